@@ -1,0 +1,1 @@
+"""Who decides: the leader, its followers, their messages, strategies and devices."""

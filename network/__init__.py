@@ -1,0 +1,1 @@
+"""The wires: topology, linear constraints, true power flow and feeder readers."""

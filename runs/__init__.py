@@ -1,0 +1,1 @@
+"""What a user starts: runs, studies, the simulator, run folders, reports and the command line."""

@@ -1,0 +1,100 @@
+"""The steps of a case, and the times of day that they stand for."""
+
+from collections.abc import Iterable
+from datetime import date, datetime, timedelta
+from itertools import groupby
+from typing import Annotated, Any
+from zoneinfo import ZoneInfo, available_timezones
+
+import pandas as pd
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from stackgrid.errors import hint, listing
+from stackgrid.scenarios.table import Table
+
+MAX_STEPS = 35_136  # a leap year of quarter hours
+
+
+def _zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise ValueError(f"{name!r} is not a time zone. {hint(name, sorted(available_timezones()))}") from None
+    return name
+
+
+def _moment(value: Any) -> Any:
+    if isinstance(value, date):
+        return value
+    try:
+        return (date if len(value) <= 10 else datetime).fromisoformat(value)
+    except (TypeError, ValueError):
+        raise ValueError(f"{value!r} is not a date. Write it as 2026-03-29 or 2026-03-29T06:00:00.") from None
+
+
+Timezone = Annotated[str, AfterValidator(_zone)]
+Moment = Annotated[datetime | date, BeforeValidator(_moment)]
+
+
+def localise(moment: date, timezone: str | None) -> pd.Timestamp:
+    """The instant of a date or date-time on the clock of `timezone`. It is naive where neither gives a zone."""
+    stamp = pd.Timestamp(moment)
+    if timezone is None:
+        return stamp
+    if stamp.tzinfo:
+        return stamp.tz_convert(timezone)
+    return stamp.tz_localize(timezone, ambiguous=True, nonexistent="shift_forward")
+
+
+class Horizon(Table):
+    """The span that is planned."""
+
+    steps: int = Field(0, ge=0, le=MAX_STEPS)
+    """Number of steps. With a `start` date it may be left out, for that local day of 23, 24 or 25 hours."""
+    step_hours: float = Field(1.0, ge=1 / 3600, le=8784)
+    """Length of a step, in hours."""
+    start: Moment | None = None
+    """Date or date-time of the first step. Dated files are cut to it."""
+    timezone: Timezone | None = None
+    """Zone of `start`, and of files whose times name none, such as `Europe/Berlin`."""
+
+    @model_validator(mode="after")
+    def _count_steps(self) -> "Horizon":
+        if self.steps:
+            return self
+        if self.start is None:
+            raise ValueError("give steps (at least 1), or a start date for one local day.")
+        day = localise(self.start + timedelta(days=1), self.timezone) - localise(self.start, self.timezone)
+        hours = day / timedelta(hours=1)
+        steps = round(hours / self.step_hours)
+        if abs(steps * self.step_hours - hours) > 1e-3 or steps > MAX_STEPS:
+            raise ValueError(
+                f"{self.start} has {hours:g} hours, which steps of {self.step_hours:g} h do not fill. "
+                "Change step_hours, or give steps."
+            )
+        self.__dict__["steps"] = steps
+        return self
+
+    def edges(self) -> pd.DatetimeIndex:
+        """The start of every step and the end of the last. Without `start`, they begin on an arbitrary midnight."""
+        first = localise(self.start, self.timezone) if self.start else pd.Timestamp("2001-01-01")
+        return first + pd.to_timedelta([round(t * self.step_hours * 3600) for t in range(self.steps + 1)], unit="s")
+
+    def clock(self) -> list[float]:
+        """The hour of the day at which each step starts."""
+        if self.start is None:
+            return [round(t * self.step_hours, 9) % 24 for t in range(self.steps)]
+        return [edge.hour + edge.minute / 60 + edge.second / 3600 for edge in self.edges()[:-1]]
+
+    def label(self, step: int) -> str:
+        """When a step starts, as `07:00`, with the day where the horizon has several. `steps` gives the end."""
+        edges = self.edges()
+        day = (edges[step].date() - edges[0].date()).days
+        if edges[-1] - edges[0] > timedelta(hours=25):
+            return f"day {day + 1} {edges[step]:%H:%M}"
+        return "24:00" if day and f"{edges[step]:%H:%M}" == "00:00" else f"{edges[step]:%H:%M}"
+
+    def spans(self, steps: Iterable[int]) -> str:
+        """Steps in words: `02:00–05:00 and 18:00–19:00`."""
+        runs = [[t for _, t in run] for _, run in groupby(enumerate(sorted(set(steps))), lambda at: at[1] - at[0])]
+        return listing((f"{self.label(run[0])}–{self.label(run[-1] + 1)}" for run in runs), most=6)

@@ -1,0 +1,160 @@
+"""The one bridge to HiGHS. It checks every status, because HiGHS itself raises nothing."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import highspy
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stackgrid.arrays import Array, Indices
+from stackgrid.errors import StackgridError
+from stackgrid.program import Program
+
+Status = Literal["optimal", "infeasible", "unbounded", "time_limit"]
+
+_HIGHS = highspy.HighsModelStatus
+_STATUSES: dict[Any, Status] = {
+    _HIGHS.kOptimal: "optimal",
+    _HIGHS.kInfeasible: "infeasible",
+    _HIGHS.kUnbounded: "unbounded",
+    _HIGHS.kTimeLimit: "time_limit",
+}
+
+
+class SolverError(StackgridError):
+    """HiGHS refused a model or gave no verdict on it."""
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`objective` is infinite where no feasible point is known. No point is better than `bound`."""
+
+    status: Status
+    objective: float
+    bound: float
+    values: Array
+
+
+class Solver:
+    """A program held in HiGHS, to be changed and re-solved from its last basis. `options` are HiGHS's own."""
+
+    def __init__(self, program: Program, **options: float | str | bool) -> None:
+        self._highs = highspy.Highs()
+        self._integer = bool(program.integer.any())
+        self.set_options(**{"output_flag": False, "threads": 1, "mip_rel_gap": 1e-7, "mip_abs_gap": 0.0, **options})
+        matrix = program.matrix
+        _check(
+            self._highs.passModel(
+                *(matrix.shape[1], matrix.shape[0], matrix.nnz),
+                *(int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), program.offset),
+                *(program.cost, program.lower, program.upper, program.row_lower, program.row_upper),
+                *(matrix.indptr, matrix.indices, matrix.data, program.integer.astype(np.int32)),
+            )
+        )
+
+    def set_options(self, **options: float | str | bool) -> None:
+        for name, value in options.items():
+            _check(self._highs.setOptionValue(name, value), f"the option {name} = {value}")
+
+    def set_costs(self, columns: Indices, costs: Array) -> None:
+        _check(self._highs.changeColsCost(len(columns), columns, costs))
+
+    def set_bounds(self, columns: Indices, lower: ArrayLike, upper: ArrayLike) -> None:
+        _check(self._highs.changeColsBounds(len(columns), columns, *_filled(len(columns), lower, upper)))
+
+    def set_row_bounds(self, rows: Indices, lower: ArrayLike, upper: ArrayLike) -> None:
+        _check(self._highs.changeRowsBounds(len(rows), rows, *_filled(len(rows), lower, upper)))
+
+    def set_integer(self, columns: Indices, integer: bool) -> None:
+        """Switch all of the program's integer columns between whole and continuous values."""
+        kinds = np.full(len(columns), integer, dtype=np.uint8)
+        _check(self._highs.changeColsIntegrality(len(columns), columns, kinds))
+        self._integer = integer and len(columns) > 0
+
+    def add_columns(
+        self, entries: Array, rows: Indices, cost: ArrayLike, lower: ArrayLike, upper: ArrayLike
+    ) -> Indices:
+        """Add a column for each line of `entries`, which holds its coefficients in `rows`."""
+        first, count = self._highs.getNumCol(), len(entries)
+        _check(self._highs.addCols(count, *_filled(count, cost, lower, upper), *_packed(entries, rows)))
+        return np.arange(first, first + count, dtype=np.int32)
+
+    def add_rows(self, entries: Array, columns: Indices, lower: ArrayLike, upper: ArrayLike) -> Indices:
+        """Add a row for each line of `entries`, which holds its coefficients in `columns`."""
+        first, count = self._highs.getNumRow(), len(entries)
+        _check(self._highs.addRows(count, *_filled(count, lower, upper), *_packed(entries, columns)))
+        return np.arange(first, first + count, dtype=np.int32)
+
+    def start_from(self, columns: Indices, values: Array) -> None:
+        """Offer a MILP a first solution. HiGHS completes a partial one, and ignores an infeasible one."""
+        _check(self._highs.setSolution(len(columns), columns, values))
+
+    def solve(self, time_limit: float | None = None) -> Solution:
+        status = self._run(time_limit)
+        if status == "optimal" and not self._integer:
+            objective = self._highs.getObjectiveValue()
+            return Solution(status, objective, objective, np.array(self._highs.getSolution().col_value))
+        if status in ("infeasible", "unbounded"):
+            return Solution(status, np.inf, np.inf if status == "infeasible" else -np.inf, np.empty(0))
+        info = self._highs.getInfo()
+        bound = info.mip_dual_bound if self._integer else -np.inf
+        if info.primal_solution_status != highspy.kSolutionStatusFeasible:
+            return Solution(status, np.inf, bound, np.empty(0))
+        return Solution(status, info.objective_function_value, bound, np.array(self._highs.getSolution().col_value))
+
+    def duals(self) -> Array:
+        """After an LP: how much the optimum rises with each row's bound."""
+        return np.array(self._highs.getSolution().row_dual)
+
+    def _run(self, time_limit: float | None) -> Status:
+        # An LP's clock runs on from one solve to the next; a MILP's starts again.
+        spent = 0.0 if self._integer or time_limit is None else self._highs.getRunTime()
+        self.set_options(time_limit=np.inf if time_limit is None else spent + max(time_limit, 0.0))
+        self._highs.run()
+        if self._highs.getModelStatus() not in (_HIGHS.kOptimal, _HIGHS.kTimeLimit):
+            # A warm start can end without a verdict, and presolve can give a wrong one.
+            presolve = self._highs.getOptionValue("presolve")[1]
+            self._highs.clearSolver()
+            self.set_options(presolve="off")
+            self._highs.run()
+            self.set_options(presolve=presolve)
+        status = self._highs.getModelStatus()
+        if status == _HIGHS.kModelEmpty:
+            model = self._highs.getLp()
+            holds = all(
+                low <= 1e-9 and high >= -1e-9 for low, high in zip(model.row_lower_, model.row_upper_, strict=True)
+            )
+            return "optimal" if holds else "infeasible"
+        if status == _HIGHS.kUnboundedOrInfeasible:
+            return "unbounded" if self._has_a_point() else "infeasible"
+        if status not in _STATUSES:
+            raise SolverError(
+                f"HiGHS ended with the status {self._highs.modelStatusToString(status)!r}. "
+                "Look for values of very different sizes in the model."
+            )
+        return _STATUSES[status]
+
+    def _has_a_point(self) -> bool:
+        cost = np.array(self._highs.getLp().col_cost_)
+        columns = np.arange(len(cost), dtype=np.int32)
+        self.set_costs(columns, np.zeros_like(cost))
+        self._highs.run()
+        found = self._highs.getModelStatus() != _HIGHS.kInfeasible
+        self.set_costs(columns, cost)
+        return bool(found)
+
+
+def _check(status: Any, what: str = "the model: look for a value that is huge or not a number") -> None:
+    if status == highspy.HighsStatus.kError:
+        raise SolverError(f"HiGHS refused {what}.")
+
+
+def _filled(count: int, *values: ArrayLike) -> list[Array]:
+    return [np.full(count, np.asarray(value, dtype=float)) for value in values]
+
+
+def _packed(entries: Array, places: Indices) -> tuple[int, Indices, Indices, Array]:
+    lines, positions = np.nonzero(entries)
+    starts = np.searchsorted(lines, np.arange(len(entries))).astype(np.int32)
+    return len(lines), starts, places[positions], entries[lines, positions]
