@@ -1,0 +1,1 @@
+"""Uncertain inputs: forecast errors, histories, their fitted distributions, and samples of them."""
