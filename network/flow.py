@@ -1,0 +1,126 @@
+"""The true, nonlinear power flow of one part of a network: Newton's method for DC, power-grid-model for AC."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from stackgrid.arrays import Array
+from stackgrid.errors import StackgridError, require
+from stackgrid.network.topology import Part
+from stackgrid.scenarios.wires import Network
+
+ITERATIONS = 40
+TOLERANCE = 1e-11  # on voltages, per unit
+
+
+class DivergenceError(StackgridError):
+    """The power flow found no solution: most often, the lines cannot carry the load at any voltage."""
+
+
+@dataclass(frozen=True)
+class Flow:
+    """`voltage` is per unit, by bus. By line, `power` (W) enters its `from` end, and `current` is in A."""
+
+    voltage: Array
+    power: Array
+    current: Array
+    losses: float
+
+
+class PowerFlow(Protocol):
+    def solve(self, active: Array, reactive: Array, voltage: float) -> Flow:
+        """The flow for these injections (W and var, by bus). The reference bus holds `voltage` and is the slack."""
+
+
+def power_flow(network: Network, part: Part, reference: str) -> PowerFlow:
+    return (_DirectCurrent if network.type == "dc" else _AlternatingCurrent)(network, part, reference)
+
+
+class _DirectCurrent:
+    """`P_i = v_i · Σ_j G_ij · v_j`"""
+
+    def __init__(self, network: Network, part: Part, reference: str) -> None:
+        self._start, self._end = _ends(network, part)
+        self._nominal = network.voltage
+        self._resistance = np.array([network.lines[name].resistance for name in part.lines])
+        buses = np.eye(len(part.buses))
+        self._incidence = buses[self._start] - buses[self._end]
+        self._free = np.array([bus != reference for bus in part.buses])
+        conductance = self._incidence.T @ (self._incidence / self._resistance[:, None])
+        self._conductance = conductance[np.ix_(self._free, self._free)]
+
+    def solve(self, active: Array, reactive: Array, voltage: float) -> Flow:
+        held = voltage * self._nominal
+        rise = np.zeros(len(active))  # above the reference: the small differences keep their digits
+        for _ in range(ITERATIONS):
+            volts, injected = held + rise[self._free], self._conductance @ rise[self._free]
+            jacobian = np.diag(injected) + volts[:, None] * self._conductance
+            try:
+                step = np.linalg.solve(jacobian, active[self._free] - volts * injected)
+            except np.linalg.LinAlgError:
+                break
+            rise[self._free] += step
+            if not (held + rise > 0).all():
+                break
+            if np.abs(step).max(initial=0) < TOLERANCE * held:
+                current = self._incidence @ rise / self._resistance
+                power, losses = (held + rise[self._start]) * current, float(self._resistance @ current**2)
+                return Flow((held + rise) / self._nominal, power, np.abs(current), losses)
+        raise DivergenceError("The DC power flow did not converge.")
+
+
+class _AlternatingCurrent:
+    """A balanced three-phase flow, with loads of constant power."""
+
+    def __init__(self, network: Network, part: Part, reference: str) -> None:
+        library = require("power_grid_model", "ac", "The power flow of an AC network")
+        self._failure = require("power_grid_model.errors", "ac", "The power flow of an AC network").PowerGridError
+        lines, buses = [network.lines[name] for name in part.lines], np.arange(len(part.buses))
+        start, end = _ends(network, part)
+        columns = {
+            "node": {"id": buses, "u_rated": network.voltage},
+            "sym_gen": {"id": len(buses) + buses, "node": buses, "status": 1, "type": 0},
+            "source": {"id": [2 * len(buses)], "node": part.buses.index(reference), "status": 1, "sk": 1e20},
+            "line": {
+                "id": 2 * len(buses) + 1 + np.arange(len(lines)),
+                "from_node": start,
+                "to_node": end,
+                "r1": [line.resistance for line in lines],
+                "x1": [line.reactance for line in lines],
+                "from_status": 1,
+                "to_status": 1,
+                "c1": 0,
+                "tan1": 0,
+            },
+        }
+        data = {kind: library.initialize_array("input", kind, np.size(keys["id"])) for kind, keys in columns.items()}
+        for kind, keys in columns.items():
+            for key, values in keys.items():
+                data[kind][key] = values
+        self._model = library.PowerGridModel(data)
+        self._update = {
+            kind: library.initialize_array("update", kind, len(data[kind])) for kind in ("sym_gen", "source")
+        }
+        for kind, update in self._update.items():
+            update["id"] = data[kind]["id"]
+
+    def solve(self, active: Array, reactive: Array, voltage: float) -> Flow:
+        self._update["sym_gen"]["p_specified"], self._update["sym_gen"]["q_specified"] = active, reactive
+        self._update["source"]["u_ref"] = voltage
+        self._model.update(update_data=self._update)
+        try:
+            result = self._model.calculate_power_flow(
+                error_tolerance=TOLERANCE, max_iterations=ITERATIONS, output_component_types=["node", "line"]
+            )
+        except self._failure:
+            raise DivergenceError("The AC power flow did not converge.") from None
+        lines = result.get("line", {key: np.empty(0) for key in ("p_from", "p_to", "i_from")})
+        return Flow(
+            result["node"]["u_pu"], lines["p_from"], lines["i_from"], float(sum(lines["p_from"] + lines["p_to"]))
+        )
+
+
+def _ends(network: Network, part: Part) -> tuple[list[int], list[int]]:
+    place, lines = {bus: at for at, bus in enumerate(part.buses)}, [network.lines[name] for name in part.lines]
+    return [place[line.from_bus] for line in lines], [place[line.to_bus] for line in lines]
