@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 from stackgrid.arrays import Array
 from stackgrid.errors import InputError, listing
 
+MIN_FITTED = 10  # days
+
 Days = dict[str, Array]
 """For each series, one row a day and one column a step. Row i of every series is the same day."""
 

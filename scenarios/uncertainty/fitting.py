@@ -11,10 +11,8 @@ from scipy import special
 from stackgrid.arrays import Array
 from stackgrid.errors import InputError, listing
 from stackgrid.scenarios.uncertainty.copula import fit_vine, join, kendall_tau
-from stackgrid.scenarios.uncertainty.days import Days, as_days, require_variation, varies
+from stackgrid.scenarios.uncertainty.days import MIN_FITTED, Days, as_days, require_variation, varies
 from stackgrid.scenarios.uncertainty.marginals import PARAMETERS, Distribution, Marginals, fit_marginals
-
-MIN_DAYS = 10
 
 
 @dataclass(frozen=True)
@@ -56,7 +54,7 @@ def fit_days(history: Mapping[str, ArrayLike], distributions: Mapping[str, Distr
     Frank copulas from Kendall's τ join the series. A Gaussian copula carries each series from step to step, so that
     a calm morning is as often followed by a calm afternoon as in the history.
     """
-    days = as_days(history, MIN_DAYS, "fitting a distribution")
+    days = as_days(history, MIN_FITTED, "fitting a distribution")
     require_variation(days)
     distributions = distributions or {}
     if unknown := distributions.keys() - days.keys():

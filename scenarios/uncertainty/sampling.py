@@ -6,6 +6,7 @@ from stackgrid.arrays import Array
 from stackgrid.scenarios.uncertainty.days import Days
 
 Z95 = 1.959964  # half of a 95% interval, in standard errors
+MEMORY_HOURS = 6.0
 MIN_SETTLED = 30  # fewer draws say too little about their own spread
 
 
@@ -18,23 +19,18 @@ def noisy(forecast: Array, sigma: float, count: int, rng: np.random.Generator) -
     return np.maximum(days, 0) if forecast.min() >= 0 else days
 
 
-def trips(
-    arrival: float,
-    departure: float,
-    energy: float,
-    sigmas: tuple[float, float, float],
-    count: int,
-    rng: np.random.Generator,
-) -> tuple[Array, Array, Array]:
-    """A car's hours of arrival and departure (normal) and the energy that it drove (lognormal), around their means.
+def lognormal_factors(scores: Array, sigma: float) -> Array:
+    """Turn standard normal scores into positive factors with a mean of 1 and a standard deviation of `sigma`."""
+    variance = np.log1p(sigma**2)
+    return np.asarray(np.exp(np.sqrt(variance) * scores - variance / 2))
 
-    The first two `sigmas` are in hours, the third is a share of the mean. Energy is proportional to distance, so the
-    energy per kilometre cancels. Hours are not wrapped round midnight, so that their mean stays meaningful.
-    """
-    scores = rng.standard_normal((count, 3)).T
-    spread = np.sqrt(np.log1p(sigmas[2] ** 2))
-    driven = energy * np.exp(spread * scores[2] - spread**2 / 2)
-    return arrival + sigmas[0] * scores[0], departure + sigmas[1] * scores[1], driven
+
+def lasting_scores(count: int, steps: int, step_hours: float, rng: np.random.Generator) -> Array:
+    """Standard normal scores, days × steps, whose correlation fades to 1/e in `MEMORY_HOURS`."""
+    scores, memory = rng.standard_normal((count, steps)), np.exp(-step_hours / MEMORY_HOURS)
+    for step in range(1, steps):
+        scores[:, step] = memory * scores[:, step - 1] + np.sqrt(1 - memory**2) * scores[:, step]
+    return scores
 
 
 def settled_after(days: Days, tolerance: float) -> int | None:

@@ -7,10 +7,11 @@ from zlib import crc32
 import numpy as np
 
 from stackgrid.arrays import Array
+from stackgrid.scenarios.uncertainty.sampling import lasting_scores
 
 Kind = Literal["load", "price", "solar", "wind", "temperature"]
 DAYS = 730
-_MEMORY_HOURS = 6.0  # a series' own swings fade to 1/e in this time
+SEED = 730  # its own, so that a run's seed changes the draws but never the past
 
 
 @dataclass(frozen=True)
@@ -32,14 +33,11 @@ _KINDS = {
 }
 
 
-def synthetic_history(name: str, kind: Kind, typical: Array, step_hours: float, seed: int) -> Array:
-    """Two years of days whose mean is `typical`. All series of one seed share their seasons and their weather."""
+def synthetic_history(name: str, kind: Kind, typical: Array, step_hours: float) -> Array:
+    """Two years of days whose mean is `typical`. All series share their seasons and their weather."""
     swings = _KINDS[kind]
-    heat, breeze = np.random.default_rng(seed).standard_normal((2, DAYS, 1))
+    heat, breeze = np.random.default_rng(SEED).standard_normal((2, DAYS, 1))
     summer = -np.cos(2 * np.pi * np.arange(DAYS) / 365)[:, None]
-    own = np.random.default_rng([seed, crc32(name.encode())]).standard_normal((DAYS, len(typical)))
-    memory = np.exp(-step_hours / _MEMORY_HOURS)
-    for step in range(1, len(typical)):
-        own[:, step] = memory * own[:, step - 1] + np.sqrt(1 - memory**2) * own[:, step]
+    own = lasting_scores(DAYS, len(typical), step_hours, np.random.default_rng([SEED, crc32(name.encode())]))
     factors = np.exp(swings.summer * summer + swings.heat * heat + swings.breeze * breeze + swings.own * own)
     return np.asarray(typical * factors / factors.mean(axis=0))

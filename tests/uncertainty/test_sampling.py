@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from stackgrid.scenarios.uncertainty.sampling import noisy, settled_after, trips
+from stackgrid.scenarios.uncertainty.sampling import lasting_scores, lognormal_factors, noisy, settled_after
 
 
 def test_noise_is_a_share_of_the_daily_mean_and_keeps_the_sign():
@@ -11,11 +11,11 @@ def test_noise_is_a_share_of_the_daily_mean_and_keeps_the_sign():
     assert noisy(np.array([-50.0, 50]), 0.05, 9, np.random.default_rng(0))[:, 0].max() < 0
 
 
-def test_trips_have_their_means_and_spreads():
-    arrival, departure, energy = trips(23.5, 7, 8, (1.5, 0.5, 0.4), 40_000, np.random.default_rng(0))
-    assert [arrival.mean(), departure.mean(), energy.mean()] == pytest.approx([23.5, 7, 8], rel=0.01)
-    assert [arrival.std(), departure.std(), energy.std()] == pytest.approx([1.5, 0.5, 3.2], rel=0.02)
-    assert np.median(energy) == pytest.approx(8 / np.sqrt(1.16), rel=0.01)
+def test_lasting_lognormal_errors_have_their_mean_spread_and_memory():
+    scores = lasting_scores(20_000, 13, 0.5, np.random.default_rng(0))
+    factors = lognormal_factors(scores[:, -1], 0.4)
+    assert [factors.mean(), factors.std(), np.median(factors)] == pytest.approx([1, 0.4, 1.16**-0.5], rel=0.02)
+    assert np.corrcoef(scores[:, 0], scores[:, 12])[0, 1] == pytest.approx(np.exp(-1), abs=0.02)
 
 
 def test_the_running_mean_settles_when_theory_says():
