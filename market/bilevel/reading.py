@@ -1,0 +1,181 @@
+"""From a Pyomo model to arrays. What the solver cannot take is refused here, by name."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ActiveComponent
+from pyomo.repn import generate_standard_repn
+from scipy import sparse
+
+from stackgrid.errors import InputError
+from stackgrid.market.bilevel.matrices import Matrix, diagonal
+from stackgrid.market.bilevel.problem import OBJECTIVE, Followers, Problem
+from stackgrid.program import NonlinearError, Program
+
+LEADER = -1
+_UNDERSTOOD = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix)
+
+Entries = list[tuple[int, int, float]]
+
+
+class Reading:
+    """A model's `problem`, with the variable behind each column. `sense` is -1 where the leader maximises."""
+
+    def __init__(self, model: Any, followers: Iterable[Any]) -> None:
+        self.variables: list[Any] = []
+        self._columns: dict[int, int] = {}
+        self._owners: list[int] = []
+        self._followers = _blocks(model, followers)
+        self._places = {id(block): place for place, block in enumerate(self._followers)}
+        self._refuse_structure(model)
+        for variable in model.component_data_objects(pyo.Var, active=True):
+            if not variable.fixed:
+                self._column(variable)
+
+        constraints, objectives = (self._by_owner(model, kind) for kind in (pyo.Constraint, pyo.Objective))
+        objective = _only(objectives[LEADER], "The leader")
+        self.sense = int(objective.sense)
+        products: dict[int, Entries] = {}
+        cost, products[OBJECTIVE], offset = self._terms(self.sense * objective.expr, objective)
+        entries: Entries = []
+        limits = []
+        for row, constraint in enumerate(constraints[LEADER]):
+            linear, products[row], limit = self._row(constraint)
+            entries += [(row, column, value) for column, value in linear]
+            limits.append(limit)
+        followers = self._read_followers(constraints, objectives)
+
+        size = len(self.variables)
+        bounds = _sides([variable.bounds for variable in self.variables])
+        integer = np.array([variable.is_integer() for variable in self.variables], dtype=bool)
+        matrix = _matrix(entries, len(limits), size)
+        leader = Program(_vector(cost, size), matrix, *_sides(limits), *bounds, integer, offset)
+        squares = {row: _matrix(terms, size, size) for row, terms in products.items() if terms}
+        self.problem = Problem(leader, squares, followers, diagonal(np.ones(size)), np.zeros(size))
+
+    def _read_followers(self, constraints: list[list[Any]], objectives: list[list[Any]]) -> Followers:
+        own: Entries = []
+        given: Entries = []
+        prices: Entries = []
+        cost, limits = [], []
+        for place, block in enumerate(self._followers):
+            for constraint in constraints[place]:
+                linear, products, limit = self._row(constraint)
+                if products:
+                    raise NonlinearError(
+                        f"{constraint.name} multiplies two variables. A follower's rows must be linear."
+                    )
+                for column, value in linear:
+                    (own if self._owners[column] == place else given).append((len(limits), column, value))
+                limits.append(limit)
+            objective = _only(objectives[place], f"The follower {block.name}")
+            linear, products, _ = self._terms(int(objective.sense) * objective.expr, objective)
+            cost += [(column, value) for column, value in linear if self._owners[column] == place]
+            for first, second, value in products:
+                if self._owners[first] == self._owners[second] == place:
+                    raise NonlinearError(
+                        f"{objective.name} multiplies {self.variables[first].name} by {self.variables[second].name}. "
+                        "A follower's objective must be linear in its own variables."
+                    )
+                prices += [(y, x, value) for y, x in ((first, second), (second, first)) if self._owners[y] == place]
+        size, rows = len(self.variables), len(limits)
+        matrices = _matrix(prices, size, size), _matrix(own, rows, size), _matrix(given, rows, size)
+        return Followers(np.array(self._owners) != LEADER, _vector(cost, size), *matrices, *_sides(limits))
+
+    def _refuse_structure(self, model: Any) -> None:
+        for block in self._followers:
+            if (outer := self._owner(block)) != LEADER:
+                raise InputError(
+                    f"The follower {block.name} lies inside the follower {self._followers[outer].name}. "
+                    "Only two levels can be solved: put the followers side by side."
+                )
+        for part in model.component_objects(active=True):
+            if isinstance(part, ActiveComponent) and part.ctype not in _UNDERSTOOD:
+                raise InputError(
+                    f"{part.name} is a {part.ctype.__name__}, which cannot be solved. Restate it as linear constraints."
+                )
+
+    def _owner(self, part: Any) -> int:
+        while (part := part.parent_block()) is not None:
+            if id(part) in self._places:
+                return self._places[id(part)]
+        return LEADER
+
+    def _by_owner(self, model: Any, kind: Any) -> list[list[Any]]:
+        """Each follower's components, and last the leader's."""
+        parts: list[list[Any]] = [[] for _ in range(len(self._followers) + 1)]
+        for part in model.component_data_objects(kind, active=True):
+            parts[self._owner(part)].append(part)
+        return parts
+
+    def _column(self, variable: Any) -> int:
+        column = self._columns.setdefault(id(variable), len(self.variables))
+        if column == len(self.variables):
+            owner = self._owner(variable)
+            if not variable.is_continuous() and (owner != LEADER or not variable.is_integer()):
+                raise InputError(
+                    f"{variable.name} takes separate values, which only the leader's integer variables may. "
+                    "Optimality conditions describe a follower only if its variables are continuous."
+                )
+            self.variables.append(variable)
+            self._owners.append(owner)
+        return column
+
+    def _row(self, constraint: Any) -> tuple[list[tuple[int, float]], Entries, list[float | None]]:
+        lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
+        linear, products, constant = self._terms(body, constraint)
+        return linear, products, [None if limit is None else limit - constant for limit in (lower, upper)]
+
+    def _terms(self, expression: Any, part: Any) -> tuple[list[tuple[int, float]], Entries, float]:
+        terms = generate_standard_repn(expression, quadratic=True)
+        if terms.nonlinear_expr is not None:
+            raise NonlinearError(
+                f"{part.name} is nonlinear. Only sums of variables and of products of two can be solved."
+            )
+        if not np.isfinite(sum(terms.linear_coefs) + sum(terms.quadratic_coefs) + terms.constant):
+            raise InputError(f"{part.name} holds a value that is infinite or not a number.")
+        linear = [(self._column(v), value) for v, value in zip(terms.linear_vars, terms.linear_coefs, strict=True)]
+        pairs = zip(terms.quadratic_vars, terms.quadratic_coefs, strict=True)
+        return linear, [(self._column(a), self._column(b), value) for (a, b), value in pairs], float(terms.constant)
+
+
+def _blocks(model: Any, followers: Any) -> list[Any]:
+    if not isinstance(model, BlockData) or not model.is_constructed():
+        raise InputError("The model must be a Pyomo ConcreteModel, or an instance of an AbstractModel.")
+    inside = {id(block) for block in model.block_data_objects(active=True)} - {id(model)}
+    blocks = {}
+    for entry in [followers] if isinstance(followers, pyo.Block | BlockData | str) else followers:
+        for block in entry.values() if isinstance(entry, pyo.Block) else [entry]:
+            if id(block) not in inside:
+                raise InputError(
+                    f"The follower {getattr(block, 'name', block)!r} is not an active sub-block of the model."
+                )
+            blocks[id(block)] = block
+    return list(blocks.values())
+
+
+def _only(objectives: list[Any], who: str) -> Any:
+    if len(objectives) != 1:
+        names = f" ({', '.join(objective.name for objective in objectives)})" if objectives else ""
+        advice = " List each block that has its own objective among the followers." if objectives else ""
+        raise InputError(f"{who} has {len(objectives)} active objectives{names}, and needs exactly one.{advice}")
+    return objectives[0]
+
+
+def _matrix(entries: Entries, rows: int, columns: int) -> Matrix:
+    table = np.array(entries, dtype=float).reshape(-1, 3)
+    matrix = sparse.csr_array((table[:, 2], table[:, :2].T.astype(np.int32)), shape=(rows, columns))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _vector(terms: list[tuple[int, float]], size: int) -> Any:
+    return _matrix([(0, column, value) for column, value in terms], 1, size).toarray()[0]
+
+
+def _sides(limits: list[Any]) -> tuple[Any, Any]:
+    lower, upper = np.array(limits, dtype=float).reshape(-1, 2).T
+    return np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
