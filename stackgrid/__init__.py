@@ -9,13 +9,30 @@ from typing import TYPE_CHECKING, Any
 from stackgrid.errors import InfeasibleError, InputError, StackgridError, StackgridWarning
 
 if TYPE_CHECKING:
-    pass
+    from stackgrid.agents.strategies.base import FollowerStrategy as FollowerStrategy
+    from stackgrid.agents.strategies.base import LeaderStrategy as LeaderStrategy
+    from stackgrid.market.bilevel import solve_bilevel as solve_bilevel
+    from stackgrid.runs.checking import check as check
+    from stackgrid.runs.loading import load_case as load_case
+    from stackgrid.runs.run import run as run
+    from stackgrid.scenarios.device import Device as Device
+    from stackgrid.scenarios.profiles import Profile as Profile
 
 __version__ = "0.1.0"
 
-_HOMES: dict[str, str] = {}
+_HOMES = {
+    "Device": "scenarios.device",
+    "FollowerStrategy": "agents.strategies.base",
+    "LeaderStrategy": "agents.strategies.base",
+    "Profile": "scenarios.profiles",
+    "check": "runs.checking",
+    "load_case": "runs.loading",
+    "run": "runs.run",
+    "solve_bilevel": "market.bilevel",
+}
 
 __all__ = ["InfeasibleError", "InputError", "StackgridError", "StackgridWarning"]
+__all__ += _HOMES
 
 
 def __getattr__(name: str) -> Any:

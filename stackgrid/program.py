@@ -56,7 +56,7 @@ class Compiled:
             row_bounds.append([bound - constant for bound in _interval(lower, upper)])
 
         objective = next(block.component_data_objects(pyo.Objective, active=True), None)
-        used, costs, offset = self._terms(0 if objective is None else objective.sense * objective.expr, objective)
+        used, costs, offset = self._terms(0 if objective is None else int(objective.sense) * objective.expr, objective)
         cost = np.zeros(len(self.variables))
         cost[used] = costs
         bounds = [(v.value, v.value) if v.fixed else _interval(*v.bounds) for v in self.variables]

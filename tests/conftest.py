@@ -1,7 +1,11 @@
+import json
 import os
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
+
+from stackgrid.runs.cli import main
 
 
 @pytest.fixture(scope="session")
@@ -15,3 +19,18 @@ def shared():
         return root / name
 
     return find
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Run a command line in an empty folder. Gives its `.status`, `.out`, `.err` and, with --json, its `.json`."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(*arguments):
+        with pytest.raises(SystemExit) as stopped:
+            main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        parsed = json.loads(out) if "--json" in arguments and out else None
+        return SimpleNamespace(status=stopped.value.code, out=out, err=err, json=parsed)
+
+    return call

@@ -1,0 +1,51 @@
+"""Cooling, and the building that stores it."""
+
+from typing import Any, Self
+
+import pyomo.environ as pyo
+from pydantic import Field, model_validator
+
+from stackgrid.scenarios.device import Device, Window
+from stackgrid.scenarios.profiles import Amount, Positive, TemperatureProfile, check_order
+
+
+class AirConditioner(Device):
+    """`temperature[t] = k·temperature[t−1] + (1−k)·(outdoor[t] − cop·power[t]/conductance)`, with `k = inertia^h`."""
+
+    outdoor_temperature: TemperatureProfile
+    """Outdoor temperature, in °C."""
+    inertia: float = Field(ge=0, lt=1)
+    """The share of the indoor temperature's distance from its steady value that remains after an hour."""
+    cop: Positive
+    """Coefficient of performance: heat removed per unit of electricity."""
+    conductance: Positive
+    """Heat that enters the building, in power per °C."""
+    max_power: Amount
+    """Most power drawn."""
+    min_temperature: float
+    """Lowest indoor temperature, in °C."""
+    max_temperature: float
+    """Highest indoor temperature, in °C."""
+    initial_temperature: float
+    """Indoor temperature before the first step."""
+    final_temperature: float | None = None
+    """Indoor temperature after the last step, exactly. The default leaves it free."""
+
+    @model_validator(mode="after")
+    def _has_a_range(self) -> Self:
+        check_order(self, "min_temperature", "final_temperature", "max_temperature")
+        return self
+
+    def build(self, block: pyo.Block, window: Window) -> None:
+        steps, k = window.steps, self.inertia**window.hours
+        comfort = (None, None) if window.emergency else (self.min_temperature, self.max_temperature)
+        block.power = pyo.Var(steps, bounds=(0, self.max_power))
+        block.temperature = pyo.Var(steps, bounds=comfort)
+
+        def heat_balance(b: pyo.Block, t: int) -> Any:
+            steady = self.outdoor_temperature[t] - self.cop / self.conductance * b.power[t]
+            return b.temperature[t] == k * window.before(b.temperature, t, self.initial_temperature) + (1 - k) * steady
+
+        block.heat_balance = pyo.Constraint(steps, rule=heat_balance)
+        block.final_temperature = window.end_at(block.temperature, self.final_temperature)
+        block.injection = pyo.Expression(steps, rule=lambda b, t: -b.power[t])

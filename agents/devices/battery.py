@@ -1,0 +1,91 @@
+"""Stored electricity."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+import pyomo.environ as pyo
+from pydantic import model_validator
+
+from stackgrid.arrays import Array
+from stackgrid.scenarios.device import Device, Window
+from stackgrid.scenarios.horizon import Horizon
+from stackgrid.scenarios.profiles import Amount, Efficiency, EnergyProfile, PowerProfile, check_order, default
+
+
+class Battery(Device):
+    """`energy[t] = energy[t−1] + h·(charge_efficiency·charge[t] − discharge[t]/discharge_efficiency)`."""
+
+    min_energy: EnergyProfile = default(0)
+    """Least energy at the end of a step."""
+    max_energy: EnergyProfile
+    """Most energy at the end of a step."""
+    initial_energy: Amount
+    """Energy before the first step."""
+    final_energy: Amount | None = None
+    """Energy after the last step, exactly. The default leaves it free."""
+    max_charge: PowerProfile
+    """Most power drawn."""
+    max_discharge: PowerProfile = default(0)
+    """Most power fed in."""
+    charge_efficiency: Efficiency = 1.0
+    """The share of the power drawn that is stored."""
+    discharge_efficiency: Efficiency = 1.0
+    """The share of the energy taken out that is fed in."""
+    cost: Amount = 0.0
+    """Cost of a unit of energy charged or discharged."""
+
+    @model_validator(mode="after")
+    def _has_a_range(self) -> Self:
+        check_order(self, "min_energy", "max_energy")
+        return self
+
+    def build(self, block: pyo.Block, window: Window) -> None:
+        self.add_flows(block, window, np.ones(window.horizon.steps))
+        block.energy = pyo.Var(window.steps, bounds=lambda _, t: (self.min_energy[t], self.max_energy[t]))
+        self.add_balance(block, window, {t: window.before(block.energy, t, self.initial_energy) for t in window.steps})
+        block.final_energy = window.end_at(block.energy, self.final_energy)
+
+    def add_flows(self, block: pyo.Block, window: Window, present: Array) -> None:
+        """`present` is the share of each step for which it is plugged in."""
+        steps, most_in, most_out = window.steps, self.max_charge * present, self.max_discharge * present
+        block.charge = pyo.Var(steps, bounds=lambda _, t: (0, most_in[t]))
+        block.discharge = pyo.Var(steps, bounds=lambda _, t: (0, most_out[t]))
+        block.injection = pyo.Expression(steps, rule=lambda b, t: b.discharge[t] - b.charge[t])
+        block.cost = pyo.Expression(steps, rule=lambda b, t: window.hours * self.cost * (b.charge[t] + b.discharge[t]))
+        if window.leader:  # a follower's model must stay an LP
+            block.charging = pyo.Var(steps, domain=pyo.Binary)
+            block.max_charge = pyo.Constraint(steps, rule=lambda b, t: b.charge[t] <= most_in[t] * b.charging[t])
+            block.max_discharge = pyo.Constraint(
+                steps, rule=lambda b, t: b.discharge[t] <= most_out[t] * (1 - b.charging[t])
+            )
+
+    def add_balance(self, block: pyo.Block, window: Window, before: Mapping[int, Any]) -> None:
+        def energy_balance(b: pyo.Block, t: int) -> Any:
+            stored = self.charge_efficiency * b.charge[t] - b.discharge[t] / self.discharge_efficiency
+            return b.energy[t] == before[t] + window.hours * stored
+
+        block.energy_balance = pyo.Constraint(list(before), rule=energy_balance)
+
+    def shortfall(self, horizon: Horizon) -> str | None:
+        hours = np.full(horizon.steps, horizon.step_hours)
+        return self.cannot_reach(hours, horizon.steps - 1, horizon.label(horizon.steps), "raise max_charge")
+
+    def cannot_reach(self, hours: Array, last: int, deadline: str, remedy: str) -> str | None:
+        """Why `final_energy` is out of reach, with `hours` of each step in which to charge."""
+        if self.final_energy is None:
+            return None
+        if self.final_energy > self.max_energy[last]:
+            return (
+                f"must hold {self.final_energy:g} {{power}}h at {deadline} but has room for {self.max_energy[last]:g} "
+                "{power}h. Lower final_energy or raise max_energy."
+            )
+        needed, drawn = self.final_energy - self.initial_energy, float(hours @ self.max_charge)
+        if needed <= self.charge_efficiency * drawn * (1 + 1e-9):
+            return None
+        losses = "" if self.charge_efficiency == 1 else ", less losses"
+        return (
+            f"needs {needed:g} {{power}}h by {deadline} but can take {self.charge_efficiency * drawn:g} {{power}}h "
+            f"({drawn / hours.sum():g} {{power}} for {hours.sum():g} h{losses}), which leaves it "
+            f"{needed - self.charge_efficiency * drawn:g} {{power}}h short. Lower final_energy or {remedy}."
+        )

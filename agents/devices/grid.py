@@ -1,0 +1,28 @@
+"""The link to the wholesale market."""
+
+import pyomo.environ as pyo
+
+from stackgrid.scenarios.device import Device, Window
+from stackgrid.scenarios.profiles import Amount, AmountProfile, PriceProfile
+
+
+class Grid(Device):
+    """Buys and sells at the wholesale price: `−max_export ≤ injection[t] ≤ max_import`."""
+
+    price: PriceProfile
+    """Wholesale price."""
+    max_import: Amount | None = None
+    """The most power that it buys. The default is no limit."""
+    max_export: Amount = 0.0
+    """The most power that it sells."""
+    emission: AmountProfile | None = None
+    """Emission in kg per unit of energy bought. Energy sold counts against it."""
+
+    def build(self, block: pyo.Block, window: Window) -> None:
+        steps = window.steps
+        block.injection = pyo.Var(steps)
+        block.max_import = pyo.Constraint(
+            [] if self.max_import is None else steps, rule=lambda b, t: b.injection[t] <= self.max_import
+        )
+        block.max_export = pyo.Constraint(steps, rule=lambda b, t: -b.injection[t] <= self.max_export)
+        block.cost = pyo.Expression(steps, rule=lambda b, t: window.hours * self.price[t] * b.injection[t])

@@ -1,0 +1,71 @@
+"""Demand, and the part of it that may be cut."""
+
+import math
+from typing import Self
+
+import numpy as np
+import pyomo.environ as pyo
+from pydantic import model_validator
+
+from stackgrid.arrays import Array
+from stackgrid.scenarios.device import Device, Window
+from stackgrid.scenarios.profiles import Efficiency, PowerProfile, PriceProfile, Share
+from stackgrid.scenarios.uncertainty.errors import ForecastError
+
+
+class Load(Device):
+    """Draws `power[t] − cut[t]`, where `0 ≤ cut[t] ≤ min(max_curtail[t], curtail_share·power[t])`."""
+
+    held = ("cut",)
+
+    power: PowerProfile
+    """Demand."""
+    power_factor: Efficiency = 1.0
+    """Lagging power factor, on an AC network."""
+    curtail_cost: PriceProfile | None = None
+    """Cost of a unit of energy that is cut. Without it, nothing may be cut."""
+    max_curtail: PowerProfile | None = None
+    """The most power that may be cut."""
+    curtail_share: Share | None = None
+    """The share of the demand that may be cut. With neither limit, all of it may."""
+    error: ForecastError | None = None
+    """A follower's forecast error, which scales `power`."""
+
+    @model_validator(mode="after")
+    def _prices_its_cuts(self) -> Self:
+        if self.curtail_cost is None and (self.max_curtail is not None or self.curtail_share):
+            raise ValueError("may be cut, but has no curtail_cost. Say what a unit of energy costs to cut.")
+        return self
+
+    def scaled(self, factor: float) -> Self:
+        return self.model_copy(update={"power": self.power * factor})
+
+    def reactive_demand(self) -> Array:
+        return self.power * math.tan(math.acos(self.power_factor))
+
+    def build(self, block: pyo.Block, window: Window) -> None:
+        steps, price = window.steps, self.curtail_cost
+        if price is None:
+            block.injection = pyo.Expression(steps, rule=lambda _, t: -self.power[t])
+            return
+        most = self.power * (1 if self.curtail_share is None else self.curtail_share)
+        if self.max_curtail is not None:
+            most = np.minimum(most, self.max_curtail)
+        block.cut = pyo.Var(steps, bounds=lambda _, t: (0, most[t]))
+        block.injection = pyo.Expression(steps, rule=lambda b, t: b.cut[t] - self.power[t])
+        block.cost = pyo.Expression(steps, rule=lambda b, t: window.hours * price[t] * b.cut[t])
+
+
+class LoadReduction(Device):
+    """An aggregator's customers, whose cuts it sells as if they were power: `0 ≤ injection[t] ≤ max_power[t]`."""
+
+    held = ("injection",)
+
+    max_power: PowerProfile
+    """The largest cut on offer."""
+    cost: PriceProfile
+    """What a unit of energy costs to cut."""
+
+    def build(self, block: pyo.Block, window: Window) -> None:
+        block.injection = pyo.Var(window.steps, bounds=lambda _, t: (0, self.max_power[t]))
+        block.cost = pyo.Expression(window.steps, rule=lambda b, t: window.hours * self.cost[t] * b.injection[t])

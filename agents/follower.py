@@ -1,0 +1,91 @@
+"""The agents that answer prices."""
+
+from typing import Any
+
+import mesa
+import numpy as np
+
+from stackgrid.agents.messages import Answer, Introduction, Invitation, Offer, Question, Reply
+from stackgrid.agents.planner import Plan, Planner
+from stackgrid.agents.site import strategy_of
+from stackgrid.errors import InputError, StackgridError
+from stackgrid.scenarios.case import Case
+
+TIE = 1e-6
+"""Two plans tie if their costs differ by less than this share of the money that they move."""
+
+
+def introduce(case: Case, name: str, linear: bool = True) -> Introduction:
+    """What a follower tells the leader about itself."""
+    follower = case.followers[name]
+    reactive = sum((device.reactive_demand() for device in follower.devices.values()), np.zeros(case.horizon.steps))
+    return Introduction(0, name, follower.role, case.bus_of(follower), follower.count, np.asarray(reactive), linear)
+
+
+class FollowerAgent(mesa.Agent):
+    """Answers each offer from its own model, which no other agent sees."""
+
+    def __init__(self, model: Any, case: Case, name: str) -> None:
+        super().__init__(model)
+        self.name = name
+        self.strategy = strategy_of(case.followers[name])
+        self.planner = Planner(name, case.followers[name], case.horizon, case.units)
+        self._introduction = introduce(case, name, self.strategy.optimises and not self.planner.program.integer.any())
+
+    def receive(self, question: Question) -> Reply:
+        if isinstance(question, Invitation):
+            return self._introduction
+        plan, accepted = self._respond(question), None
+        if question.request is not None:
+            requested = self._consider(question, plan)
+            plan, accepted = requested or plan, requested is not None
+        dispatch = self.planner.dispatch(plan) if question.kind == "commit" else None
+        return Answer(question.round, self.name, plan.exchange, plan.own_cost, accepted, dispatch)
+
+    def _respond(self, offer: Offer) -> Plan:
+        try:
+            plan = self.strategy.respond(self.planner, offer.prices)
+        except StackgridError:
+            raise
+        except Exception as error:
+            raise InputError(f"{self._blame(offer)} raised {error!r}.") from error
+        if not isinstance(plan, Plan):
+            raise InputError(f"{self._blame(offer)} returned {type(plan).__name__}, not a plan from its planner.")
+        return plan
+
+    def _blame(self, offer: Offer) -> str:
+        return f"In round {offer.round}, the strategy {self.strategy.label} of {self.name}"
+
+    def _consider(self, offer: Offer, own: Plan) -> Plan | None:
+        """The requested plan, if it ties with the follower's own."""
+        assert offer.request is not None
+        if np.array_equal(offer.request, own.exchange):
+            return own
+        requested = self.planner.follow(offer.request) if self.strategy.optimises else None
+        if requested is None:
+            return None
+        moved = max(p.step_hours * np.abs(offer.prices * p.exchange).sum() + abs(p.own_cost) for p in (own, requested))
+        return requested if requested.cost(offer.prices) <= own.cost(offer.prices) + TIE * moved else None
+
+
+class Consumer(FollowerAgent):
+    """A home or business that buys power."""
+
+
+class Microgrid(FollowerAgent):
+    """A site with demand and sources of its own."""
+
+
+class Aggregator(FollowerAgent):
+    """A seller of its customers' load cuts."""
+
+
+class Prosumer(FollowerAgent):
+    """A consumer that also produces."""
+
+
+ROLES = {"consumer": Consumer, "microgrid": Microgrid, "aggregator": Aggregator, "prosumer": Prosumer}
+
+
+def make_follower(model: Any, case: Case, name: str) -> FollowerAgent:
+    return ROLES[case.followers[name].role](model, case, name)

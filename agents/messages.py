@@ -1,0 +1,67 @@
+"""What a leader and its followers say to each other. Powers and costs are those of one member."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+from stackgrid.agents.portfolio import Dispatch
+from stackgrid.arrays import Array
+
+
+@dataclass(frozen=True, slots=True)
+class Invitation:
+    """The leader asks followers to introduce themselves."""
+
+    round: int
+    to: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Introduction:
+    round: int
+    sender: str
+    role: str
+    bus: str
+    count: int
+    reactive_demand: Array
+    linear: bool
+    """Whether it answers by solving an LP, so that any mix of its answers is also open to it."""
+
+
+@dataclass(frozen=True, slots=True)
+class Offer:
+    """Prices to answer. A `probe` is only a question, a `post` keeps the tariff rule, and a `commit` is final."""
+
+    round: int
+    to: tuple[str, ...]
+    kind: Literal["probe", "post", "commit"]
+    prices: Array
+    request: Array | None = None
+    """The exchange that the leader would like, among those that cost the follower the same."""
+
+
+@dataclass(frozen=True, slots=True)
+class Answer:
+    round: int
+    sender: str
+    exchange: Array
+    own_cost: float
+    accepted: bool | None = None
+    """Whether `exchange` is the one requested, where one was."""
+    dispatch: Dispatch | None = None
+    """Its devices' schedules, in answer to a commit."""
+
+
+Question = Invitation | Offer
+Reply = Introduction | Answer
+Message = Question | Reply
+
+
+class Channel(Protocol):
+    """The leader's only way to its followers."""
+
+    @property
+    def followers(self) -> Sequence[str]: ...
+
+    def ask(self, questions: Sequence[Question]) -> Sequence[Reply]:
+        """Send one round's questions, and return one reply from each follower asked, in the order of `followers`."""

@@ -1,0 +1,66 @@
+"""A follower's Pyomo model: its devices behind one meter."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pyomo.environ as pyo
+
+from stackgrid.agents.portfolio import Dispatch, add_devices, devices_cost, read_dispatch
+from stackgrid.agents.strategies.base import FollowerStrategy
+from stackgrid.scenarios.case import Follower
+from stackgrid.scenarios.device import Window
+from stackgrid.scenarios.horizon import Horizon
+from stackgrid.scenarios.uncertainty.errors import combine
+
+
+def build_site(block: pyo.Block, follower: Follower, horizon: Horizon) -> None:
+    """Give `block` one member's `exchange[t]`, positive when it buys, and its `own_cost`. It has no objective.
+
+    With private scenarios, each `block.scenario[s]` is a day of its own, and both are expected values.
+    """
+    window = Window.whole(horizon)
+    if follower.errors:
+        _build_scenarios(block, follower, window)
+    else:
+        _build_day(block, follower, follower.devices, window)
+    strategy_of(follower).shape(block, follower, horizon)
+
+
+def strategy_of(follower: Follower) -> FollowerStrategy:
+    assert isinstance(follower.strategy, FollowerStrategy)
+    return follower.strategy
+
+
+def _build_day(block: pyo.Block, follower: Follower, devices: Mapping[str, Any], window: Window) -> None:
+    add_devices(block, devices, window)
+    block.exchange = pyo.Var(window.steps, bounds=(-follower.max_export, follower.max_import))
+    block.balance = pyo.Constraint(
+        window.steps, rule=lambda b, t: b.exchange[t] + sum(d.injection[t] for d in b.device.values()) == 0
+    )
+    block.own_cost = pyo.Expression(expr=devices_cost(block))
+
+
+def _build_scenarios(block: pyo.Block, follower: Follower, window: Window) -> None:
+    scenarios = combine(follower.errors)
+    devices: Mapping[str, Any] = follower.devices
+    block.scenario = pyo.Block(range(len(scenarios)))
+    days = list(block.scenario.values())
+    for day, (factors, probability) in zip(days, scenarios, strict=True):
+        day.probability = probability
+        _build_day(day, follower, {n: d.scaled(factors[n]) if n in factors else d for n, d in devices.items()}, window)
+    block.exchange = pyo.Var(window.steps)
+    block.expectation = pyo.Constraint(
+        window.steps, rule=lambda b, t: b.exchange[t] == sum(day.probability * day.exchange[t] for day in days)
+    )
+    block.own_cost = pyo.Expression(expr=sum(day.probability * day.own_cost for day in days))
+
+
+def site_dispatch(block: pyo.Block) -> Dispatch:
+    """The loaded solution's device schedules, as expected values where there are scenarios."""
+    if not hasattr(block, "scenario"):
+        return read_dispatch(block)
+    days = [(day.probability, read_dispatch(day)) for day in block.scenario.values()]
+    return {
+        device: {name: sum(weight * day[device][name] for weight, day in days) for name in schedule}
+        for device, schedule in days[0][1].items()
+    }

@@ -1,0 +1,1 @@
+"""How leaders look for prices, and how followers answer them."""

@@ -1,0 +1,109 @@
+"""The market as a leader's strategy sees it."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stackgrid.agents.leader import LeaderAgent, Round
+from stackgrid.arrays import Array
+from stackgrid.errors import InputError
+
+Ending = Literal["converged", "cycling", "round_limit", "time_limit", "interrupted"]
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Where the loop stood after a round. `profit` is that of posted prices, and `estimate` the strategy's own hope."""
+
+    round: int
+    profit: float | None
+    best_profit: float | None
+    estimate: float | None
+
+
+class Stop(BaseException):
+    """Ends a strategy wherever it is. It is no `Exception`, so that a strategy's own handlers let it pass."""
+
+    def __init__(self, ending: Ending) -> None:
+        self.ending = ending
+
+
+class Market:
+    """Posts prices to the followers, and remembers the best round that the leader could serve."""
+
+    def __init__(
+        self,
+        leader: LeaderAgent,
+        label: str,
+        max_rounds: int,
+        max_seconds: float | None,
+        on_round: Callable[[Progress], None],
+    ) -> None:
+        self.tariff, self.horizon, self.rng = leader.tariff, leader.horizon, leader.rng
+        self.followers = [follower.sender for follower in leader.roster]
+        self.best: Round | None = None
+        self.last: Round | None = None
+        self.leader = leader
+        self.estimate: float | None = None
+        self.upper_bound: float | None = None
+        self._label, self._max_rounds, self._on_round = label, max_rounds, on_round
+        self._deadline = time.monotonic() + (np.inf if max_seconds is None else max_seconds)
+
+    def post(self, prices: ArrayLike, request: ArrayLike | None = None) -> Round:
+        """Offer prices that keep the tariff rule, and learn the profit. `request` asks each follower for an exchange."""
+        self._check_limits()
+        rows = self._checked(prices, self.tariff.shape, "prices")
+        if breach := self.tariff.breach(rows):
+            raise InputError(f"{self._blame} posted prices that break the rule: {breach}. Use market.tariff.nearest().")
+        wanted = None if request is None else self._checked(request, self._per_follower, "requested exchanges")
+        self.last = posted = self.leader.post(np.clip(rows, self.tariff.min, self.tariff.max), wanted)
+        if posted.servable and (self.best is None or posted.profit > self.best.profit):
+            self.best = posted
+        return self._reported(posted)
+
+    def probe(self, prices: ArrayLike) -> Round:
+        """Ask about any prices, in one row or a row for each follower. The answers are never dispatched."""
+        self._check_limits()
+        return self._reported(self.leader.probe(self._checked(prices, self._per_follower, "prices")))
+
+    def stop(self, ending: Ending) -> NoReturn:
+        """End without having converged. The best servable round is committed."""
+        raise Stop(ending)
+
+    @property
+    def _per_follower(self) -> tuple[int, int]:
+        return len(self.followers), self.horizon.steps
+
+    @property
+    def _blame(self) -> str:
+        return f"In round {self.leader.rounds + 1}, the strategy {self._label}"
+
+    def _check_limits(self) -> None:
+        if self.leader.rounds >= self._max_rounds:
+            self.stop("round_limit")
+        if time.monotonic() > self._deadline:
+            self.stop("time_limit")
+
+    def _checked(self, given: ArrayLike, shape: tuple[int, int], what: str) -> Array:
+        try:
+            values = np.asarray(given, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{self._blame} gave {what} that are not an array of numbers: {error}") from error
+        if values.shape not in (shape, shape[1:], (1, shape[1])):
+            raise InputError(
+                f"{self._blame} gave {what} of shape {values.shape}. "
+                f"Give one for each of the {shape[1]} steps, in one row or in shape {shape}."
+            )
+        if not np.isfinite(values).all():
+            step = np.argwhere(~np.isfinite(values))[0][-1] + 1
+            raise InputError(f"{self._blame} gave {what} that are not finite, first in step {step}.")
+        return np.array(np.broadcast_to(values, shape))
+
+    def _reported(self, played: Round) -> Round:
+        best = self.best.profit if self.best else None
+        self._on_round(Progress(played.number, played.profit if played.servable else None, best, self.estimate))
+        return played

@@ -1,0 +1,56 @@
+"""The benchmark without a search: prices are given, and only the followers' ties are left to the leader."""
+
+import numpy as np
+import pyomo.environ as pyo
+
+from stackgrid.agents.pinning import PRECISE
+from stackgrid.arrays import Array
+from stackgrid.market.game import Game
+from stackgrid.market.joint import build_joint, exchange_of
+from stackgrid.market.outcome import Outcome
+from stackgrid.program import Compiled
+from stackgrid.solver import Solver
+
+
+def solve_fixed(game: Game) -> Outcome:
+    prices = game.leader.tariff.fixed
+    return game.commit(prices, best_ties(game, prices), "optimal")
+
+
+def best_ties(game: Game, prices: Array) -> Array | None:
+    """Among the followers' best answers to `prices`, the exchanges that earn the leader most, if it can serve any."""
+    leader, own_prices = game.leader, prices[game.leader.tariff.zone_of]
+    answered = leader.probe(own_prices)
+    model, revenue = build_joint(game.case), 0
+    for follower, row, exchange in zip(leader.roster, own_prices, answered.exchange, strict=True):
+        site = model.follower[follower.sender]
+        bill = leader.horizon.step_hours * pyo.quicksum(row[t] * site.exchange[t] for t in site.exchange)
+        revenue += follower.count * bill
+        if follower.linear:
+            keep_to_best_answers(site, bill)
+        else:
+            for t, power in enumerate(exchange):
+                site.exchange[t].fix(power, skip_validation=True)
+    model.profit = pyo.Objective(expr=revenue - model.leader.cost, sense=pyo.maximize)
+    compiled = Compiled(model, keep=[v for site in model.follower.values() for v in site.exchange.values()])
+    solution = Solver(compiled.program).solve()
+    if solution.status != "optimal":
+        return None
+    compiled.load(solution.values)
+    return np.array([exchange_of(site) for site in model.follower.values()])
+
+
+def keep_to_best_answers(site: pyo.Block, bill: pyo.Expression) -> None:
+    """Shrink a follower's LP to its optimal face: whatever has a dual other than zero stays where it is."""
+    site.objective = pyo.Objective(expr=bill + site.own_cost)
+    compiled = Compiled(site)
+    site.del_component("objective")
+    program = compiled.program
+    solver = Solver(program, **PRECISE)
+    values, duals = solver.solve().values, solver.duals()
+    round_off = 1e-9 * np.abs(program.cost).max()
+    for column in np.flatnonzero(np.abs(program.cost - program.matrix.T @ duals) > round_off):
+        compiled.variables[column].bounds = values[column], values[column]
+    for row in np.flatnonzero((np.abs(duals) > round_off) & (program.row_lower < program.row_upper)):
+        constraint = compiled.constraints[row]
+        constraint.set_value(constraint.body == (constraint.lb if duals[row] > 0 else constraint.ub))

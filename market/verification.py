@@ -1,0 +1,80 @@
+"""How far an outcome is from the game's optimum, and whether any follower would rather do otherwise."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from stackgrid.agents.planner import Planner
+from stackgrid.market.exact import Equilibrium, OutOfReach, solve_exact
+from stackgrid.market.outcome import Outcome
+from stackgrid.scenarios.case import Case
+
+OPTIMAL_GAP = 1e-4
+TIME_LIMIT = 30.0
+
+
+@dataclass(frozen=True)
+class Verification:
+    verdict: Literal["optimal", "suboptimal", "bounded", "not_checked"]
+    exact_profit: float | None = None
+    """The best profit that the exact solver found. It is the optimum where it meets `upper_bound`."""
+    upper_bound: float | None = None
+    gap: float | None = None
+    proven: bool = False
+    max_follower_regret: float | None = None
+    follower_regret: dict[str, float] | None = None
+    """What a member of each follower could save by a fresh solve at the final prices."""
+    reason: str | None = None
+
+
+def not_checked(reason: str) -> Verification:
+    return Verification("not_checked", reason=reason)
+
+
+def find_optimum(case: Case, outcome: Outcome, time_limit: float | None) -> Equilibrium | str:
+    """The exact solver's answer, from `outcome` as its start, or else why there is none."""
+    try:
+        return solve_exact(
+            case, outcome if outcome.feasible else None, TIME_LIMIT if time_limit is None else time_limit
+        )
+    except OutOfReach as refusal:
+        return f"The leader's profit was not checked against the optimum. {refusal}"
+
+
+def judge(case: Case, outcome: Outcome, optimum: Equilibrium | str) -> Verification:
+    profit = outcome.leader_profit
+    if isinstance(optimum, str):
+        return Verification("not_checked", reason=optimum, **_regrets(case, outcome))
+    if profit is None or optimum.status == "infeasible":
+        reason = "The exact solver finds the game infeasible." if optimum.status == "infeasible" else None
+        reason = reason or "There is no feasible outcome to check."
+        return Verification("not_checked", optimum.profit, optimum.upper_bound, proven=optimum.proven, reason=reason)
+
+    bounds = [(optimum.upper_bound, optimum.proven), (outcome.upper_bound, True)]
+    known = [(bound, proven) for bound, proven in bounds if bound is not None and bound < float("inf")]
+    if not known:
+        reason = "The exact solver found no bound within the time limit."
+        return Verification("not_checked", optimum.profit, reason=reason, **_regrets(case, outcome))
+    bound, proven = min(known)
+    # Around a profit of zero, a relative gap would measure only round-off.
+    turnover = sum(case.followers[name].count * abs(f.bill) for name, f in outcome.followers.items())
+    size = max(abs(bound), 1e-4 * turnover, 1e-9)
+    if profit > bound + OPTIMAL_GAP * size:
+        reason = f"The profit of {profit:g} is above the bound of {bound:g}, so one of the two is numerically wrong."
+        return Verification("not_checked", optimum.profit, reason=reason, **_regrets(case, outcome))
+    gap = max(bound - profit, 0.0) / size
+    beaten = optimum.profit is not None and optimum.profit > profit + OPTIMAL_GAP * size
+    solved = optimum.status == "optimal"
+    return Verification(
+        "optimal" if gap <= OPTIMAL_GAP else "suboptimal" if beaten or solved else "bounded",
+        *(optimum.profit, bound, gap, proven),
+        **_regrets(case, outcome),
+    )
+
+
+def _regrets(case: Case, outcome: Outcome) -> dict[str, Any]:
+    regrets = {}
+    for name, committed in outcome.followers.items():
+        assert committed.prices is not None
+        best = Planner(name, case.followers[name], case.horizon, case.units).best(committed.prices)
+        regrets[name] = max(committed.cost - best.cost(committed.prices), 0.0)
+    return {"follower_regret": regrets, "max_follower_regret": max(regrets.values())} if regrets else {}

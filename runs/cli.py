@@ -1,0 +1,43 @@
+"""The `stackgrid` command."""
+
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from stackgrid import __version__
+from stackgrid.errors import StackgridError
+from stackgrid.runs.commands import cases, run
+from stackgrid.runs.terminal import err, out
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in (run.run, cases.cases, cases.check):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        out.print(f"stackgrid {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _stackgrid(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    """Play pricing games between a grid's operator and its followers, and check them against the exact optimum."""
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    err.print(f"Warning: {message}", style="yellow")
+
+
+def main(arguments: list[str] | None = None) -> None:
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="stackgrid")
+        except StackgridError as error:
+            err.print(f"Error: {error}", style="red")
+            sys.exit(error.exit_status)

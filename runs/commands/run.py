@@ -1,0 +1,36 @@
+"""`stackgrid run`."""
+
+from stackgrid.runs.commands import options
+from stackgrid.runs.terminal import print_json
+
+
+def run(
+    case: options.CaseName,
+    method: options.Method = "iterative",
+    leader_strategy: options.LeaderStrategy = None,
+    overrides: options.Overrides = None,
+    no_verify: options.NoVerify = False,
+    time_limit: options.TimeLimit = None,
+    seed: options.Seed = 0,
+    workers: options.Workers = 1,
+    scheduler: options.Scheduler = None,
+    broker: options.Broker = None,
+    out: options.Out = None,
+    overwrite: options.Overwrite = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Play a game, verify it, replay islanding where there is a network, and write a run folder."""
+    from stackgrid.errors import InfeasibleError
+    from stackgrid.runs.loading import load_case
+    from stackgrid.runs.run import run_case, with_strategy
+    from stackgrid.runs.settings import Settings
+    from stackgrid.runs.watcher import watching
+    from stackgrid.scenarios.casefile import parse_overrides
+
+    settings = Settings(method, not no_verify, time_limit, seed, workers, scheduler, broker)
+    with watching() as watcher:
+        loaded = load_case(case, with_strategy(parse_overrides(overrides or []), leader_strategy))
+        result = run_case(loaded, settings, watcher)
+    print_json(result.summary)
+    if not result.outcome.feasible:
+        raise InfeasibleError(result.outcome.reason)

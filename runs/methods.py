@@ -1,0 +1,74 @@
+"""One case, solved by one method and verified."""
+
+import time
+from dataclasses import replace
+
+from stackgrid.errors import InfeasibleError
+from stackgrid.market.central import solve_central
+from stackgrid.market.exact import Equilibrium, solve_exact
+from stackgrid.market.fixed import solve_fixed
+from stackgrid.market.game import Game
+from stackgrid.market.loop import play
+from stackgrid.market.outcome import Outcome
+from stackgrid.market.verification import Verification, find_optimum, judge, not_checked
+from stackgrid.runs.result import Result
+from stackgrid.runs.settings import Settings
+from stackgrid.runs.watcher import Watcher
+from stackgrid.scenarios.case import Case
+
+
+def solve(case: Case, settings: Settings, watcher: Watcher, optimum: Equilibrium | str | None = None) -> Result:
+    """`optimum` is the exact solver's answer to this game, where an earlier run already has it."""
+    if case.leader.tariff is None:
+        settings = replace(settings, method="central")
+    started = time.perf_counter()
+    try:
+        outcome, found = _apply_method(case, settings, watcher)
+    except InfeasibleError as error:
+        unmet = Outcome("infeasible", str(error))
+        return Result(case, settings, unmet, not_checked("A follower cannot meet its own limits."), _since(started))
+    seconds = _since(started)
+    outcome, verification = _verify(case, settings, watcher, outcome, found or optimum)
+    return Result(case, settings, outcome, verification, seconds)
+
+
+def _since(started: float) -> float:
+    return time.perf_counter() - started
+
+
+def _apply_method(case: Case, settings: Settings, watcher: Watcher) -> tuple[Outcome, Equilibrium | None]:
+    watcher.stage(f"Solving {case.name} by the method {settings.method}")
+    if settings.method == "central":
+        return solve_central(case, settings.time_limit), None
+    game = Game(case, settings.seed)
+    if settings.method == "iterative":
+        return play(game, watcher.round), None
+    if settings.method == "fixed":
+        return solve_fixed(game), None
+    found = solve_exact(case, time_limit=settings.time_limit)
+    if found.prices is None:
+        reason = found.reason or "The exact solver found no feasible outcome in time. Raise the time limit."
+        return Outcome(found.status, reason), found
+    return game.commit(game.leader.tariff.nearest(found.prices), found.exchange, found.status), found
+
+
+def _verify(
+    case: Case, settings: Settings, watcher: Watcher, outcome: Outcome, optimum: Equilibrium | str | None
+) -> tuple[Outcome, Verification]:
+    if settings.method in ("central", "direct"):
+        return outcome, not_checked(f"Under the method {settings.method}, followers do not choose for themselves.")
+    if optimum is None:
+        if not settings.verify or outcome.status == "interrupted":
+            return outcome, not_checked("The run was interrupted." if settings.verify else "Verification was off.")
+        watcher.stage("Verifying with the exact solver")
+        try:
+            optimum = find_optimum(case, outcome, settings.time_limit)
+        except KeyboardInterrupt:
+            return outcome, not_checked("Verification was interrupted.")
+    if not outcome.feasible and isinstance(optimum, Equilibrium):
+        if optimum.status == "infeasible":
+            outcome = replace(outcome, status="infeasible", reason=optimum.reason)
+        elif optimum.profit is not None:
+            other = f"Other prices can be served: the method exact earns {optimum.profit:,.2f} {case.units.currency}."
+            outcome = replace(outcome, reason=f"{outcome.reason} {other}")
+    return outcome, judge(case, outcome, optimum)

@@ -1,0 +1,46 @@
+"""A run, from the case to its result."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from stackgrid.runs.loading import CaseLike, load_case
+from stackgrid.runs.methods import solve
+from stackgrid.runs.result import Result
+from stackgrid.runs.settings import Settings
+from stackgrid.runs.watcher import Watcher
+from stackgrid.scenarios.case import Case
+
+
+def run(
+    case: CaseLike,
+    *,
+    method: str = "iterative",
+    leader_strategy: Any = None,
+    set: Mapping[str, Any] | None = None,
+    verify: bool = True,
+    time_limit: float | None = None,
+    seed: int = 0,
+    workers: int = 1,
+    scheduler: str | None = None,
+    broker: str | None = None,
+    out: str | Path | None = None,
+) -> Result:
+    """Solve a case, verify the outcome and, where there is a network, replay one hour of islanding from every step.
+
+    The arguments are those of `stackgrid run`. A run folder is written only where `out` names one. A case with no
+    feasible answer gives a result whose status is `infeasible`, with the `reason` in its summary.
+    """
+    settings = Settings(method, verify, time_limit, seed, workers, scheduler, broker)
+    result = run_case(load_case(case, with_strategy(set, leader_strategy)), settings, Watcher())
+    if out is not None:
+        result.save(out)
+    return result
+
+
+def with_strategy(overrides: Mapping[str, Any] | None, leader_strategy: Any) -> dict[str, Any]:
+    return ({} if leader_strategy is None else {"leader.strategy": leader_strategy}) | dict(overrides or {})
+
+
+def run_case(case: Case, settings: Settings, watcher: Watcher) -> Result:
+    return solve(case, settings, watcher)

@@ -1,0 +1,118 @@
+"""Profiles: keys that hold one value a step, given as a number, a list, a column or a pandas series."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import pairwise
+from numbers import Real
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo
+
+from stackgrid.arrays import Array
+from stackgrid.scenarios.horizon import Horizon
+from stackgrid.scenarios.series import Source, fit_series, read_profile
+from stackgrid.scenarios.table import Table
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What a case's profiles are read against. `columns` stands in for columns of the `series` file."""
+
+    horizon: Horizon
+    series: Path | None
+    power: str
+    currency: str
+    columns: Mapping[str, Array] = field(default_factory=dict)
+
+    def values(self, given: Any, unit: str | None) -> Array:
+        if isinstance(given, str | dict):
+            return self._column(Source.model_validate({"column": given} if isinstance(given, str) else given), unit)
+        if isinstance(given, pd.Series):
+            return fit_series(given, self.horizon)
+        steps = self.horizon.steps
+        if _is_number(given):
+            return np.full(steps, float(given))
+        if not isinstance(given, list | tuple | np.ndarray) or not all(map(_is_number, given)):
+            raise ValueError("must be a number, a list of numbers, a column's name, or a table with column and file.")
+        if len(given) != steps:
+            raise ValueError(f"has {len(given)} values, but the horizon has {steps} steps. Give one value a step.")
+        return np.array(given, dtype=float)
+
+    def _column(self, source: Source, unit: str | None) -> Array:
+        if source.file is None:
+            if source.column in self.columns:
+                return self.columns[source.column] * source.scale
+            if self.series is None:
+                raise ValueError(
+                    f"names the column {source.column!r}, but no file. "
+                    'Add series = "FILE.csv" at the top of the case, or give a number without quotes.'
+                )
+            source = source.model_copy(update={"file": self.series})
+        return read_profile(source, self.horizon, unit and unit.format(power=self.power, currency=self.currency))
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def _resolve(given: Any, info: ValidationInfo, unit: str | None, lowest: float, highest: float) -> Array:
+    if not info.context:
+        return np.asarray(given, dtype=float)
+    reading: Reading = info.context["reading"]
+    values = reading.values(given, unit)
+    for wrong, rule in (
+        (~np.isfinite(values), "must be a finite number"),
+        (values < lowest, f"must be at least {lowest:g}"),
+        (values > highest, f"must be at most {highest:g}"),
+    ):
+        if wrong.any():
+            when = "" if _is_number(given) else f" at {reading.horizon.label(int(wrong.argmax()))}"
+            raise ValueError(f"is {values[wrong][0]:g}{when}, but {rule}.")
+    return values
+
+
+def _plain(values: Array) -> Any:
+    return float(values.flat[0]) if np.ptp(values) == 0 else values.tolist()
+
+
+def _profile(unit: str | None, lowest: float = -1e15, highest: float = 1e15) -> PlainValidator:
+    resolve = partial(_resolve, unit=unit, lowest=lowest, highest=highest)
+    return PlainValidator(resolve, json_schema_input_type=float | list[float] | str | Source)
+
+
+_PLAIN = PlainSerializer(_plain)
+
+Profile = Annotated[Array, _profile(None), _PLAIN]
+AmountProfile = Annotated[Array, _profile(None, lowest=0), _PLAIN]
+PowerProfile = Annotated[Array, _profile("{power}", lowest=0), _PLAIN]
+EnergyProfile = Annotated[Array, _profile("{power}h", lowest=0), _PLAIN]
+PriceProfile = Annotated[Array, _profile("{currency}/{power}h"), _PLAIN]
+SpeedProfile = Annotated[Array, _profile("m/s", lowest=0), _PLAIN]
+TemperatureProfile = Annotated[Array, _profile("°C", lowest=-90, highest=70), _PLAIN]
+
+Amount = Annotated[float, Field(ge=0)]
+Positive = Annotated[float, Field(gt=0)]
+Share = Annotated[float, Field(ge=0, le=1)]
+Efficiency = Annotated[float, Field(gt=0, le=1)]
+
+
+def default(value: float) -> Any:
+    """A profile's default, which validation spreads over the steps."""
+    return value
+
+
+def check_order(table: Table, *keys: str) -> None:
+    """Refuse a table in which the values of `keys` do not rise in that order. Keys that are not set are passed over."""
+    given = [key for key in keys if getattr(table, key) is not None]
+    for low, high in pairwise(given):
+        lows, highs = np.broadcast_arrays(np.atleast_1d(getattr(table, low)), getattr(table, high))
+        if (lows > highs).any():
+            step = int((lows > highs).argmax())
+            when = "" if (lows > highs).all() else f" in step {step + 1}"
+            raise ValueError(
+                f"{low} ({lows[step]:g}) is above {high} ({highs[step]:g}){when}. Lower {low} or raise {high}."
+            )
