@@ -6,7 +6,6 @@ from typing import Any
 
 from stackgrid.agents.devices import DEVICES
 from stackgrid.agents.strategies.catalog import FOLLOWER_STRATEGIES, LEADER_STRATEGIES
-from stackgrid.arrays import Array
 from stackgrid.errors import InputError
 from stackgrid.network.matpower import expand_feeder
 from stackgrid.scenarios.case import Case
@@ -36,7 +35,7 @@ def load_case(case: CaseLike, set: Mapping[str, Any] | None = None) -> Case:
     return resolve(overridden(tables, set or {}), label)
 
 
-def resolve(tables: Tables, label: str, columns: Mapping[str, Array] | None = None) -> Case:
-    case = validate(expand_feeder(tables), label, CATALOGS, columns)
+def resolve(tables: Tables, label: str) -> Case:
+    case = validate(expand_feeder(tables), label, CATALOGS)
     case._origin = tables, label
     return case

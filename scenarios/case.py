@@ -22,6 +22,7 @@ from stackgrid.scenarios.plugins import Plugin
 from stackgrid.scenarios.profiles import Amount, Positive, PriceProfile, Share, check_order
 from stackgrid.scenarios.table import Table
 from stackgrid.scenarios.uncertainty.errors import check_combinations
+from stackgrid.scenarios.uncertainty.schema import Uncertainty
 from stackgrid.scenarios.wires import Network
 
 FORMAT = 1
@@ -201,6 +202,8 @@ class Case(Heading):
     """The agents that answer them, by name."""
     network: Network | None = None
     """The lines between them. Without it, everything shares one bus."""
+    uncertainty: Uncertainty | None = None
+    """Series that are not known in advance, and how to plan for them."""
 
     _origin: Any = None
     """The tables that it was read from, so that keys can still be overridden."""
