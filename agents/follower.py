@@ -35,6 +35,7 @@ class FollowerAgent(mesa.Agent):
     def receive(self, question: Question) -> Reply:
         if isinstance(question, Invitation):
             return self._introduction
+        assert isinstance(question, Offer)
         plan, accepted = self._respond(question), None
         if question.request is not None:
             requested = self._consider(question, plan)

@@ -9,17 +9,31 @@ from stackgrid.arrays import Array
 
 
 @dataclass(frozen=True, slots=True)
-class Invitation:
-    """The leader asks followers to introduce themselves."""
+class Question:
+    """From the leader. Each subclass is a type of message, which the wire format knows by its name."""
 
     round: int
     to: tuple[str, ...]
 
 
 @dataclass(frozen=True, slots=True)
-class Introduction:
+class Reply:
+    """From a follower, with the `round` of the question that it answers."""
+
     round: int
     sender: str
+
+
+Message = Question | Reply
+
+
+@dataclass(frozen=True, slots=True)
+class Invitation(Question):
+    """The leader asks followers to introduce themselves."""
+
+
+@dataclass(frozen=True, slots=True)
+class Introduction(Reply):
     role: str
     bus: str
     count: int
@@ -29,11 +43,9 @@ class Introduction:
 
 
 @dataclass(frozen=True, slots=True)
-class Offer:
+class Offer(Question):
     """Prices to answer. A `probe` is only a question, a `post` keeps the tariff rule, and a `commit` is final."""
 
-    round: int
-    to: tuple[str, ...]
     kind: Literal["probe", "post", "commit"]
     prices: Array
     request: Array | None = None
@@ -41,9 +53,7 @@ class Offer:
 
 
 @dataclass(frozen=True, slots=True)
-class Answer:
-    round: int
-    sender: str
+class Answer(Reply):
     exchange: Array
     own_cost: float
     accepted: bool | None = None
@@ -52,9 +62,17 @@ class Answer:
     """Its devices' schedules, in answer to a commit."""
 
 
-Question = Invitation | Offer
-Reply = Introduction | Answer
-Message = Question | Reply
+@dataclass(frozen=True, slots=True)
+class Failure(Reply):
+    """A follower in another process has no answer. The game ends with its `reason`."""
+
+    kind: Literal["infeasible", "input", "error"]
+    reason: str
+
+
+@dataclass(frozen=True, slots=True)
+class Farewell(Question):
+    """The game is over. It takes no reply."""
 
 
 class Channel(Protocol):
