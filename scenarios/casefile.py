@@ -86,7 +86,7 @@ def _merged(base: Any, over: Any, key: str = "") -> Any:
 
 
 def overridden(tables: Tables, overrides: Mapping[str, Any]) -> Tables:
-    """`tables` with each dotted key set to its value. None removes a key. Paths count from the working folder."""
+    """`tables` with each dotted key set to its value. None removes a key, and `*` stands for every name."""
     for dotted, value in sorted(overrides.items(), key=lambda item: item[0] != "horizon.start"):
         keys = _split(dotted)
         alone = not any(other != dotted and _split(other)[:-1] == keys[:-1] for other in overrides)
@@ -100,6 +100,9 @@ def _set(table: Any, keys: list[str], depth: int, value: Any, alone: bool) -> Ta
         table = {"name" if parent == "strategy" else "column": table}
     if not isinstance(table, dict):
         raise InputError(f"{'.'.join(keys)} cannot be set, because {'.'.join(keys[:depth])} is not a table.")
+    if key == "*":
+        each = (_set({n: table[n]}, [*keys[:depth], n, *keys[depth + 1 :]], depth, value, alone) for n in table)
+        return {name: entry for changed in each for name, entry in changed.items()}
     if depth < len(keys) - 1:
         if parent in _NAMED_TABLES and key not in table and alone:
             raise InputError(f"{'.'.join(keys)} cannot be set: {parent} has no {key!r}. {hint(key, table)}")
