@@ -1,6 +1,5 @@
 """Profiles: keys that hold one value a step, given as a number, a list, a column or a pandas series."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
@@ -20,13 +19,13 @@ from stackgrid.scenarios.table import Table
 
 @dataclass(frozen=True)
 class Reading:
-    """What a case's profiles are read against. `columns` stands in for columns of the `series` file."""
+    """What a case's profiles are read against. `used` gathers each column read, its unit and its values."""
 
     horizon: Horizon
     series: Path | None
     power: str
     currency: str
-    columns: Mapping[str, Array] = field(default_factory=dict)
+    used: list[tuple[Source, str | None, Array]] = field(default_factory=list)
 
     def values(self, given: Any, unit: str | None) -> Array:
         if isinstance(given, str | dict):
@@ -44,15 +43,16 @@ class Reading:
 
     def _column(self, source: Source, unit: str | None) -> Array:
         if source.file is None:
-            if source.column in self.columns:
-                return self.columns[source.column] * source.scale
             if self.series is None:
                 raise ValueError(
                     f"names the column {source.column!r}, but no file. "
                     'Add series = "FILE.csv" at the top of the case, or give a number without quotes.'
                 )
             source = source.model_copy(update={"file": self.series})
-        return read_profile(source, self.horizon, unit and unit.format(power=self.power, currency=self.currency))
+        unit = unit and unit.format(power=self.power, currency=self.currency)
+        values = read_profile(source, self.horizon, unit).copy()  # its identity tells which key it went to
+        self.used.append((source, unit, values))
+        return values
 
 
 def _is_number(value: Any) -> bool:

@@ -1,24 +1,22 @@
 """From plain tables to a validated case, or to a message that names the file, the key and the remedy."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 from pydantic import ValidationError
 
-from stackgrid.arrays import Array
 from stackgrid.errors import InputError
 from stackgrid.scenarios.case import FORMAT, Case, Heading
 from stackgrid.scenarios.casefile import Tables
 from stackgrid.scenarios.plugins import Catalog
 from stackgrid.scenarios.profiles import Reading
+from stackgrid.scenarios.uncertainty.binding import bind
 
 _MOST_FAULTS = 8
 
 
-def validate(
-    tables: Tables, label: str, catalogs: Iterable[Catalog], columns: Mapping[str, Array] | None = None
-) -> Case:
-    """`label` names the file in messages. `columns` stands in for columns of the case's `series` file."""
+def validate(tables: Tables, label: str, catalogs: Iterable[Catalog]) -> Case:
+    """`label` names the file in messages."""
     if "format" not in tables:
         raise InputError(f"{label}: format is missing. Start the file with: format = {FORMAT}")
     if tables["format"] != FORMAT:
@@ -28,14 +26,18 @@ def validate(
         )
     try:
         heading = Heading.model_validate({key: tables[key] for key in Heading.model_fields if key in tables})
-        reading = Reading(heading.horizon, heading.series, heading.units.power, heading.units.currency, columns or {})
-        return Case.model_validate(tables, context={"reading": reading, "catalogs": {c.kind: c for c in catalogs}})
+        reading = Reading(heading.horizon, heading.series, heading.units.power, heading.units.currency)
+        case = Case.model_validate(tables, context={"reading": reading, "catalogs": {c.kind: c for c in catalogs}})
     except ValidationError as error:
         faults = list(dict.fromkeys(_describe(fault) for fault in error.errors()))
         lines = [f"{label}: {fault}" for fault in faults[:_MOST_FAULTS]]
         if len(faults) > _MOST_FAULTS:
             lines.append(f"There are {len(faults) - _MOST_FAULTS} more faults.")
         raise InputError("\n".join(lines)) from None
+    try:
+        return bind(case, reading)
+    except InputError as error:
+        raise InputError(f"{label}: {error}") from None
 
 
 def _describe(fault: Any) -> str:

@@ -9,9 +9,9 @@ from stackgrid.errors import InputError, hint, warn
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.profiles import Reading
-from stackgrid.scenarios.series import Source, read_history
+from stackgrid.scenarios.series import Source
 from stackgrid.scenarios.uncertainty.days import MIN_FITTED, Days, as_days, require_variation
-from stackgrid.scenarios.uncertainty.draws import cars, scale_of
+from stackgrid.scenarios.uncertainty.draws import cars
 from stackgrid.scenarios.uncertainty.keys import profiles
 from stackgrid.scenarios.uncertainty.schema import UncertainSeries, Uncertainty
 
@@ -20,7 +20,7 @@ _SUSPECT = 5.0  # a history this many times larger or smaller than the case's da
 
 def bind(case: Case, reading: Reading) -> Case:
     """`case` with every uncertain series complete: its keys, its forecast, and its history as a table of days."""
-    if (table := case.uncertainty) is None:
+    if (table := getattr(case, "uncertainty", None)) is None:
         return case
     if table.trips and not cars(case):
         raise InputError("uncertainty.trips: the case has no ev device. Add one, or remove the table.")
@@ -42,31 +42,27 @@ def _tied(
     name: str, series: UncertainSeries, known: dict[str, Array], reading: Reading
 ) -> tuple[UncertainSeries, str | None]:
     """The series with its keys and forecast, and the unit in which its column was read."""
-    read = {id(values): (source, unit) for source, unit, values in reading.used if source.scale}
+    read = {id(values): (source, unit) for source, unit, values in reading.used}
     readers = {key: read[id(values)] for key, values in known.items() if id(values) in read}
-    keys = series.keys or [key for key, (source, _) in readers.items() if source.column == name]
+    keys = series.keys or {key: source.scale for key, (source, _) in readers.items() if source.column == name}
     if not keys:
         columns = sorted({source.column for source, _ in readers.values()})
         raise InputError(
             f"uncertainty.series.{name}: no profile reads a column of that name. {hint(name, columns)} "
-            "Otherwise list its profiles in keys, or set enabled = false."
+            "Otherwise name its profiles in keys, or set enabled = false."
         )
     for key in keys:
         if key not in known:
             raise InputError(f"uncertainty.series.{name}.keys: the case has no profile {key}. {hint(key, known)}")
-    source, unit = readers.get(keys[0], (None, None))
-    forecast = series.forecast
-    if forecast is None:
-        forecast = known[keys[0]] / (source.scale if source and source.column == name else 1)
-    if not forecast.any():
-        raise InputError(f"uncertainty.series.{name}: it is zero all day, so it has no size. Set enabled = false.")
-    for key in keys:
-        if not np.allclose(known[key], scale_of(known[key], forecast) * forecast, rtol=1e-9, atol=0):
+    first = next((key for key in keys if keys[key]), next(iter(keys)))
+    forecast = known[first] / (keys[first] or 1) if series.forecast is None else series.forecast
+    for key in () if series.keys else keys:
+        if not np.allclose(known[key], keys[key] * forecast, rtol=1e-9, atol=0):
             raise InputError(
-                f"uncertainty.series.{name}: {key} is not a multiple of this series, so it cannot move with it. "
-                "List in keys only the profiles that are."
+                f"uncertainty.series.{name}: {first} and {key} read different values from columns of that name. "
+                "Name in keys the profiles that move with this series."
             )
-    return series.model_copy(update={"keys": keys, "forecast": forecast}), unit
+    return series.model_copy(update={"keys": keys, "forecast": forecast}), readers.get(first, (None, None))[1]
 
 
 def _history(name: str, series: UncertainSeries, table: Uncertainty, horizon: Horizon, unit: str | None) -> Any:
@@ -93,6 +89,8 @@ def _history(name: str, series: UncertainSeries, table: Uncertainty, horizon: Ho
     source = given.model_copy(
         update={"file": file, "column": given.column or name, "timezone": given.timezone or horizon.timezone}
     )
+    from stackgrid.scenarios.series import read_history
+
     days = read_history(source, horizon.step_hours, unit)
     return days.iloc[:, [int(hour / horizon.step_hours + 1e-6) % days.shape[1] for hour in horizon.clock()]]
 
@@ -113,7 +111,7 @@ def _checked(past: dict[str, Any], table: Uncertainty) -> Days:
 
 def _compare_sizes(name: str, days: Array, forecast: Any) -> None:
     past, own = np.abs(days).mean(), np.abs(forecast).mean()
-    if not own / _SUSPECT <= past <= own * _SUSPECT:
+    if own and not own / _SUSPECT <= past <= own * _SUSPECT:
         warn(
             f"The history of {name} averages {past:.4g}, but the case's own day {own:.4g}. "
             f"If their units differ, set uncertainty.series.{name}.history.scale."

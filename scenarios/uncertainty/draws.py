@@ -8,11 +8,11 @@ import numpy as np
 from stackgrid.arrays import Array
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.uncertainty.days import Days
-from stackgrid.scenarios.uncertainty.keys import profiles, replaced
+from stackgrid.scenarios.uncertainty.keys import replaced
 from stackgrid.scenarios.uncertainty.sampling import lognormal_factors, noisy
 from stackgrid.scenarios.uncertainty.synthetic import synthetic_history
 
-ARRIVAL, DEPARTURE, DISTANCE = "trips.arrival", "trips.departure", "trips.distance"  # each has one column a car
+TRIPS = ARRIVAL, DEPARTURE, DISTANCE = "trips.arrival", "trips.departure", "trips.distance"  # one column a car
 
 
 def devices(case: Case) -> dict[str, Any]:
@@ -23,10 +23,6 @@ def devices(case: Case) -> dict[str, Any]:
 
 def cars(case: Case) -> dict[str, Any]:
     return {key: device for key, device in devices(case).items() if device.type == "ev"}
-
-
-def scale_of(profile: Array, forecast: Array) -> float:
-    return float(profile @ forecast / (forecast @ forecast))
 
 
 def draw(case: Case, rng: np.random.Generator, count: int | None = None) -> Days:
@@ -71,33 +67,20 @@ def _trips(case: Case, trips: Any, count: int, rng: np.random.Generator) -> Days
     return {name: values for name, values in drawn.items() if np.ptp(values, axis=0).any()}
 
 
-class Calendar:
-    """Makes the case of any day, given as one row of each series."""
+def changes_on(case: Case, day: Mapping[str, Array]) -> dict[str, Any]:
+    """The dotted keys of `case` that differ on a day, which is given as one row of each series."""
+    table: Any = case.uncertainty
+    values = {key: scale * day[name] for name, series in table.series.items() for key, scale in series.keys.items()}
+    if trips := {name: day[name] for name in TRIPS if name in day}:
+        for at, (key, car) in enumerate(cars(case).items()):
+            after = _after_trip(car, {name: float(row[at]) for name, row in trips.items()})
+            values |= {f"{key}.{name}": value for name, value in after.items()}
+    return values
 
-    def __init__(self, case: Case) -> None:
-        known, table = profiles(case), case.uncertainty
-        self._case, self._cars = (
-            case.model_copy(update={"uncertainty": None}),
-            cars(case) if table and table.trips else {},
-        )
-        self._scales = {
-            name: {key: scale_of(known[key], series.forecast) for key in series.keys or ()}
-            for name, series in (table.series if table else {}).items()
-            if series.forecast is not None
-        }
 
-    def changes(self, day: Mapping[str, Array]) -> dict[str, Any]:
-        """The dotted keys that differ on that day."""
-        values: dict[str, Any] = {
-            key: scale * day[name] for name, scales in self._scales.items() for key, scale in scales.items()
-        }
-        for at, (key, car) in enumerate(self._cars.items()):
-            trip = {name: float(day[name][at]) for name in (ARRIVAL, DEPARTURE, DISTANCE) if name in day}
-            values |= {f"{key}.{name}": value for name, value in _after_trip(car, trip).items()}
-        return values
-
-    def case_on(self, day: Mapping[str, Array]) -> Case:
-        return replaced(self._case, self.changes(day))
+def case_on(case: Case, day: Mapping[str, Array]) -> Case:
+    """The case as it is on one day, with nothing uncertain left."""
+    return replaced(case, changes_on(case, day) | {"uncertainty": None})
 
 
 def _after_trip(car: Any, trip: dict[str, float]) -> dict[str, float]:

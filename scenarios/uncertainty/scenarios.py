@@ -29,9 +29,6 @@ class Scenarios:
     def __getitem__(self, at: int) -> dict[str, Array]:
         return {name: values[at] for name, values in self.days.items()}
 
-    def mean(self) -> dict[str, Array]:
-        return {name: self.probabilities @ values for name, values in self.days.items()}
-
 
 def scenarios_of(case: Case, seed: int) -> Scenarios:
     """The mean day for `plan = "mean"`, and otherwise every day or their reduction."""

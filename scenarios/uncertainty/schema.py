@@ -55,10 +55,10 @@ class UncertainSeries(Table):
     """Fit this to each step of the history, and draw new days. If no series has one, past days serve as they are."""
     max: float | None = None
     """No day goes above this value, such as a plant's rating."""
-    keys: list[str] | None = Field(None, min_length=1)
-    """The dotted keys of the profiles that move with it. The default is all that read the column of its name."""
+    keys: dict[str, float] | None = Field(None, min_length=1)
+    """The profiles that it sets, as quoted dotted keys with their scales. By default, all that read its column."""
     forecast: Profile | None = None
-    """Its values on the case's own day. The default is the column, or else the first of `keys`."""
+    """Its values on the case's own day. The default is the column, or else the first of `keys` over its scale."""
     enabled: bool = True
     """False makes the series certain again."""
 
