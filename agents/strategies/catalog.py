@@ -2,6 +2,7 @@
 
 from stackgrid.agents.strategies.base import FollowerStrategy, LeaderStrategy
 from stackgrid.agents.strategies.best_response import BestResponse
+from stackgrid.agents.strategies.inflexible import Inflexible
 from stackgrid.agents.strategies.negotiate import Negotiate
 from stackgrid.scenarios.plugins import Catalog
 
@@ -16,5 +17,5 @@ FOLLOWER_STRATEGIES = Catalog(
     kind="follower strategy",
     key="name",
     base=FollowerStrategy,
-    built_in={"optimal": FollowerStrategy},
+    built_in={"optimal": FollowerStrategy, "inflexible": Inflexible},
 )

@@ -1,0 +1,79 @@
+"""What a follower does when it pays prices no heed."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from stackgrid.agents.devices.air_conditioner import AirConditioner
+from stackgrid.agents.devices.battery import Battery
+from stackgrid.agents.devices.ev import ElectricVehicle
+from stackgrid.agents.devices.load import Load, LoadReduction
+from stackgrid.agents.devices.renewable import WeatherDriven
+from stackgrid.agents.pinning import PRECISE
+from stackgrid.program import Compiled
+from stackgrid.scenarios.case import Follower
+from stackgrid.scenarios.device import Device
+from stackgrid.scenarios.horizon import Horizon
+from stackgrid.solver import Solver
+
+AIMS = ("cuts", "discomfort", "effort", "spill", "cost")
+"""What a habit keeps small. Each aim gives way entirely to those before it."""
+
+
+def load_habit(site: pyo.Block, follower: Follower, horizon: Horizon) -> bool:
+    """Load the habit into the variables of a follower's model. False where it cannot meet its own limits."""
+    site.habit = habit = pyo.Block()
+    habit.size = pyo.VarList(domain=pyo.NonNegativeReals)
+    habit.covers = pyo.ConstraintList()
+    totals: dict[str, Any] = dict.fromkeys(AIMS, 0) | {"cost": site.own_cost}
+    for day in site.scenario.values() if hasattr(site, "scenario") else [site]:
+        for name, device in follower.devices.items():
+            for aim, weight, departure in _departures(device, day.device[name], horizon):
+                size = habit.size.add()
+                habit.covers.add(size >= departure)
+                habit.covers.add(size >= -departure)
+                totals[aim] += weight * size
+    habit.total = pyo.Var(AIMS)
+    habit.sums = pyo.Constraint(AIMS, rule=lambda b, aim: b.total[aim] == totals[aim])
+    compiled = Compiled(site, keep=habit.total.values())
+    found = _minimise_in_turn(compiled, len(AIMS))
+    site.del_component(habit)
+    return found
+
+
+def _minimise_in_turn(compiled: Compiled, aims: int) -> bool:
+    solver, found = Solver(compiled.program, **PRECISE), False
+    for column in np.arange(aims, dtype=np.int32).reshape(-1, 1):
+        solver.set_costs(column, np.ones(1))
+        solution = solver.solve()
+        if solution.status != "optimal":
+            break
+        compiled.load(solution.values)
+        found = True
+        solver.set_costs(column, np.zeros(1))
+        solver.set_bounds(column, -np.inf, solution.values[column])
+    return found
+
+
+def _departures(device: Device, block: pyo.Block, horizon: Horizon) -> Iterator[tuple[str, float, Any]]:
+    """Each way in which a device can leave its resting state: the aim that it harms, a weight, and by how much."""
+    steps = list(range(horizon.steps))
+    if isinstance(device, ElectricVehicle):
+        steps = [t for stay in device.stays(horizon)[1] for t in stay]
+    for place, t in enumerate(steps):
+        lateness = 1 + place / len(steps)  # what must be done is done at once
+        if isinstance(device, Load):
+            yield "cuts", lateness, block.injection[t] + device.power[t]
+        elif isinstance(device, LoadReduction):
+            yield "cuts", lateness, block.injection[t]
+        elif isinstance(device, AirConditioner):
+            yield "discomfort", 1, block.temperature[t] - device.initial_temperature
+        elif isinstance(device, WeatherDriven):
+            if hasattr(block, "curtailed"):
+                yield "spill", 1, block.curtailed[t]
+        elif isinstance(device, Battery):
+            yield "effort", lateness, block.charge[t] + block.discharge[t]
+        else:
+            yield "effort", lateness, block.injection[t]
