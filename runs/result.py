@@ -1,45 +1,65 @@
 """What a run returns."""
 
-from dataclasses import asdict, dataclass
-from pathlib import Path
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from math import isfinite
+from typing import Any, ClassVar
 
 import pandas as pd
 
 from stackgrid.market.outcome import Outcome
 from stackgrid.market.verification import Verification
+from stackgrid.runs.cautions import wasteful_batteries
+from stackgrid.runs.flows import flow_tables
+from stackgrid.runs.folder.record import FORMAT, Record
+from stackgrid.runs.frames import outcome_tables, series_table
+from stackgrid.runs.report.verdict import verdict
 from stackgrid.runs.settings import Settings
+from stackgrid.runs.storable import Storable
 from stackgrid.scenarios.case import Case
 
-FORMAT = 1
 
+@dataclass(frozen=True, repr=False, eq=False)
+class Result(Storable):
+    """A solved case: its `summary`, its tables, `plot()` and `save()`. Followers' figures are those of one member."""
 
-@dataclass(frozen=True, repr=False)
-class Result:
-    """A solved case: its `summary`, and tables with a row for each step."""
+    kind: ClassVar[str] = "run"
 
     case: Case
     settings: Settings
     outcome: Outcome
     verification: Verification
     seconds: float
+    replay: Any = None
+    """One hour of islanding from every step, where there is a network."""
+    scenarios: tuple["Result", ...] = ()
+    """The separate games of which this result is the weighted mean."""
+    probability: float | None = None
+    """Its weight, where it is one of those games."""
+    pessimistic_profit: float | None = None
+    """The profit if followers break every tie against the leader: minus infinity where it cannot serve them then."""
+    uncertainty: Mapping[str, Any] = field(default_factory=dict)
+    """Further keys of the summary: how its days were drawn, and what came of each."""
 
     @property
     def summary(self) -> dict[str, Any]:
+        """What `--json` prints and `summary.json` holds."""
         case, outcome, method = self.case, self.outcome, self.settings.method
         own_costs = sum(case.followers[name].count * f.own_cost for name, f in outcome.followers.items())
         strategy: Any = case.leader.strategy
-        return {
+        summary = {
             "format": FORMAT,
             "case": case.name,
             "method": method,
             "strategy": strategy.label if method == "iterative" else None,
             "status": outcome.status,
-            **({"reason": outcome.reason} if outcome.reason else {}),
             "leader_profit": outcome.leader_profit,
+            "leader_cost": outcome.supply_cost,
             "total_cost": None if outcome.supply_cost is None else outcome.supply_cost + own_costs,
             "rounds": outcome.rounds,
             "seconds": self.seconds,
+            "units": case.units.model_dump(),
             "followers": {
                 name: {
                     "cost": f.cost,
@@ -48,19 +68,75 @@ class Result:
                 }
                 for name, f in outcome.followers.items()
             },
-            "verification": asdict(self.verification),
+            "verification": {key: _finite(value) for key, value in asdict(self.verification).items()},
         }
+        if self.pessimistic_profit is not None:
+            summary["pessimistic_profit"] = _finite(self.pessimistic_profit)
+        optional = {
+            "reason": outcome.reason,
+            "warnings": self.cautions,
+            "probability": self.probability,
+            "replay": None if self.replay is None else self.replay.summary,
+            "scenarios": [game.summary for game in self.scenarios],
+        }
+        return (
+            summary
+            | {key: value for key, value in optional.items() if value not in (None, [])}
+            | dict(self.uncertainty)
+        )
+
+    @cached_property
+    def tables(self) -> Mapping[str, pd.DataFrame]:
+        """Every table, under the name of its CSV file."""
+        tables = outcome_tables(self.case, self.outcome, self.verification)
+        tables["series"] = series_table(self.case.horizon, self.case.tables())
+        return tables | flow_tables(self.case, self.outcome)
 
     @property
     def prices(self) -> pd.DataFrame:
-        return self._by_step({name: f.prices for name, f in self.outcome.followers.items() if f.prices is not None})
+        """The price in each step, by follower."""
+        return self.tables["prices"].copy()
 
     @property
     def exchange(self) -> pd.DataFrame:
-        return self._by_step({name: f.exchange for name, f in self.outcome.followers.items()})
+        """The power bought in each step, by follower. It is negative where the follower sells."""
+        return self.tables["exchange"].copy()
 
-    def save(self, folder: str | Path) -> Path:
-        raise NotImplementedError
+    @property
+    def dispatch(self) -> pd.DataFrame:
+        """Every device's schedule, by agent, device and variable: `dispatch["MG1", "battery", "energy"]`."""
+        return self.tables["dispatch"].copy()
 
-    def _by_step(self, columns: dict[Any, Any]) -> pd.DataFrame:
-        return pd.DataFrame(columns, index=pd.RangeIndex(self.case.horizon.steps, name="step"))
+    @property
+    def followers(self) -> pd.DataFrame:
+        """A row for each follower: the energy that it bought and sold, its bill, its costs and its regret."""
+        return self.tables["followers"].copy()
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """A row for each round of the loop: the profit at posted prices, the best so far, and the estimate."""
+        return self.tables["history"].copy()
+
+    @property
+    def cautions(self) -> list[str]:
+        """The warnings that belong with these figures."""
+        if self.scenarios:
+            return list(dict.fromkeys(caution for game in self.scenarios for caution in game.cautions))[:3]
+        return wasteful_batteries(self.case, self.outcome)
+
+    @property
+    def parts(self) -> dict[str, Storable]:
+        games = {f"scenarios/{number}": game for number, game in enumerate(self.scenarios, 1)}
+        return ({} if self.replay is None else {"replay": self.replay}) | games
+
+    def _record(self) -> Record:
+        return replace(super()._record(), transcript=self.outcome.transcript)
+
+    def __repr__(self) -> str:
+        summary = self.summary
+        return f"<Result of {summary['case']} by the method {summary['method']}. {verdict(summary)}>"
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity."""
+    return None if isinstance(value, float) and not isfinite(value) else value

@@ -1,7 +1,12 @@
 """`stackgrid run`."""
 
+from typer import Exit
+
+from stackgrid.errors import InfeasibleError
 from stackgrid.runs.commands import options
 from stackgrid.runs.terminal import print_json
+
+INTERRUPTED = 130  # as a shell reports Ctrl-C
 
 
 def run(
@@ -20,17 +25,25 @@ def run(
     as_json: options.AsJson = False,
 ) -> None:
     """Play a game, verify it, replay islanding where there is a network, and write a run folder."""
-    from stackgrid.errors import InfeasibleError
+    from stackgrid.runs.folder import check_free
     from stackgrid.runs.loading import load_case
     from stackgrid.runs.run import run_case, with_strategy
     from stackgrid.runs.settings import Settings
+    from stackgrid.runs.telling import name_report, tell
     from stackgrid.runs.watcher import watching
     from stackgrid.scenarios.casefile import parse_overrides
 
     settings = Settings(method, not no_verify, time_limit, seed, workers, scheduler, broker)
+    check_free(out, overwrite)
     with watching() as watcher:
         loaded = load_case(case, with_strategy(parse_overrides(overrides or []), leader_strategy))
         result = run_case(loaded, settings, watcher)
-    print_json(result.summary)
+    if as_json:
+        print_json(result.summary)
+    else:
+        tell(result)
+    name_report(result.save(out, overwrite=overwrite), as_json)
+    if result.outcome.status == "interrupted":
+        raise Exit(INTERRUPTED)
     if not result.outcome.feasible:
         raise InfeasibleError(result.outcome.reason)

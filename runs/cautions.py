@@ -1,0 +1,36 @@
+"""What a feasible outcome may hide from its reader."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from stackgrid.agents.devices.battery import Battery
+from stackgrid.errors import listing
+from stackgrid.market.outcome import Outcome
+from stackgrid.scenarios.case import Case
+
+
+def wasteful_batteries(case: Case, outcome: Outcome) -> list[str]:
+    """A follower's LP may burn energy in a lossy battery, by charging and discharging it at once."""
+    steps: dict[str, list[int]] = defaultdict(list)
+    for name, committed in outcome.followers.items():
+        follower = case.followers[name]
+        for key, device in follower.devices.items():
+            if not isinstance(device, Battery) or device.charge_efficiency * device.discharge_efficiency == 1:
+                continue
+            charge, discharge = (committed.dispatch[key][flow] for flow in ("charge", "discharge"))
+            both = np.minimum(charge, discharge) > 1e-6 * device.max_charge.max()
+            if follower.errors:  # means over private scenarios prove it only where no mix of one-way steps gives them
+                most_in, most_out = device.max_charge, device.max_discharge
+                both &= charge * most_out + discharge * most_in > (1 + 1e-6) * most_in * most_out
+            if both.any():
+                steps[f"{name}.{key}"] = np.flatnonzero(both).tolist()
+    if not steps:
+        return []
+    when = case.horizon.spans(step for own in steps.values() for step in own)
+    verbs = "charges and discharges" if len(steps) == 1 else "charge and discharge"
+    return [
+        f"{listing(steps, most=4)} {verbs} at once during {when}, which burns energy as a real battery cannot. "
+        "A follower's model allows it, and it pays where energy is worth less than nothing. "
+        "To stop it, give the battery a cost, or keep the price above zero."
+    ]

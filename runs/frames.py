@@ -1,0 +1,104 @@
+"""An outcome as pandas tables, and back."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stackgrid.agents.portfolio import Dispatch
+from stackgrid.agents.strategies.market import Progress
+from stackgrid.market.outcome import Commitment, Outcome
+from stackgrid.market.verification import Verification
+from stackgrid.runs.folder.record import Record
+from stackgrid.scenarios.case import Case
+from stackgrid.scenarios.horizon import Horizon
+
+_HISTORY = ["round", "profit", "best_profit", "estimate"]
+
+
+def step_index(horizon: Horizon) -> pd.Index:
+    """When each step starts, where the horizon is dated, and otherwise the steps' numbers from 0."""
+    return horizon.edges()[:-1].rename("time") if horizon.start else pd.RangeIndex(horizon.steps, name="step")
+
+
+def by_step(horizon: Horizon, columns: Mapping[Any, Any], *levels: str) -> pd.DataFrame:
+    names = list(columns)
+    labels = pd.MultiIndex.from_tuples(names, names=levels) if levels[1:] else pd.Index(names, name=levels[0])
+    values = np.array(list(columns.values()), dtype=float).reshape(len(names), horizon.steps)
+    table = pd.DataFrame(values.T + 0.0, step_index(horizon), labels)  # adding zero clears the sign of −0
+    return table if names else table.iloc[:0]
+
+
+def outcome_tables(case: Case, outcome: Outcome, verification: Verification) -> dict[str, pd.DataFrame]:
+    horizon, followers = case.horizon, outcome.followers
+    agents = {case.leader.name: outcome.dispatch} | {name: f.dispatch for name, f in followers.items()}
+    dispatch = {
+        (agent, device, variable): values
+        for agent, devices in agents.items()
+        for device, schedule in devices.items()
+        for variable, values in schedule.items()
+    }
+    history = pd.DataFrame([asdict(progress) for progress in outcome.history], columns=_HISTORY, dtype=float)
+    return {
+        "prices": by_step(horizon, {n: f.prices for n, f in followers.items() if f.prices is not None}, "follower"),
+        "exchange": by_step(horizon, {name: f.exchange for name, f in followers.items()}, "follower"),
+        "dispatch": by_step(horizon, dispatch, "agent", "device", "variable"),
+        "followers": _followers(case, outcome, verification.follower_regret or {}),
+        "history": history.astype({"round": int}).set_index("round"),
+    }
+
+
+def _followers(case: Case, outcome: Outcome, regrets: Mapping[str, float]) -> pd.DataFrame:
+    hours, rows = case.horizon.step_hours, []
+    for name, f in outcome.followers.items():
+        follower = case.followers[name]
+        energy = hours * f.exchange.clip(min=0).sum(), hours * (-f.exchange).clip(min=0).sum()
+        money = f.bill, f.own_cost, f.cost, regrets.get(name, np.nan)
+        rows.append((name, follower.role, case.bus_of(follower), follower.count, *energy, *money))
+    columns = ["follower", "role", "bus", "count", "bought", "sold", "bill", "own_cost", "cost", "regret"]
+    return pd.DataFrame(rows, columns=columns).set_index("follower")
+
+
+def series_table(horizon: Horizon, tables: Mapping[str, Any]) -> pd.DataFrame:
+    """Every profile of a case's tables that changes from step to step, under its dotted key."""
+
+    def profiles(table: Mapping[str, Any], path: str) -> Iterator[tuple[str, Any]]:
+        for key, value in table.items():
+            if isinstance(value, Mapping):
+                yield from profiles(value, f"{path}{key}.")
+            elif isinstance(value, list) and len(value) == horizon.steps and all(type(v) is float for v in value):
+                yield path + key, value
+
+    return by_step(horizon, dict(profiles({k: tables[k] for k in ("leader", "followers")}, "")), "key")
+
+
+def outcome_of(record: Record) -> Outcome:
+    """The outcome that a run's record was made from."""
+    summary, tables = record.summary, record.tables
+    agents: dict[str, Dispatch] = {}
+    for (agent, device, variable), values in zip(tables["dispatch"], tables["dispatch"].to_numpy().T, strict=True):
+        agents.setdefault(agent, {}).setdefault(device, {})[variable] = values.copy()
+    followers = {
+        name: Commitment(
+            tables["prices"][name].to_numpy(copy=True) if name in tables["prices"] else None,
+            tables["exchange"][name].to_numpy(copy=True),
+            row["own_cost"],
+            row["bill"],
+            agents.get(name, {}),
+        )
+        for name, row in tables["followers"].to_dict("index").items()
+    }
+    rounds = tables["history"].reset_index()[_HISTORY].to_numpy().tolist()
+    return Outcome(
+        summary["status"],
+        summary.get("reason"),
+        summary["leader_profit"],
+        summary["leader_cost"],
+        agents.get(record.case["leader"]["name"], {}),
+        followers,
+        rounds=summary["rounds"],
+        history=[Progress(int(number), *(None if v != v else v for v in rest)) for number, *rest in rounds],
+        transcript=record.transcript,  # type: ignore[arg-type]
+    )

@@ -1,0 +1,102 @@
+"""Results read back from their run folders."""
+
+from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import fields
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from stackgrid.market.outcome import Outcome
+from stackgrid.market.verification import Verification
+from stackgrid.runs.folder.packing import unpack
+from stackgrid.runs.folder.reading import read_record
+from stackgrid.runs.folder.record import Record
+from stackgrid.runs.frames import outcome_of
+from stackgrid.runs.result import Result
+from stackgrid.runs.settings import Settings
+from stackgrid.runs.storable import Storable
+from stackgrid.scenarios.case import Case
+
+
+def open_run(folder: str | Path) -> Any:
+    """Open a run folder. A run comes back as a `Result`; any other kind with its `summary`, tables and `plot()`.
+
+    Opening runs no code. Using `.case`, as a replay does, runs the plug-in files that the folder holds.
+    """
+    return _reopened(read_record(folder))
+
+
+def _reopened(record: Record) -> "Reopened":
+    return (ReopenedResult if record.kind == "run" else Reopened)(record)
+
+
+class Reopened(Storable):
+    """A stored result of any kind. Each of its tables is also an attribute."""
+
+    _stored: Record
+
+    def __init__(self, record: Record) -> None:
+        vars(self).update(_stored=record, kind=record.kind)
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        return deepcopy(self._stored.summary)
+
+    @property
+    def tables(self) -> Mapping[str, pd.DataFrame]:
+        return self._stored.tables
+
+    @cached_property
+    def case(self) -> Case:
+        return unpack(self._stored)
+
+    @cached_property
+    def parts(self) -> dict[str, Storable]:
+        return {path: _reopened(part) for path, part in self._stored.parts.items()}
+
+    def _record(self) -> Record:
+        return self._stored
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_") and name in self.tables:
+            return self.tables[name].copy()
+        raise AttributeError(f"A stored {vars(self).get('kind')} has no attribute {name!r}.")
+
+    def __repr__(self) -> str:
+        return f"<Stored {self.kind} of {self._stored.case['name']}, with the tables {', '.join(self.tables)}>"
+
+
+class ReopenedResult(Reopened, Result):  # type: ignore[misc]
+    def __init__(self, record: Record) -> None:
+        super().__init__(record)
+        summary, parts = record.summary, self.parts
+        worst = summary.get("pessimistic_profit")
+        extra = ["uncertainty", "fixed", "series", *([] if record.under("scenarios") else ["scenarios"])]
+        vars(self).update(
+            settings=_filled(Settings, record.about["settings"]),
+            verification=_filled(Verification, summary["verification"]),
+            seconds=summary["seconds"],
+            replay=parts.get("replay"),
+            scenarios=tuple(part for path, part in parts.items() if path.startswith("scenarios/")),
+            probability=summary.get("probability"),
+            pessimistic_profit=-float("inf") if worst is None and "pessimistic_profit" in summary else worst,
+            uncertainty={key: summary[key] for key in extra if key in summary},
+        )
+
+    @cached_property
+    def outcome(self) -> Outcome:
+        return outcome_of(self._stored)
+
+    @property
+    def cautions(self) -> list[str]:
+        return list(self._stored.summary.get("warnings", ()))
+
+    __repr__ = Result.__repr__
+
+
+def _filled(made: Any, given: Mapping[str, Any]) -> Any:
+    """A dataclass from those of `given` that it knows: a later release may have stored more."""
+    return made(**{field.name: given[field.name] for field in fields(made) if field.name in given})

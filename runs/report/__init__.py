@@ -1,0 +1,1 @@
+"""The report: figures and words, drawn from a record alone."""

@@ -1,0 +1,100 @@
+"""A run's summary in plain sentences, for the terminal and the report alike."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from stackgrid.runs.terminal import figure
+
+Summary = Mapping[str, Any]
+
+_ENDINGS = {
+    "cycling": "The loop went round in a cycle, so its best round was committed.",
+    "round_limit": "The loop reached its limit of rounds, so its best round was committed.",
+    "time_limit": "The loop reached its time limit, so its best round was committed.",
+    "interrupted": "The loop was interrupted, so its best round was committed.",
+}
+
+
+def percent(share: float) -> str:
+    value = 100 * share
+    return f"{value:,.0f}%" if abs(value) >= 99.95 or abs(value) < 1e-6 else f"{value:.{3 if value >= 1 else 2}g}%"
+
+
+def has_answer(summary: Summary) -> bool:
+    return summary["total_cost"] is not None
+
+
+def tone(summary: Summary) -> str:
+    """`good` for a proved optimum, `bad` for no answer, and `open` for the rest."""
+    if not has_answer(summary):
+        return "bad"
+    if not all(map(has_answer, summary.get("scenarios", ()))):
+        return "open"
+    central = summary["method"] == "central" and summary["status"] == "optimal"
+    return "good" if central or summary["verification"]["verdict"] == "optimal" else "open"
+
+
+def verdict(summary: Summary) -> str:
+    """What came out, and how sure that is."""
+    if not has_answer(summary):
+        endings = {"infeasible": "No feasible answer was found.", "interrupted": "The run was interrupted."}
+        return endings.get(summary["status"], "No answer was found before the run reached its limit.")
+    check, games = summary["verification"], summary.get("scenarios", ())
+    answered = sum(map(has_answer, games))
+    counted = f"{answered:,}" if answered == len(games) else f"the {answered:,} feasible of {len(games):,}"
+    mean = f" on average over {counted} scenarios" if len(games) > 1 else ""
+
+    def money(value: float) -> str:
+        return f"{figure(value)} {summary['units']['currency']}"
+
+    if summary["leader_profit"] is None:
+        cost = money(summary["total_cost"]) + mean
+        if summary["status"] == "optimal":
+            return f"The {'least ' * (summary['method'] == 'central')}total cost is {cost}, with one planner for all."
+        return f"The best plan found in time costs {cost} in all. A cheaper one may exist."
+    profit = summary["leader_profit"]
+    earns = f"leader {'loses' if round(profit, 9) < 0 else 'earns'} {money(abs(profit))}{mean}"
+    match check["verdict"]:
+        case "optimal" if check["proven"]:
+            return f"The outcome is optimal: the {earns}, and it is proven that no allowed prices do better."
+        case "optimal":
+            return f"The outcome is optimal: the {earns}, which meets the exact solver's unproven bound."
+        case "suboptimal" if check["exact_profit"] is not None:
+            best = check["exact_profit"]
+            return (
+                f"The outcome is suboptimal: the {earns}, which is {money(best - profit)} short of "
+                f"the exact solver's profit of {money(best)}."
+            )
+        case "suboptimal" | "bounded":
+            return (
+                f"The outcome is {check['verdict']}: the {earns}, at most {percent(check['gap'])} short of the optimum, "
+                f"which cannot exceed {money(check['upper_bound'])}."
+            )
+    return f"The {earns}. This was not checked against the optimum."
+
+
+def remarks(summary: Summary) -> list[str]:
+    """What a reader should know besides the verdict."""
+    check, found = summary["verification"], [summary.get("reason")]
+    if has_answer(summary):
+        if summary["method"] == "iterative":
+            found.append(_ENDINGS.get(summary["status"]))
+        if check["verdict"] == "bounded":
+            found.append("The exact solver ran out of time. A higher --time-limit may close the gap.")
+        if summary["leader_profit"] is not None:
+            found.append(check.get("reason"))
+        if lost := [game["probability"] for game in summary.get("scenarios", ()) if not has_answer(game)]:
+            found.append(f"Scenarios with {percent(sum(lost))} of the probability have no answer, and are left out.")
+        if "pessimistic_profit" in summary:
+            found.append(_ties(summary))
+    return [sentence for sentence in found if sentence]
+
+
+def _ties(summary: Summary) -> str:
+    worst, profit = summary["pessimistic_profit"], summary["leader_profit"]
+    if worst is not None and figure(worst) == figure(profit):
+        return "The profit does not depend on how followers break ties."
+    start = "Where schedules cost a follower the same, it takes the one that the leader asks for. If all took the worst"
+    if worst is None:
+        return f"{start}, the leader could not serve them."
+    return f"{start} for the leader, the profit would be {figure(worst)} {summary['units']['currency']}."

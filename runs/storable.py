@@ -1,0 +1,101 @@
+"""What every kind of result can do: be saved as a run folder, and be drawn."""
+
+import platform
+from collections.abc import Mapping
+from datetime import datetime
+from functools import cache
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import pandas as pd
+
+from stackgrid import __version__
+from stackgrid.errors import listing, warn
+from stackgrid.runs.folder.packing import pack
+from stackgrid.runs.folder.placing import REPORT, place
+from stackgrid.runs.folder.record import Record, plain
+from stackgrid.runs.folder.writing import write_record
+from stackgrid.scenarios.case import Case
+
+_ADDRESSES = ("broker", "scheduler")  # they may hold a password, and run folders are passed around
+_LIBRARIES = (
+    "highspy",
+    "mesa",
+    "networkx",
+    "numpy",
+    "pandas",
+    "plotly",
+    "power-grid-model",
+    "pyomo",
+    "pyscipopt",
+    "scipy",
+)
+
+
+class Storable:
+    """A subclass gives `kind`, `case`, `summary` and `tables`, and may give `parts` and `settings`."""
+
+    kind: ClassVar[str]
+
+    if TYPE_CHECKING:  # a subclass may make these fields or properties
+
+        @property
+        def case(self) -> Case: ...
+
+        @property
+        def summary(self) -> dict[str, Any]: ...
+
+        @property
+        def tables(self) -> Mapping[str, pd.DataFrame]: ...
+
+    def save(self, folder: str | Path | None = None, *, overwrite: bool = False) -> Path:
+        """Write a run folder with its report, and return its path. The default is a fresh one under `results/`.
+
+        `folder` must be new or empty. With `overwrite`, it may also be an earlier run folder.
+        """
+        from stackgrid.runs.report.page import render
+
+        record = self._record()
+        if keys := [key for key in record.about.get("fileless", ()) if key != "leader.strategy"]:
+            warn(
+                f"The class of {listing(keys, most=3)} has no file of its own. The run folder will open and redraw, "
+                "but not replay. To keep it whole, put the class in a file and name it as FILE.py:CLASS."
+            )
+
+        def fill(empty: Path) -> None:
+            write_record(record, empty)
+            (empty / REPORT).write_text(render(record), encoding="utf-8")
+
+        name = record.case["name"][:28] + ("" if record.kind == "run" else f"-{record.kind}")
+        return place(fill, folder, overwrite, name)
+
+    def plot(self, name: str | None = None) -> Any:
+        """The report's figures, as a dict of Plotly figures that a notebook displays, or the one called `name`."""
+        from stackgrid.runs.report.gallery import plot
+
+        return plot(self._record(), name)
+
+    def _record(self) -> Record:
+        tables, plugins, fileless = pack(self.case)
+        given: Any = getattr(self, "settings", {})
+        settings = plain(given if isinstance(given, Mapping) else vars(given))
+        about = {
+            "created": datetime.now().astimezone().isoformat(timespec="seconds"),
+            "settings": {key: value for key, value in settings.items() if key not in _ADDRESSES},
+            "versions": _versions(),
+            "fileless": fileless,
+        }
+        parts = {path: part._record() for path, part in getattr(self, "parts", {}).items()}
+        return Record(self.kind, plain(self.summary), self.tables, tables, about, parts, plugins)
+
+
+@cache
+def _versions() -> dict[str, str]:
+    found = {"stackgrid": __version__, "python": platform.python_version()}
+    for library in _LIBRARIES:
+        try:
+            found[library] = version(library)
+        except PackageNotFoundError:
+            continue
+    return found

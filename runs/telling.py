@@ -1,0 +1,72 @@
+"""A run's result, as the terminal shows it."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from stackgrid.runs.folder.placing import REPORT
+from stackgrid.runs.report.verdict import has_answer, percent, remarks, tone, verdict
+from stackgrid.runs.terminal import err, figure, out, print_table
+
+if TYPE_CHECKING:
+    from stackgrid.runs.result import Result
+
+MOST_ROWS = 10
+_STYLES = {"good": "bold green", "open": "bold yellow", "bad": "bold red"}
+
+
+def name_report(folder: Path, as_json: bool = False) -> None:
+    """A command's last line."""
+    (err if as_json else out).print(f"Report: {folder / REPORT}")
+
+
+def tell(result: "Result") -> None:
+    summary = result.summary
+    out.print(verdict(summary), style=_STYLES[tone(summary)])
+    if not has_answer(summary):  # the reason follows, as the command's error
+        return
+    for remark in remarks(summary):
+        out.print(remark)
+    out.print()
+    _print_methods(summary)
+    if result.outcome.followers:
+        out.print()
+        _print_followers(result)
+    out.print()
+
+
+def _print_methods(summary: dict[str, Any]) -> None:
+    check, currency = summary["verification"], summary["units"]["currency"]
+    name = f"loop ({summary['strategy']})" if summary["strategy"] else summary["method"]
+    money = figure(summary["leader_profit"]), figure(summary["total_cost"])
+    rounds = f"{summary['rounds']:,}" if summary["strategy"] else "–"
+    rows = [[name, summary["status"], *money, rounds, f"{summary['seconds']:.1f}"]]
+    best, bound = check["exact_profit"], check["upper_bound"]
+    solved = best is not None and bound is not None and bound - best <= 1e-4 * abs(bound) + 1e-9
+    proof = "proven" if check["proven"] else "not proven"
+    if best is not None and summary["method"] != "exact":
+        rows.append(["exact optimum" if solved else "exact solver", proof if solved else "best found", figure(best)])
+    if bound is not None and not solved:
+        rows.append(["upper bound", proof, figure(bound)])
+    header = summary["case"], "Status", f"Profit ({currency})", f"Total cost ({currency})", "Rounds", "Seconds"
+    print_table(header, rows, words=2)
+    if check["gap"] is not None:
+        regret = f"{figure(round(check['max_follower_regret'] or 0, 6))} {currency}"
+        out.print(f"Gap: {percent(round(check['gap'], 6))}. Largest regret of a follower: {regret}.")
+
+
+def _print_followers(result: "Result") -> None:
+    table, units = result.followers, result.case.units
+    energy, money = f"({units.power}h)", f"({units.currency})"
+    columns = {"bought": f"Bought {energy}", "sold": f"Sold {energy}", "bill": f"Bill {money}", "cost": f"Cost {money}"}
+    if result.outcome.leader_profit is None:
+        del columns["bill"]
+    totals = table[list(columns)].mul(table["count"], axis=0).sum()
+    rows = [
+        [name if row["count"] == 1 else f"{name} (each of {row['count']:,})", *(figure(row[key]) for key in columns)]
+        for name, row in table.head(MOST_ROWS if len(table) <= MOST_ROWS else MOST_ROWS // 2).iterrows()
+    ]
+    if len(rows) < len(table):
+        rows.append([f"and {len(table) - len(rows):,} more"])
+    if table["count"].sum() > 1:
+        rows.append([f"all {table['count'].sum():,}", *map(figure, totals)])
+    print_table(["Follower", *columns.values()], rows)
