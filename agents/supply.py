@@ -1,7 +1,7 @@
 """The leader's Pyomo model: what it costs to supply a given draw at each bus."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from stackgrid.agents.balance import add_balance
 from stackgrid.agents.carbon import add_carbon
 from stackgrid.agents.islanding import add_islanding_reserve
 from stackgrid.agents.messages import Introduction
+from stackgrid.agents.operating_reserve import add_operating_reserve
 from stackgrid.agents.pinning import PRECISE, solve_pinned
 from stackgrid.agents.portfolio import Dispatch, add_devices, devices_cost, read_dispatch
 from stackgrid.arrays import Array
@@ -22,8 +23,13 @@ from stackgrid.scenarios.device import Window
 from stackgrid.solver import Solver
 
 
-def build_supply(block: pyo.Block, case: Case, roster: Sequence[Introduction]) -> None:
-    """Give `block` the followers' total `draw[bus, t]` at each bus in `block.buses`, and the `cost` of supplying it."""
+def build_supply(
+    block: pyo.Block, case: Case, roster: Sequence[Introduction], sites: Mapping[str, pyo.Block] | None = None
+) -> None:
+    """Give `block` the followers' total `draw[bus, t]` at each bus in `block.buses`, and the `cost` of supplying it.
+
+    `sites` are the models of the followers whose operating reserve counts beside the leader's own.
+    """
     window, leader = Window.whole(case.horizon, leader=True), case.leader
     block.buses = pyo.Set(initialize=list(dict.fromkeys(follower.bus for follower in roster)))
     block.draw = pyo.Var(block.buses, window.steps)
@@ -39,6 +45,8 @@ def build_supply(block: pyo.Block, case: Case, roster: Sequence[Introduction]) -
     add_balance(block, case, window.steps, injections, block.draw, reactive)
     if leader.islanding_reserve:
         add_islanding_reserve(block, case, reactive)
+    if getattr(leader, "operating_reserve", None):
+        add_operating_reserve(block, case, roster, sites or {})
     block.cost = pyo.Expression(expr=devices_cost(block) + add_carbon(block, leader, window))
 
 

@@ -1,12 +1,13 @@
 """Every agent's model joined into one, for the methods that see them all."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pyomo.environ as pyo
 
 from stackgrid.agents.follower import introduce
 from stackgrid.agents.messages import Introduction
+from stackgrid.agents.operating_reserve import offer_reserve
 from stackgrid.agents.site import build_site
 from stackgrid.agents.supply import build_supply
 from stackgrid.arrays import Array
@@ -17,14 +18,30 @@ def roster_of(case: Case) -> Sequence[Introduction]:
     return [introduce(case, name) for name in case.followers]
 
 
-def build_joint(case: Case) -> pyo.ConcreteModel:
-    """`model.leader` supplies what the `model.follower[name]` blocks exchange. There is no objective yet."""
-    model, roster = pyo.ConcreteModel(case.name), roster_of(case)
+def build_joint(case: Case, scheduled: bool = False) -> pyo.ConcreteModel:
+    """`model.leader` supplies what the `model.follower[name]` blocks exchange. There is no objective yet.
+
+    Followers hold operating reserve only where the leader has them `scheduled`: a price for energy buys none.
+    """
+
+    def build_follower(site: pyo.Block, name: str) -> None:
+        build_site(site, case.followers[name], case.horizon)
+        if scheduled and case.leader.operating_reserve:
+            offer_reserve(site, case.followers[name], case.horizon)
+
+    return join(case, roster_of(case), build_follower, scheduled)
+
+
+def join(
+    case: Case, roster: Sequence[Introduction], build_follower: Callable[[pyo.Block, str], None], scheduled: bool
+) -> pyo.ConcreteModel:
+    """The leader of `case` and the followers of `roster`, each of whose blocks `build_follower` fills."""
+    model = pyo.ConcreteModel(case.name)
     model.leader = pyo.Block()
-    build_supply(model.leader, case, roster)
-    model.follower = pyo.Block(list(case.followers))
-    for name, follower in case.followers.items():
-        build_site(model.follower[name], follower, case.horizon)
+    model.follower = pyo.Block([follower.sender for follower in roster])
+    for name, site in model.follower.items():
+        build_follower(site, name)
+    build_supply(model.leader, case, roster, dict(model.follower.items()) if scheduled else None)
     at_bus = {bus: [f for f in roster if f.bus == bus] for bus in model.leader.buses}
     model.metering = pyo.Constraint(
         model.leader.draw.index_set(),

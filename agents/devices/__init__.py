@@ -2,6 +2,7 @@
 
 from stackgrid.agents.devices.air_conditioner import AirConditioner
 from stackgrid.agents.devices.battery import Battery
+from stackgrid.agents.devices.converter import Converter
 from stackgrid.agents.devices.ev import ElectricVehicle
 from stackgrid.agents.devices.generator import Generator
 from stackgrid.agents.devices.grid import Grid
@@ -26,5 +27,6 @@ DEVICES = Catalog(
         "ev": ElectricVehicle,
         "air_conditioner": AirConditioner,
         "hydrogen": Hydrogen,
+        "converter": Converter,
     },
 )

@@ -7,13 +7,14 @@ import numpy as np
 import pyomo.environ as pyo
 from pydantic import model_validator
 
+from stackgrid.agents.devices.reserve import DELIVERY_HOURS, ReserveSource, Room
 from stackgrid.arrays import Array
-from stackgrid.scenarios.device import Device, Window
+from stackgrid.scenarios.device import Window
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.profiles import Amount, Efficiency, EnergyProfile, PowerProfile, check_order, default
 
 
-class Battery(Device):
+class Battery(ReserveSource):
     """`energy[t] = energy[t−1] + h·(charge_efficiency·charge[t] − discharge[t]/discharge_efficiency)`."""
 
     min_energy: EnergyProfile = default(0)
@@ -34,6 +35,8 @@ class Battery(Device):
     """The share of the energy taken out that is fed in."""
     cost: Amount = 0.0
     """Cost of a unit of energy charged or discharged."""
+    depletion_cost: Amount = 0.0
+    """Wear from standing part empty: the cost of an hour, for each unit of energy that it lacks of `max_energy`."""
 
     @model_validator(mode="after")
     def _has_a_range(self) -> Self:
@@ -49,23 +52,48 @@ class Battery(Device):
     def add_flows(self, block: pyo.Block, window: Window, present: Array) -> None:
         """`present` is the share of each step for which it is plugged in."""
         steps, most_in, most_out = window.steps, self.max_charge * present, self.max_discharge * present
+        if window.leader and self.charge_efficiency == self.discharge_efficiency == 1 and not self.cost:
+            # Without losses one signed flow serves for both directions, and the leader's model stays an LP.
+            flow = block.injection = pyo.Var(steps, bounds=lambda _, t: (-most_in[t], most_out[t]))
+            block.charge = pyo.Expression(steps, rule=lambda _, t: (abs(flow[t]) - flow[t]) / 2)
+            block.discharge = pyo.Expression(steps, rule=lambda _, t: (abs(flow[t]) + flow[t]) / 2)
+            block.cost = pyo.Expression(steps, initialize=0)
+            return
         block.charge = pyo.Var(steps, bounds=lambda _, t: (0, most_in[t]))
         block.discharge = pyo.Var(steps, bounds=lambda _, t: (0, most_out[t]))
         block.injection = pyo.Expression(steps, rule=lambda b, t: b.discharge[t] - b.charge[t])
         block.cost = pyo.Expression(steps, rule=lambda b, t: window.hours * self.cost * (b.charge[t] + b.discharge[t]))
         if window.leader:  # a follower's model must stay an LP
-            block.charging = pyo.Var(steps, domain=pyo.Binary)
-            block.max_charge = pyo.Constraint(steps, rule=lambda b, t: b.charge[t] <= most_in[t] * b.charging[t])
+            two_way = [t for t in steps if most_in[t] and most_out[t]]
+            block.charging = pyo.Var(two_way, domain=pyo.Binary)
+            block.max_charge = pyo.Constraint(two_way, rule=lambda b, t: b.charge[t] <= most_in[t] * b.charging[t])
             block.max_discharge = pyo.Constraint(
-                steps, rule=lambda b, t: b.discharge[t] <= most_out[t] * (1 - b.charging[t])
+                two_way, rule=lambda b, t: b.discharge[t] <= most_out[t] * (1 - b.charging[t])
             )
 
     def add_balance(self, block: pyo.Block, window: Window, before: Mapping[int, Any]) -> None:
+        """`before` is the energy at the start of each step in which it is there."""
+
         def energy_balance(b: pyo.Block, t: int) -> Any:
+            if b.injection[t].is_variable_type():
+                return b.energy[t] == before[t] - window.hours * b.injection[t]
             stored = self.charge_efficiency * b.charge[t] - b.discharge[t] / self.discharge_efficiency
             return b.energy[t] == before[t] + window.hours * stored
 
         block.energy_balance = pyo.Constraint(list(before), rule=energy_balance)
+        for t in before if self.depletion_cost else ():
+            block.cost[t] += window.hours * self.depletion_cost * (self.max_energy[t] - block.energy[t])
+
+    def room(self, block: pyo.Block, t: int) -> Room:
+        flow, energy = block.injection[t], block.energy[t]
+        lowest, highest = flow.bounds if flow.is_variable_type() else (-block.charge[t].ub, block.discharge[t].ub)
+        return {
+            "up": {
+                "power": highest - flow,
+                "energy": (energy - energy.lb) * self.discharge_efficiency / DELIVERY_HOURS,
+            },
+            "down": {"power": flow - lowest, "energy": (energy.ub - energy) / self.charge_efficiency / DELIVERY_HOURS},
+        }
 
     def shortfall(self, horizon: Horizon) -> str | None:
         hours = np.full(horizon.steps, horizon.step_hours)

@@ -5,7 +5,8 @@ from typing import Any, Self
 import pyomo.environ as pyo
 from pydantic import model_validator
 
-from stackgrid.scenarios.device import Device, Window
+from stackgrid.agents.devices.reserve import DELIVERY_HOURS, ReserveSource, Room
+from stackgrid.scenarios.device import Window
 from stackgrid.scenarios.profiles import Amount, AmountProfile, PriceProfile, check_order
 
 
@@ -22,7 +23,7 @@ def switched(block: pyo.Block, window: Window, name: str, low: float, high: floa
     return power, block.on
 
 
-class Generator(Device):
+class Generator(ReserveSource):
     """`min_power·on[t] ≤ injection[t] ≤ max_power·on[t]`, and `|injection[t] − injection[t−1]| ≤ h·ramp`."""
 
     held = ("on",)
@@ -76,3 +77,11 @@ class Generator(Device):
             steps,
             rule=lambda _, t: h * (self.cost[t] * power[t] + self.no_load_cost * on[t]) + self.startup_cost * start[t],
         )
+
+    def room(self, block: pyo.Block, t: int) -> Room:
+        power, on = block.injection[t], block.on[t] if self.commitment else 1
+        ramp = {} if self.ramp is None else {"ramp": self.ramp * DELIVERY_HOURS * on}
+        return {
+            "up": {"power": self.max_power * on - power} | ramp,
+            "down": {"power": power - self.min_power * on} | ramp,
+        }

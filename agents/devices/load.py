@@ -1,19 +1,20 @@
 """Demand, and the part of it that may be cut."""
 
 import math
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pyomo.environ as pyo
 from pydantic import model_validator
 
+from stackgrid.agents.devices.reserve import Forecast, ReserveSource, Room
 from stackgrid.arrays import Array
-from stackgrid.scenarios.device import Device, Window
+from stackgrid.scenarios.device import Window
 from stackgrid.scenarios.profiles import Efficiency, PowerProfile, PriceProfile, Share
 from stackgrid.scenarios.uncertainty.errors import ForecastError
 
 
-class Load(Device):
+class Load(ReserveSource, Forecast):
     """Draws `power[t] − cut[t]`, where `0 ≤ cut[t] ≤ min(max_curtail[t], curtail_share·power[t])`."""
 
     held = ("cut",)
@@ -35,10 +36,15 @@ class Load(Device):
     def _prices_its_cuts(self) -> Self:
         if self.curtail_cost is None and (self.max_curtail is not None or self.curtail_share):
             raise ValueError("may be cut, but has no curtail_cost. Say what a unit of energy costs to cut.")
+        if self.curtail_cost is None and not (self.up_reserve_cost is None and self.down_reserve_cost is None):
+            raise ValueError("holds reserve by what it cuts, but has no curtail_cost. Give one.")
         return self
 
     def scaled(self, factor: float) -> Self:
         return self.model_copy(update={"power": self.power * factor})
+
+    def forecast(self) -> Array:
+        return -self.power
 
     def reactive_demand(self) -> Array:
         return self.power * math.tan(math.acos(self.power_factor))
@@ -55,8 +61,11 @@ class Load(Device):
         block.injection = pyo.Expression(steps, rule=lambda b, t: b.cut[t] - self.power[t])
         block.cost = pyo.Expression(steps, rule=lambda b, t: window.hours * price[t] * b.cut[t])
 
+    def room(self, block: pyo.Block, t: int) -> Room:
+        return _room_to_cut(block.cut[t])
 
-class LoadReduction(Device):
+
+class LoadReduction(ReserveSource):
     """An aggregator's customers, whose cuts it sells as if they were power: `0 ≤ injection[t] ≤ max_power[t]`."""
 
     held = ("injection",)
@@ -69,3 +78,11 @@ class LoadReduction(Device):
     def build(self, block: pyo.Block, window: Window) -> None:
         block.injection = pyo.Var(window.steps, bounds=lambda _, t: (0, self.max_power[t]))
         block.cost = pyo.Expression(window.steps, rule=lambda b, t: window.hours * self.cost[t] * b.injection[t])
+
+    def room(self, block: pyo.Block, t: int) -> Room:
+        return _room_to_cut(block.injection[t])
+
+
+def _room_to_cut(cut: Any) -> Room:
+    """Cutting more makes up a shortage, and restoring what was cut takes up a surplus."""
+    return {"up": {"power": cut.ub - cut}, "down": {"power": cut}}

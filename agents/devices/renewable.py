@@ -7,13 +7,14 @@ import numpy as np
 import pyomo.environ as pyo
 from pydantic import model_validator
 
+from stackgrid.agents.devices.reserve import Forecast
 from stackgrid.arrays import Array
-from stackgrid.scenarios.device import Device, Window
+from stackgrid.scenarios.device import Window
 from stackgrid.scenarios.profiles import Amount, PowerProfile, SpeedProfile, check_order
 from stackgrid.scenarios.uncertainty.errors import ForecastError
 
 
-class WeatherDriven(Device):
+class WeatherDriven(Forecast):
     """Feeds in `available[t] − curtailed[t]`."""
 
     held = ("curtailed",)
@@ -30,6 +31,9 @@ class WeatherDriven(Device):
     @abstractmethod
     def available(self) -> Array:
         """The power on offer in each step."""
+
+    def forecast(self) -> Array:
+        return self.available()
 
     def build(self, block: pyo.Block, window: Window) -> None:
         steps, available = window.steps, self.available()

@@ -1,0 +1,128 @@
+"""A follower that its operator schedules: it bids what it can do and at what cost, and is told what to do."""
+
+from dataclasses import dataclass
+from itertools import accumulate
+
+import numpy as np
+import pyomo.environ as pyo
+from scipy import sparse
+
+from stackgrid.agents.messages import Answer, Question, Reply
+from stackgrid.agents.operating_reserve import offer_reserve
+from stackgrid.agents.site import build_site, site_dispatch
+from stackgrid.arrays import Array
+from stackgrid.program import Compiled
+from stackgrid.scenarios.case import Follower
+from stackgrid.scenarios.horizon import Horizon
+
+UNLIMITED = 1e20  # messages hold only finite numbers
+TOLERANCE = 1e-5  # of the largest value in a schedule, and ten times the solver's own
+
+
+@dataclass(frozen=True, slots=True)
+class CallForBids(Question):
+    """The operator asks what each follower can do."""
+
+    reserve: bool
+    """Whether it buys operating reserve."""
+
+
+@dataclass(frozen=True, slots=True)
+class Bid(Reply):
+    """The range and the price of each quantity on offer, such as `exchange` or `device[battery].charge`, by step."""
+
+    lower: dict[str, Array]
+    upper: dict[str, Array]
+    cost: dict[str, Array]
+    fixed_cost: float
+    integer: tuple[str, ...]
+    """The quantities that take whole values."""
+    row_lower: Array
+    """With `row_upper`, the bounds on each condition that ties quantities together, such as an energy balance."""
+    row_upper: Array
+    rows: tuple[int, ...]
+    """With `columns` and `coefficients`, the terms of the conditions. Columns count through `lower` from 0."""
+    columns: tuple[int, ...]
+    coefficients: Array
+
+    def build(self, block: pyo.Block) -> None:
+        """Write the bid as a model: a variable for each quantity, under its name, and its `own_cost`."""
+        variables = []
+        for name, lower in self.lower.items():
+            quantity = pyo.Var(range(len(lower)), domain=pyo.Integers if name in self.integer else pyo.Reals)
+            block.add_component(name, quantity)
+            for at, variable in quantity.items():
+                variable.bounds = _limit(lower[at]), _limit(self.upper[name][at])
+                variables.append(variable)
+        terms: list[list[pyo.Expression]] = [[] for _ in self.row_lower]
+        for row, column, coefficient in zip(self.rows, self.columns, self.coefficients.tolist(), strict=True):
+            terms[row].append(coefficient * variables[column])
+        block.conditions = pyo.ConstraintList()
+        for low, parts, high in zip(self.row_lower, terms, self.row_upper, strict=True):
+            block.conditions.add((_limit(low), pyo.quicksum(parts) if parts else 0 * variables[0], _limit(high)))
+        costs = zip(np.concatenate([self.cost[name] for name in self.lower]).tolist(), variables, strict=True)
+        block.own_cost = pyo.Expression(expr=self.fixed_cost + pyo.quicksum(c * v for c, v in costs if c))
+
+    def schedule(self, block: pyo.Block) -> dict[str, Array]:
+        """The values of its quantities in the solved `block`. One that nothing uses lies as near zero as it may."""
+        solved = {name: [v.value or 0.0 for v in block.component(name).values()] for name in self.lower}
+        return {name: np.clip(values, self.lower[name], self.upper[name]) for name, values in solved.items()}
+
+
+@dataclass(frozen=True, slots=True)
+class Instruction(Question):
+    """What the operator has scheduled, for each quantity of the follower's bid."""
+
+    schedule: dict[str, Array]
+
+
+def _limit(bound: float) -> float | None:
+    return float(bound) if abs(bound) < UNLIMITED else None
+
+
+class Bidder:
+    """One follower's side of the exchange. It accepts an instruction only if that keeps its own limits."""
+
+    def __init__(self, name: str, follower: Follower, horizon: Horizon) -> None:
+        self.name, self.follower, self.horizon = name, follower, horizon
+
+    def receive(self, question: CallForBids | Instruction) -> Reply:
+        return self._bid(question) if isinstance(question, CallForBids) else self._obey(question)
+
+    def _bid(self, call: CallForBids) -> Bid:
+        self._model = model = pyo.ConcreteModel()
+        build_site(model, self.follower, self.horizon)
+        if call.reserve:
+            offer_reserve(model, self.follower, self.horizon)
+        model.objective = pyo.Objective(expr=model.own_cost)
+        self._quantities = quantities = {v.name: list(v.values()) for v in model.component_objects(pyo.Var) if len(v)}
+        self._compiled = Compiled(model, keep=[v for variables in quantities.values() for v in variables])
+        program, ends = self._compiled.program, list(accumulate(map(len, quantities.values())))
+        terms = sparse.coo_array(program.matrix)
+
+        def finite(values: Array) -> Array:
+            return values.clip(-UNLIMITED, UNLIMITED)
+
+        def named(values: Array) -> dict[str, Array]:
+            return dict(zip(quantities, np.split(finite(values), ends[:-1]), strict=True))
+
+        return Bid(
+            *(call.round, self.name, named(program.lower), named(program.upper), named(program.cost), program.offset),
+            tuple(name for name, variables in quantities.items() if variables[0].is_integer()),
+            *(finite(program.row_lower), finite(program.row_upper)),
+            *(tuple(terms.row.tolist()), tuple(terms.col.tolist()), terms.data),
+        )
+
+    def _obey(self, instruction: Instruction) -> Answer:
+        program = self._compiled.program
+        values = np.concatenate([instruction.schedule[name] for name in self._quantities])
+        rows, whole = program.matrix @ values, values[program.integer]
+        excess = np.r_[
+            program.lower - values, values - program.upper, program.row_lower - rows, rows - program.row_upper
+        ]
+        accepted = excess.max() <= TOLERANCE * max(np.abs(values).max(), 1) and np.allclose(
+            whole, whole.round(), rtol=0, atol=TOLERANCE
+        )
+        self._compiled.load(values)
+        exchange, own_cost = instruction.schedule["exchange"], float(program.cost @ values) + program.offset
+        return Answer(instruction.round, self.name, exchange, own_cost, bool(accepted), site_dispatch(self._model))

@@ -1,0 +1,62 @@
+"""What devices share for the operating reserve: some need it, and some hold it."""
+
+from abc import abstractmethod
+from typing import Any
+
+import pyomo.environ as pyo
+from pydantic import Field
+
+from stackgrid.arrays import Array
+from stackgrid.scenarios.device import Device, Window
+from stackgrid.scenarios.profiles import PriceProfile
+
+DIRECTIONS = ("up", "down")
+DELIVERY_HOURS = 1.0
+"""Reserve must arrive within this time and last for it, whatever the length of a step."""
+
+Room = dict[str, dict[str, Any]]
+"""For `up` and for `down`, each limit on a device's reserve in one step, by name."""
+
+
+class Forecast(Device):
+    """A device whose power, forecast at `F`, may turn out anywhere from `F/(1 + max_error)` to `F/(1 − max_error)`."""
+
+    max_error: float = Field(0.0, ge=0, lt=1)
+    """Largest forecast error, as a share of the actual power. The leader's `operating_reserve` covers it."""
+
+    @abstractmethod
+    def forecast(self) -> Array:
+        """The power that it is expected to feed in, negative where it draws."""
+
+    def reserve_need(self) -> dict[str, Array]:
+        """How far its injection may fall short of the forecast (`up`) and exceed it (`down`)."""
+        forecast, k = self.forecast(), self.max_error
+        fed, drawn = forecast.clip(min=0), (-forecast).clip(min=0)
+        return {"up": fed * k / (1 + k) + drawn * k / (1 - k), "down": fed * k / (1 - k) + drawn * k / (1 + k)}
+
+
+class ReserveSource(Device):
+    """A device that can stand ready to feed in more, `up_reserve[t]`, or less, `down_reserve[t]`."""
+
+    up_reserve_cost: PriceProfile | None = None
+    """Cost of holding a unit of power for an hour, ready to feed in more. Without it, it holds no up reserve."""
+    down_reserve_cost: PriceProfile | None = None
+    """Cost of holding a unit of power for an hour, ready to feed in less. Without it, it holds no down reserve."""
+
+    @abstractmethod
+    def room(self, block: pyo.Block, t: int) -> Room:
+        """The limits on its reserve, in terms of the variables that `build` gave `block`."""
+
+    def hold_reserve(self, block: pyo.Block, window: Window, direction: str) -> pyo.Var | None:
+        """Add `up_reserve[t] ≤ each limit`, or its like for `down`, to a built block, and its cost."""
+        price = getattr(self, f"{direction}_reserve_cost")
+        if price is None:
+            return None
+        reserve, limits = pyo.Var(window.steps, bounds=(0, None)), pyo.Constraint(pyo.Any)
+        block.add_component(f"{direction}_reserve", reserve)
+        block.add_component(f"max_{direction}_reserve", limits)
+        for t in window.steps:
+            block.cost[t] += window.hours * price[t] * reserve[t]
+            for name, limit in self.room(block, t)[direction].items():
+                limits[name, t] = reserve[t] <= limit
+        return reserve
