@@ -1,31 +1,11 @@
-"""Series as they are published and saved."""
+"""Series as they are published and saved.
 
-from pathlib import Path
+A file passes through `cells` (text), `layout` (tables), `roles` and `times` (what each row says of its time),
+`timeline` (the interval that it stands for) and `fitting` (the horizon's steps).
+"""
 
-import numpy as np
-import pandas as pd
+from stackgrid.scenarios.series.history import read_history
+from stackgrid.scenarios.series.profile import fit_series, read_profile
+from stackgrid.scenarios.series.source import Source
 
-from stackgrid.arrays import Array
-from stackgrid.scenarios.horizon import Horizon, Moment, Timezone
-from stackgrid.scenarios.table import Table
-
-
-class Source(Table):
-    """Where a profile's values stand."""
-
-    column: str
-    scale: float = 1.0
-    file: Path | None = None
-    start: Moment | None = None
-    timezone: Timezone | None = None
-    where: dict[str, str] = {}
-
-
-def read_profile(source: Source, horizon: Horizon, unit: str | None = None) -> Array:
-    """One value a step, scaled."""
-    return np.asarray(pd.read_csv(source.file)[source.column], dtype=float) * source.scale
-
-
-def fit_series(series: pd.Series, horizon: Horizon) -> Array:
-    """One value a step, from a pandas series."""
-    return np.asarray(series, dtype=float)
+__all__ = ["Source", "fit_series", "read_history", "read_profile"]

@@ -1,0 +1,126 @@
+"""Lays a record over a horizon's steps."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from stackgrid.arrays import Array
+from stackgrid.errors import InputError, warn
+from stackgrid.scenarios.horizon import Horizon, localise
+from stackgrid.scenarios.series.dates import from_parts
+from stackgrid.scenarios.series.record import Record
+from stackgrid.scenarios.series.source import Source
+from stackgrid.scenarios.series.steps import average
+from stackgrid.scenarios.series.timeline import on_grid
+from stackgrid.scenarios.series.undated import fit_undated
+from stackgrid.scenarios.series.zones import DAY, HOUR, spell, to_instants, to_wall
+
+
+def first_step(source: Source, horizon: Horizon) -> pd.Timestamp | None:
+    if source.start:
+        return localise(source.start, source.timezone or horizon.timezone)
+    return localise(horizon.start, horizon.timezone or source.timezone) if horizon.start else None
+
+
+def fit(record: Record, horizon: Horizon) -> Array:
+    """One value a step, in the file's unit."""
+    if record.line is None or not record.line.dated:
+        return fit_undated(record, horizon)
+    offsets = np.round(np.arange(horizon.steps + 1) * horizon.step_hours * HOUR)
+    start = first_step(record.source, horizon)
+    record = _whole(record, horizon) if start is None else _around(record, start)
+    line, (rows, conflicts) = record.line, record.sorted_rows
+    assert line is not None
+    edges = (np.nanmin(line.start) if start is None else origin(record, start)) + offsets
+    inside = (line.end > edges[0]) & (line.start < edges[-1])
+    if inside[conflicts].any():
+        raise record.conflict(conflicts[inside[conflicts]][0])
+    if not inside.any():
+        raise InputError(_absent(record, edges[0]))
+    if not inside[rows].any():
+        row = int(np.where(inside, line.start, np.inf).argmin())
+        raise InputError(
+            f"{record.who} has no value from {record.when(edges[0])} to {record.when(edges[-1])}: the first cell "
+            f"{record.cell(row)}. Choose another column or start."
+        )
+    check_clock(record, edges, own_clock=start is not None and start.tzinfo is None)
+    means, gaps = average(line.start[rows], line.end[rows], record.values.numbers[rows], edges, record.source.fill)
+    if len(gaps):
+        at = np.flatnonzero((line.start <= gaps[0]) & (gaps[0] < line.end))
+        raise record.gap(record.when(gaps[0]), int(at[0]) if len(at) else None, int(np.isnan(means).sum()) - 1)
+    return means
+
+
+def origin(record: Record, start: pd.Timestamp) -> float:
+    """A start without a zone is on the file's own clock."""
+    assert record.line is not None
+    if start.tzinfo:
+        return float(start.timestamp())
+    return float(np.nanmin(to_instants(start.timestamp() + np.array([0.0, HOUR]), record.line.zone)))
+
+
+def check_clock(record: Record, edges: Array, own_clock: bool = False) -> None:
+    """Say where the file does not fit the clock on which it was read."""
+    line = record.line
+    assert line is not None
+    span = to_wall(edges[[0, -1]], line.zone)
+    if own_clock and np.ptp(span) != edges[-1] - edges[0]:
+        raise InputError(
+            f"{record.who}: the clocks change between {record.when(edges[0])} and {record.when(edges[-1])}. "
+            f'Set timezone, such as "{line.zone}", so that the day has its 23 or 25 hours.'
+        )
+    if len(impossible := line.wall[line.skipped & (np.abs(record.values.numbers) > 0)]):
+        inside = impossible[(span[0] <= impossible) & (impossible < span[1])]
+        message = (
+            f"{record.who} has a value at {spell((*inside, *impossible)[0], None)}, a time that {line.zone} skips. "
+            'If its clock has no summer time, set the profile\'s timezone, such as "UTC", or "Etc/GMT-1" for UTC+1.'
+        )
+        if len(inside):
+            raise InputError(message)
+        warn(message)
+    if (unordered := line.unordered & (line.start >= edges[0]) & (line.start < edges[-1])).any():
+        when = record.when(line.start[unordered].min())
+        warn(f"{record.who} is not sorted, and repeats {when} with no offset. The upper row was taken as the earlier.")
+    if line.guessed:
+        warn(
+            f"{record.who} starts one row after midnight and ends at midnight, so each time was read as the end of "
+            'its interval. Set stamps = "end" to confirm this, or "start".'
+        )
+
+
+def _around(record: Record, start: pd.Timestamp) -> Record:
+    assert record.line is not None
+    return replace(record, line=on_grid(record.line, origin(record, start)))
+
+
+def _whole(record: Record, horizon: Horizon) -> Record:
+    """Without a start, the file must span the horizon. A closing row at its end does no harm."""
+    assert record.line is not None
+    line = on_grid(record.line)
+    wanted = round(horizon.steps * horizon.step_hours * HOUR)
+    dates = pd.to_datetime(line.wall, unit="s")
+    if wanted == 365 * DAY and dates.year.nunique() > 2 and (dates.year * 12 + dates.month).nunique() == 12:
+        start = from_parts(np.full(len(dates), 2001), dates.month, dates.day) + line.wall % DAY  # a typical year
+        line = replace(line, start=start, end=start + line.end - line.start, wall=start, zone=None)
+    record = replace(record, line=line)
+    first = np.nanmin(line.start)
+    if np.nanmax(line.start) > first + wanted or (np.nanmax(line.end) > first + wanted + DAY):
+        raise InputError(
+            f"{record.who} runs from {record.when(first)} to {record.when(np.nanmax(line.end))}, but the horizon has "
+            f"{wanted / HOUR:g} hours and no start. Set start to a day, such as {record.when(first)[:10]}."
+        )
+    late = to_wall(np.array([first]), record.zone)[0] % DAY
+    if late and np.nanmax(line.end) - first == wanted - late:  # it is the first rows that are missing
+        raise record.gap(record.when(first - late), None, 0)
+    return record
+
+
+def _absent(record: Record, instant: float) -> str:
+    line = record.line
+    assert line is not None
+    day, first, last = (record.when(time)[:10] for time in (instant, np.nanmin(line.start), np.nanmax(line.end) - 1))
+    days = np.unique(line.wall[np.isfinite(line.start)] // DAY).astype("datetime64[D]").astype(str)
+    other = next((other for other in days if other[4:] == day[4:] and other != day), None)
+    remedy = f"To use that day of another year, give the profile start = {other}." if other else "Change start."
+    return f"{record.who} has no rows for {record.when(instant)}. Its dates run from {first} to {last}. {remedy}"

@@ -1,0 +1,101 @@
+"""Finds the tables among a file's titles and legends, and turns them so that time runs down."""
+
+import re
+from collections import Counter
+from dataclasses import replace
+from itertools import accumulate
+
+from stackgrid.scenarios.series.across import find_across
+from stackgrid.scenarios.series.cells import Grid, Row, cell_at, has_values, kind
+from stackgrid.scenarios.series.sheet import Sheet, column_kind, sample
+from stackgrid.scenarios.series.words import TOTAL, words
+
+
+def find_sheets(grid: Grid, name: str) -> list[Sheet]:
+    """The tables of a grid, longest first."""
+    blank = Sheet(name, [], [], title=grid.sheet, separator=grid.separator, encoding=grid.encoding)
+    if across := find_across(grid, blank):
+        return [across]
+    return sorted(_down(grid, blank), key=lambda sheet: -len(sheet.lines))
+
+
+def _is_total(row: Row) -> bool:
+    return any(set(words(cell)[:1]) & TOTAL for cell in row[:2] if cell[:1].isalpha())
+
+
+def _down(grid: Grid, blank: Sheet) -> list[Sheet]:
+    """A row holds data if its key cell does: the date, else the time of day, else the first number."""
+    rows = grid.rows
+    valued = [row for row in sample(rows, 100) if has_values(row)]
+    if not valued:
+        return []
+    widths = Counter(map(len, valued))
+    width = max(widths, key=lambda size: size * widths[size])
+    kinds = [column_kind(cells) for cells in zip(*(row for row in valued if len(row) == width), strict=True)]
+    key = min(range(width), key=lambda at: ("date", "clock", "number", "text").index(kinds[at]))
+    accepted = {"date"} if kinds[key] == "date" else {"date", "clock", "number"}
+    labelled = kinds[key] == "number" and key > 0
+    tables: dict[tuple[Row, ...], list[int]] = {}
+    notes: list[int] = []
+    body: list[int] | None = None
+    since = 0  # how many of the notes stand above the last row of data
+    for at, row in enumerate(rows):
+        if kind(cell_at(row, key)) not in accepted or row[0].startswith("#") or (labelled and _is_total(row)):
+            notes.append(at)
+            continue
+        if body is None or since < len(notes):
+            header = _header(grid, notes[since:], width, first=body is None or len(body) < 3)
+            if header or body is None:
+                body = tables.setdefault(header, [])
+            since = len(notes)
+        body.append(at)
+    blank = replace(blank, notes=[" ".join(rows[at]) for at in notes[:100] + notes[100:][-100:]])
+    return [_table(grid, header, body, blank) for header, body in tables.items()]
+
+
+def _header(grid: Grid, above: list[int], width: int, first: bool) -> tuple[Row, ...]:
+    """The header's rows among those above some data: the names, with any units below and groups above."""
+    rows = [grid.rows[at] for at in above]
+    named = [
+        at
+        for at, row in enumerate(rows)
+        if 2 * sum(bool(re.search(r"\w", cell)) for cell in row) >= width
+        and len(row) >= min(width, 2)
+        and (first or (width > 1 and not has_values(row) and not _is_total(row)))
+    ]
+    if not named:
+        return ()
+    top = named[-1]
+    while top and named[-1] - top < 3:
+        row = rows[top - 1]
+        adjacent = grid.lines[above[top]] - grid.lines[above[top - 1]] == 1
+        if not adjacent or row[0].startswith("#") or row[0].endswith(":") or has_values(row):
+            break
+        if len(row) == 1 and (width > 1 or not re.fullmatch(r"[(\[].*|.{1,3}|\S+/\S+", rows[top][0])):
+            break
+        top -= 1
+    return tuple(row for row in rows[top:] if len(row) > 1 or width == 1)
+
+
+def _table(grid: Grid, header: tuple[Row, ...], body: list[int], blank: Sheet) -> Sheet:
+    rows = [grid.rows[at] for at in body]
+    named = max(map(len, header), default=0)
+    if grid.separator == " ":
+        header = tuple(row[1:] if row[0] == "#" else row for row in header)
+        named = max(map(len, header), default=0)
+        if len(rows[0]) == named + 1 and kind(cell_at(rows[0], 1)) == "clock":
+            rows = [(" ".join(row[:2]), *row[2:]) for row in rows]
+    width = named or max(map(len, sample(rows)))
+    overfull = frozenset(
+        at
+        for at, row in enumerate(rows)
+        if len(row) > width and grid.separator in (",", " ") and has_values(row[width:])
+    )
+    columns = [[row[at] if at < len(row) else "" for row in rows] for at in range(min(width, max(map(len, rows))))]
+    columns += [[""] * len(rows)] * (width - len(columns))
+    fullest = max(range(len(header)), key=lambda at: sum(map(bool, header[at])), default=0)
+    padded = [(*row, *[""] * (width - len(row))) for row in header]
+    padded[:fullest] = [tuple(accumulate(row, lambda left, cell: cell or left)) for row in padded[:fullest]]
+    headers = [tuple(filter(None, (row[at].lstrip("# ") or row[at] for row in padded))) for at in range(width)]
+    lines = [grid.lines[at] for at in body]
+    return replace(blank, headers=headers, columns=list(columns), lines=lines, overfull=overfull)

@@ -1,0 +1,145 @@
+"""One cell's date, time of day or interval, in any usual spelling."""
+
+import re
+import unicodedata
+from datetime import date
+from functools import lru_cache
+from math import nan
+from typing import NamedTuple
+
+from stackgrid.scenarios.series.words import FILLERS, MONTHS, fold
+from stackgrid.scenarios.series.zones import DAY, HOUR, OFFSETS, offset_seconds
+
+ORDERS = ("dmy", "mdy", "ymd")
+
+
+class Stamp(NamedTuple):
+    """All in seconds, and NaN where the cell is silent. The date is given as it reads in each order."""
+
+    dmy: float = nan
+    mdy: float = nan
+    ymd: float = nan
+    clock: float = nan
+    offset: float = nan
+    end: float = nan  # the time of day at which an interval ends
+    repeat: float = 0  # 1 if marked as the second pass of the autumn's repeated hour
+
+    @property
+    def dated(self) -> bool:
+        return self.dmy == self.dmy or self.mdy == self.mdy or self.ymd == self.ymd
+
+
+_CLOCK = re.compile(
+    r"(?<![\d:])(\d\d?)(?:[:h](\d\d)(?::(\d\d(?:[.,]\d+)?))?|(?= ?[ap]\.?m\b))(?: ?([ap])\.?m\b\.?)?", re.IGNORECASE
+)
+_TAIL = re.compile(
+    r"""\ ?(?:Uhr|hrs?|h)?\ ?\(?(?P<name>[A-Z]{1,5}\b|\*|[ab]\b)?
+    (?:\ ?(?P<sign>[+-])(?P<hours>[01]?\d|2[0-4])(?::?(?P<minutes>[0-5]\d)|(?=\)?$)))?\)?
+    (?:\ [A-Z]{3,4}|\ ?[(\[][A-Za-z_/\ ]+[)\]])?
+    (?:\ ?(?:-|/|~|to|bis|à)\ ?(?P<rest>.*\d.*))?""",
+    re.VERBOSE,
+)
+_COMPACT = re.compile(r"((?:19|20)\d\d-?\d\d-?\d\d)[T:_ ](\d\d)(\d\d)?(\d\d)?(Z|[+-]\d{4})?")
+_DOTTED_CLOCK = re.compile(r"(?<=[\d.o] )(\d\d?)\.(\d\d)(?:\.(\d\d))?(?= |$)")
+_HOURS = re.compile(r"(?:(.{6,}) )?(\d\d?) ?h? ?- ?(\d\d?) ?(?:h|Uhr)?")
+_LABEL = re.compile(
+    r"(?:hour ending|hour|hr|he|h|stunde|hora|ora|heure|period|sp)?[ _]?"
+    r"(\d{1,3}) ?(?:([abxh*])|\.0+)?[ _]?(?:q([1-4]))?",
+    re.IGNORECASE,
+)
+_DASHES = str.maketrans("−–—‐", "----")
+
+
+def plain(cell: str) -> str:
+    """A cell with ordinary digits, dashes and spaces."""
+    return cell if cell.isascii() else unicodedata.normalize("NFKC", cell).translate(_DASHES)
+
+
+@lru_cache(maxsize=2**16)
+def parse_stamp(cell: str) -> Stamp | None:
+    """A date, a time of day or both, with any offset and end. A bare number is none of these."""
+    if not 3 <= len(cell) <= 90 or "\t" in cell:
+        return None
+    text = " ".join(plain(cell).split())
+    if compact := _COMPACT.fullmatch(text):
+        text = "{} {}:{}:{}".format(*compact.groups("00")) + (compact[5] or "")
+    clock = _CLOCK.search(text) or _CLOCK.search(text := _DOTTED_CLOCK.sub(r"\1:\2", text))
+    if not clock:
+        return _without_clock(text)
+    head, tail, seconds = text[: clock.start()], text[clock.end() :], _seconds(*clock.groups())
+    if (ending := _tail(tail)) is None:  # the date, or its year, comes last
+        head, ending = f"{head} {tail}", (nan, nan, 0)
+    day = _date(head) if head else (nan, nan, nan)
+    return None if day is None or seconds is None else Stamp(*day, seconds, *ending)
+
+
+def parse_label(cell: str) -> tuple[float, float, float] | None:
+    """A numbered hour such as `7`, `HE07`, `Hour 3B` or `H7Q2`: its number, its quarter, and whether it repeats."""
+    if label := _LABEL.fullmatch(plain(cell)):
+        return int(label[1]), float(label[3] or nan), (label[2] or "a").lower() in "bx*"
+    return None
+
+
+def _without_clock(text: str) -> Stamp | None:
+    if not text.isdigit() and (day := _date(text) or _date(text.partition(" - ")[0])):
+        return Stamp(*day)
+    hours = _HOURS.fullmatch(text)
+    if hours and int(hours[2]) < 24 and (day := _date(hours[1]) if hours[1] else (nan, nan, nan)):
+        return Stamp(*day, int(hours[2]) * HOUR, end=int(hours[3]) * HOUR)
+    return None
+
+
+@lru_cache(maxsize=2**12)
+def _seconds(hours: str, minutes: str | None, seconds: str | None, half: str | None) -> float | None:
+    hour = int(hours) % 12 + 12 * (half in "pP") if half and int(hours) <= 12 else int(hours)
+    total = hour * HOUR + int(minutes or 0) * 60 + round(float((seconds or "0").replace(",", ".")))
+    return total if total <= DAY and int(minutes or 0) < 60 else None
+
+
+@lru_cache(maxsize=2**8)
+def _tail(text: str) -> tuple[float, float, float] | None:
+    if not (tail := _TAIL.fullmatch(text)):
+        return None
+    name = tail["name"] or ""
+    offset = offset_seconds(*tail.group("sign", "hours", "minutes")) if tail["sign"] else OFFSETS.get(name, nan) * HOUR
+    end = parse_stamp(tail["rest"]) if tail["rest"] else Stamp()
+    return end and (offset, end.clock, name in ("*", "B", "b", "X"))
+
+
+@lru_cache(maxsize=2**12)
+def _date(text: str) -> tuple[float, float, float] | None:
+    if not re.fullmatch(r"[\w .,/'-]+", text):
+        return None
+    numbers = re.findall(r"\d+", text)
+    names = [fold(name) for name in re.findall(r"[^\W\d_]+", text)]
+    if not all(name in MONTHS or name in FILLERS for name in names):
+        return None
+    months = [str(MONTHS[name]) for name in names if name in MONTHS]
+    if len(numbers) == 1 and len(numbers[0]) == 8:
+        numbers = [numbers[0][:4], numbers[0][4:6], numbers[0][6:]]
+    elif re.fullmatch(r"\d{4}-\d\d", text):
+        numbers.append("1")
+    elif months and len(numbers) == 1 and len(numbers[0]) == 4:
+        numbers += [months[-1], "1"]
+    elif months and len(numbers) == 2:
+        year, day = numbers if len(numbers[0]) == 4 else numbers[::-1]
+        numbers = [year if len(year) == 4 else str(_year(year)), months[-1], day]
+    elif not names and not re.search(r"\d([./-]) ?\d\d?\1 ?\d", text):
+        return None
+    if len(numbers) != 3:
+        return None
+    a, b, c = numbers
+    found = (_midnight(a, b, c),) * 3 if len(a) == 4 else (_midnight(c, b, a), _midnight(c, a, b), _midnight(a, b, c))
+    return found if Stamp(*found).dated else None
+
+
+def _year(digits: str) -> int:
+    return int(digits) + (0 if len(digits) != 2 else 2000 if int(digits) < 70 else 1900)
+
+
+def _midnight(year: str, month: str, day: str) -> float:
+    try:
+        found = date(_year(year), int(month), int(day))
+    except (ValueError, OverflowError):
+        return nan
+    return (found - date(1970, 1, 1)).days * DAY if 1900 <= found.year <= 2200 else nan

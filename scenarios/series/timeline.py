@@ -1,0 +1,161 @@
+"""Turns the times that rows give into the intervals that they stand for."""
+
+from dataclasses import dataclass, replace
+from datetime import tzinfo
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from stackgrid.arrays import Array
+from stackgrid.scenarios.series.times import Times
+from stackgrid.scenarios.series.zones import DAY, HOUR, to_instants, to_wall
+
+_RUN = 12  # equal steps in a row that show a change of resolution, and not gaps
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The interval of each row in seconds: of UTC if `zone` is known, else of the file's own clock."""
+
+    start: Array  # NaN for a row without a readable time, or in the hour that the clock skips
+    end: Array
+    wall: Array  # the start on the file's clock
+    zone: tzinfo | None
+    dated: bool
+    ending: bool
+    guessed: bool  # that the times end their intervals is seen only from the first and the last
+    unordered: NDArray[np.bool_]  # rows of the repeated hour, where nothing tells which came first
+
+    @property
+    def skipped(self) -> NDArray[np.bool_]:
+        return np.isnan(self.start) & np.isfinite(self.wall)
+
+
+def place(times: Times, zone: tzinfo | None, ending: bool | None, first: float | None) -> Timeline:
+    """Read `times` on the clock of `zone`. `first` is the case's start on that clock."""
+    direction = _direction(times)
+    wall = _unwrapped(times, direction)
+    known = np.isfinite(wall)
+    step = times.period if times.period > 0 else _usual_step(np.unique(wall[known]))
+    if step >= 300 and np.nanmax(np.abs(wall - np.round(wall / 60) * 60)) <= 15:  # a meter's clock drifts
+        wall = np.round(wall / 60) * 60
+        step = _usual_step(np.unique(wall[known])) if not times.period > 0 else step
+    low, high = np.nanmin(wall), np.nanmax(wall)
+    ending = False if times.period else times.ending if ending is None else ending
+    guessed = False
+    if ending is None:
+        closes_days = step < DAY and high % DAY == 0 and low % DAY == _spacing(wall, step)[np.nanargmin(wall)]
+        spelled = bool((times.clock == DAY).any()) and not (times.clock == 0).any()
+        ending = spelled or (closes_days and first != low)
+        guessed = ending and not spelled and times.dated
+    stated = (times.end - times.clock) % DAY
+    stated = np.where(np.isin(stated % 300, (240, 299)), np.ceil(stated / 300) * 300, stated)  # 00:00 to 00:14
+    if ending:
+        length = _spacing(-wall, step)
+        wall, marked = wall - length, wall
+    if not times.dated:
+        zone = None
+    start, unordered = _instants(wall, times, zone, direction)
+    if ending and zone:  # around a clock change, the end is written on the old clock or on the new
+        other = _instants(marked, times, zone, direction)[0] - length
+        if len(np.unique(other[np.isfinite(other)])) > len(np.unique(start[np.isfinite(start)])):
+            start, wall = other, np.where(np.isnan(other), wall, to_wall(other, zone))
+    if not ending:
+        length = np.where(stated > 0, stated, times.period if times.period > 0 else _spacing(start, step))
+    return Timeline(
+        start, _ends(start, length, stated > 0, ending), wall, zone, times.dated, ending, guessed, unordered
+    )
+
+
+def _direction(times: Times) -> int:
+    """1 if each day's rows run forwards, -1 if backwards, and 0 if they are shuffled."""
+    moves = np.diff(times.clock)
+    forwards, backwards = (moves > 0).sum(), (moves < 0).sum()
+    return 1 if forwards >= 4 * backwards else -1 if backwards >= 4 * forwards else 0
+
+
+def _unwrapped(times: Times, direction: int) -> Array:
+    """Times of day that pass midnight with no new date, as in `23:45, 00:00`, go on into the next day."""
+    if not direction or (times.dated and times.period):
+        return times.day + times.clock
+    day, clock = times.day[::direction], pd.Series(times.clock[::direction])
+    wraps = (clock.ffill().diff() < -DAY / 2).to_numpy() & np.r_[False, np.diff(day) == 0]
+    if times.dated:  # only a closing midnight: a second series of a long table starts anew
+        wraps = wraps & (clock == 0).to_numpy() & np.r_[np.diff(day) != 0, True]
+    passed = wraps if times.dated else np.cumsum(wraps)
+    return np.asarray(day + clock.to_numpy() + passed * DAY)[::direction]
+
+
+def _usual_step(distinct: Array) -> float:
+    steps, counts = np.unique(np.diff(distinct), return_counts=True)
+    return float(steps[counts.argmax()]) if len(steps) else DAY if distinct[0] % DAY == 0 else HOUR
+
+
+def _spacing(starts: Array, usual: float) -> Array:
+    """The resolution at each row: that of the last long run of equal steps."""
+    distinct, at = np.unique(starts, return_inverse=True)
+    steps = pd.Series(np.diff(distinct, append=np.nan))
+    runs = steps.groupby((steps != steps.shift()).cumsum()).transform("size")
+    return np.asarray(steps.where(runs >= _RUN).ffill().bfill().fillna(usual))[at]
+
+
+def _ends(start: Array, length: Array, stated: NDArray[np.bool_], ending: bool) -> Array:
+    """A row lasts until the next, unless a row is missing between them."""
+    distinct, at = np.unique(start, return_inverse=True)
+    following = np.append(distinct[1:], np.nan)[at]
+    reaches = following - start < np.where(stated | ending, length, 1.5 * length)
+    return np.where(reaches, following, start + length)
+
+
+def _instants(wall: Array, times: Times, zone: tzinfo | None, direction: int) -> tuple[Array, NDArray[np.bool_]]:
+    none = np.zeros(len(wall), bool)
+    if zone is None:
+        overflow = (times.clock >= DAY) & (times.dated and times.period > 0)  # hour 25 must not pass for tomorrow's
+        return wall - overflow * HOUR, none
+    early, late = to_instants(wall, zone), to_instants(wall, zone, ~none)
+    twice, second = late > early, times.repeat
+    if twice.any() and not second[twice].any():
+        rows = np.flatnonzero(twice)[:: direction or 1]
+        passes = pd.Series(wall[rows]).groupby(wall[rows])
+        second = none.copy()
+        second[rows] = 2 * passes.cumcount() >= passes.transform("size").clip(lower=2)
+    else:
+        twice = none
+    start = np.where(second, late, early)
+    if times.period > 0 and not times.repeat.any():
+        start, twice = _counted(start, times, zone, twice)
+    offset = np.isfinite(times.offset) & (not times.period > 0)
+    return np.where(offset, wall - times.offset, start), twice & ~offset & (direction == 0)
+
+
+def _counted(start: Array, times: Times, zone: tzinfo, twice: NDArray[np.bool_]) -> tuple[Array, NDArray[np.bool_]]:
+    """On a clock-change day, periods that are numbered straight through count from midnight."""
+    midnight, following = (_midnights(times.day + shift, zone) for shift in (0, DAY))
+    start, twice = start.copy(), twice.copy()
+    for day in np.unique(times.day[np.abs(following - midnight - DAY) > 0]):
+        rows = np.flatnonzero(times.day == day)
+        clock, length = times.clock[rows], following[rows[0]] - midnight[rows[0]]
+        if np.nanmax(clock) + times.period != length:
+            continue
+        start[rows], twice[rows] = midnight[rows] + clock, False
+        extra = np.flatnonzero(clock >= DAY)
+        if len(extra) and extra[-1] < len(rows) - 1 and (np.diff(np.delete(clock, extra)) >= 0).all():
+            # An hour 25 that stands among the night's hours is the repeated one.
+            wall = day + np.where(clock >= DAY, clock - DAY + clock[extra[0] - 1] // HOUR * HOUR, clock)
+            start[rows] = to_instants(wall, zone, clock >= DAY)
+    return start, twice
+
+
+def _midnights(days: Array, zone: tzinfo) -> Array:
+    instants = to_instants(days, zone)
+    return np.where(np.isnan(instants), to_instants(days + HOUR, zone), instants)
+
+
+def on_grid(line: Timeline, origin: float = np.nan) -> Timeline:
+    """Hourly rows stamped 00:10 or 00:30 stand for the whole hour, unless the steps begin there too."""
+    step = float(np.nanmedian(line.end - line.start))
+    phases = np.unique(line.wall[np.isfinite(line.start)] % step)
+    if HOUR % step or len(phases) > 1 or not phases[0] or (np.nanmin(line.start) - origin) % step == 0:
+        return line
+    return replace(line, start=line.start - phases[0], end=line.end - phases[0], wall=line.wall - phases[0])
