@@ -9,7 +9,8 @@ from stackgrid.agents.messages import Answer, Introduction, Invitation, Offer, Q
 from stackgrid.agents.planner import Plan, Planner
 from stackgrid.agents.site import strategy_of
 from stackgrid.errors import InputError, StackgridError
-from stackgrid.scenarios.case import Case
+from stackgrid.scenarios.case import Case, Units
+from stackgrid.scenarios.horizon import Horizon
 
 TIE = 1e-6
 """Two plans tie if their costs differ by less than this share of the money that they move."""
@@ -20,6 +21,11 @@ def introduce(case: Case, name: str, linear: bool = True) -> Introduction:
     follower = case.followers[name]
     reactive = sum((device.reactive_demand() for device in follower.devices.values()), np.zeros(case.horizon.steps))
     return Introduction(0, name, follower.role, case.bus_of(follower), follower.count, np.asarray(reactive), linear)
+
+
+def terms_of(horizon: Horizon, units: Units) -> dict[str, Any]:
+    """What prices and exchanges mean."""
+    return {"steps": horizon.steps, "step_hours": horizon.step_hours, "power": units.power, "currency": units.currency}
 
 
 class FollowerAgent(mesa.Agent):
@@ -34,7 +40,7 @@ class FollowerAgent(mesa.Agent):
 
     def receive(self, question: Question) -> Reply:
         if isinstance(question, Invitation):
-            return self._introduction
+            return self._join(question)
         assert isinstance(question, Offer)
         plan, accepted = self._respond(question), None
         if question.request is not None:
@@ -42,6 +48,16 @@ class FollowerAgent(mesa.Agent):
             plan, accepted = requested or plan, requested is not None
         dispatch = self.planner.dispatch(plan) if question.kind == "commit" else None
         return Answer(question.round, self.name, plan.exchange, plan.own_cost, accepted, dispatch)
+
+    def _join(self, invitation: Invitation) -> Introduction:
+        for term, own in terms_of(self.planner.horizon, self.planner.units).items():
+            if (theirs := getattr(invitation, term)) not in (None, own):
+                raise InputError(
+                    f"The leader plays with {term} = {theirs}, but {self.name} with {term} = {own}. "
+                    "Give both the same horizon and units."
+                )
+        self.planner.seed = invitation.seed
+        return self._introduction
 
     def _respond(self, offer: Offer) -> Plan:
         try:

@@ -29,7 +29,13 @@ Message = Question | Reply
 
 @dataclass(frozen=True, slots=True)
 class Invitation(Question):
-    """The leader asks followers to introduce themselves."""
+    """The leader asks followers to introduce themselves. The bus adds the terms, on which both sides must agree."""
+
+    steps: int | None = None
+    step_hours: float | None = None
+    power: str | None = None
+    currency: str | None = None
+    seed: int = 0
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,6 +1,7 @@
 """A follower's model, compiled once and re-solved with new prices."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pyomo.environ as pyo
@@ -15,6 +16,8 @@ from stackgrid.program import Compiled
 from stackgrid.scenarios.case import Follower, Units
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.solver import Solution, Solver
+
+PRIMAL_SIMPLEX = 4  # new prices leave the last basis feasible, so it needs a few pivots and no first phase
 
 
 @dataclass(frozen=True)
@@ -45,21 +48,38 @@ class Planner:
         self._exchange = self._compiled.columns(model.exchange.values())
         self.program = self._compiled.program
         self._solver = Solver(self.program, **PRECISE)
+        self._own_costs = self.program.cost[self._exchange]
+        self._last: tuple[bytes, Plan] | None = None
+        self.seed = 0
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        """Random numbers that depend on the run's seed and the follower's name, and not on where it runs."""
+        return np.random.default_rng([self.seed, *self.name.encode()])
 
     def best(self, prices: Array) -> Plan:
         """The plan that costs least at these prices."""
-        costs = self.program.cost[self._exchange] + self.horizon.step_hours * prices
+        costs = self._own_costs + self.horizon.step_hours * np.asarray(prices)
+        if self._last and self._last[0] == costs.tobytes():
+            return self._last[1]
         self._solver.set_costs(self._exchange, costs)
         solution = self._solver.solve()
         if solution.status == "unbounded":
             raise InputError(f"{self.name} can earn without limit. Give it max_import, or bound its devices.")
         if solution.status != "optimal":
             raise InfeasibleError(explain_site(self.name, self.follower, self.horizon, self.units, self._compiled))
-        return self._plan(solution)
+        if self._last is None and not self.program.integer.any():
+            self._solver.set_options(simplex_strategy=PRIMAL_SIMPLEX)
+        self._last = costs.tobytes(), self._plan(solution)
+        return self._last[1]
 
     def follow(self, exchange: Array) -> Plan | None:
         """The cheapest plan with this exchange, if there is one."""
-        solution = solve_pinned(self._solver, self.program, self._exchange, exchange, leeways=(0, 1e-9, 1e-7))
+        try:
+            solution = solve_pinned(self._solver, self.program, self._exchange, exchange, leeways=(0, 1e-9, 1e-7))
+        except KeyboardInterrupt:  # the leader will still commit its best round
+            self._solver = Solver(self.program, **PRECISE)
+            raise
         return self._plan(solution) if solution.status == "optimal" else None
 
     def dispatch(self, plan: Plan) -> Dispatch:
@@ -68,4 +88,6 @@ class Planner:
 
     def _plan(self, solution: Solution) -> Plan:
         own_cost = float(np.dot(self.program.cost, solution.values)) + self.program.offset
-        return Plan(solution.values[self._exchange], own_cost, self.horizon.step_hours, solution.values)
+        exchange = solution.values[self._exchange]
+        exchange.flags.writeable = False  # the same plan answers the same prices again
+        return Plan(exchange, own_cost, self.horizon.step_hours, solution.values)

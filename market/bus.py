@@ -1,11 +1,23 @@
 """The message bus between a leader and its followers, which keeps a transcript."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any, Protocol
 
+import mesa
+from pyomo.common.gc_manager import PauseGC
+
 from stackgrid.agents.follower import make_follower
-from stackgrid.agents.messages import Message, Question, Reply
+from stackgrid.agents.messages import Failure, Invitation, Question, Reply
+from stackgrid.errors import InfeasibleError, InputError, StackgridError, listing
+from stackgrid.market.transcript import Transcript, pack
 from stackgrid.scenarios.case import Case
+
+FAILURES = {"infeasible": InfeasibleError, "input": InputError, "error": StackgridError}
+
+
+class NoReply(InputError):
+    """A follower was silent for too long."""
 
 
 class Transport(Protocol):
@@ -19,19 +31,42 @@ class InProcess:
     """Followers that live in `model`, in this process."""
 
     def __init__(self, model: Any, case: Case, names: Iterable[str]) -> None:
-        self.agents = {name: make_follower(model, case, name) for name in names}
+        try:
+            with PauseGC():  # it would walk through all the earlier models again and again
+                self.agents = {name: make_follower(model, case, name) for name in names}
+        except BaseException:
+            release(model)
+            raise
 
     def deliver(self, questions: Sequence[Question]) -> list[Reply]:
         return [self.agents[name].receive(question) for question in questions for name in question.to]
 
 
+def release(model: Any) -> None:
+    """Call once a model has all its agents. Mesa 3.3 numbers them in a table that would keep the model for ever."""
+    getattr(mesa.Agent, "_ids", {}).pop(model, None)
+
+
 class Bus:
-    def __init__(self, transport: Transport, followers: Sequence[str]) -> None:
-        self._transport, self.followers = transport, followers
-        self.transcript: list[Message] = []
+    """Takes from each follower asked its first reply to this round, so a late or doubled one never counts."""
+
+    def __init__(self, transport: Transport, followers: Sequence[str], **terms: Any) -> None:
+        self._transport, self.followers, self._terms = transport, followers, terms
+        self.transcript = Transcript()
 
     def ask(self, questions: Sequence[Question]) -> list[Reply]:
-        replies = {reply.sender: reply for reply in self._transport.deliver(questions)}
+        questions = [replace(q, **self._terms) if isinstance(q, Invitation) else q for q in questions]
+        awaited = {name: question.round for question in questions for name in question.to}
+        replies: dict[str, Reply] = {}
+        for reply in self._transport.deliver(questions):
+            if awaited.get(reply.sender) == reply.round:
+                if isinstance(reply, Failure):
+                    named = reply.sender in reply.reason
+                    raise FAILURES[reply.kind](reply.reason if named else f"{reply.sender}: {reply.reason}")
+                replies[reply.sender] = reply
+                del awaited[reply.sender]
+        if awaited:
+            raise NoReply(f"In round {questions[0].round}, no reply came from {listing(awaited)}.")
         ordered = [replies[name] for name in self.followers if name in replies]
-        self.transcript += [*questions, *ordered]
+        self.transcript.add(questions, pack(ordered))
         return ordered

@@ -5,9 +5,10 @@ from typing import Any
 import mesa
 
 from stackgrid.agents.diagnosis import explain_draw
+from stackgrid.agents.follower import terms_of
 from stackgrid.agents.leader import make_leader
 from stackgrid.arrays import Array
-from stackgrid.market.bus import Bus, InProcess, Transport
+from stackgrid.market.bus import Bus, InProcess, Transport, release
 from stackgrid.market.outcome import Commitment, Outcome, Status
 from stackgrid.scenarios.case import Case
 
@@ -18,8 +19,12 @@ class Game(mesa.Model):
     def __init__(self, case: Case, seed: int = 0, transport: Transport | None = None) -> None:
         super().__init__(rng=seed)
         self.case = case
-        self.bus = Bus(transport or InProcess(self, case, case.followers), list(case.followers))
-        self.leader = make_leader(self, case, self.bus)
+        transport = transport or InProcess(self, case, case.followers)
+        self.bus = Bus(transport, list(case.followers), seed=seed, **terms_of(case.horizon, case.units))
+        try:
+            self.leader = make_leader(self, case, self.bus)
+        finally:
+            release(self)
 
     def commit(self, prices: Array, request: Array | None, status: Status, **more: Any) -> Outcome:
         """Send final prices, with the exchanges that the leader would like, and report what the followers commit to."""

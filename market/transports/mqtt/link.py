@@ -1,0 +1,131 @@
+"""A connection to the broker, which reconnects by itself and queues what it hears."""
+
+import json
+import socket
+import ssl
+import threading
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from stackgrid.agents.messages import Message
+from stackgrid.errors import InputError, require
+from stackgrid.market import wire
+from stackgrid.market.transports.mqtt.address import PASSWORD, USER, Address
+
+CONNECT_SECONDS = 10.0
+GRACE_SECONDS = 5.0
+"""How long a program whose connection broke has to come back."""
+
+
+@dataclass(frozen=True)
+class Letter:
+    """What came on a topic: a `message`, or the `fault` that makes it none. `envelope` has its other fields."""
+
+    topic: str
+    envelope: dict[str, Any]
+    message: Message | None
+    fault: str | None = None
+
+    @property
+    def session(self) -> Any:
+        return self.envelope.get("session")
+
+
+def seal(message: Message, **envelope: Any) -> str:
+    return json.dumps(wire.encode(message) | envelope, separators=(",", ":"), allow_nan=False)
+
+
+def _open(topic: str, payload: bytes) -> Letter:
+    try:
+        body = json.loads(payload)
+    except (ValueError, RecursionError):
+        return Letter(topic, {}, None, "it is not JSON")
+    envelope = body if isinstance(body, dict) else {}
+    try:
+        return Letter(topic, envelope, wire.decode(body))
+    except wire.Malformed as fault:
+        return Letter(topic, envelope, None, str(fault))
+
+
+class Link:
+    """`hear` is called on the network's thread. The broker publishes `will` if the connection breaks."""
+
+    def __init__(
+        self, address: Address, topics: Sequence[str], will: tuple[str, str], hear: Callable[[Letter], None]
+    ) -> None:
+        mqtt = require("paho.mqtt.client", "mqtt", "An MQTT broker")
+        self.address, self._topics = address, topics
+        self._ready, self._refusal = threading.Event(), ""
+        self.down_since: float | None = None
+        self.on_return: Callable[[], None] = lambda: None
+        self._client = client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
+        client.on_connect, client.on_subscribe, client.on_disconnect = self._connected, self._subscribed, self._broken
+        client.on_message = lambda _, __, got: None if got.retain else hear(_open(got.topic, got.payload))
+        client.will_set(*will)
+        client.reconnect_delay_set(1, 2)
+        if address.user:
+            client.username_pw_set(address.user, address.password)
+        if address.tls:
+            client.tls_set_context(address.tls)
+        self._connect()
+
+    def send(self, topic: str, payload: str) -> None:
+        """At most once: a question is repeated until it has its reply."""
+        self._client.publish(topic, payload)
+
+    def close(self, *last: tuple[str, str]) -> None:
+        """Leave, once the broker has taken the `last` messages."""
+        for topic, payload in last:
+            with suppress(RuntimeError, ValueError):
+                self._client.publish(topic, payload, qos=1).wait_for_publish(2)
+        self._client.disconnect()
+        self._client.loop_stop()
+
+    def _connect(self) -> None:
+        address = self.address
+        try:
+            self._client.connect(address.host, address.port)
+        except ssl.SSLCertVerificationError as error:
+            raise InputError(
+                f"The certificate of the broker at {address} is not trusted: {error.verify_message}. "
+                "Use the host name that it was made for, and add ?ca=FILE to the address for an authority of your own."
+            ) from None
+        except (OSError, ValueError) as error:
+            raise InputError(f"No MQTT broker answers at {address}: {error}. {self._advice}") from None
+        self._client.loop_start()
+        if not self._ready.wait(CONNECT_SECONDS) or self._refusal:
+            refusal = self._refusal or f"did not answer within {CONNECT_SECONDS:g} s. {self._advice}"
+            self.close()
+            raise InputError(f"The broker at {address} {refusal}")
+
+    @property
+    def _advice(self) -> str:
+        other = "plain MQTT, use mqtt://" if self.address.tls else "TLS, use mqtts://"
+        return f"See that it runs on that port. If the port speaks {other}."
+
+    def _connected(self, client: Any, _: Any, __: Any, reason: Any, ___: Any) -> None:
+        if reason.is_failure:
+            self._refuse(f"refused the login: {reason}. Set {USER} and {PASSWORD}.")
+            return
+        client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        client.subscribe([(topic, 0) for topic in self._topics])
+
+    def _subscribed(self, _: Any, __: Any, ___: Any, reasons: Any, ____: Any) -> None:
+        if any(reason.is_failure for reason in reasons):
+            self._refuse(f"does not let this user read {self.address.topic()}/#. Change its access rules.")
+        elif self._ready.is_set():
+            self.on_return()
+        self.down_since = None
+        self._ready.set()
+
+    def _broken(self, *_: Any) -> None:
+        self.down_since = self.down_since or time.monotonic()
+        self._refuse(f"closed the connection. {self._advice}")
+
+    def _refuse(self, why: str) -> None:
+        if not self._ready.is_set():
+            self._refusal = why
+            self._ready.set()
