@@ -16,10 +16,12 @@ from pydantic import (
 )
 
 from stackgrid.errors import hint
+from stackgrid.scenarios.converters import check_converters, converters_of
 from stackgrid.scenarios.device import Device
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.plugins import Plugin
 from stackgrid.scenarios.profiles import Amount, Positive, PriceProfile, Share, check_order
+from stackgrid.scenarios.reserve import OptionalReserve
 from stackgrid.scenarios.table import Table
 from stackgrid.scenarios.uncertainty.errors import check_combinations
 from stackgrid.scenarios.uncertainty.schema import Uncertainty
@@ -132,6 +134,8 @@ class Leader(Table):
     """Whether it must be able to carry on for one hour without the grid, from every step."""
     reserve_margin: Share = 0.0
     """A share of each bus's load that the islanding reserve adds at that bus, for losses."""
+    operating_reserve: OptionalReserve = None
+    """Up and down reserve against forecast errors: `true`, or a table."""
 
     @model_validator(mode="after")
     def _has_no_private_scenarios(self) -> "Leader":
@@ -166,6 +170,8 @@ class Follower(Table):
     @model_validator(mode="after")
     def _is_one_site(self) -> "Follower":
         check_combinations(self.errors)
+        for name in converters_of(self.devices):
+            raise ValueError(f"devices.{name}: a follower stands at one bus. Give the converter to the leader.")
         for name, device in self.devices.items():
             if device.bus not in (None, self.bus):
                 raise ValueError(
@@ -210,10 +216,20 @@ class Case(Heading):
 
     @property
     def buses(self) -> list[str]:
-        return self.network.buses if self.network else [SINGLE_BUS]
+        """The network's buses, or else the main bus, and then those that only a converter reaches."""
+        wired = self.network.buses if self.network else [self.main_bus]
+        ends = [bus for c in converters_of(self.leader.devices).values() for bus in (c.bus or self.main_bus, c.to_bus)]
+        return list(dict.fromkeys([*wired, *ends]))
+
+    @property
+    def main_bus(self) -> str:
+        """Where whatever names no bus stands: at the slack bus, or without a network at the first converter's."""
+        if self.network:
+            return self.network.slack
+        return next((c.bus for c in converters_of(self.leader.devices).values()), None) or SINGLE_BUS
 
     def bus_of(self, placed: Device | Follower) -> str:
-        return (placed.bus or self.network.slack) if self.network else SINGLE_BUS
+        return (placed.bus or self.main_bus) if self.network or converters_of(self.leader.devices) else SINGLE_BUS
 
     def tables(self) -> dict[str, Any]:
         """The resolved case as TOML tables, which refer to no series file."""
@@ -228,10 +244,15 @@ class Case(Heading):
     def _is_wired(self) -> "Case":
         placed: dict[str, Device | Follower] = {f"leader.devices.{n}": d for n, d in self.leader.devices.items()}
         placed |= {f"followers.{name}": follower for name, follower in self.followers.items()}
+        wired = self.network.buses if self.network else [self.main_bus]
+        check_converters(self.leader.devices, wired, self.main_bus, {self.bus_of(thing) for thing in placed.values()})
+        if self.leader.operating_reserve:
+            self.leader.operating_reserve.check_absorbers([*self.followers, *self.leader.devices])
         buses = set(self.buses)
         for key, thing in placed.items():
             if (bus := self.bus_of(thing)) not in buses:
-                raise ValueError(f"{key}.bus: no line reaches bus {bus}. {hint('', self.buses)}")
+                link = "line" if self.network else "converter"
+                raise ValueError(f"{key}.bus: no {link} reaches bus {bus}. {hint('', self.buses)}")
         if self.leader.name in self.followers:
             raise ValueError(f"leader.name: {self.leader.name!r} is also a follower's name. Rename one of them.")
         if self.leader.tariff and not self.followers:
