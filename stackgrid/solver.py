@@ -86,6 +86,14 @@ class Solver:
         _check(self._highs.addRows(count, *_filled(count, lower, upper), *_packed(entries, columns)))
         return np.arange(first, first + count, dtype=np.int32)
 
+    def delete_columns(self, columns: Indices) -> None:
+        """Later columns move down to close the gaps."""
+        _check(self._highs.deleteCols(len(columns), np.sort(columns).astype(np.int32)))
+
+    def delete_rows(self, rows: Indices) -> None:
+        """Later rows move down to close the gaps."""
+        _check(self._highs.deleteRows(len(rows), np.sort(rows).astype(np.int32)))
+
     def start_from(self, columns: Indices, values: Array) -> None:
         """Offer a MILP a first solution. HiGHS completes a partial one, and ignores an infeasible one."""
         _check(self._highs.setSolution(len(columns), columns, values))
