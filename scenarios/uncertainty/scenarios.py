@@ -29,16 +29,14 @@ class Scenarios:
     def __getitem__(self, at: int) -> dict[str, Array]:
         return {name: values[at] for name, values in self.days.items()}
 
+    def mean(self, weights: Array) -> dict[str, Array]:
+        return {name: weights @ values / weights.sum() for name, values in self.days.items()}
 
-def scenarios_of(case: Case, seed: int) -> Scenarios:
-    """The mean day for `plan = "mean"`, and otherwise every day or their reduction."""
+
+def scenarios_of(case: Case, seed: int, most: int | None = None) -> Scenarios:
+    """The mean day for `plan = "mean"`, and otherwise every day or their reduction, of `most` at most."""
     table = case.uncertainty
     assert table is not None
-    if table.plan != "mean" and table.scenarios is None and not table.is_observed and table.samples > MAX_SCENARIOS:
-        raise InputError(
-            f"uncertainty.samples: {table.samples:,} days would each be solved, and the limit is {MAX_SCENARIOS:,}. "
-            "Draw fewer, or reduce them with uncertainty.scenarios."
-        )
     days = draw(case, np.random.default_rng(seed))
     count = len(next(iter(days.values())))
     facts: dict[str, Any] = {
@@ -56,6 +54,12 @@ def scenarios_of(case: Case, seed: int) -> Scenarios:
                     "Raise uncertainty.samples, or uncertainty.tolerance."
                 )
         return Scenarios({name: v.mean(axis=0, keepdims=True) for name, v in days.items()}, np.ones(1), facts)
+    wanted, most = table.scenarios or count, most or MAX_SCENARIOS
+    if wanted != "auto" and wanted > most:
+        raise InputError(
+            f"uncertainty: {wanted:,} scenarios would each be solved, and the limit for this method is {most:,}. "
+            "Reduce the days to fewer, as with uncertainty.scenarios = 10."
+        )
     if table.scenarios is None:
         return Scenarios(days, np.full(count, 1 / count), facts)
     method = table.reduction or ("k-means" if table.is_observed else "selection")

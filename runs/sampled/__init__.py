@@ -1,0 +1,1 @@
+"""Runs over many days: weighted scenarios, and a committed plan on days that it did not expect."""

@@ -1,0 +1,96 @@
+"""One compiled program, re-solved for many days.
+
+Devices take plain numbers, so how a program depends on a day is found by building it for a few probe days. Where its
+costs and bounds are affine in the day, as they are for loads, renewables and prices, later days only change those
+numbers in HiGHS. Any other program, such as one with a wind turbine's curve, is refused.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from stackgrid.arrays import Array
+from stackgrid.program import Program
+from stackgrid.runs.sampled.rounding import Relaxed
+from stackgrid.scenarios.uncertainty.days import Days
+from stackgrid.solver import Solution
+
+Day = Mapping[str, Array]
+_PARTS = ("cost", "row_lower", "row_upper", "lower", "upper")
+
+
+class NotAffineError(Exception):
+    """The program must be built anew for each day."""
+
+
+class Resolver:
+    """Solves `build(day)` for days within the range of `days`. `priced` lists the columns whose cost varies."""
+
+    def __init__(self, build: Callable[[Day], Program], days: Days) -> None:
+        self._build, self._days = build, days
+        self._mean = {name: values.mean(axis=0) for name, values in days.items()}
+        self._base = build(self._mean)
+        self._origin = self._numbers(self._base)
+        self._slopes = {name: self._probe(name) for name in days}
+        self._check()
+        self._solver = Relaxed(self._base)
+        moved = sum(abs(slopes).sum(axis=1) for slopes in self._slopes.values())
+        self.priced: list[int] = np.flatnonzero(moved[: len(self._base.cost)]).tolist()
+
+    def solve(self, day: Day, time_limit: float | None = None) -> tuple[Program, Solution]:
+        program = self._program(day)
+        return program, self._solver.solve(program, time_limit)
+
+    def _program(self, day: Day) -> Program:
+        change = self._predicted(day)
+        ends = np.cumsum([len(getattr(self._base, part)) for part in _PARTS])
+        *parts, offset = np.split(change, ends)
+        moved = {name: getattr(self._base, name) + part for name, part in zip(_PARTS, parts, strict=True)}
+        return replace(self._base, offset=self._base.offset + float(offset[0]), **moved)
+
+    def _predicted(self, day: Day) -> Array:
+        return np.sum([slopes @ (day[name] - self._mean[name]) for name, slopes in self._slopes.items()], axis=0)
+
+    def _probe(self, name: str) -> sparse.csc_array:
+        """The slope of every number in each step of a series.
+
+        Most numbers depend on one step. Two probes then do: one raises all steps alike, which gives the slope, and the
+        other raises each by its own amount, which tells the step. Failing that, each step is probed alone.
+        """
+        steps, size = len(self._mean[name]), 1e-2 * float(np.abs(self._days[name]).max() or 1)
+
+        def response(shape: Array) -> Array:
+            return self._change({**self._mean, name: self._mean[name] + size * shape}) / size
+
+        marks = np.random.default_rng(0).uniform(1, 2, steps)
+        slope, marked = response(np.ones(steps)), response(marks)
+        moved = np.flatnonzero(np.abs(marked) * size > 1e-12 * np.abs(self._origin))
+        misfit = np.abs(marked[moved, None] - slope[moved, None] * marks)
+        if (misfit.min(axis=1) <= 1e-7 * np.abs(marked[moved])).all():
+            return sparse.csc_array((slope[moved], (moved, misfit.argmin(axis=1))), shape=(len(slope), steps))
+        if len(self._days[name]) <= steps * len(self._days):
+            raise NotAffineError  # probing would take more builds than it saves
+        return sparse.csc_array(np.column_stack([response(step) for step in np.eye(steps)]))
+
+    def _check(self) -> None:
+        """Compare with fresh builds at the lowest and highest values, where a kink shows, and on two of the days."""
+        for pick in (lambda v: v.min(axis=0), lambda v: v.max(axis=0), lambda v: v[0], lambda v: v[-1]):
+            day = {name: pick(values) for name, values in self._days.items()}
+            change = self._change(day)
+            if (np.abs(change - self._predicted(day)) > 1e-9 * (np.abs(self._origin) + np.abs(change)) + 1e-10).any():
+                raise NotAffineError
+
+    def _change(self, day: Day) -> Array:
+        program, base = self._build(day), self._base
+        if program.matrix.shape != base.matrix.shape or (program.matrix != base.matrix).nnz:
+            raise NotAffineError
+        if any((np.isinf(getattr(program, part)) != np.isinf(getattr(base, part))).any() for part in _PARTS):
+            raise NotAffineError
+        return self._numbers(program) - self._origin
+
+    @staticmethod
+    def _numbers(program: Program) -> Array:
+        numbers = np.concatenate([*(getattr(program, part) for part in _PARTS), [program.offset]])
+        return np.where(np.isinf(numbers), 0.0, numbers)
