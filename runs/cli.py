@@ -8,11 +8,19 @@ import typer
 
 from stackgrid import __version__
 from stackgrid.errors import StackgridError
-from stackgrid.runs.commands import cases, run
+from stackgrid.runs.commands import agent, cases, reproduce, run, series, stress
 from stackgrid.runs.terminal import err, out
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (run.run, cases.cases, cases.check):
+for command in (
+    run.run,
+    stress.stress,
+    reproduce.reproduce,
+    agent.agent,
+    series.series,
+    cases.cases,
+    cases.check,
+):
     app.command()(command)
 
 

@@ -4,9 +4,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from stackgrid.errors import warn
+from stackgrid.runs.folder import check_free
 from stackgrid.runs.loading import CaseLike, load_case
 from stackgrid.runs.methods import solve
 from stackgrid.runs.result import Result
+from stackgrid.runs.sampled.planning import solve_sampled
 from stackgrid.runs.settings import Settings
 from stackgrid.runs.watcher import Watcher
 from stackgrid.scenarios.case import Case
@@ -25,6 +28,7 @@ def run(
     scheduler: str | None = None,
     broker: str | None = None,
     out: str | Path | None = None,
+    overwrite: bool = False,
 ) -> Result:
     """Solve a case, verify the outcome and, where there is a network, replay one hour of islanding from every step.
 
@@ -32,9 +36,10 @@ def run(
     feasible answer gives a result whose status is `infeasible`, with the `reason` in its summary.
     """
     settings = Settings(method, verify, time_limit, seed, workers, scheduler, broker)
+    check_free(out, overwrite)
     result = run_case(load_case(case, with_strategy(set, leader_strategy)), settings, Watcher())
     if out is not None:
-        result.save(out)
+        result.save(out, overwrite=overwrite)
     return result
 
 
@@ -43,4 +48,15 @@ def with_strategy(overrides: Mapping[str, Any] | None, leader_strategy: Any) -> 
 
 
 def run_case(case: Case, settings: Settings, watcher: Watcher) -> Result:
+    if case.uncertainty and case.uncertainty.plan != "forecast":
+        result = solve_sampled(case, settings, watcher, run_day)
+    else:
+        result = run_day(case, settings, watcher)
+    for caution in result.cautions:
+        warn(caution)
+    return result
+
+
+def run_day(case: Case, settings: Settings, watcher: Watcher) -> Result:
+    """One certain day."""
     return solve(case, settings, watcher)

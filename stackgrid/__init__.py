@@ -14,9 +14,13 @@ if TYPE_CHECKING:
     from stackgrid.market.bilevel import solve_bilevel as solve_bilevel
     from stackgrid.runs.checking import check as check
     from stackgrid.runs.loading import load_case as load_case
+    from stackgrid.runs.reopening import open_run as open_run
     from stackgrid.runs.run import run as run
+    from stackgrid.runs.stress import stress as stress
     from stackgrid.scenarios.device import Device as Device
     from stackgrid.scenarios.profiles import Profile as Profile
+    from stackgrid.scenarios.uncertainty.fitting import fit_days as fit_days
+    from stackgrid.scenarios.uncertainty.reduction import reduce_days as reduce_days
 
 __version__ = "0.1.0"
 
@@ -26,9 +30,13 @@ _HOMES = {
     "LeaderStrategy": "agents.strategies.base",
     "Profile": "scenarios.profiles",
     "check": "runs.checking",
+    "fit_days": "scenarios.uncertainty.fitting",
     "load_case": "runs.loading",
+    "open_run": "runs.reopening",
+    "reduce_days": "scenarios.uncertainty.reduction",
     "run": "runs.run",
     "solve_bilevel": "market.bilevel",
+    "stress": "runs.stress",
 }
 
 __all__ = ["InfeasibleError", "InputError", "StackgridError", "StackgridWarning"]
