@@ -19,13 +19,13 @@ from stackgrid.scenarios.table import Table
 
 @dataclass(frozen=True)
 class Reading:
-    """What a case's profiles are read against. `used` gathers each column read, its unit and its values."""
+    """What a case's profiles are read against. `used` gathers each column read, with its values."""
 
     horizon: Horizon
     series: Path | None
     power: str
     currency: str
-    used: list[tuple[Source, str | None, Array]] = field(default_factory=list)
+    used: list[tuple[Source, Array]] = field(default_factory=list)
 
     def values(self, given: Any, unit: str | None) -> Array:
         if isinstance(given, str | dict):
@@ -51,7 +51,7 @@ class Reading:
             source = source.model_copy(update={"file": self.series})
         unit = unit and unit.format(power=self.power, currency=self.currency)
         values = read_profile(source, self.horizon, unit).copy()  # its identity tells which key it went to
-        self.used.append((source, unit, values))
+        self.used.append((source, values))
         return values
 
 

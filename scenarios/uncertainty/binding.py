@@ -9,7 +9,7 @@ from stackgrid.errors import InputError, hint, warn
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.profiles import Reading
-from stackgrid.scenarios.series import Source
+from stackgrid.scenarios.series import Source, read_history
 from stackgrid.scenarios.uncertainty.days import MIN_FITTED, Days, as_days, require_variation
 from stackgrid.scenarios.uncertainty.draws import cars
 from stackgrid.scenarios.uncertainty.keys import profiles
@@ -20,14 +20,14 @@ _SUSPECT = 5.0  # a history this many times larger or smaller than the case's da
 
 def bind(case: Case, reading: Reading) -> Case:
     """`case` with every uncertain series complete: its keys, its forecast, and its history as a table of days."""
-    if (table := getattr(case, "uncertainty", None)) is None:
+    if (table := case.uncertainty) is None:
         return case
     if table.trips and not cars(case):
         raise InputError("uncertainty.trips: the case has no ev device. Add one, or remove the table.")
     known, bound, past = profiles(case), {}, {}
     for name, series in table.series.items():
-        bound[name], unit = _tied(name, series, known, reading)
-        if (history := _history(name, series, table, case.horizon, unit)) is not None:
+        bound[name] = _tied(name, series, known, reading)
+        if (history := _history(name, series, table, case.horizon)) is not None:
             past[name] = history
     keys = [key for series in bound.values() for key in series.keys or ()]
     if twice := next((key for at, key in enumerate(keys) if key in keys[:at]), None):
@@ -38,15 +38,13 @@ def bind(case: Case, reading: Reading) -> Case:
     return case.model_copy(update={"uncertainty": table.model_copy(update={"series": bound, "history": None})})
 
 
-def _tied(
-    name: str, series: UncertainSeries, known: dict[str, Array], reading: Reading
-) -> tuple[UncertainSeries, str | None]:
-    """The series with its keys and forecast, and the unit in which its column was read."""
-    read = {id(values): (source, unit) for source, unit, values in reading.used}
+def _tied(name: str, series: UncertainSeries, known: dict[str, Array], reading: Reading) -> UncertainSeries:
+    """The series with its keys and forecast."""
+    read = {id(values): source for source, values in reading.used}
     readers = {key: read[id(values)] for key, values in known.items() if id(values) in read}
-    keys = series.keys or {key: source.scale for key, (source, _) in readers.items() if source.column == name}
+    keys = series.keys or {key: source.scale for key, source in readers.items() if source.column == name}
     if not keys:
-        columns = sorted({source.column for source, _ in readers.values()})
+        columns = sorted({source.column for source in readers.values()})
         raise InputError(
             f"uncertainty.series.{name}: no profile reads a column of that name. {hint(name, columns)} "
             "Otherwise name its profiles in keys, or set enabled = false."
@@ -62,10 +60,10 @@ def _tied(
                 f"uncertainty.series.{name}: {first} and {key} read different values from columns of that name. "
                 "Name in keys the profiles that move with this series."
             )
-    return series.model_copy(update={"keys": keys, "forecast": forecast}), readers.get(first, (None, None))[1]
+    return series.model_copy(update={"keys": keys, "forecast": forecast})
 
 
-def _history(name: str, series: UncertainSeries, table: Uncertainty, horizon: Horizon, unit: str | None) -> Any:
+def _history(name: str, series: UncertainSeries, table: Uncertainty, horizon: Horizon) -> Any:
     """A series' past days, with one column for each step of the horizon. None where it has no history."""
     given = series.history
     if given is None:
@@ -89,9 +87,7 @@ def _history(name: str, series: UncertainSeries, table: Uncertainty, horizon: Ho
     source = given.model_copy(
         update={"file": file, "column": given.column or name, "timezone": given.timezone or horizon.timezone}
     )
-    from stackgrid.scenarios.series import read_history
-
-    days = read_history(source, horizon.step_hours, unit)
+    days = read_history(source, horizon.step_hours)
     return days.iloc[:, [int(hour / horizon.step_hours + 1e-6) % days.shape[1] for hour in horizon.clock()]]
 
 
