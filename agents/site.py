@@ -4,12 +4,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.expr import replace_expressions
 
 from stackgrid.agents.portfolio import Dispatch, add_devices, devices_cost, read_dispatch
 from stackgrid.agents.strategies.base import FollowerStrategy
+from stackgrid.errors import InputError
 from stackgrid.scenarios.case import Follower
 from stackgrid.scenarios.device import Window
 from stackgrid.scenarios.horizon import Horizon
+from stackgrid.scenarios.plugins import blaming
 from stackgrid.scenarios.uncertainty.errors import combine
 
 
@@ -23,12 +26,27 @@ def build_site(block: pyo.Block, follower: Follower, horizon: Horizon) -> None:
         _build_scenarios(block, follower, window)
     else:
         _build_day(block, follower, follower.devices, window)
-    strategy_of(follower).shape(block, follower, horizon)
+    strategy = strategy_of(follower)
+    with blaming(f"The strategy {strategy.label} of {block.index() or block.name}", type(strategy).__module__):
+        strategy.shape(block, follower, horizon)
+    _adopt_objective(block, strategy)
 
 
 def strategy_of(follower: Follower) -> FollowerStrategy:
     assert isinstance(follower.strategy, FollowerStrategy)
     return follower.strategy
+
+
+def _adopt_objective(block: pyo.Block, strategy: FollowerStrategy) -> None:
+    """Make a strategy's own objective the follower's `own_cost`. A benefit is a negative cost."""
+    objectives = list(block.component_data_objects(pyo.Objective, active=True))
+    if len(objectives) > 1:
+        raise InputError(f"The strategy {strategy.label} gave a follower {len(objectives)} objectives. Give it one.")
+    for objective in objectives:
+        # It may well refer to own_cost, which must not come to refer to itself.
+        cost = replace_expressions(int(objective.sense) * objective.expr, {}, remove_named_expressions=True)
+        block.own_cost.set_value(cost)
+        objective.parent_block().del_component(objective.parent_component())
 
 
 def _build_day(block: pyo.Block, follower: Follower, devices: Mapping[str, Any], window: Window) -> None:

@@ -5,9 +5,11 @@ from collections.abc import Callable
 from stackgrid.agents.leader import Round
 from stackgrid.agents.strategies.base import LeaderStrategy
 from stackgrid.agents.strategies.market import Ending, Market, Progress, Stop
+from stackgrid.agents.strategies.settling import settle
 from stackgrid.errors import InputError, StackgridError
 from stackgrid.market.game import Game
 from stackgrid.market.outcome import Outcome
+from stackgrid.scenarios.plugins import blame
 
 
 def play(game: Game, on_round: Callable[[Progress], None] | None = None) -> Outcome:
@@ -20,8 +22,15 @@ def play(game: Game, on_round: Callable[[Progress], None] | None = None) -> Outc
             on_round(progress)
 
     market = Market(game.leader, strategy.label, strategy.max_rounds, strategy.max_seconds, record)
-    ending, chosen = _run(strategy, market)
+    ending, chosen = _run(strategy._player(), market)
     chosen = chosen or market.best or market.last
+    try:
+        if ending != "interrupted":
+            chosen = chosen or game.leader.post(market.tariff.nearest(market.tariff.fixed))
+            # The optimum lets the leader break ties, so a strategy that only posts prices is granted the same.
+            chosen = settle(game.leader, chosen) if chosen.answers[0].accepted is None else chosen
+    except KeyboardInterrupt:
+        ending = "interrupted"
     prices, request = (chosen.prices, chosen.exchange) if chosen else (market.tariff.nearest(market.tariff.fixed), None)
     return game.commit(prices, request, ending, upper_bound=market.upper_bound, history=history)
 
@@ -35,12 +44,15 @@ def _run(strategy: LeaderStrategy, market: Market) -> tuple[Ending, Round | None
         return "interrupted", None
     except StackgridError:
         raise
-    except Exception as error:
-        raise InputError(
-            f"In round {market.leader.rounds + 1}, the strategy {strategy.label} raised {error!r}."
-        ) from error
+    except (Exception, SystemExit) as error:
+        who = f"In round {market.leader.rounds + 1}, the strategy {strategy.label}"
+        raise blame(who, type(strategy).__module__, error) from error
     if market.last is None:
         raise InputError(f"The strategy {strategy.label} posted no prices. Call market.post(prices) in play().")
     if chosen is not None and not (isinstance(chosen, Round) and chosen.purchases is not None):
-        raise InputError(f"The strategy {strategy.label} must return a round from market.post(), or nothing.")
+        got = "a probe" if isinstance(chosen, Round) else type(chosen).__name__
+        raise InputError(
+            f"After round {market.leader.rounds}, the strategy {strategy.label} returned {got}. "
+            "Return a round from market.post(), or nothing."
+        )
     return "converged", chosen

@@ -1,9 +1,9 @@
 """The two interfaces that strategies implement. A strategy's fields are its parameters in the case file."""
 
 from abc import abstractmethod
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
-from pydantic import Field
+from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, model_validator
 
 from stackgrid.arrays import Array
 from stackgrid.scenarios.case import Follower
@@ -13,13 +13,30 @@ from stackgrid.scenarios.profiles import Positive
 
 if TYPE_CHECKING:
     from stackgrid.agents.leader import Round
-    from stackgrid.agents.planner import Plan, Planner
+    from stackgrid.agents.planner import Plan
     from stackgrid.agents.strategies.market import Market
+    from stackgrid.agents.strategies.responding import RulePlanner
 
 
 class Strategy(Plugin):
+    """Any attribute that is not a field is state, which the strategy may keep on itself while it plays."""
+
+    model_config = ConfigDict(frozen=False)
+
     name: str = ""
     """A built-in or installed name, or `FILE.py[:CLASS]`."""
+
+    _described: bool = False
+    """Whether a case described it. If not, it is an object that its user holds."""
+
+    @model_validator(mode="after")
+    def _note_origin(self, info: ValidationInfo) -> Self:
+        self._described = info.context is not None
+        return self
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        declared = name in type(self).model_fields or name in self.__private_attributes__
+        (BaseModel.__setattr__ if declared else object.__setattr__)(self, name, value)
 
     @property
     def label(self) -> str:
@@ -39,14 +56,22 @@ class LeaderStrategy(Strategy):
     def play(self, market: "Market") -> "Round | None":
         """Post prices until satisfied. Return the round to commit, or None for the best servable one."""
 
+    def _player(self) -> Self:
+        """Who plays a game: a fresh copy, so that no game sees another's state, or else the user's own object."""
+        return self.model_copy(deep=True) if self._described else self
+
 
 class FollowerStrategy(Strategy):
     """A way to answer prices. As it stands, it takes the plan that costs least."""
 
     def shape(self, block: Any, follower: Follower, horizon: Horizon) -> None:
-        """Change the follower's Pyomo model before it is compiled."""
+        """Change the follower's Pyomo model before it is compiled.
 
-    def respond(self, planner: "Planner", prices: Array) -> "Plan":
+        It may add variables and constraints, and one objective of either sense to stand for `block.own_cost`.
+        The bill is no part of that objective, and always counts against the follower.
+        """
+
+    def respond(self, planner: "RulePlanner", prices: Array) -> "Plan":
         """Choose a plan. A strategy that overrides this has a rule of its own, which the exact solver refuses."""
         return planner.best(prices)
 

@@ -1,21 +1,34 @@
 """The built-in strategies, by name."""
 
 from stackgrid.agents.strategies.base import FollowerStrategy, LeaderStrategy
-from stackgrid.agents.strategies.best_response import BestResponse
+from stackgrid.agents.strategies.best_response import BestResponse, DampedBestResponse
+from stackgrid.agents.strategies.evolution import DifferentialEvolution
 from stackgrid.agents.strategies.inflexible import Inflexible
 from stackgrid.agents.strategies.negotiate import Negotiate
+from stackgrid.agents.strategies.rules import Margin, Threshold
+from stackgrid.agents.strategies.tariffs import CostPlus, Flat, TimeOfUse
 from stackgrid.scenarios.plugins import Catalog
 
 LEADER_STRATEGIES = Catalog(
     kind="leader strategy",
     key="name",
     base=LeaderStrategy,
-    built_in={"negotiate": Negotiate, "best-response": BestResponse},
+    built_in={
+        "negotiate": Negotiate,
+        "best-response": BestResponse,
+        "damped-best-response": DampedBestResponse,
+        "flat": Flat,
+        "time-of-use": TimeOfUse,
+        "cost-plus": CostPlus,
+        "differential-evolution": DifferentialEvolution,
+    },
+    default="negotiate",
 )
 
 FOLLOWER_STRATEGIES = Catalog(
     kind="follower strategy",
     key="name",
     base=FollowerStrategy,
-    built_in={"optimal": FollowerStrategy, "inflexible": Inflexible},
+    built_in={"optimal": FollowerStrategy, "inflexible": Inflexible, "threshold": Threshold, "margin": Margin},
+    default="optimal",
 )

@@ -3,16 +3,20 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, NoReturn
+from functools import cached_property
+from typing import Literal, NoReturn, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from stackgrid.agents.leader import LeaderAgent, Round
+from stackgrid.agents.strategies.elastic import Elastic
 from stackgrid.arrays import Array
-from stackgrid.errors import InputError
+from stackgrid.errors import InputError, hint
 
 Ending = Literal["converged", "cycling", "round_limit", "time_limit", "interrupted"]
+
+PENALTY = 10  # times the tariff's highest price, for a unit of energy that the leader cannot supply or take
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,9 @@ class Market:
         on_round: Callable[[Progress], None],
     ) -> None:
         self.tariff, self.horizon, self.rng = leader.tariff, leader.horizon, leader.rng
+        for name in ("min", "max", "wholesale", "fixed"):
+            setattr(self.tariff, name, view := getattr(self.tariff, name).view())
+            view.flags.writeable = False  # a strategy that wrote to them would change the case
         self.followers = [follower.sender for follower in leader.roster]
         self.best: Round | None = None
         self.last: Round | None = None
@@ -54,13 +61,14 @@ class Market:
         self._deadline = time.monotonic() + (np.inf if max_seconds is None else max_seconds)
 
     def post(self, prices: ArrayLike, request: ArrayLike | None = None) -> Round:
-        """Offer prices that keep the tariff rule, and learn the profit. `request` asks each follower for an exchange."""
+        """Offer prices within the tariff rule, and learn the profit. `request` asks each for an exchange."""
         self._check_limits()
         rows = self._checked(prices, self.tariff.shape, "prices")
         if breach := self.tariff.breach(rows):
             raise InputError(f"{self._blame} posted prices that break the rule: {breach}. Use market.tariff.nearest().")
         wanted = None if request is None else self._checked(request, self._per_follower, "requested exchanges")
         self.last = posted = self.leader.post(np.clip(rows, self.tariff.min, self.tariff.max), wanted)
+        posted.prices.flags.writeable = posted.exchange.flags.writeable = False  # they may yet be committed
         if posted.servable and (self.best is None or posted.profit > self.best.profit):
             self.best = posted
         return self._reported(posted)
@@ -70,9 +78,30 @@ class Market:
         self._check_limits()
         return self._reported(self.leader.probe(self._checked(prices, self._per_follower, "prices")))
 
+    def score(self, posted: Round) -> float:
+        """A round's profit, for a search to climb. It is finite even where the leader cannot serve the answers.
+
+        Each unit of energy that the leader would fail to supply or to take then costs ten times the highest price.
+        """
+        if posted.servable:
+            return posted.profit
+        if posted.purchases is None:
+            raise InputError(f"{self._blame} asked for the score of a probe. Only market.post() earns a profit.")
+        hours, draw = self.horizon.step_hours, self.leader.total(posted.exchange, self.leader.bus_of)
+        cost = self._elastic.serve(draw).objective
+        if not np.isfinite(cost):  # the leader cannot keep its own limits, whatever is drawn
+            cost = PENALTY * self.tariff.highest * hours * float(np.abs(draw).sum())
+        return hours * float((posted.prices * posted.purchases).sum()) - cost
+
     def stop(self, ending: Ending) -> NoReturn:
-        """End without having converged. The best servable round is committed."""
+        """End at once, with this status. The best servable round is committed."""
+        if ending not in get_args(Ending):
+            raise InputError(f"{self._blame} stopped as {ending!r}. {hint(str(ending), get_args(Ending))}")
         raise Stop(ending)
+
+    @cached_property
+    def _elastic(self) -> Elastic:
+        return Elastic(self.leader.supply, PENALTY * self.tariff.highest * self.horizon.step_hours)
 
     @property
     def _per_follower(self) -> tuple[int, int]:
