@@ -5,7 +5,9 @@ from typing import Any
 import mesa
 import numpy as np
 
+from stackgrid.agents.bidding import Bidder, CallForBids, Instruction
 from stackgrid.agents.messages import Answer, Introduction, Invitation, Offer, Question, Reply
+from stackgrid.agents.operating_reserve import reserve_need
 from stackgrid.agents.planner import Plan, Planner
 from stackgrid.agents.site import strategy_of
 from stackgrid.errors import InputError, StackgridError
@@ -20,7 +22,8 @@ def introduce(case: Case, name: str, linear: bool = True) -> Introduction:
     """What a follower tells the leader about itself."""
     follower = case.followers[name]
     reactive = sum((device.reactive_demand() for device in follower.devices.values()), np.zeros(case.horizon.steps))
-    return Introduction(0, name, follower.role, case.bus_of(follower), follower.count, np.asarray(reactive), linear)
+    bus, need = case.bus_of(follower), reserve_need(follower.devices.values())
+    return Introduction(0, name, follower.role, bus, follower.count, np.asarray(reactive), linear, need)
 
 
 def terms_of(horizon: Horizon, units: Units) -> dict[str, Any]:
@@ -36,11 +39,14 @@ class FollowerAgent(mesa.Agent):
         self.name = name
         self.strategy = strategy_of(case.followers[name])
         self.planner = Planner(name, case.followers[name], case.horizon, case.units)
+        self._bidder = Bidder(name, case.followers[name], case.horizon)
         self._introduction = introduce(case, name, self.strategy.optimises and not self.planner.program.integer.any())
 
     def receive(self, question: Question) -> Reply:
         if isinstance(question, Invitation):
             return self._join(question)
+        if isinstance(question, CallForBids | Instruction):
+            return self._bidder.receive(question)
         assert isinstance(question, Offer)
         plan, accepted = self._respond(question), None
         if question.request is not None:

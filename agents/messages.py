@@ -46,6 +46,8 @@ class Introduction(Reply):
     reactive_demand: Array
     linear: bool
     """Whether it answers by solving an LP, so that any mix of its answers is also open to it."""
+    reserve_need: dict[str, Array] | None = None
+    """The `up` and `down` operating reserve that covers its forecast errors, where it has any."""
 
 
 @dataclass(frozen=True, slots=True)

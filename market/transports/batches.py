@@ -58,7 +58,9 @@ class Batches:
     def _start(self, lane: int) -> Future[bytes]:
         case = self._case
         followers = {name: case.followers[name] for name in self._names[lane]}
-        part = Case.model_construct(horizon=case.horizon, units=case.units, network=case.network, followers=followers)
+        leader = case.leader.model_copy(update={"strategy": None})  # which may hold anything
+        part = case.model_copy(update={"leader": leader, "followers": followers, "uncertainty": None})
+        part._origin = None
         return self._pool.submit(lane, _build, self._keys[lane], part, self._asked[lane])
 
     def _collect(self, lane: int, future: Future[bytes], number: int, started: float) -> Sequence[Reply]:

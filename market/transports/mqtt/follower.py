@@ -90,6 +90,8 @@ class RemoteFollower:
         return None
 
     def _answer(self, question: Question) -> Reply:
+        if not isinstance(question, Invitation | Offer):  # a bid would hand over the model
+            raise InputError(f"{self._name} answers only prices over a broker. Play with the method iterative.")
         reply = self._agent.receive(question)
         if isinstance(question, Offer) and isinstance(reply, Answer) and question.kind == "commit":
             self._committed = question, reply

@@ -5,7 +5,7 @@ import json
 from typing import Any
 
 from stackgrid.agents.messages import Answer, Failure, Introduction, Invitation, Message, Offer, Question, Reply
-from stackgrid.scenarios.case import Case
+from stackgrid.scenarios.case import SINGLE_BUS, Case
 from stackgrid.scenarios.plugins import FILE_REFERENCE
 
 _REPLY_TO: dict[type, type] = {Invitation: Introduction, Offer: Answer}
@@ -19,6 +19,7 @@ def find_fault(reply: Message, name: str, question: Question, steps: int) -> str
     if reply.sender != name:
         return f"its sender is {reply.sender!r:.40}"
     series = {key: getattr(reply, key) for key in ("exchange", "reactive_demand") if hasattr(reply, key)}
+    series |= {f"reserve_need.{key}": need for key, need in (getattr(reply, "reserve_need", None) or {}).items()}
     for device, schedule in (getattr(reply, "dispatch", None) or {}).items():
         series |= {f"dispatch.{device}.{key}": values for key, values in schedule.items()}
     for key, values in series.items():
@@ -31,7 +32,7 @@ def disagreement(case: Case, introduction: Introduction) -> str | None:
     """How a follower's place in the game differs from what the leader's case says of it."""
     name, follower = introduction.sender, case.followers[introduction.sender]
     terms = [("count", introduction.count, follower.count)]
-    if case.network and introduction.bus != "bus":  # a follower whose case has no network leaves its bus to the leader
+    if case.network and introduction.bus != SINGLE_BUS:  # without a network, a follower leaves its bus to the leader
         terms.append(("bus", introduction.bus, case.bus_of(follower)))  # type: ignore[arg-type]
     for key, theirs, ours in terms:
         if theirs != ours:
