@@ -7,8 +7,9 @@ import numpy as np
 import pyomo.environ as pyo
 
 from stackgrid.arrays import Array
-from stackgrid.errors import InputError, StackgridError
+from stackgrid.errors import InputError
 from stackgrid.scenarios.device import Device, Window
+from stackgrid.scenarios.plugins import blaming
 
 Dispatch = dict[str, dict[str, Array]]
 """Each device's variables, `injection` and `cost`, by name, with one value a step."""
@@ -22,14 +23,13 @@ def add_devices(block: pyo.Block, devices: Mapping[str, Device], window: Window)
 
 
 def add_device(block: pyo.Block, device: Device, window: Window) -> None:
-    try:
+    who = f"The device {block.index()} ({type(device).__name__})"
+    with blaming(who, type(device).__module__):
         device.build(block, window)
-    except StackgridError:
-        raise
-    except Exception as error:
-        raise InputError(f"The device {block.index()} ({device.type}) failed to build: {error!r}") from error
-    if not hasattr(block, "injection"):
-        raise InputError(f"The device {block.index()} ({device.type}) must define block.injection[t] in build().")
+    for name in ("injection", "cost") if hasattr(block, "cost") else ("injection",):
+        part = getattr(block, name, None)
+        if not isinstance(part, pyo.Var | pyo.Expression) or set(part.keys()) != set(window.steps):
+            raise InputError(f"{who} must define block.{name} as a Var or an Expression over window.steps.")
 
 
 def devices_cost(block: pyo.Block) -> Any:

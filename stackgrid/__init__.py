@@ -11,6 +11,7 @@ from stackgrid.errors import InfeasibleError, InputError, StackgridError, Stackg
 if TYPE_CHECKING:
     from stackgrid.agents.strategies.base import FollowerStrategy as FollowerStrategy
     from stackgrid.agents.strategies.base import LeaderStrategy as LeaderStrategy
+    from stackgrid.agents.strategies.market import Market as Market
     from stackgrid.market.bilevel import solve_bilevel as solve_bilevel
     from stackgrid.runs.checking import check as check
     from stackgrid.runs.loading import load_case as load_case
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from stackgrid.runs.run import run as run
     from stackgrid.runs.stress import stress as stress
     from stackgrid.scenarios.device import Device as Device
+    from stackgrid.scenarios.device import Window as Window
     from stackgrid.scenarios.profiles import Profile as Profile
     from stackgrid.scenarios.uncertainty.fitting import fit_days as fit_days
     from stackgrid.scenarios.uncertainty.reduction import reduce_days as reduce_days
@@ -28,7 +30,9 @@ _HOMES = {
     "Device": "scenarios.device",
     "FollowerStrategy": "agents.strategies.base",
     "LeaderStrategy": "agents.strategies.base",
+    "Market": "agents.strategies.market",
     "Profile": "scenarios.profiles",
+    "Window": "scenarios.device",
     "check": "runs.checking",
     "fit_days": "scenarios.uncertainty.fitting",
     "load_case": "runs.loading",
