@@ -12,6 +12,7 @@ from stackgrid.agents.devices.load import Load, LoadReduction
 from stackgrid.agents.portfolio import add_device
 from stackgrid.arrays import Array
 from stackgrid.scenarios.case import Case
+from stackgrid.scenarios.converters import converters_of
 from stackgrid.scenarios.device import Device, Window
 
 RESERVE_HOURS = 1.0
@@ -23,6 +24,7 @@ def add_islanding_reserve(plan: pyo.Block, case: Case, reactive: Mapping[str, Ar
     devices = {name: device for name, device in case.leader.devices.items() if not isinstance(device, Grid)}
     loads = [name for name, device in devices.items() if isinstance(device, Load)]
     sources = {case.bus_of(device) for device in devices.values() if not isinstance(device, Load | LoadReduction)}
+    sources |= {converter.to_bus for converter in converters_of(devices).values()}
     length = min(math.ceil(RESERVE_HOURS / horizon.step_hours - 1e-9), horizon.steps)
     hours = min(horizon.step_hours, RESERVE_HOURS)
 

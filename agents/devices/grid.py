@@ -2,11 +2,12 @@
 
 import pyomo.environ as pyo
 
-from stackgrid.scenarios.device import Device, Window
+from stackgrid.agents.devices.reserve import ReserveSource, Room
+from stackgrid.scenarios.device import Window
 from stackgrid.scenarios.profiles import Amount, AmountProfile, PriceProfile
 
 
-class Grid(Device):
+class Grid(ReserveSource):
     """Buys and sells at the wholesale price: `−max_export ≤ injection[t] ≤ max_import`."""
 
     price: PriceProfile
@@ -26,3 +27,7 @@ class Grid(Device):
         )
         block.max_export = pyo.Constraint(steps, rule=lambda b, t: -b.injection[t] <= self.max_export)
         block.cost = pyo.Expression(steps, rule=lambda b, t: window.hours * self.price[t] * b.injection[t])
+
+    def room(self, block: pyo.Block, t: int) -> Room:
+        up = {} if self.max_import is None else {"power": self.max_import - block.injection[t]}
+        return {"up": up, "down": {"power": block.injection[t] + self.max_export}}
