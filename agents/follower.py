@@ -8,9 +8,10 @@ import numpy as np
 from stackgrid.agents.bidding import Bidder, CallForBids, Instruction
 from stackgrid.agents.messages import Answer, Introduction, Invitation, Offer, Question, Reply
 from stackgrid.agents.operating_reserve import reserve_need
-from stackgrid.agents.planner import Plan, Planner
+from stackgrid.agents.planner import Plan
 from stackgrid.agents.site import strategy_of
-from stackgrid.errors import InputError, StackgridError
+from stackgrid.agents.strategies.responding import make_planner, respond
+from stackgrid.errors import InputError
 from stackgrid.scenarios.case import Case, Units
 from stackgrid.scenarios.horizon import Horizon
 
@@ -38,7 +39,7 @@ class FollowerAgent(mesa.Agent):
         super().__init__(model)
         self.name = name
         self.strategy = strategy_of(case.followers[name])
-        self.planner = Planner(name, case.followers[name], case.horizon, case.units)
+        self.planner = make_planner(case, name)
         self._bidder = Bidder(name, case.followers[name], case.horizon)
         self._introduction = introduce(case, name, self.strategy.optimises and not self.planner.program.integer.any())
 
@@ -48,7 +49,7 @@ class FollowerAgent(mesa.Agent):
         if isinstance(question, CallForBids | Instruction):
             return self._bidder.receive(question)
         assert isinstance(question, Offer)
-        plan, accepted = self._respond(question), None
+        plan, accepted = respond(self.planner, question.prices, question.round), None
         if question.request is not None:
             requested = self._consider(question, plan)
             plan, accepted = requested or plan, requested is not None
@@ -64,20 +65,6 @@ class FollowerAgent(mesa.Agent):
                 )
         self.planner.seed = invitation.seed
         return self._introduction
-
-    def _respond(self, offer: Offer) -> Plan:
-        try:
-            plan = self.strategy.respond(self.planner, offer.prices)
-        except StackgridError:
-            raise
-        except Exception as error:
-            raise InputError(f"{self._blame(offer)} raised {error!r}.") from error
-        if not isinstance(plan, Plan):
-            raise InputError(f"{self._blame(offer)} returned {type(plan).__name__}, not a plan from its planner.")
-        return plan
-
-    def _blame(self, offer: Offer) -> str:
-        return f"In round {offer.round}, the strategy {self.strategy.label} of {self.name}"
 
     def _consider(self, offer: Offer, own: Plan) -> Plan | None:
         """The requested plan, if it ties with the follower's own."""

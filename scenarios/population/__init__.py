@@ -1,5 +1,1 @@
 """Many differing followers from one table of a case: drawn with a seed, or read from a file with a row for each."""
-
-from stackgrid.scenarios.population.expansion import Population, expand_populations
-
-__all__ = ["Population", "expand_populations"]

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from numbers import Real
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from stackgrid.arrays import Array
 from stackgrid.errors import hint
 
 KINDS = {"uniform": (), "normal": ("min", "max"), "choice": ("weights",), "like": ()}
 """Each kind of draw, with the keys that it takes besides `times` and `plus`."""
+MODIFIERS = {"times", "plus", "min", "max", "weights"}
 
 
 def is_draw(value: Any) -> bool:
@@ -51,11 +52,11 @@ def _normal(table: dict[str, Any], shares: Array) -> list[Any]:
     low, high = table.get("min", -np.inf), table.get("max", np.inf)
     if not (sigma > 0 and isinstance(low, Real) and isinstance(high, Real)):
         raise ValueError("normal needs a sigma above 0, and numbers for min and max.")
-    ends = (np.array([low, high], dtype=float) - mean) / sigma
-    first, last = ndtr(ends)
+    normal = NormalDist(mean, sigma)
+    first, last = normal.cdf(float(low)), normal.cdf(float(high))
     if not last - first > 1e-9:
         raise ValueError(f"min and max leave nothing of a normal distribution about {mean:g}. Widen them.")
-    return list((mean + sigma * ndtri(first + (last - first) * shares)).tolist())
+    return [normal.inv_cdf(share) for share in (first + (last - first) * shares).tolist()]
 
 
 def _choice(table: dict[str, Any], shares: Array) -> list[Any]:

@@ -24,22 +24,22 @@ class BrokerTransport:
     """Repeats each question until it has its reply. A random `session` marks this game's messages."""
 
     def __init__(self, case: Case, broker: str) -> None:
-        self._case, self._address = case, parse_address(broker, case.name)
+        self._case, self.address = case, parse_address(broker, case.name)
         self._timeout = case.leader.reply_timeout or REPLY_SECONDS
         self._session, self._playing, self._round = uuid4().hex, False, 0
         self._inbox: SimpleQueue[Letter] = SimpleQueue()
-        self._all = self._address.topic("leader")
-        self._name_of = {self._address.topic("from", name): name for name in case.followers}
+        self._all = self.address.topic("leader")
+        self._name_of = {self.address.topic("from", name): name for name in case.followers}
         self._agent_of: dict[str, str] = {}
         self._faults: dict[str, str] = {}
         self._lost: dict[str, float] = {}
-        self.unknown: list[str] = []
+        self.unseen: list[str] = []
         """The followers of whose model the leader's case holds no true copy."""
 
     def __enter__(self) -> Self:
         """Knock with an invitation to nobody, which a leader who is already playing this game turns away."""
         will = self._all, self._seal(Farewell(0, ()), lost=True)
-        self._link = Link(self._address, [self._all, self._address.topic("from") + "/+"], will, self._hear)
+        self._link = Link(self.address, [self._all, self.address.topic("from") + "/+"], will, self._hear)
         self._link.on_return = self._knock
         try:
             self._knock()
@@ -63,7 +63,7 @@ class BrokerTransport:
             now = time.monotonic()
             if now >= repeat and self._inbox.empty():
                 for name, question in awaited.items():
-                    self._link.send(self._address.topic("to", name), self._seal(replace(question, to=(name,))))
+                    self._link.send(self.address.topic("to", name), self._seal(replace(question, to=(name,))))
                 repeat = time.monotonic() + max(REPEAT_SECONDS, len(awaited) / 200)
             letter = self._next(min(max(repeat - now, 0), self._timeout))
             if letter and (reply := self._take(letter, awaited)):
@@ -98,8 +98,8 @@ class BrokerTransport:
 
     def _crossed(self, who: str) -> InputError:
         return InputError(
-            f"{who} the game {self._address.game!r} at {self._address}. Give each game a name of its own, "
-            f"for the leader and its agents alike: --broker {self._address}/NAME"
+            f"{who} the game {self.address.game!r} at {self.address}. Give each game a name of its own, "
+            f"for the leader and its agents alike: --broker {self.address}/NAME"
         )
 
     def _take(self, letter: Letter, awaited: dict[str, Question]) -> Reply | None:
@@ -133,7 +133,7 @@ class BrokerTransport:
         if reason := disagreement(case, introduction):
             raise InputError(reason)
         if letter.envelope.get("model") != fingerprint(case, name):
-            self.unknown.append(name)
+            self.unseen.append(name)
         return replace(introduction, bus=case.bus_of(case.followers[name]))
 
     def _check_time(self, awaited: dict[str, Question], started: float) -> None:
@@ -144,14 +144,14 @@ class BrokerTransport:
         if now < started + self._timeout:
             return
         if self._link.down_since:
-            raise NoReply(f"{when}, the broker at {self._address} was lost, and {listing(awaited)} could not reply.")
+            raise NoReply(f"{when}, the broker at {self.address} was lost, and {listing(awaited)} could not reply.")
         refused = next((name for name in awaited if name in self._faults), None)
         if refused:
             advice = f"The last message from {refused} was passed over: {self._faults[refused]}."
         elif self._round == 0:
             advice = (
                 f"Start each with: stackgrid agent CASE --follower {next(iter(awaited))} "
-                f"--broker {'mqtts://' if self._address.tls else ''}{self._address}/{self._address.topic()[10:]}"
+                f"--broker {'mqtts://' if self.address.tls else ''}{self.address}/{self.address.topic()[10:]}"
             )
         else:
             advice = "See that its agent still runs, or raise leader.reply_timeout."
