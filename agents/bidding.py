@@ -16,7 +16,7 @@ from stackgrid.scenarios.case import Follower
 from stackgrid.scenarios.horizon import Horizon
 
 UNLIMITED = 1e20  # messages hold only finite numbers
-TOLERANCE = 1e-5  # of the largest value in a schedule, and ten times the solver's own
+TOLERANCE = 1e-5  # of the largest value in a schedule; HiGHS keeps a MILP's rows to 1e-6
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,8 +35,6 @@ class Bid(Reply):
     upper: dict[str, Array]
     cost: dict[str, Array]
     fixed_cost: float
-    integer: tuple[str, ...]
-    """The quantities that take whole values."""
     row_lower: Array
     """With `row_upper`, the bounds on each condition that ties quantities together, such as an energy balance."""
     row_upper: Array
@@ -44,16 +42,20 @@ class Bid(Reply):
     """With `columns` and `coefficients`, the terms of the conditions. Columns count through `lower` from 0."""
     columns: tuple[int, ...]
     coefficients: Array
+    integer: tuple[int, ...] = ()
+    """The columns that take whole values."""
 
     def build(self, block: pyo.Block) -> None:
         """Write the bid as a model: a variable for each quantity, under its name, and its `own_cost`."""
         variables = []
         for name, lower in self.lower.items():
-            quantity = pyo.Var(range(len(lower)), domain=pyo.Integers if name in self.integer else pyo.Reals)
+            quantity = pyo.Var(range(len(lower)))
             block.add_component(name, quantity)
             for at, variable in quantity.items():
                 variable.bounds = _limit(lower[at]), _limit(self.upper[name][at])
                 variables.append(variable)
+        for column in self.integer:
+            variables[column].domain = pyo.Integers
         terms: list[list[pyo.Expression]] = [[] for _ in self.row_lower]
         for row, column, coefficient in zip(self.rows, self.columns, self.coefficients.tolist(), strict=True):
             terms[row].append(coefficient * variables[column])
@@ -108,9 +110,9 @@ class Bidder:
 
         return Bid(
             *(call.round, self.name, named(program.lower), named(program.upper), named(program.cost), program.offset),
-            tuple(name for name, variables in quantities.items() if variables[0].is_integer()),
             *(finite(program.row_lower), finite(program.row_upper)),
             *(tuple(terms.row.tolist()), tuple(terms.col.tolist()), terms.data),
+            tuple(np.flatnonzero(program.integer).tolist()),
         )
 
     def _obey(self, instruction: Instruction) -> Answer:

@@ -45,7 +45,7 @@ def build_supply(
     add_balance(block, case, window.steps, injections, block.draw, reactive)
     if leader.islanding_reserve:
         add_islanding_reserve(block, case, reactive)
-    if getattr(leader, "operating_reserve", None):
+    if leader.operating_reserve:
         add_operating_reserve(block, case, roster, sites or {})
     block.cost = pyo.Expression(expr=devices_cost(block) + add_carbon(block, leader, window))
 

@@ -1,54 +1,39 @@
 """The method without a game: one planner schedules every device at least total cost."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
+from dataclasses import replace
 
+import mesa
 import pyomo.environ as pyo
 
 from stackgrid.agents.diagnosis import explain_joint
+from stackgrid.agents.dispatcher import Dispatcher
+from stackgrid.agents.messages import Introduction
 from stackgrid.agents.portfolio import read_dispatch
 from stackgrid.agents.site import site_dispatch
 from stackgrid.errors import InputError
-from stackgrid.market.joint import build_joint, exchange_of
+from stackgrid.market.bus import Bus, InProcess, Transport
+from stackgrid.market.joint import build_joint, exchange_of, join, roster_of
 from stackgrid.market.outcome import Commitment, Outcome, Status
 from stackgrid.program import Compiled
 from stackgrid.scenarios.case import Case
 from stackgrid.solver import Solver
 
 
-def solve_central(case: Case, time_limit: float | None = None) -> Outcome:
+def solve_central(case: Case, time_limit: float | None = None, transport: Transport | None = None) -> Outcome:
+    """As a game's benchmark, the planner sees every model. Without a tariff, it is the leader, and takes bids."""
+    if case.followers and case.leader.tariff is None:
+        return _dispatch(case, time_limit, transport)
     model = build_central(case)
-    compiled = Compiled(model)
-    status = solve_into(compiled, case.name, time_limit)
-    if status == "infeasible":
-        return Outcome(status, explain_joint(case, compiled))
-    return read_central(model, status) if status else out_of_time(time_limit)
+    status = _solve(model, time_limit)
+    if status is None or status == "infeasible":
+        return _failure(case, status, time_limit)
+    return read_central(model, status)
 
 
 def build_central(case: Case) -> pyo.ConcreteModel:
     """The joint model, with everyone's own cost as its objective."""
-    model = build_joint(case, scheduled=True)
-    add_total_cost(model, {name: follower.count for name, follower in case.followers.items()})
-    return model
-
-
-def add_total_cost(model: pyo.ConcreteModel, counts: Mapping[str, int]) -> None:
-    own_costs = pyo.quicksum(count * model.follower[name].own_cost for name, count in counts.items())
-    model.total_cost = pyo.Objective(expr=model.leader.cost + own_costs)
-
-
-def solve_into(compiled: Compiled, name: str, time_limit: float | None) -> Status | None:
-    """Load the best schedule that is found into the model. There is no status where time ran out before any."""
-    solution = Solver(compiled.program).solve(time_limit)
-    if solution.status == "unbounded":
-        raise InputError(f"{name} can earn without limit. Give each grid a max_import.")
-    if solution.status == "time_limit" and not len(solution.values):
-        return None
-    compiled.load(solution.values)
-    return solution.status
-
-
-def out_of_time(time_limit: float | None) -> Outcome:
-    return Outcome("time_limit", f"No feasible schedule was found in {time_limit:g} s. Raise the time limit.")
+    return _at_least_cost(build_joint(case, scheduled=True), roster_of(case))
 
 
 def read_central(model: pyo.ConcreteModel, status: Status) -> Outcome:
@@ -58,3 +43,42 @@ def read_central(model: pyo.ConcreteModel, status: Status) -> Outcome:
         for name, site in model.follower.items()
     }
     return Outcome(status, None, None, pyo.value(model.leader.cost), read_dispatch(model.leader), followers)
+
+
+def _dispatch(case: Case, time_limit: float | None, transport: Transport | None) -> Outcome:
+    agents = mesa.Model(rng=0)
+    bus = Bus(transport or InProcess(agents, case, case.followers), list(case.followers))
+    leader = Dispatcher(agents, case.leader, bus)
+    own = case.model_copy(update={"followers": {}})
+    model = _at_least_cost(join(own, leader.roster, leader.build_follower, scheduled=True), leader.roster)
+    status = _solve(model, time_limit)
+    if status is None or status == "infeasible":
+        return replace(_failure(case, status, time_limit), rounds=leader.rounds, transcript=bus.transcript)
+    answers = leader.instruct(model.follower)
+    followers = {a.sender: Commitment(None, a.exchange, a.own_cost, 0.0, a.dispatch or {}) for a in answers}
+    cost, dispatch = pyo.value(model.leader.cost), read_dispatch(model.leader)
+    return Outcome(status, None, None, cost, dispatch, followers, rounds=leader.rounds, transcript=bus.transcript)
+
+
+def _at_least_cost(model: pyo.ConcreteModel, roster: Sequence[Introduction]) -> pyo.ConcreteModel:
+    own_costs = pyo.quicksum(follower.count * model.follower[follower.sender].own_cost for follower in roster)
+    model.total_cost = pyo.Objective(expr=model.leader.cost + own_costs)
+    return model
+
+
+def _solve(model: pyo.ConcreteModel, time_limit: float | None) -> Status | None:
+    """Load the best schedule that is found into the model. There is no status where time ran out before any."""
+    compiled = Compiled(model)
+    solution = Solver(compiled.program).solve(time_limit)
+    if solution.status == "unbounded":
+        raise InputError(f"{model.name} can earn without limit. Give each grid a max_import.")
+    if solution.status == "time_limit" and not len(solution.values):
+        return None
+    compiled.load(solution.values)
+    return solution.status
+
+
+def _failure(case: Case, status: Status | None, time_limit: float | None) -> Outcome:
+    if status:
+        return Outcome(status, explain_joint(case, Compiled(build_central(case))))
+    return Outcome("time_limit", f"No feasible schedule was found in {time_limit:g} s. Raise the time limit.")

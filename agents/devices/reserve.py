@@ -4,11 +4,11 @@ from abc import abstractmethod
 from typing import Any
 
 import pyomo.environ as pyo
-from pydantic import Field
+from pydantic import field_validator
 
 from stackgrid.arrays import Array
 from stackgrid.scenarios.device import Device, Window
-from stackgrid.scenarios.profiles import PriceProfile
+from stackgrid.scenarios.profiles import PriceProfile, Share
 
 DIRECTIONS = ("up", "down")
 DELIVERY_HOURS = 1.0
@@ -21,8 +21,15 @@ Room = dict[str, dict[str, Any]]
 class Forecast(Device):
     """A device whose power, forecast at `F`, may turn out anywhere from `F/(1 + max_error)` to `F/(1 − max_error)`."""
 
-    max_error: float = Field(0.0, ge=0, lt=1)
+    max_error: Share = 0.0
     """Largest forecast error, as a share of the actual power. The leader's `operating_reserve` covers it."""
+
+    @field_validator("max_error")
+    @classmethod
+    def _is_bounded(cls, share: float) -> float:
+        if share == 1:
+            raise ValueError("must be below 1, or the actual power has no upper limit.")
+        return share
 
     @abstractmethod
     def forecast(self) -> Array:
