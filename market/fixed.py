@@ -3,11 +3,11 @@
 import numpy as np
 import pyomo.environ as pyo
 
-from stackgrid.agents.pinning import PRECISE
 from stackgrid.arrays import Array
 from stackgrid.market.game import Game
 from stackgrid.market.joint import build_joint, exchange_of
 from stackgrid.market.outcome import Outcome
+from stackgrid.market.ties.faces import optimal_face
 from stackgrid.program import Compiled
 from stackgrid.solver import Solver
 
@@ -41,16 +41,15 @@ def best_ties(game: Game, prices: Array) -> Array | None:
 
 
 def keep_to_best_answers(site: pyo.Block, bill: pyo.Expression) -> None:
-    """Shrink a follower's LP to its optimal face: whatever has a dual other than zero stays where it is."""
+    """Shrink a follower's LP to its optimal face."""
     site.objective = pyo.Objective(expr=bill + site.own_cost)
     compiled = Compiled(site)
     site.del_component("objective")
     program = compiled.program
-    solver = Solver(program, **PRECISE)
-    values, duals = solver.solve().values, solver.duals()
-    round_off = 1e-9 * np.abs(program.cost).max()
-    for column in np.flatnonzero(np.abs(program.cost - program.matrix.T @ duals) > round_off):
-        compiled.variables[column].bounds = values[column], values[column]
-    for row in np.flatnonzero((np.abs(duals) > round_off) & (program.row_lower < program.row_upper)):
+    face = optimal_face(program, 1e-9 * np.abs(program.cost).max())
+    for column in np.flatnonzero((face.lower > program.lower) | (face.upper < program.upper)):
+        compiled.variables[column].bounds = face.lower[column], face.upper[column]
+    for row in np.flatnonzero((face.row_lower > program.row_lower) | (face.row_upper < program.row_upper)):
         constraint = compiled.constraints[row]
-        constraint.set_value(constraint.body == (constraint.lb if duals[row] > 0 else constraint.ub))
+        at_upper = face.row_lower[row] > program.row_lower[row]
+        constraint.set_value(constraint.body == (constraint.ub if at_upper else constraint.lb))
