@@ -1,6 +1,7 @@
 """Text files as editors, spreadsheets and download pages save them."""
 
 import codecs
+import re
 import stat
 from pathlib import Path
 
@@ -15,7 +16,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_CONTROLS = {chr(code) for code in range(32)} - set("\t\n\v\f\r")
+_CONTROLS = {chr(code) for code in range(1, 32)} - set("\t\n\v\f\r\x1b")
+_STRAY = re.compile("[\udc80-\udcff]")  # bytes that could not be decoded
 
 
 def read_text(path: Path | str) -> str:
@@ -43,15 +45,19 @@ def read_bytes(path: Path) -> bytes:
 
 def decode(content: bytes, name: str, encoding: str | None = None) -> str:
     """The text of `content`. Without `encoding`: what its mark says, else UTF-16, UTF-8 or Windows-1252."""
+    errors = "strict" if encoding else "surrogateescape"
     encoding = encoding or guess_encoding(content)
     try:
-        text = content.decode(encoding)
+        text = _STRAY.sub(_windows_letter, content.decode(encoding, errors))
     except UnicodeError:
         raise InputError(f"{name} is not valid {encoding} text. Save it again as UTF-8.") from None
     text = text.lstrip("\ufeff").rstrip("\x00\x1a")  # padding, and the end mark of DOS
-    if "\x00" in text or sum(letter in _CONTROLS for letter in text[:4096]) > 16:
+    if (
+        sum(letter in _CONTROLS for letter in text[:4096]) > min(16, len(text) / 20)
+        or text.count("\x00") > len(text) / 4
+    ):
         raise InputError(f"{name} is not a text file. Unpack it, or save it as text in UTF-8.")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text.replace("\x00", " ").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def guess_encoding(content: bytes) -> str:
@@ -62,13 +68,14 @@ def guess_encoding(content: bytes) -> str:
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4 > 10 * min(even, odd):  # in UTF-16, every other byte of a digit is zero
         return "utf-16-le" if odd > even else "utf-16-be"
-    for encoding in ("utf-8", "cp1252"):
-        try:
-            content.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        return encoding
-    return "latin-1"
+    text = content.decode("utf-8", "surrogateescape")
+    stray = len(text) - len(_STRAY.sub("", text))
+    letters = len(text) - len(text.encode("ascii", "ignore")) - stray
+    return "utf-8" if letters >= stray else "cp1252"  # an edit on Windows may leave a few bytes among UTF-8
+
+
+def _windows_letter(stray: re.Match[str]) -> str:
+    return stray[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
 
 
 def _neighbour(path: Path) -> str:

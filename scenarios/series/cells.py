@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime, time, timedelta
 from functools import lru_cache
+from statistics import mode
 from typing import Any
 from zipfile import BadZipFile, ZipFile
 
@@ -70,21 +71,19 @@ def read_grids(content: bytes, name: str, encoding: str | None) -> list[Grid]:
 
 
 def _separator(lines: list[str]) -> str:
-    """The separator that leaves most of the text in numbers and dates, and among equals splits most headers."""
+    """Of the separators that leave about the most text in numbers and dates, one that splits a header like the rows."""
     sample = [line[:2000] for line in lines[:40] + lines[40 :: max(1, len(lines) // 40)] if line.strip()]
-
-    def score(separator: str) -> tuple[int, int]:
-        clean = header = 0
-        for _, row in _split(sample, separator):
-            values = [cell for cell in row if cell and kind(cell) != "text"]
-            clean += sum(len(cell) + 1 for cell in values)
-            if not clean and separator != " ":
-                header = len(row) - 1
-        return clean, header
-
-    candidates = [mark for mark in "\t;,|" if any(mark in line for line in sample)]
-    best = max([_NO_SEPARATOR, *candidates], key=score)
-    return " " if score(" ")[0] > 2 * score(best)[0] else best
+    if 0 < 2 * sum(", " in line for line in sample) < len(sample):  # punctuation, as in `Price, EUR/MWh`
+        sample = [line.replace(", ", " ") for line in sample]
+    clean, headed = {}, {}
+    for mark in [_NO_SEPARATOR, *(mark for mark in "\t;,| " if any(mark in line for line in sample))]:
+        rows = [(row, [cell for cell in row if cell and kind(cell) != "text"]) for _, row in _split(sample, mark)]
+        clean[mark] = sum(len(cell) + 1 for _, values in rows for cell in values)
+        width = mode([len(row) for row, values in rows if values] or [0])
+        headed[mark] = mark != " " and any(len(row) >= max(width, 2) for row, values in rows if not values)
+    blanks = clean.pop(" ", 0)
+    best = max(clean, key=lambda mark: (headed[mark] and clean[mark] > 0.7 * max(clean.values()), clean[mark]))
+    return " " if blanks > 2 * clean[best] and not headed[best] else best
 
 
 def _split(lines: list[str], separator: str) -> Iterator[tuple[int, Row]]:

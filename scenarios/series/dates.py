@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,8 @@ def numbers_of(cells: Sequence[str]) -> Array:
 def stamps_of(cells: Sequence[str]) -> Stamp:
     """A column of stamps, as one stamp of arrays."""
     blank = Stamp()
-    return Stamp(*np.array([parse_stamp(cell) or blank for cell in cells], float).T)
+    fields = chain.from_iterable(parse_stamp(cell) or blank for cell in cells)
+    return Stamp(*np.fromiter(fields, float).reshape(len(cells), -1).T)
 
 
 def from_parts(year: Array, month: Array, day: Array) -> Array:

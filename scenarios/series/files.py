@@ -16,19 +16,7 @@ from stackgrid.scenarios.series.words import fold
 from stackgrid.scenarios.text import read_bytes
 
 KEPT_FILES, KEPT_BYTES = 32, 20_000_000  # the newest file is kept whatever its size
-_CODE_PAGES = (
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "cp1254",
-    "cp1257",
-    "cp850",
-    "mac_roman",
-    "cp932",
-    "gb18030",
-    "cp949",
-    "big5",
-)
+_CODE_PAGES = (*(f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1257, 850, 932, 936, 949, 950)), "mac_roman")
 _kept: OrderedDict[tuple[object, ...], tuple[int, list[Sheet]]] = OrderedDict()
 _lock = Lock()
 
@@ -67,12 +55,12 @@ def open_sheets(source: Source) -> list[Sheet]:
 def find_columns(source: Source) -> list[tuple[Sheet, int]]:
     """Each table that holds the source's column, cut to its `where`, and the column's place in it."""
     sheets = open_sheets(source)
+    if encoding := _code_page(source, sheets[0]):
+        sheets = open_sheets(source.model_copy(update={"encoding": encoding}))
     found = [sheet for sheet in sheets if sheet.matches(source.column)]
     found = [sheet for sheet in found if all(map(sheet.matches, source.where))] or found
     if found:
         return [(select(sheet, source.where), sheet.find(source.column)) for sheet in found]
-    if encoding := _code_page(source, sheets[0].encoding):
-        return find_columns(source.model_copy(update={"encoding": encoding}))
     if unnamed := [column for sheet in sheets if (column := _by_label(sheet, source))]:
         return unnamed
     names = {name: None for sheet in sheets for name in sheet.names}
@@ -80,12 +68,18 @@ def find_columns(source: Source) -> list[tuple[Sheet, int]]:
     raise InputError(f"{where} has no column {source.column!r}. {hint(source.column, names)}")
 
 
-def _code_page(source: Source, guessed: str) -> str | None:
-    """A legacy file does not name its code page, but in one of them it spells the column's name."""
-    if source.encoding or guessed not in ("cp1252", "latin-1") or source.column.isascii() or not source.file:
+def _code_page(source: Source, sheet: Sheet) -> str | None:
+    """A legacy file does not name its code page, but in one of them it spells the names that the source gives."""
+    names = tuple(fold(name) for name in (source.column, *source.where, *source.where.values()) if not name.isascii())
+    if source.encoding or sheet.encoding != "cp1252" or not names or not (file := source.file):
         return None
-    head, name = read_bytes(source.file)[:100_000], fold(source.column)
-    return next((page for page in _CODE_PAGES if name in fold(head.decode(page, "replace"))), None)
+
+    def search() -> str | None:
+        head = read_bytes(file)[:100_000]
+        texts = ((page, fold(head.decode(page, "replace"))) for page in _CODE_PAGES)
+        return next((page for page, text in texts if all(name in text for name in names)), None)
+
+    return page if (page := sheet.remember(names, search)) != "cp1252" else None
 
 
 def _by_label(sheet: Sheet, source: Source) -> tuple[Sheet, int] | None:
@@ -120,7 +114,7 @@ def _matching(sheet: Sheet, at: int, wanted: str) -> Sheet:
             if ((other := parse_number(cell)) and other.point == number.point if number else fold(cell) == fold(wanted))
         }
         if not same:
-            choices = hint(wanted, list(present)[:1000])
+            choices = hint(wanted, list(filter(None, present))[:1000])
             raise InputError(f"{sheet.name} has no row whose {sheet.names[at]} is {wanted!r}. {choices}")
         if len(same) > 1 and not number and len({cell.casefold() for cell in same}) > 1:
             raise InputError(f"{sheet.name}: {wanted!r} may be {listing(sorted(same))}. Spell it out in where.")

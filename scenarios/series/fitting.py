@@ -11,7 +11,7 @@ from stackgrid.scenarios.horizon import Horizon, localise
 from stackgrid.scenarios.series.dates import from_parts
 from stackgrid.scenarios.series.record import Record
 from stackgrid.scenarios.series.source import Source
-from stackgrid.scenarios.series.steps import average
+from stackgrid.scenarios.series.steps import average, step_offsets
 from stackgrid.scenarios.series.timeline import on_grid
 from stackgrid.scenarios.series.undated import fit_undated
 from stackgrid.scenarios.series.zones import DAY, HOUR, spell, to_instants, to_wall
@@ -27,7 +27,7 @@ def fit(record: Record, horizon: Horizon) -> Array:
     """One value a step, in the file's unit."""
     if record.line is None or not record.line.dated:
         return fit_undated(record, horizon)
-    offsets = np.round(np.arange(horizon.steps + 1) * horizon.step_hours * HOUR)
+    offsets = step_offsets(horizon.steps, horizon.step_hours)
     start = first_step(record.source, horizon)
     record = _whole(record, horizon) if start is None else _around(record, start)
     line, (rows, conflicts) = record.line, record.sorted_rows

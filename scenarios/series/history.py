@@ -47,7 +47,7 @@ def read_history(source: Source, step_hours: float) -> pd.DataFrame:
         edges = np.unique(grid)
         table = average(start, end, numbers, edges, source.fill)[0][np.searchsorted(edges, grid[:, :-1])]
     index = pd.to_datetime(days, unit="s") if line.dated else pd.Index((days // DAY).astype(int))
-    gaps = np.isnan(table).any(axis=1)
+    gaps = np.isnan(table.sum(axis=1))
     if gaps.all():
         raise InputError(f"{record.who} has no whole day without gaps. Check its start, or set fill.")
     if gaps.any():
@@ -75,4 +75,4 @@ def _days(record: Record, start: Array, end: Array) -> Array:
     """The midnights of the days that have any value."""
     first, last = to_wall(start, record.zone) // DAY, to_wall(end - 1, record.zone) // DAY
     between = [np.arange(a, b) for a, b in zip(first[last - first > 1], last[last - first > 1], strict=True)]
-    return np.unique(np.concatenate([first, last, *between])) * DAY
+    return np.unique(np.concatenate([first, last, *between]) * DAY)

@@ -8,7 +8,9 @@ from itertools import accumulate
 from stackgrid.scenarios.series.across import find_across
 from stackgrid.scenarios.series.cells import Grid, Row, cell_at, has_values, kind
 from stackgrid.scenarios.series.sheet import Sheet, column_kind, sample
-from stackgrid.scenarios.series.words import TOTAL, words
+from stackgrid.scenarios.series.words import TOTAL, time_words, words
+
+_GAP = re.compile(r"(?i)[-–—?.]*|[+-]?inf(inity)?|n/?[ae]|nan|null|none|#\S+")
 
 
 def find_sheets(grid: Grid, name: str) -> list[Sheet]:
@@ -34,23 +36,38 @@ def _down(grid: Grid, blank: Sheet) -> list[Sheet]:
     kinds = [column_kind(cells) for cells in zip(*(row for row in valued if len(row) == width), strict=True)]
     key = min(range(width), key=lambda at: ("date", "clock", "number", "text").index(kinds[at]))
     accepted = {"date"} if kinds[key] == "date" else {"date", "clock", "number"}
-    labelled = kinds[key] == "number" and key > 0
     tables: dict[tuple[Row, ...], list[int]] = {}
+    header: tuple[Row, ...] = ()
     notes: list[int] = []
-    body: list[int] | None = None
     since = 0  # how many of the notes stand above the last row of data
     for at, row in enumerate(rows):
-        if kind(cell_at(row, key)) not in accepted or row[0].startswith("#") or (labelled and _is_total(row)):
+        cell = cell_at(row, key)
+        aside = (key > 0 and row[0].startswith("#")) or (kinds[key] == "number" and _is_total(row) and bool(tables))
+        gap = kinds[key] == "number" and _GAP.fullmatch(cell) and (cell or (notes + list(tables) and has_values(row)))
+        if aside or not (gap or kind(cell) in accepted):
             notes.append(at)
             continue
-        if body is None or since < len(notes):
-            header = _header(grid, notes[since:], width, first=body is None or len(body) < 3)
-            if header or body is None:
-                body = tables.setdefault(header, [])
-            since = len(notes)
-        body.append(at)
+        if not tables or since < len(notes):
+            body, between, since = tables.get(header, []), notes[since:], len(notes)
+            counted = kinds[key] != "number" or any(time_words(cell_at(part, key)) for part in header)
+            above = _header(grid, between, width, first=len(body) < 3)
+            if not tables or (above and (counted or _is_new(grid, above, header, body))):
+                header = above
+            elif not counted:  # without times, a row that is passed over would shift the rest
+                body += [note for note in between if _is_row(rows[note], width)]
+        tables.setdefault(header, []).append(at)
     blank = replace(blank, notes=[" ".join(rows[at]) for at in notes[:100] + notes[100:][-100:]])
     return [_table(grid, header, body, blank) for header, body in tables.items()]
+
+
+def _is_row(row: Row, width: int) -> bool:
+    return len(row) >= width - 1 and not row[0].startswith("#") and not _is_total(row)
+
+
+def _is_new(grid: Grid, above: tuple[Row, ...], header: tuple[Row, ...], body: list[int]) -> bool:
+    """Whether words among numbers are a header: the same again, one after a blank line, or one below a mere title."""
+    after_blank = grid.lines[body[-1] + 1] > grid.lines[body[-1]] + 1
+    return above == header or after_blank or not header or len(above[-1]) > len(header[-1])
 
 
 def _header(grid: Grid, above: list[int], width: int, first: bool) -> tuple[Row, ...]:
@@ -77,6 +94,11 @@ def _header(grid: Grid, above: list[int], width: int, first: bool) -> tuple[Row,
     return tuple(row for row in rows[top:] if len(row) > 1 or width == 1)
 
 
+def _spanned(groups: Row) -> Row:
+    """A group's name stands above the first of its columns."""
+    return tuple(accumulate(groups, lambda left, cell: cell or left, initial=""))[1:]
+
+
 def _table(grid: Grid, header: tuple[Row, ...], body: list[int], blank: Sheet) -> Sheet:
     rows = [grid.rows[at] for at in body]
     named = max(map(len, header), default=0)
@@ -95,7 +117,7 @@ def _table(grid: Grid, header: tuple[Row, ...], body: list[int], blank: Sheet) -
     columns += [[""] * len(rows)] * (width - len(columns))
     fullest = max(range(len(header)), key=lambda at: sum(map(bool, header[at])), default=0)
     padded = [(*row, *[""] * (width - len(row))) for row in header]
-    padded[:fullest] = [tuple(accumulate(row, lambda left, cell: cell or left)) for row in padded[:fullest]]
+    padded[:fullest] = [_spanned(row) for row in padded[:fullest]]
     headers = [tuple(filter(None, (row[at].lstrip("# ") or row[at] for row in padded))) for at in range(width)]
     lines = [grid.lines[at] for at in body]
     return replace(blank, headers=headers, columns=list(columns), lines=lines, overfull=overfull)

@@ -24,7 +24,7 @@ class Number(NamedTuple):
         return abs(self.point - self.comma) > 0
 
 
-_SIMPLE = re.compile(r"-?\d{1,15}(\.(?:\d\d?|\d{4,}))?", re.ASCII)
+_SIMPLE = re.compile(r"-?\d{1,15}(?:([.,])(?:\d\d?|\d{4,}))?|-?(?:0|\d{4,15})([.,])\d{3}", re.ASCII)
 _DRESSED = re.compile(
     rf"""(?P<open>\()?(?P<sign>[+-])?\ ?(?P<currency>[A-Z]{{0,2}}[€$£¥]|EUR|USD|GBP|CHF)?\ ?(?P<late>-)?
     (?P<digits>[.,]?\d(?:[\d.,'’]|\ (?=\d))*)(?P<exponent>[eE][+-]?\d{{1,3}})?(?P<trailing>-)?
@@ -39,7 +39,8 @@ _WRITTEN = {
 
 def parse_number(cell: str) -> Number | None:
     if simple := _SIMPLE.fullmatch(cell):
-        return Number(float(cell), nan if simple[1] else float(cell))
+        value, mark = float(cell.replace(",", ".")), simple[1] or simple[2]
+        return Number(nan if mark == "," else value, nan if mark == "." else value)
     parts = _DRESSED.fullmatch(plain(cell)) if len(cell) < 60 else None
     if not parts or bool(parts["open"]) != bool(parts["close"]):
         return None
@@ -66,7 +67,7 @@ def marks_shown(numbers: Iterable[Number | None]) -> set[str]:
 
 def values_of(numbers: Sequence[Number | None], mark: str | None) -> Array:
     """The values under a decimal mark. Without one, each is read in the one way that it can be, or is NaN."""
-    point, comma = np.array([number[:2] if number else (nan, nan) for number in numbers], float).reshape(-1, 2).T
+    point, comma = (np.array([number[at] if number else nan for number in numbers], float) for at in (0, 1))
     if mark:
         values = point if mark == "." else comma
     else:

@@ -1,5 +1,6 @@
 """One column with the time of each row, and what to say where it has a gap or two values."""
 
+import re
 from dataclasses import dataclass, replace
 from datetime import UTC, timedelta, timezone, tzinfo
 from functools import cached_property
@@ -66,7 +67,13 @@ class Record:
         cause = "there is no row for that time" if row is None else f"the cell {self.cell(row)}"
         more = f" {others} more step{' has' if others == 1 else 's have'} gaps." if others else ""
         remedy = 'Correct the file, or set fill to "linear", "hold" or a number.' if self.source.file else "Fill it."
-        if row is None and self.line and self.line.dated and not self.zone and when[-5:] in ("01:00", "02:00", "03:00"):
+        if (
+            row is None
+            and self.line
+            and self.line.dated
+            and not self.zone
+            and re.search(r"-(0[349]|10)-.. (0[0-3]|23):", when)
+        ):
             remedy = f"If the clocks changed then, set timezone. Otherwise: {remedy[0].lower()}{remedy[1:]}"
         return InputError(f"{self.who} has no value at {when}: {cause}.{more} {remedy}")
 
@@ -103,7 +110,7 @@ def read_record(source: Source, sheet: Sheet, column: int, case_zone: str | None
     titled = None if source.timezone else sheet.remember("zone", lambda: zone_of_notes(sheet.notes))
     zone = times.zone or titled or given
     if zone is None and start is None and np.isfinite(times.offset).all():
-        zone = timezone(timedelta(seconds=times.offset[0]))
+        zone = timezone(timedelta(seconds=float(times.offset[0])))
     ending = None if source.stamps is None else source.stamps == "end"
 
     def placed(zone: tzinfo | None) -> Timeline:

@@ -5,6 +5,11 @@ import numpy as np
 from stackgrid.arrays import Array
 
 
+def step_offsets(steps: int, hours: float) -> Array:
+    """Seconds from the first step's start to each edge."""
+    return np.round(np.arange(steps + 1, dtype=np.float64) * (hours * 3600)).astype(np.float64)
+
+
 def average(start: Array, end: Array, values: Array, edges: Array, fill: str | float | None) -> tuple[Array, Array]:
     """The mean of each step, and the times at which a gap begins. A step with a gap is NaN.
 

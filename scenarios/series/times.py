@@ -94,6 +94,9 @@ def _with_numbers(times: Times, sheet: Sheet, roles: Roles) -> Times:
     base = 0 if low == 0 or (said & w.START - {"hb"} and low != 1) else 1
     if not times.dated and not hourly:
         return replace(times, clock=(number - low) * HOUR, ending=False, period=np.nan)  # no more than an order
+    stride = np.unique(np.diff(distinct))
+    if hourly and len(distinct) > 2 and len(stride) == 1 and stride[0] > 1 and low in (0, stride[0]):
+        return replace(times, clock=(number - low) * HOUR, ending=False, period=stride[0] * HOUR)
     count = int(high - base + 1)
     if not times.dated or (hourly and count <= 25):
         period = HOUR
@@ -137,7 +140,7 @@ def _with_marks(times: Times, sheet: Sheet, roles: Roles) -> Times:
     header = " ".join(sheet.names[at] for at in roles.columns)
     offset, repeat, end, ending = times.offset, times.repeat, times.end, times.ending
     if roles.zone is not None:
-        offset = np.array([OFFSETS.get(cell, np.nan) for cell in sheet.columns[roles.zone]]) * HOUR
+        offset = np.array([OFFSETS.get(cell, np.nan) for cell in sheet.columns[roles.zone]], float) * HOUR
     if roles.repeat is not None:
         repeat = np.array([cell.lower() in ("y", "yes", "true", "1") for cell in sheet.columns[roles.repeat]])
     if roles.end is not None and sheet.kinds[roles.end] != "number":

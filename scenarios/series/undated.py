@@ -7,9 +7,9 @@ import numpy as np
 from stackgrid.arrays import Array
 from stackgrid.errors import InputError, warn
 from stackgrid.scenarios.horizon import Horizon
-from stackgrid.scenarios.series.record import Record
-from stackgrid.scenarios.series.steps import average
-from stackgrid.scenarios.series.timeline import Timeline, on_grid
+from stackgrid.scenarios.series.record import Record, Rows
+from stackgrid.scenarios.series.steps import average, step_offsets
+from stackgrid.scenarios.series.timeline import on_grid
 from stackgrid.scenarios.series.zones import DAY, HOUR
 
 
@@ -23,17 +23,23 @@ def fit_undated(record: Record, horizon: Horizon) -> Array:
     record = spread(record)
     line = record.line
     assert line is not None
-    offsets = np.round(np.arange(horizon.steps + 1) * horizon.step_hours * HOUR)
+    offsets = step_offsets(horizon.steps, horizon.step_hours)
     rows, conflicts = record.sorted_rows
     if len(conflicts):
         raise record.conflict(conflicts[0])
     first, last = np.nanmin(line.start), np.nanmax(line.end)
     closed = first == 0 and np.nanmax(line.start) == DAY and not (record.times and record.times.period)  # by a 24:00
     one_day = closed or np.nanmax(line.start) - first < DAY
-    if count == horizon.steps and last - first != offsets[-1] and (last - first > DAY or offsets[-1] < last < DAY):
-        return _by_position(record, horizon)  # a column called hour that only counts the steps
+    if count == horizon.steps and last - first != offsets[-1] and record.times and record.times.period:
+        if last - first == DAY:
+            warn(
+                f"{record.who} numbers the hours of a day, but each of its {count} rows was taken as a step of "
+                f"{horizon.step_hours:g} h. For the whole day, set steps = {24 / horizon.step_hours:g}."
+            )
+        return _by_position(record, horizon)
     start, end, numbers = line.start[rows], line.end[rows], record.values.numbers[rows]
-    if one_day and offsets[-1] <= DAY + HOUR and (horizon.start or offsets[-1] <= DAY):
+    exact = first == clock[0] == 0 and last == offsets[-1]
+    if one_day and not exact and offsets[-1] <= DAY + HOUR and (horizon.start or offsets[-1] <= DAY):
         means, gaps = _by_clock(record, horizon, clock, offsets)
     elif np.nanmax(line.start) >= offsets[-1]:
         raise InputError(
@@ -92,9 +98,9 @@ def _by_clock(record: Record, horizon: Horizon, clock: Array, offsets: Array) ->
     return np.concatenate([means for means, _ in parts]), np.concatenate([gaps for _, gaps in parts]) % DAY
 
 
-def in_order(record: Record) -> np.ndarray[tuple[int, ...], np.dtype[np.intp]]:
+def in_order(record: Record) -> Rows:
     """The rows of a file that numbers them, by that number."""
-    line: Timeline | None = record.line
+    line = record.line
     if line is None:
         return np.arange(len(record.values.numbers))
     rows = np.argsort(line.start, kind="stable")

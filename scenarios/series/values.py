@@ -32,7 +32,8 @@ def _read(sheet: Sheet, at: int, decimal: str | None) -> Values:
     shown = marks_shown(numbers)
     unclear = next((row for row, number in enumerate(numbers) if number and number.ambiguous), None)
     if decimal is None and unclear is not None:
-        marks = shown or _by_size(cells[unclear], numbers) or _elsewhere(sheet) or _by_separator(sheet, cells[unclear])
+        marks = shown or _by_size(sheet, cells[unclear], numbers) or _elsewhere(sheet)
+        marks = marks or _by_separator(sheet, cells[unclear])
         if len(marks) != 1:
             point, comma, _ = numbers[unclear] or Number(0, 0)
             raise InputError(
@@ -45,10 +46,14 @@ def _read(sheet: Sheet, at: int, decimal: str | None) -> Values:
     return Values(values, decimal or (min(shown) if len(shown) == 1 else None), next(iter(units.values()), ""))
 
 
-def _by_size(cell: str, numbers: list[Number | None]) -> set[str]:
-    """A whole number of four digits shows that thousands are not grouped, so the mark in `cell` is the decimal one."""
-    ungrouped = any(number and number.point == number.comma and abs(number.point) >= 1000 for number in numbers)
-    return set(cell) & {".", ","} if ungrouped else set()
+def _by_size(sheet: Sheet, cell: str, numbers: list[Number | None]) -> set[str]:
+    """Beside 1500, the mark of `1,234` is a decimal one. Beside 870, 911 and 990, it groups thousands."""
+    whole = {abs(number.point) for number in numbers if number and number.point == number.comma}
+    mark = set(cell) & {".", ","}
+    if max(whole, default=0) >= 1000:
+        return mark
+    grouped = sum(size >= 100 for size in whole) >= 3 and not (sheet.separator == "," and "." in cell)
+    return {".", ","} - mark if grouped else set()
 
 
 def _elsewhere(sheet: Sheet) -> set[str]:
