@@ -1,12 +1,29 @@
 """The game as one bilevel program, solved exactly."""
 
 from dataclasses import dataclass
+from math import isfinite, prod
 from typing import Literal
 
+import numpy as np
+import pyomo.environ as pyo
+
+from stackgrid.agents.diagnosis import explain_draw, explain_joint
+from stackgrid.agents.planner import Planner
+from stackgrid.agents.site import build_site, strategy_of
+from stackgrid.agents.supply import Supply
+from stackgrid.agents.tariff import TariffRule
 from stackgrid.arrays import Array
-from stackgrid.errors import InputError
+from stackgrid.errors import InfeasibleError, InputError
+from stackgrid.market.bilevel.clock import Clock
+from stackgrid.market.bilevel.solving import solve_model
+from stackgrid.market.joint import build_joint, exchange_of, join, roster_of
 from stackgrid.market.outcome import Outcome
+from stackgrid.market.pricing import add_game, prices_of
+from stackgrid.program import Compiled
 from stackgrid.scenarios.case import Case
+
+MOST_DEVICE_STEPS = 100_000  # each takes about 10 kB across Pyomo, the arrays and HiGHS
+DIAGNOSIS_SECONDS = 10.0
 
 
 class OutOfReach(InputError):
@@ -30,5 +47,94 @@ class Equilibrium:
 
 
 def solve_exact(case: Case, start: Outcome | None = None, time_limit: float | None = None) -> Equilibrium:
-    """`start` is a committed outcome of the same game, to start from and to cut with."""
-    raise OutOfReach("The exact solver does not take games yet.")
+    """`start` is a committed outcome of the same game, whose prices the search starts from."""
+    clock = Clock(time_limit)
+    _check_reach(case)
+    roster = roster_of(case)
+    tariff, building = TariffRule(case, roster), clock.share(0.3)
+
+    def build_follower(site: pyo.Block, name: str) -> None:
+        if not building.left:
+            raise TimeoutError
+        build_site(site, case.followers[name], case.horizon)
+        _check_continuous(site, name)
+
+    try:
+        model = join(case, roster, build_follower, scheduled=False)
+    except TimeoutError:  # reading the model takes longer than building it
+        return Equilibrium("time_limit")
+    add_game(model, case, tariff)
+    result = solve_model(model, model.follower, clock, _post(model, tariff, start) if start else ())
+    if result.status == "unbounded":
+        raise InputError(f"{case.name} can earn without limit. Give each grid a max_import.")
+    if result.status == "infeasible":
+        return Equilibrium("infeasible", proven=True, reason=_explain(case, model, clock))
+    bound = result.bound if isfinite(result.bound) else None
+    if result.objective is None:
+        return Equilibrium(result.status, bound, bound is not None)
+    exchange = np.array([exchange_of(site) for site in model.follower.values()])
+    return Equilibrium(result.status, bound, bound is not None, result.objective, prices_of(model, tariff), exchange)
+
+
+def _check_reach(case: Case) -> None:
+    size = 0
+    for name, follower in case.followers.items():
+        if not (strategy := strategy_of(follower)).optimises:
+            raise OutOfReach(
+                f"{name} answers by a rule of its own ({strategy.label}), and the exact solver needs followers that "
+                "minimise their cost. Use the method iterative."
+            )
+        size += len(follower.devices) * case.horizon.steps * prod(e.intervals for e in follower.errors.values())
+    if size > MOST_DEVICE_STEPS:
+        raise OutOfReach(
+            f"The followers have {size:,} device steps (devices × steps × scenarios), and the exact solver takes "
+            f"{MOST_DEVICE_STEPS:,}. Use the method iterative, or give identical followers a count."
+        )
+
+
+def _check_continuous(site: pyo.Block, name: str) -> None:
+    for variable in site.component_data_objects(pyo.Var):
+        if not variable.is_continuous() and not variable.fixed:
+            block = variable.parent_block()
+            device = f".{block.index()}" if block.parent_component().local_name == "device" else ""
+            raise OutOfReach(
+                f"{name}{device} has on/off decisions, and the exact solver needs followers that are linear programs. "
+                "Use the method iterative, or set commitment = false."
+            )
+
+
+def _post(model: pyo.ConcreteModel, tariff: TariffRule, start: Outcome) -> list[pyo.Var]:
+    for name, zone in zip(model.follower, tariff.zone_of.tolist(), strict=True):
+        prices = start.followers[name].prices
+        assert prices is not None
+        for t, price in enumerate(prices.tolist()):
+            model.price[zone, t].set_value(price, skip_validation=True)
+    return list(model.price.values())
+
+
+def _explain(case: Case, model: pyo.ConcreteModel, clock: Clock) -> str:
+    """Let the leader serve a draw other than its followers', find the prices that bring the two closest, and name the
+    limit that their answers then break."""
+    try:
+        for name, follower in case.followers.items():
+            Planner(name, follower, case.horizon, case.units).best(np.zeros(case.horizon.steps))
+    except InfeasibleError as error:
+        return str(error)
+    meters = model.metering.index_set()
+    model.over, model.under = pyo.Var(meters, bounds=(0, None)), pyo.Var(meters, bounds=(0, None))
+    for meter, row in model.metering.items():
+        row.set_value(row.body + model.over[meter] - model.under[meter] == row.upper)
+    model.profit.deactivate()
+    model.mismatch = pyo.Objective(expr=pyo.quicksum(model.over[meter] + model.under[meter] for meter in meters))
+    closest = solve_model(model, model.follower, Clock(min(clock.left, DIAGNOSIS_SECONDS)))
+    if closest.status == "infeasible":
+        return explain_joint(case, Compiled(build_joint(case)))
+    verdict = f"At no allowed prices can {case.leader.name} serve the followers' best answers."
+    if closest.objective is None:
+        return verdict
+    supply = Supply(case, roster := roster_of(case))
+    draw = np.zeros((len(supply.buses), case.horizon.steps))
+    for follower in roster:
+        draw[supply.buses.index(follower.bus)] += follower.count * exchange_of(model.follower[follower.sender])
+    limit = explain_draw(case, supply, draw)
+    return f"{verdict} At the closest prices{'' if closest.status == 'optimal' else ' found'}, {limit}"

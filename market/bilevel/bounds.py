@@ -1,109 +1,84 @@
-"""Derived bounds on each side's slack and multiplier. Where none can be derived, the bound is infinite."""
+"""Derived bounds on each limit's value and multiplier. Where none can be derived, the bound is infinite."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
-from stackgrid.arrays import Array, Indices
+from stackgrid.arrays import Array
+from stackgrid.market.bilevel.chains import chain_bounds
 from stackgrid.market.bilevel.clock import Clock
-from stackgrid.market.bilevel.matrices import Mask, Matrix, members, row_counts, span
+from stackgrid.market.bilevel.duality import duality_bounds
+from stackgrid.market.bilevel.limits import ZERO, Limits, greatest, hold, reach
+from stackgrid.market.bilevel.matrices import column_counts, diagonal, members, span
+from stackgrid.market.bilevel.networks import network_bounds
 from stackgrid.market.bilevel.problem import Problem
-from stackgrid.market.bilevel.sides import Sides
-from stackgrid.program import Program
-from stackgrid.solver import Solver
 
-ZERO = 1e-9
+_CLEAR = 1e-6  # a limit counts as out of reach only by this margin
 
 
 @dataclass(frozen=True)
 class Bounds:
-    """At every allowed price, each best answer keeps to `slack`, and some optimal multipliers to `least` and `most`."""
+    """Whatever the leader does, every best answer keeps each limit's line between `lowest` and `highest`, and some
+    optimal multipliers lie between `least` and `most`."""
 
-    slack: Array
+    lowest: Array
+    highest: Array
     least: Array
     most: Array
 
 
-def derive_bounds(problem: Problem, sides: Sides, clock: Clock) -> Bounds:
+def bound_prices(problem: Problem, clock: Clock) -> Problem:
+    """Give each variable that acts as a price, and lacks a bound, the one that the linear rows imply."""
     leader, followers = problem.leader, problem.followers
-    slack = span(sides.own + sides.given, leader.lower, leader.upper)[1] - sides.limit
-    slack[sides.equal] = 0
-    least, most = np.where(sides.equal, -np.inf, 0), np.full(len(slack), np.inf)
-    cheapest, dearest = (followers.cost + end for end in span(followers.prices, leader.lower, leader.upper))
-    columns_of = members(followers.blocks[1])
-    for block, rows in members(sides.block).items():
-        columns = columns_of[block]
-        if row_counts(sides.given)[rows].any() or not clock.left:
-            continue
-        if len(columns) == 1:
-            sign = sides.own.data[sides.own.indptr[rows]]
-            most[rows] = np.maximum(np.where(sign > 0, dearest[columns], -cheapest[columns]), 0)
-            continue
-        matrix = sides.own[rows][:, columns]
-        limit = sides.limit[rows]
-        primal = Program(
-            np.zeros(len(columns)),
-            matrix,
-            limit,
-            np.where(sides.equal[rows], limit, np.inf),
-            np.full(len(columns), -np.inf),
-            np.full(len(columns), np.inf),
-            np.zeros(len(columns), bool),
-        )
-        solver = Solver(primal)
-        every = np.arange(len(columns), dtype=np.int32)
-        dense = matrix.toarray()
-        if solver.solve().status != "optimal":
-            continue
+    priced = (column_counts(followers.prices) > 0) & ~followers.columns
+    low, high = priced & np.isinf(leader.lower), priced & np.isinf(leader.upper)
+    if not (low | high).any():
+        return problem
+    linear = ~np.isin(np.arange(len(leader.row_lower)), list(problem.products))
+    program = replace(
+        leader,
+        matrix=sparse.vstack([leader.matrix[linear], followers.own + followers.given], format="csr"),
+        row_lower=np.r_[leader.row_lower[linear], followers.row_lower],
+        row_upper=np.r_[leader.row_upper[linear], followers.row_upper],
+        integer=np.zeros_like(leader.integer),
+        offset=0.0,
+    )
+    lower, upper = leader.lower.copy(), leader.upper.copy()
+    lower[low] = -greatest(program, -diagonal(low)[low], clock)
+    upper[high] = greatest(program, diagonal(high)[high], clock)
+    return replace(problem, leader=replace(leader, lower=lower, upper=upper))
 
-        def top(v):
-            solver.set_costs(every, -v)
-            return -solver.solve().bound
 
-        never = np.zeros(len(rows), bool)
-        for k in np.flatnonzero(~sides.equal[rows]):
-            slack[rows[k]] = top(dense[k]) - limit[k]
-            never[k] = -top(-dense[k]) - limit[k] > 1e-7
-        most[rows[never]] = 0
-        least[rows[slack[rows] < ZERO]] = -np.inf
-        Q = followers.prices[columns]
-        P = np.unique(Q.indices)
-        Q = Q[:, P].toarray()
-        hi = np.array([top(q) for q in Q.T])
-        lo = np.array([-top(-q) for q in Q.T])
-        pl, pu = leader.lower[P], leader.upper[P]
-        if not np.isfinite(np.r_[lo, hi, pl, pu]).all():
-            continue
-        n, m, k = len(columns), len(rows), len(P)
-        I = np.eye(k)
-        A = sparse.block_array(
-            [
-                [matrix.T, -Q, None, None],
-                [None, None, matrix, None],
-                [limit[None], None, -followers.cost[columns][None], -np.ones((1, k))],
-                [None, -np.diag(lo), -pl[:, None] * Q.T, I],
-                [None, -np.diag(hi), -pu[:, None] * Q.T, I],
-            ],
-            format="csr",
-        )
-        c = followers.cost[columns]
-        N = m + k + n + k
-        dual = Solver(
-            Program(
-                np.zeros(N),
-                A,
-                np.r_[c, limit, 0, -pl * lo, -pu * hi],
-                np.r_[c, primal.row_upper, np.full(1 + 2 * k, np.inf)],
-                np.r_[least[rows], pl, np.full(n + k, -np.inf)],
-                np.r_[most[rows], pu, np.full(n + k, np.inf)],
-                np.zeros(N, bool),
-            ),
-            simplex_strategy=4,
-        )
-        for i in np.flatnonzero((slack[rows] >= ZERO) & ~never):
-            at = np.array([i], dtype=np.int32)
-            dual.set_costs(at, -np.ones(1))
-            most[rows[i]] = max(-dual.solve().bound, 0)
-            dual.set_costs(at, np.zeros(1))
-    return Bounds(np.where(slack < ZERO, 0, slack), least, most)
+def derive_bounds(problem: Problem, limits: Limits, clock: Clock) -> Bounds:
+    least, most = _by_structure(problem, limits, clock)
+    lowest, highest = reach(problem, hold(limits, least, most), clock)
+    most = np.where(np.isinf(limits.lower) | (lowest > limits.lower + _CLEAR), np.minimum(most, 0), most)
+    least = np.where(np.isinf(limits.upper) | (highest < limits.upper - _CLEAR), np.maximum(least, 0), least)
+
+    # Both sides in one array: the lower ones, and then the upper ones.
+    tops, slacks = np.r_[most, -least], np.r_[highest - limits.lower, limits.upper - lowest]
+    missing = np.isinf(tops) & (slacks > ZERO) & np.tile(limits.steady, 2)
+    for rows in members(limits.block).values():
+        sides = np.r_[rows, rows + len(most)]
+        if missing[sides].any() and clock.left:
+            wanted = np.flatnonzero(missing[sides]).astype(np.int32)
+            tops[sides[wanted]] = _snapped(duality_bounds(problem, limits, rows, wanted, clock))
+    return Bounds(lowest, highest, -tops[len(most) :], tops[: len(most)])
+
+
+def _by_structure(problem: Problem, limits: Limits, clock: Clock) -> tuple[Array, Array]:
+    followers = problem.followers
+    costs = [followers.cost + end for end in span(followers.prices, problem.leader.lower, problem.leader.upper)]
+    cheapest, dearest = costs
+    least, most = network_bounds(problem, limits, cheapest, dearest, clock)
+    # A column's multiplier is its cost less what its rows pay for it.
+    paid_least, paid_most = span(followers.own.T.tocsr(), least, most)
+    least = np.r_[least, (cheapest - paid_most)[followers.columns]]
+    most = np.r_[most, (dearest - paid_least)[followers.columns]]
+    chained_least, chained_most = chain_bounds(problem, limits, cheapest, dearest, clock)
+    return _snapped(np.maximum(least, chained_least)), _snapped(np.minimum(most, chained_most))
+
+
+def _snapped(values: Array) -> Array:
+    return np.where(abs(values) < ZERO, 0, values)

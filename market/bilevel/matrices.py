@@ -1,5 +1,6 @@
 """Small operations on sparse matrices."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,28 @@ def times(left: Matrix, right: Matrix) -> Matrix:
     """The product, without the crumbs that terms leave when they cancel."""
     product = left @ right
     return sparse.csr_array(product.multiply(abs(product) > ROUNDING * (abs(left) @ abs(right))))
+
+
+def widened(matrix: Matrix, width: int) -> Matrix:
+    return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=(matrix.shape[0], width))
+
+
+def line_at(row: int, values: Array, height: int) -> Matrix:
+    """A matrix with `values` in one row, which counts from the end if negative."""
+    columns = np.flatnonzero(values)
+    return sparse.csr_array((values[columns], (np.full(len(columns), row % height), columns)), (height, len(values)))
+
+
+def rounded(values: Array) -> Array:
+    """To eleven significant digits, so that values which differ by rounding error compare equal."""
+    fraction, exponent = np.frexp(values)
+    return np.ldexp(fraction.round(11), exponent) + 0.0
+
+
+def fingerprints(matrix: Matrix) -> list[bytes]:
+    """Bytes that are equal for equal rows."""
+    entries = np.c_[matrix.indices, rounded(matrix.data)]
+    return [entries[start:end].tobytes() for start, end in pairwise(matrix.indptr.tolist())]
 
 
 def row_counts(matrix: Matrix) -> Indices:

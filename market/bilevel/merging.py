@@ -9,11 +9,18 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from stackgrid.arrays import Array, Indices
-from stackgrid.market.bilevel.matrices import Matrix, column_counts, entry_rows, largest, members, row_counts
+from stackgrid.arrays import Indices
+from stackgrid.market.bilevel.matrices import (
+    Matrix,
+    column_counts,
+    entry_rows,
+    fingerprints,
+    largest,
+    members,
+    rounded,
+    row_counts,
+)
 from stackgrid.market.bilevel.problem import Problem
-
-_DIGITS = 11
 
 
 def merge_twins(problem: Problem) -> Problem:
@@ -31,9 +38,13 @@ def merge_twins(problem: Problem) -> Problem:
     own.indices = place[own.indices]
     costs = sparse.hstack([sparse.csr_array(followers.cost[:, None]), followers.prices], format="csr")
     seen = [sparse.csr_array(leader.cost[:, None]), leader.matrix.T, *(p + p.T for p in problem.products.values())]
-    parts = [_lines(own), _lines(_normalised(costs, blocks)), _lines(_normalised(sparse.hstack(seen, "csr"), blocks))]
-    bounds = _rounded(np.c_[leader.lower, leader.upper] / size[blocks, None])
-    row_limits = _rounded(np.c_[followers.row_lower, followers.row_upper] / size[row_blocks, None])
+    parts = [
+        fingerprints(own),
+        fingerprints(_normalised(costs, blocks)),
+        fingerprints(_normalised(sparse.hstack(seen, "csr"), blocks)),
+    ]
+    bounds = rounded(np.c_[leader.lower, leader.upper] / size[blocks, None])
+    row_limits = rounded(np.c_[followers.row_lower, followers.row_upper] / size[row_blocks, None])
 
     tied = ~followers.columns | (column_counts(followers.given) > 0) | (column_counts(followers.prices) > 0)
     for product in problem.products.values():
@@ -60,14 +71,3 @@ def _normalised(matrix: Matrix, blocks: Indices) -> Matrix:
     labels = blocks[entry_rows(matrix)]
     matrix.data = matrix.data / largest(labels, matrix.data, len(blocks))[labels]
     return matrix
-
-
-def _rounded(values: Array) -> Array:
-    """To a number of significant digits, so that a small value beside a large one still counts."""
-    fraction, exponent = np.frexp(values)
-    return np.ldexp(fraction.round(_DIGITS), exponent) + 0.0
-
-
-def _lines(matrix: Matrix) -> list[bytes]:
-    entries = np.c_[matrix.indices, _rounded(matrix.data)]
-    return [entries[start:end].tobytes() for start, end in zip(matrix.indptr, matrix.indptr[1:], strict=False)]

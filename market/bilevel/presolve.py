@@ -9,7 +9,16 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from stackgrid.market.bilevel.matrices import ROUNDING, column_counts, diagonal, entry_rows, row_counts, span
+from stackgrid.arrays import Array, Indices
+from stackgrid.market.bilevel.matrices import (
+    ROUNDING,
+    column_counts,
+    diagonal,
+    entry_rows,
+    fingerprints,
+    row_counts,
+    span,
+)
 from stackgrid.market.bilevel.problem import Problem
 
 
@@ -18,7 +27,7 @@ def presolve(problem: Problem) -> Problem:
         size = problem.followers.own.shape
         problem = _without_sums(_without_idle_rows(_without_fixed_columns(problem)))
         if problem.followers.own.shape == size:
-            return problem
+            return _with_ranges(problem)
 
 
 def _without_fixed_columns(problem: Problem) -> Problem:
@@ -33,11 +42,8 @@ def _without_idle_rows(problem: Problem) -> Problem:
     alone = row_counts(followers.given) == 0
     single, empty = alone & (row_counts(followers.own) == 1), row_counts(followers.own) == 0
     entries = followers.own[single]
-    ends = followers.row_lower[single] / entries.data, followers.row_upper[single] / entries.data
-    lower, upper = leader.lower.copy(), leader.upper.copy()
-    np.maximum.at(lower, entries.indices, np.where(entries.data > 0, *ends))
-    np.minimum.at(upper, entries.indices, np.where(entries.data < 0, *ends))
-    upper = np.where(np.isclose(lower, upper, rtol=ROUNDING, atol=0), lower, upper)
+    ends = followers.row_lower[single], followers.row_upper[single]
+    lower, upper = _narrowed(leader.lower, leader.upper, entries.indices, 1 / entries.data, *ends)
     leader = replace(
         leader,
         matrix=sparse.vstack([leader.matrix, followers.given[empty]], format="csr"),
@@ -77,3 +83,27 @@ def _without_sums(problem: Problem) -> Problem:
     places = diagonal(np.ones(len(kept)))[:, columns[chosen]]
     problem = replace(problem, followers=followers.with_rows(~np.isin(np.arange(own.shape[0]), rows[chosen])))
     return problem.substitute(kept, diagonal(kept) + places @ terms[chosen], places @ constants[chosen])
+
+
+def _with_ranges(problem: Problem) -> Problem:
+    """Join rows that are multiples of each other, such as a ramp's two directions, into one row with two limits."""
+    followers = problem.followers
+    rows = sparse.hstack([followers.own, followers.given], format="csr").sorted_indices()
+    leading = rows.data[rows.indptr[:-1]]
+    rows.data = rows.data / leading[entry_rows(rows)]
+    first: dict[bytes, int] = {}
+    twin = np.array([first.setdefault(key, row) for row, key in enumerate(fingerprints(rows))], dtype=np.int32)
+    ratio = leading[twin] / leading
+    lower, upper = _narrowed(
+        followers.row_lower, followers.row_upper, twin, ratio, followers.row_lower, followers.row_upper
+    )
+    followers = replace(followers, row_lower=lower, row_upper=upper).with_rows(twin == np.arange(len(twin)))
+    return replace(problem, followers=followers)
+
+
+def _narrowed(lower: Array, upper: Array, places: Indices, factors: Array, *ends: Array) -> tuple[Array, Array]:
+    """Intersect the intervals at `places` with `factors` times the intervals between `ends`."""
+    lower, upper, (low, high) = lower.copy(), upper.copy(), (factors * end for end in ends)
+    np.maximum.at(lower, places, np.where(factors > 0, low, high))
+    np.minimum.at(upper, places, np.where(factors > 0, high, low))
+    return lower, np.where(np.isclose(lower, upper, rtol=ROUNDING, atol=0), lower, upper)

@@ -3,11 +3,8 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import numpy as np
-from scipy import sparse
-
 from stackgrid.arrays import Array, Indices
-from stackgrid.market.bilevel.matrices import Mask, Matrix, components, times
+from stackgrid.market.bilevel.matrices import Mask, Matrix, components, line_at, times
 from stackgrid.program import Program
 
 OBJECTIVE = -1
@@ -63,7 +60,7 @@ class Problem:
             if row == OBJECTIVE:
                 cost, offset = cost + slope, offset + constant
             else:
-                matrix = matrix + sparse.csr_array(([1.0], ([row], [0])), (len(moved), 1)) @ sparse.csr_array([slope])
+                matrix = matrix + line_at(row, slope, len(moved))
                 moved[row] += constant
         size = mapping[kept].diagonal()
         limits = (

@@ -33,7 +33,7 @@ class Reading:
         self._refuse_structure(model)
         for variable in model.component_data_objects(pyo.Var, active=True):
             if not variable.fixed:
-                self._column(variable)
+                self.column(variable)
 
         constraints, objectives = (self._by_owner(model, kind) for kind in (pyo.Constraint, pyo.Objective))
         objective = _only(objectives[LEADER], "The leader")
@@ -111,7 +111,7 @@ class Reading:
             parts[self._owner(part)].append(part)
         return parts
 
-    def _column(self, variable: Any) -> int:
+    def column(self, variable: Any) -> int:
         column = self._columns.setdefault(id(variable), len(self.variables))
         if column == len(self.variables):
             owner = self._owner(variable)
@@ -137,9 +137,9 @@ class Reading:
             )
         if not np.isfinite(sum(terms.linear_coefs) + sum(terms.quadratic_coefs) + terms.constant):
             raise InputError(f"{part.name} holds a value that is infinite or not a number.")
-        linear = [(self._column(v), value) for v, value in zip(terms.linear_vars, terms.linear_coefs, strict=True)]
+        linear = [(self.column(v), value) for v, value in zip(terms.linear_vars, terms.linear_coefs, strict=True)]
         pairs = zip(terms.quadratic_vars, terms.quadratic_coefs, strict=True)
-        return linear, [(self._column(a), self._column(b), value) for (a, b), value in pairs], float(terms.constant)
+        return linear, [(self.column(a), self.column(b), value) for (a, b), value in pairs], float(terms.constant)
 
 
 def _blocks(model: Any, followers: Any) -> list[Any]:

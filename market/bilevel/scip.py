@@ -3,8 +3,9 @@
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from stackgrid.arrays import Array
+from stackgrid.arrays import Array, Indices
 from stackgrid.errors import require
 from stackgrid.market.bilevel.matrices import Matrix
 from stackgrid.market.bilevel.problem import OBJECTIVE
@@ -15,13 +16,12 @@ from stackgrid.solver import Solution, SolverError
 def solve_with_scip(
     program: Program,
     products: dict[int, Matrix],
-    pairs: list[tuple[int, int]],
+    pairs: tuple[Indices, Matrix, Array],
     *,
     gap: float,
     time_limit: float,
-    start: Array | None = None,
 ) -> Solution:
-    """Solve globally. In each pair, the column is zero or the row is at its lower limit."""
+    """Solve globally. `pairs` holds columns, lines and levels: each column is zero, or its line is at its level."""
     scip = require("pyscipopt", "scip", "A product of variables that strong duality cannot remove")
     model = scip.Model()
     model.hideOutput()
@@ -32,33 +32,25 @@ def solve_with_scip(
         for kind, lower, upper in zip(kinds, program.lower, program.upper, strict=True)
     ]
 
-    def expression(row: int) -> Any:
-        if row == OBJECTIVE:
-            terms = [(column, program.cost[column]) for column in np.flatnonzero(program.cost)]
-        else:
-            entries = slice(*program.matrix.indptr[row : row + 2])
-            terms = list(zip(program.matrix.indices[entries], program.matrix.data[entries], strict=True))
-        total = scip.quicksum(float(value) * columns[column] for column, value in terms)
-        if row in products:
-            square = products[row].tocoo()
-            triples = zip(square.row, square.col, square.data.tolist(), strict=True)
-            total += scip.quicksum(value * columns[first] * columns[second] for first, second, value in triples)
-        return total
+    def line(matrix: Matrix, row: int) -> Any:
+        entries = slice(*matrix.indptr[row : row + 2])
+        terms = zip(matrix.indices[entries], matrix.data[entries].tolist(), strict=True)
+        return scip.quicksum(value * columns[column] for column, value in terms)
+
+    def square(row: int) -> Any:
+        terms = products[row].todok().items() if row in products else ()
+        return scip.quicksum(float(value) * columns[first] * columns[second] for (first, second), value in terms)
 
     for row, (lower, upper) in enumerate(zip(program.row_lower, program.row_upper, strict=True)):
         if np.isfinite([lower, upper]).any():
-            model.addCons(scip.ExprCons(expression(row), _finite(lower), _finite(upper)))
-    for column, row in pairs:
+            model.addCons(scip.ExprCons(line(program.matrix, row) + square(row), _finite(lower), _finite(upper)))
+    multipliers, lines, levels = pairs
+    for row, (column, level) in enumerate(zip(multipliers, levels.tolist(), strict=True)):
         slack = model.addVar()
-        model.addCons(expression(row) - slack == program.row_lower[row])
+        model.addCons(line(lines, row) - slack == level)
         model.addConsSOS1([columns[column], slack])
     objective = model.addVar(lb=None, obj=1)  # SCIP's objective must be linear
-    model.addCons(expression(OBJECTIVE) + program.offset <= objective)
-    if start is not None:
-        known = model.createPartialSol()
-        for column, value in zip(columns, start.tolist(), strict=True):
-            model.setSolVal(known, column, value)
-        model.addSol(known)
+    model.addCons(line(sparse.csr_array([program.cost]), 0) + square(OBJECTIVE) + program.offset <= objective)
     model.optimize()
     return _solution(model, columns, objective)
 

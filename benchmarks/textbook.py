@@ -1,0 +1,36 @@
+"""The baseline: the KKT model that a careful researcher would write by hand, on the same HiGHS and the same gap.
+
+It has strong duality for the revenue, the true bound on each slack, no binary for a row that never binds, and a guessed
+bound on every multiplier. It has no presolve, no scaling and no first answer, and HiGHS keeps its default search.
+"""
+
+import numpy as np
+
+from stackgrid.agents.tariff import TariffRule
+from stackgrid.market.bilevel.bounds import Bounds
+from stackgrid.market.bilevel.clock import Clock
+from stackgrid.market.bilevel.kkt import single_level
+from stackgrid.market.bilevel.limits import ZERO, list_limits, reach
+from stackgrid.market.bilevel.nodes import OPEN, solve_node
+from stackgrid.market.bilevel.reading import Reading
+from stackgrid.market.joint import build_joint, roster_of
+from stackgrid.market.pricing import add_game
+from stackgrid.scenarios.case import Case
+from stackgrid.solver import Status
+
+GUESS = 30  # times the highest price and the step length
+
+
+def solve_textbook(case: Case, time_limit: float | None = None) -> tuple[Status, float]:
+    """The status, and the best profit found. A guessed bound proves nothing, even where the status is `optimal`."""
+    clock, model, tariff = Clock(time_limit), build_joint(case), TariffRule(case, roster_of(case))
+    add_game(model, case, tariff)
+    problem = Reading(model, model.follower).problem
+    limits = list_limits(problem)
+    lowest, highest = reach(problem, limits, clock)
+    guess = np.where(limits.lower == limits.upper, np.inf, GUESS * tariff.highest * case.horizon.step_hours)
+    least = np.where(highest >= limits.upper - ZERO, -guess, 0)
+    most = np.where(lowest <= limits.lower + ZERO, guess, 0)
+    single = single_level(problem, limits, Bounds(lowest, highest, least, most))
+    solution = solve_node(single, np.full(len(single.pairs.columns), OPEN, dtype=np.int8), clock)
+    return solution.status, -single.unit * solution.objective
