@@ -59,9 +59,9 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
-def _resolve(given: Any, info: ValidationInfo, unit: str | None, lowest: float, highest: float) -> Array:
-    if not info.context:
-        return np.asarray(given, dtype=float)
+def _resolve(given: Any, info: ValidationInfo, unit: str | None, lowest: float, highest: float) -> Any:
+    if not info.context:  # a table made in Python: its columns are read when its case is loaded
+        return given if isinstance(given, str | dict | pd.Series) else np.asarray(given, dtype=float)
     reading: Reading = info.context["reading"]
     values = reading.values(given, unit)
     for wrong, rule in (

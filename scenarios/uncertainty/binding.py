@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from stackgrid.arrays import Array
-from stackgrid.errors import InputError, hint, warn
+from stackgrid.errors import InputError, hint, listing, warn
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.profiles import Reading
@@ -26,24 +26,32 @@ def bind(case: Case, reading: Reading) -> Case:
         raise InputError("uncertainty.trips: the case has no ev device. Add one, or remove the table.")
     known, bound, past = profiles(case), {}, {}
     for name, series in table.series.items():
-        bound[name] = _tied(name, series, known, reading)
+        if (tied := _tied(name, series, known, reading)) is None:
+            continue
+        bound[name] = tied
         if (history := _history(name, series, table, case.horizon)) is not None:
             past[name] = history
+    if not bound and not table.trips:
+        if table.plan != "forecast":
+            raise InputError(f"uncertainty: no profile reads {listing(table.series)}, so nothing is uncertain.")
+        return case.model_copy(update={"uncertainty": None})
     keys = [key for series in bound.values() for key in series.keys or ()]
     if twice := next((key for at, key in enumerate(keys) if key in keys[:at]), None):
         raise InputError(f"uncertainty.series: {twice} is listed twice. Let it move with one series only.")
-    for name, days in _checked(past, table).items():
+    for name, days in _checked(past, table.model_copy(update={"series": bound})).items():
         _compare_sizes(name, days, bound[name].forecast)
         bound[name] = bound[name].model_copy(update={"history": days, "synthetic": None})
     return case.model_copy(update={"uncertainty": table.model_copy(update={"series": bound, "history": None})})
 
 
-def _tied(name: str, series: UncertainSeries, known: dict[str, Array], reading: Reading) -> UncertainSeries:
-    """The series with its keys and forecast."""
+def _tied(name: str, series: UncertainSeries, known: dict[str, Array], reading: Reading) -> UncertainSeries | None:
+    """The series with its keys and forecast. None for a column that is left unread, as by a disabled device."""
     read = {id(values): source for source, values in reading.used}
     readers = {key: read[id(values)] for key, values in known.items() if id(values) in read}
     keys = series.keys or {key: source.scale for key, source in readers.items() if source.column == name}
     if not keys:
+        if _is_column(name, reading):
+            return None
         columns = sorted({source.column for source in readers.values()})
         raise InputError(
             f"uncertainty.series.{name}: no profile reads a column of that name. {hint(name, columns)} "
@@ -61,6 +69,14 @@ def _tied(name: str, series: UncertainSeries, known: dict[str, Array], reading: 
                 "Name in keys the profiles that move with this series."
             )
     return series.model_copy(update={"keys": keys, "forecast": forecast})
+
+
+def _is_column(name: str, reading: Reading) -> bool:
+    try:
+        reading.values(name, None)
+    except ValueError:
+        return False
+    return True
 
 
 def _history(name: str, series: UncertainSeries, table: Uncertainty, horizon: Horizon) -> Any:

@@ -21,6 +21,11 @@ def test_every_profile_that_reads_a_column_moves_with_it_at_its_own_scale():
     assert case.followers["MG1"].devices["demand"].power[0] == pytest.approx(6.5 * 0.74)
 
 
+def test_a_series_goes_with_the_last_device_that_reads_it():
+    off = {f"followers.{name}.devices.wind.enabled": False for name in ("MG1", "MG4")}
+    assert list(load_case("dso-hydrogen-scenarios", off).uncertainty.series) == ["load", "solar"]
+
+
 def test_a_history_file_takes_the_place_of_the_synthetic_one_and_travels_with_the_case(tmp_path):
     history = random_history(tmp_path / "past.csv", load=np.repeat([0.5, 0.5, 0.5, 0.9], 24))
     (tmp_path / "mine.toml").write_text('extends = "dso-hydrogen-scenarios"\nuncertainty.history = "past.csv"')

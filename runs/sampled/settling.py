@@ -1,0 +1,70 @@
+"""The accounts of a realised day."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pyomo.environ as pyo
+
+from stackgrid.agents.portfolio import Dispatch, read_dispatch
+from stackgrid.arrays import Array
+from stackgrid.market.joint import exchange_of
+from stackgrid.market.outcome import Commitment, Outcome
+from stackgrid.runs.sampled.imbalance import IMBALANCE
+from stackgrid.scenarios.case import Case
+from stackgrid.scenarios.device import Device
+
+
+@dataclass(frozen=True)
+class Realised:
+    """`unserved` and `spilled` are energies by step. `missed` says that some device could not keep its own limits."""
+
+    outcome: Outcome
+    total_cost: float
+    unserved: Array
+    spilled: Array
+    missed: bool
+
+
+def settle(case: Case, model: pyo.ConcreteModel, plan: Outcome, missed: bool) -> Realised:
+    """Read the loaded solution. Nobody pays for energy that did not arrive: a bus's buyers share its shortfall."""
+    hours, dispatch = case.horizon.step_hours, read_dispatch(model.leader)
+    at_bus = {bus: dispatch.pop(f"{IMBALANCE} {bus}") for bus in case.buses}
+    exchanges = {name: exchange_of(site) for name, site in model.follower.items()}
+    drawn = {bus: np.zeros(case.horizon.steps) for bus in case.buses}
+    for name, follower in case.followers.items():
+        drawn[case.bus_of(follower)] += follower.count * exchanges[name].clip(min=0)
+    for name, schedule in dispatch.items():
+        drawn[case.bus_of(case.leader.devices[name])] += (-schedule["injection"]).clip(min=0)
+
+    imbalances, followers = [(1, imbalance) for imbalance in at_bus.values()], {}
+    for name, follower in case.followers.items():
+        site, committed, bus = model.follower[name], plan.followers[name], case.bus_of(follower)
+        schedules = read_dispatch(site)
+        imbalances.append((follower.count, schedules.pop(IMBALANCE)))
+        short = np.minimum(at_bus[bus]["unserved"] / np.maximum(drawn[bus], 1e-12), 1) * exchanges[name].clip(min=0)
+        bill = 0.0 if committed.prices is None else hours * float(committed.prices @ (exchanges[name] - short))
+        own_cost = pyo.value(site.own_cost) + hours * _reserve_cost(follower.devices, committed.dispatch)
+        followers[name] = Commitment(committed.prices, exchanges[name], own_cost, bill, schedules)
+
+    supply_cost = pyo.value(model.leader.cost) + hours * _reserve_cost(case.leader.devices, plan.dispatch)
+    members = [(case.followers[name].count, follower) for name, follower in followers.items()]
+    profit = None if plan.leader_profit is None else sum(count * f.bill for count, f in members) - supply_cost
+    unserved, spilled = (hours * sum(n * found[part] for n, found in imbalances) for part in ("unserved", "spilled"))
+    return Realised(
+        Outcome(plan.status, None, profit, supply_cost, dispatch, followers),
+        supply_cost + sum(count * follower.own_cost for count, follower in members),
+        unserved,
+        spilled,
+        missed,
+    )
+
+
+def _reserve_cost(devices: Mapping[str, Device], plan: Dispatch) -> float:
+    """What the planned operating reserve costs, per hour of a step."""
+    return sum(
+        float(getattr(devices[name], f"{reserve}_cost") @ schedule[reserve])
+        for name, schedule in plan.items()
+        for reserve in ("up_reserve", "down_reserve")
+        if reserve in schedule and getattr(devices[name], f"{reserve}_cost", None) is not None
+    )

@@ -1,0 +1,68 @@
+"""A committed plan on one sampled day, and through one outage on that day."""
+
+from typing import Any
+
+import numpy as np
+
+from stackgrid.agents.devices.grid import Grid
+from stackgrid.market.outcome import Outcome
+from stackgrid.runs.replay.event import Event
+from stackgrid.runs.replay.simulator import Replay
+from stackgrid.runs.result import Result
+from stackgrid.runs.sampled.realising import realise
+from stackgrid.scenarios.uncertainty.surprises import Surprises
+
+_ROUND_OFF = 1e-6  # of the largest power in the plan, for an hour
+
+
+class Trials:
+    """Holds only what a day needs, so that it can be sent to workers. `hours` is 0 where there are no outages."""
+
+    def __init__(self, result: Result, surprises: Surprises, hours: float) -> None:
+        games = [game for game in result.scenarios if game.outcome.feasible and "series" in game.uncertainty]
+        self._plans = [_schedules(game.outcome) for game in games or [result]]
+        self._numbers = [number for number, game in enumerate(result.scenarios, 1) if game in games]
+        self._nearest = _nearest(surprises, games) if games else None
+        self._surprises, self._choose = surprises, result.settings.method not in ("central", "direct")
+        self.hours = hours if any(isinstance(device, Grid) for device in result.case.leader.devices.values()) else 0.0
+        owners = [self._plans[0].dispatch, *(follower.dispatch for follower in self._plans[0].followers.values())]
+        powers = [np.abs(schedule["injection"]).max() for owner in owners for schedule in owner.values()]
+        self._least = _ROUND_OFF * (max(powers, default=0) or 1)
+
+    def run(self, at: int) -> dict[str, Any]:
+        """One row of the table of days."""
+        day, pick = self._surprises.case_on(at), 0 if self._nearest is None else self._nearest[at]
+        horizon, realised = day.horizon, realise(day, self._plans[pick], self._choose)
+        row: dict[str, Any] = {"scenario": self._numbers[pick]} if self._numbers else {}
+        row |= {"leader_profit": realised.outcome.leader_profit, "total_cost": realised.total_cost}
+        unserved = connected = realised.unserved.sum()
+        if self.hours:
+            start = int(np.random.default_rng([self._surprises.seed, 3, at]).integers(horizon.steps))
+            since = (np.arange(horizon.steps) - start) % horizon.steps
+            after = np.clip(since + 1 - self.hours / horizon.step_hours, 0, 1)  # each step's share outside the outage
+            trace = Replay(day, realised.outcome).play(Event(start, self.hours), recover=False)
+            unserved = trace.unserved_energy + realised.unserved @ after
+            row["outage_start"] = horizon.clock()[start]
+        energies = {
+            "unserved_energy": unserved,
+            "unserved_without_outage": connected,
+            "spilled_energy": realised.spilled.sum(),
+        }
+        row |= {name: float(energy) if energy > self._least else 0.0 for name, energy in energies.items()}
+        return row | {"missed_limits": realised.missed}
+
+
+def _schedules(outcome: Outcome) -> Outcome:
+    return Outcome(
+        outcome.status, None, outcome.leader_profit, outcome.supply_cost, outcome.dispatch, outcome.followers
+    )
+
+
+def _nearest(surprises: Surprises, games: list[Result]) -> Any:
+    """For each day, the game whose day is most like it. As in the reduction, every series has the same say."""
+    distances = np.zeros((len(games), 1))
+    for name, days in surprises.days.items():
+        if all(name in game.uncertainty["series"] for game in games):
+            away = np.array([((days - game.uncertainty["series"][name]) ** 2).sum(axis=1) for game in games])
+            distances = distances + away / (days.var(axis=0).sum() or 1)
+    return np.broadcast_to(distances.argmin(axis=0), surprises.count)

@@ -1,0 +1,162 @@
+"""A committed plan on sampled days and outage hours."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any, ClassVar
+
+import pandas as pd
+
+from stackgrid.errors import InfeasibleError, InputError, listing, warn
+from stackgrid.market.transports.jobs import map_jobs
+from stackgrid.runs.folder import check_free, is_run_folder
+from stackgrid.runs.folder.record import FORMAT
+from stackgrid.runs.loading import CaseLike, load_case
+from stackgrid.runs.reopening import open_run
+from stackgrid.runs.replay.event import MAX_HOURS
+from stackgrid.runs.result import Result
+from stackgrid.runs.run import run_case, with_strategy
+from stackgrid.runs.sampled.statistics import chance, spread
+from stackgrid.runs.sampled.trials import Trials
+from stackgrid.runs.settings import Settings
+from stackgrid.runs.storable import Storable
+from stackgrid.runs.watcher import Watcher
+from stackgrid.scenarios.case import Case
+from stackgrid.scenarios.uncertainty.schema import MAX_SAMPLES
+from stackgrid.scenarios.uncertainty.surprises import Surprises
+
+_DAYS_A_JOB = 10
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Stress(Storable):
+    """A plan's `summary` over sampled days, and `days`, a table with a row for each."""
+
+    kind: ClassVar[str] = "stress"
+
+    case: Case
+    settings: Settings
+    summary: dict[str, Any]
+    days: pd.DataFrame
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {"days": self.days}
+
+    def __repr__(self) -> str:
+        lost = self.summary["loss_of_load"]["days"]
+        return f"<Stress of {self.case.name}: load is lost on {lost:,} of {len(self.days):,} days>"
+
+
+def stress(
+    case: CaseLike | Result,
+    *,
+    samples: int = 200,
+    hours: float = 1.0,
+    seed: int = 0,
+    method: str | None = None,
+    leader_strategy: Any = None,
+    set: Mapping[str, Any] | None = None,
+    workers: int = 1,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+) -> Stress:
+    """Try a plan on `samples` days, each of which loses the grid for `hours` from a random step.
+
+    `case` is a case, which is solved first, a `Result`, or a run folder. The arguments are those of
+    `stackgrid stress`. A folder is written only where `out` names one.
+    """
+    check_free(out, overwrite)
+    result = stress_case(case, samples, hours, seed, method, with_strategy(set, leader_strategy), workers, Watcher())
+    if out is not None:
+        result.save(out, overwrite=overwrite)
+    return result
+
+
+def stress_case(
+    source: CaseLike | Result,
+    samples: int,
+    hours: float,
+    seed: int,
+    method: str | None,
+    overrides: Mapping[str, Any],
+    workers: int,
+    watcher: Watcher,
+) -> Stress:
+    if not isinstance(samples, Integral) or not 2 <= samples <= MAX_SAMPLES:
+        raise InputError(f"The number of samples is {samples!r}, but must be a whole number from 2 to {MAX_SAMPLES:,}.")
+    if not isinstance(hours, Real) or not (hours == 0 or 1e-3 <= hours <= MAX_HOURS):
+        raise InputError(f"An outage of {hours} hours cannot be replayed. Give 0 for none, or 0.001 to {MAX_HOURS}.")
+    settings = Settings(method or "iterative", verify=False, seed=seed, workers=workers)
+    plan, case = _plan(source, settings, method, overrides, watcher)
+    if not plan.outcome.feasible:
+        raise InfeasibleError(f"{case.name} has no plan to stress. {plan.outcome.reason}")
+    surprises = Surprises(case, samples, seed)
+    trials = Trials(plan, surprises, float(hours))
+    days = _try_days(trials, samples, workers, watcher)
+
+    planned = plan.summary
+    figures = [name for name in ("leader_profit", "total_cost") if planned[name] is not None]
+    summary = {
+        "format": FORMAT,
+        "case": case.name,
+        "method": planned["method"],
+        "status": "complete" if len(days) == samples else "interrupted",
+        "samples": len(days),
+        "seed": seed,
+        "outage_hours": trials.hours,
+        "units": planned["units"],
+        "errors": "default" if surprises.default else "case",
+        "synthetic": [name for name, s in case.uncertainty.series.items() if s.synthetic] if case.uncertainty else [],
+        "planned": {name: planned[name] for name in ("status", "leader_profit", "total_cost")},
+        "leader_profit": None,
+        **{name: spread(days[name].to_numpy(float)) for name in figures},
+        **_losses(days["unserved_energy"]),
+        "without_outage": _losses(days["unserved_without_outage"]),
+        "spilled_energy": spread(days["spilled_energy"].to_numpy()),
+        "missed_limits": chance(int(days["missed_limits"].sum()), len(days)),
+    }
+    return Stress(case, settings, summary, days.dropna(axis="columns"))
+
+
+def _plan(
+    source: Any, settings: Settings, method: str | None, overrides: Mapping[str, Any], watcher: Watcher
+) -> tuple[Result, Case]:
+    """The plan, and the case whose days it meets."""
+    if isinstance(source, str | Path) and is_run_folder(source):
+        source = open_run(source)
+    if not isinstance(source, Storable):
+        plan = run_case(load_case(source, overrides), settings, watcher)
+        if plan.outcome.status == "interrupted":
+            raise KeyboardInterrupt
+        return plan, plan.case
+    if not isinstance(source, Result):
+        raise InputError(f"A {source.kind} holds no single plan. Give a case, or the folder or result of one run.")
+    if fixed := [key for key in overrides if key.split(".")[0] != "uncertainty"] + ["the method"] * bool(method):
+        raise InputError(
+            f"This run's plan is committed, so {listing(fixed)} cannot change: only keys under uncertainty can. "
+            "To plan anew, give its case instead."
+        )
+    return source, load_case(source.case, overrides)
+
+
+def _try_days(trials: Trials, samples: int, workers: int, watcher: Watcher) -> pd.DataFrame:
+    jobs = [range(first, min(first + _DAYS_A_JOB, samples)) for first in range(0, samples, _DAYS_A_JOB)]
+    rows: dict[int, dict[str, Any]] = {}
+    watcher.stage(f"Trying the plan on {samples:,} days")
+    try:
+        for _, found in map_jobs(lambda job: {at: trials.run(at) for at in job}, jobs, workers):
+            if (len(rows) + len(found)) * 10 // samples > len(rows) * 10 // samples:
+                watcher.stage(f"Tried the plan on {len(rows) + len(found):,} of {samples:,} days")
+            rows |= found
+    except KeyboardInterrupt:
+        if len(rows) < 2:
+            raise
+        warn(f"Interrupted: the figures rest on {len(rows):,} of the {samples:,} days.")
+    return pd.DataFrame.from_dict(rows, orient="index").sort_index().rename_axis("day")
+
+
+def _losses(unserved: pd.Series) -> dict[str, Any]:
+    lost = int((unserved > 0).sum())
+    return {"unserved_energy": spread(unserved.to_numpy()), "loss_of_load": chance(lost, len(unserved))}
