@@ -12,6 +12,7 @@ from stackgrid.network.flow import DivergenceError, power_flow
 from stackgrid.network.topology import Part
 from stackgrid.runs.frames import by_step
 from stackgrid.scenarios.case import Case
+from stackgrid.scenarios.converters import converters_of
 
 
 def flow_tables(case: Case, outcome: Outcome) -> dict[str, pd.DataFrame]:
@@ -23,14 +24,17 @@ def flow_tables(case: Case, outcome: Outcome) -> dict[str, pd.DataFrame]:
     if network is None or not outcome.feasible:
         return {}
     buses, lines = network.buses, [name for name, line in network.lines.items() if line.closed]
-    place = {bus: at for at, bus in enumerate(buses)}
-    active, reactive = np.zeros((2, len(buses), steps))
+    place = {bus: at for at, bus in enumerate(case.buses)}  # those on the network come first
+    active, reactive = np.zeros((2, len(place), steps))
     for name, device in case.leader.devices.items():
         active[place[case.bus_of(device)]] += outcome.dispatch[name]["injection"]
         reactive[place[case.bus_of(device)]] -= device.reactive_demand()
     for follower in roster_of(case):
         active[place[follower.bus]] -= follower.count * outcome.followers[follower.sender].exchange
         reactive[place[follower.bus]] -= follower.count * follower.reactive_demand
+    for name, converter in converters_of(case.leader.devices).items():
+        active[place[converter.to_bus]] += outcome.dispatch[name]["to_injection"]
+    active, reactive = active[: len(buses)], reactive[: len(buses)]
 
     voltage, (power, current) = np.full((len(buses), steps), np.nan), np.full((2, len(lines), steps), np.nan)
     with suppress(InputError):

@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from stackgrid.market.outcome import Outcome
+from stackgrid.market.ties import Ties
 from stackgrid.market.verification import Verification
 from stackgrid.runs.folder.packing import unpack
 from stackgrid.runs.folder.reading import read_record
@@ -26,7 +27,7 @@ def open_run(folder: str | Path) -> Any:
 
     Opening runs no code. Using `.case`, as a replay does, runs the plug-in files that the folder holds.
     """
-    return _reopened(read_record(folder))
+    return _reopened(read_record(Path(folder).expanduser().absolute()))
 
 
 def _reopened(record: Record) -> "Reopened":
@@ -73,7 +74,6 @@ class ReopenedResult(Reopened, Result):  # type: ignore[misc]
     def __init__(self, record: Record) -> None:
         super().__init__(record)
         summary, parts = record.summary, self.parts
-        worst = summary.get("pessimistic_profit")
         extra = ["uncertainty", "fixed", "series", *([] if record.under("scenarios") else ["scenarios"])]
         vars(self).update(
             settings=_filled(Settings, record.about["settings"]),
@@ -82,7 +82,7 @@ class ReopenedResult(Reopened, Result):  # type: ignore[misc]
             replay=parts.get("replay"),
             scenarios=tuple(part for path, part in parts.items() if path.startswith("scenarios/")),
             probability=summary.get("probability"),
-            pessimistic_profit=-float("inf") if worst is None and "pessimistic_profit" in summary else worst,
+            ties=_filled(Ties, summary["ties"]) if "ties" in summary else None,
             uncertainty={key: summary[key] for key in extra if key in summary},
         )
 

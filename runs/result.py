@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from stackgrid.market.outcome import Outcome
+from stackgrid.market.ties import Ties
 from stackgrid.market.verification import Verification
 from stackgrid.runs.cautions import wasteful_batteries
 from stackgrid.runs.flows import flow_tables
@@ -37,8 +38,8 @@ class Result(Storable):
     """The separate games of which this result is the weighted mean."""
     probability: float | None = None
     """Its weight, where it is one of those games."""
-    pessimistic_profit: float | None = None
-    """The profit if followers break every tie against the leader: minus infinity where it cannot serve them then."""
+    ties: Ties | None = None
+    """What the leader would earn if followers broke their ties against it."""
     uncertainty: Mapping[str, Any] = field(default_factory=dict)
     """Further keys of the summary: how its days were drawn, and what came of each."""
 
@@ -70,11 +71,10 @@ class Result(Storable):
             },
             "verification": {key: _finite(value) for key, value in asdict(self.verification).items()},
         }
-        if self.pessimistic_profit is not None:
-            summary["pessimistic_profit"] = _finite(self.pessimistic_profit)
         optional = {
             "reason": outcome.reason,
             "warnings": self.cautions,
+            "ties": self.ties and asdict(self.ties),
             "probability": self.probability,
             "replay": None if self.replay is None else self.replay.summary,
             "scenarios": [game.summary for game in self.scenarios],

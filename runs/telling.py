@@ -4,7 +4,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from stackgrid.runs.folder.placing import REPORT
-from stackgrid.runs.report.verdict import has_answer, percent, remarks, tone, verdict
+from stackgrid.runs.report.verdict import has_answer, outage_verdict, percent, remarks, tone, verdict
+from stackgrid.runs.sampled.showing import show_uncertainty
 from stackgrid.runs.terminal import err, figure, out, print_table
 
 if TYPE_CHECKING:
@@ -28,10 +29,13 @@ def tell(result: "Result") -> None:
         out.print(remark)
     out.print()
     _print_methods(summary)
-    if result.outcome.followers:
-        out.print()
-        _print_followers(result)
     out.print()
+    show_uncertainty(summary)
+    if result.outcome.followers:
+        _print_followers(result)
+        out.print()
+    if "replay" in summary:
+        out.print(outage_verdict(summary["replay"], f"{summary['units']['power']}h"))
 
 
 def _print_methods(summary: dict[str, Any]) -> None:

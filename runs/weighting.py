@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from stackgrid.market.outcome import Commitment, Outcome
+from stackgrid.market.ties import mean_ties
 from stackgrid.market.verification import OPTIMAL_GAP, Verification, not_checked
 from stackgrid.runs.result import Result
 from stackgrid.runs.settings import Settings
@@ -27,7 +28,7 @@ def weighted(case: Case, settings: Settings, games: Sequence[tuple[float, Result
         verification,
         sum(result.seconds for result in results),
         scenarios=results,
-        pessimistic_profit=_mean(weights, [result.pessimistic_profit for result in answered]),
+        ties=mean_ties(weights, [result.ties for result in answered]) if answered else None,
     )
 
 

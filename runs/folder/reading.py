@@ -56,7 +56,7 @@ class _Reader:
                 {name: _Reader(self._path(name)).record() for name in manifest["parts"]},
                 {name: self._content(name) for name in manifest["plugins"]},
                 StoredTranscript(self._path(stored["file"]).absolute(), stored["messages"]) if stored else (),
-                self._folder.absolute(),
+                self._folder,
             )
         except (KeyError, TypeError, AttributeError) as error:
             raise self._damaged(f"{MANIFEST} lacks an entry or has a wrong one ({error})") from error

@@ -85,16 +85,39 @@ def remarks(summary: Summary) -> list[str]:
             found.append(check.get("reason"))
         if lost := [game["probability"] for game in summary.get("scenarios", ()) if not has_answer(game)]:
             found.append(f"Scenarios with {percent(sum(lost))} of the probability have no answer, and are left out.")
-        if "pessimistic_profit" in summary:
+        if "ties" in summary:
             found.append(_ties(summary))
     return [sentence for sentence in found if sentence]
 
 
-def _ties(summary: Summary) -> str:
-    worst, profit = summary["pessimistic_profit"], summary["leader_profit"]
-    if worst is not None and figure(worst) == figure(profit):
-        return "The profit does not depend on how followers break ties."
-    start = "Where schedules cost a follower the same, it takes the one that the leader asks for. If all took the worst"
-    if worst is None:
-        return f"{start}, the leader could not serve them."
-    return f"{start} for the leader, the profit would be {figure(worst)} {summary['units']['currency']}."
+def _ties(summary: Summary) -> str | None:
+    ties, against = summary["ties"], "If followers broke their ties against the leader"
+    if ties["servable"] is None:
+        return None
+    if not ties["servable"]:
+        return f"{against}, it could not serve them. {ties['reason']}"
+    worst = ties["pessimistic_profit"]
+    if ties["exact"] and figure(worst) == figure(summary["leader_profit"]):
+        return "The profit does not depend on how followers break their ties."
+    amount = f"{figure(worst)} {summary['units']['currency']}"
+    return f"{against}, its profit would be {amount if ties['exact'] else f'at most {amount}, the worst case found'}."
+
+
+def clock(hour: float) -> str:
+    """Hours from the first midnight, as `07:30` or `day 2 07:30`."""
+    day, minutes = divmod(round(60 * hour), 1440)
+    return f"day {day + 1} " * bool(day) + "{:02}:{:02}".format(*divmod(minutes, 60))
+
+
+def outage_verdict(summary: Summary, energy: str) -> str:
+    """A replay's summary in a sentence. `energy` is the unit."""
+    events = summary["events"]
+    worst = max(events, key=lambda event: round(event["unserved_energy"], 9))
+    what = f"{worst['hours']:g} h {'without the grid' if summary['event']['grid_lost'] else 'of the event'}"
+    lost, start = sum(event["unserved_energy"] > 0 for event in events), clock(worst["start"])
+    amount = f"{figure(worst['unserved_energy'])} {energy}"
+    if len(events) == 1:
+        return f"In {what} from {start}, {f'{amount} goes unserved' if lost else 'all load is served'}."
+    if not lost:
+        return f"In {what}, all load is served, from each of {len(events):,} start times."
+    return f"In {what}, load is lost from {lost:,} of {len(events):,} start times: at worst {amount}, from {start}."

@@ -1,0 +1,170 @@
+"""The report of a replay: what an outage leaves unserved, by its start and its length."""
+
+import numpy as np
+import pandas as pd
+
+from stackgrid.errors import listing
+from stackgrid.runs.report import style
+from stackgrid.runs.report.network import network_panel
+from stackgrid.runs.report.parts import MOST_ROWS, Listing, Panel, Report, Section, Tile, cut_short
+from stackgrid.runs.report.verdict import clock, outage_verdict, percent
+from stackgrid.runs.report.view import View
+from stackgrid.runs.terminal import figure
+
+MOST_COVERS = 7
+
+
+def section(view: View) -> Section:
+    """The replay within a run's report."""
+    return Section("Islanding", outage_verdict(view.summary, view.energy), [_unserved(view), _cover(view)])
+
+
+def replay_report(view: View) -> Report:
+    events, event = view.tables["events"], view.summary["event"]
+    worst = events.loc[events["unserved_energy"].round(9).idxmax()]
+    happens = ["the grid is lost"] * event["grid_lost"] + [
+        f"{listing(event[key], most=4)} {verb}{'s' * (len(event[key]) == 1)}"
+        for key, verb in (("opened", "open"), ("tripped", "trip"), ("dropped", "drop"))
+        if event[key]
+    ]
+    tiles = [
+        Tile("Most unserved energy", figure(worst["unserved_energy"]), view.energy),
+        Tile("Shortest survival", f"{events['hours_survived'].min():g}", f"of {worst['hours']:g} h"),
+    ]
+    if events["min_voltage"].notna().any():
+        tiles.append(Tile("Lowest voltage", f"{events['min_voltage'].min():.4f}", "p.u."))
+    if events["max_loading"].notna().any():
+        tiles.append(Tile("Highest loading", percent(events["max_loading"].max()), "of a rating"))
+    course, network, start = _course(view, worst["start"]), _network(view, worst["start"]), clock(worst["start"])
+    if len(events) > 1:
+        every = Section("Every start", "", [_unserved(view), _survival(view), _cover(view)], _events(view))
+        sections = [every, Section(f"The worst event, from {start}", panels=[course, network])]
+    else:
+        sections = [Section(f"The event, from {start}", panels=[course, _cover(view), _unserved(view), network])]
+    failed = int((~events["converged"].astype(bool)).sum())
+    warnings = [f"The power flow found no solution in {failed} of {len(events)} events."] * bool(failed)
+    tone = "open" if failed or worst["unserved_energy"] > 0 else "good"
+    subject = f"A replay in which {listing(happens) or 'nothing fails'}"
+    return Report(subject, outage_verdict(view.summary, view.energy), tone, [], tiles, sections, warnings)
+
+
+def _starts(starts: pd.Index) -> dict[str, object]:
+    every = -(-len(starts) // 8)
+    labels = {f"{start:g}": clock(start) for start in starts}
+    return style.axis("Start of the event (h)", tickvals=list(starts[::every]), tickformat="~g", labelalias=labels) | {
+        "hoverformat": "~g",
+        "zeroline": False,
+    }
+
+
+def _unserved(view: View) -> Panel:
+    table = view.tables["unserved"].pivot_table("unserved_energy", "hours", "start")
+    title = f"Unserved energy ({view.energy})"
+    if len(table) == 1:
+        steps = view.tables["steps"].query("in_event")
+        demand = (steps["demand"] * steps["hours"]).groupby(steps["start"]).sum()
+        data = [
+            style.bars("Unserved", table.columns, table.iloc[0], style.RED),
+            style.bars("Served", table.columns, demand[table.columns] - table.iloc[0], style.PALE),
+        ]
+        drawn = style.figure(data, _starts(table.columns), style.axis(f"Energy ({view.energy})"), barmode="stack")
+        caption = f"The demand during an event of {table.index[0]:g} h, and how much of it goes unserved."
+        return Panel("unserved", "Unserved energy by start hour", caption, drawn)
+    hours = style.axis("Duration (h)", showgrid=False, dtick=1 if 2 <= table.index.max() <= 12 else None)
+    if table.shape[1] == 1:
+        trace = style.line("Unserved", [0, *table.index], [0, *table.iloc[:, 0]], line={"color": style.RED})
+        drawn = style.figure([trace], hours, style.axis(title, rangemode="nonnegative"))
+        return Panel("unserved", "Unserved energy by duration", "The sum since the event began.", drawn)
+    heat = {
+        "type": "heatmap",
+        "x": style.numbers(table.columns),
+        "y": style.numbers(table.index),
+        "z": style.numbers(table),
+        "zmin": 0,
+        "zmax": float(table.max(axis=None)) or 1,
+        "colorscale": [[0, "#eef1f4"], [1e-6, "#fee8c8"], [0.4, style.ORANGE], [0.7, style.RED], [1, "#5c1a00"]],
+        "colorbar": {"title": {"text": title, "side": "right"}, "thickness": 12, "outlinewidth": 0},
+        "hovertemplate": f"%{{z:,.4~r}} {view.energy} in %{{y}} h from %{{x}}<extra></extra>",
+        **({"xgap": 1, "ygap": 1} if max(table.shape) <= 100 else {}),
+    }
+    drawn = style.figure([heat], _starts(table.columns), hours, hovermode="closest")
+    caption = "The sum since the event began. In grey cells, all load is served."
+    return Panel("unserved", "Unserved energy by start hour and duration", caption, drawn, wide=True)
+
+
+def _survival(view: View) -> Panel | None:
+    table = view.tables["survival"]
+    if len(table) < 2:
+        return None
+    trace = style.bars("Survived", table["hours"], 100 * table["share"], style.BLUE)
+    drawn = style.figure([trace], style.axis("Duration (h)"), style.axis("Starts survived (%)", range=[0, 102]))
+    return Panel("survival", "Survival", "The share of start hours from which no load is lost for so long.", drawn)
+
+
+def _cover(view: View) -> Panel | None:
+    cover, starts = view.tables["cover"], pd.Index(view.tables["events"]["start"])
+    if cover.empty:
+        return None
+    names = cover["device"].where(cover["agent"] == view.leader["name"], "Followers")
+    table = cover["energy"].groupby([cover["start"], names]).sum().unstack(fill_value=0).reindex(starts, fill_value=0)
+    ranked = table.abs().sum().sort_values(ascending=False).index
+    columns = [(name, table[name]) for name in ranked[:MOST_COVERS]]
+    columns += [("Other devices", table[ranked[MOST_COVERS:]].sum(axis=1))] * (len(ranked) > MOST_COVERS)
+    energy = style.axis(f"Energy above the plan ({view.energy})")
+    if len(starts) == 1:
+        trace = style.bars("Energy", range(len(columns)), [column.iloc[0] for _, column in columns], style.BLUE)
+        drawn = style.figure([trace], style.categories("Device", (name for name, _ in columns)), energy)
+    else:
+        data = [style.bars(name, starts, v, colour) for (name, v), colour in zip(columns, style.COLOURS, strict=False)]
+        drawn = style.figure(data, _starts(starts), energy, barmode="relative", showlegend=True)
+    return Panel("cover", "Who steps in", "What each device feeds in, or stops drawing, beyond its plan.", drawn)
+
+
+def _course(view: View, start: float) -> Panel:
+    steps = view.tables["steps"][view.tables["steps"]["start"] == start]
+    edges = np.append(steps["hour"], steps["hour"].iloc[-1] + steps["hours"].iloc[-1])
+
+    def held(name: str, key: str, colour: str, **more: object) -> dict[str, object]:
+        values = np.append(steps[key], steps[key].iloc[-1])
+        return style.line(name, edges, values, line={"color": colour, "width": 2, "shape": "hv"}, **more)
+
+    data = [
+        held("Demand", "demand", style.INK),
+        held("Grid import", "grid_import", style.BLUE),
+        held("Unserved", "unserved", style.RED, fill="tozeroy", fillcolor=style.faded(style.RED, 0.35)),
+    ]
+    end = start + float(steps.query("in_event")["hours"].sum())
+    shade = {"type": "rect", "x0": start, "x1": end, "y0": 0, "y1": 1, "yref": "paper", "layer": "below"}
+    shade |= {"fillcolor": style.faded(style.ORANGE, 0.12), "line": {"width": 0}}
+    x = _starts(pd.Index(edges)) | style.axis("Time (h)")
+    drawn = style.figure(data, x, style.axis(f"Power ({view.power})"), shapes=[shade])
+    return Panel("course", "Its course", "The event is shaded. The rest runs until all are back on their plans.", drawn)
+
+
+def _network(view: View, start: float) -> Panel | None:
+    if "network" not in view.case or view.tables["lines"].empty:
+        return None
+
+    def wide(name: str, key: str, variables: list[str]) -> pd.DataFrame:
+        table = view.tables[name]
+        return table[table["start"] == start].pivot(index="hour", columns=key, values=variables).swaplevel(axis=1)
+
+    buses, lines = wide("buses", "bus", ["injection", "voltage"]), wide("lines", "line", ["power", "loading"])
+    times = [clock(hour) for hour in buses.index]
+    return network_panel(view, buses, lines.reindex(buses.index), times, "The true power flow in and after the event.")
+
+
+def _events(view: View) -> Listing:
+    events = view.tables["events"]
+    columns = {
+        "unserved_energy": (f"Unserved ({view.energy})", figure),
+        "hours_survived": ("Survived (h)", "{:g}".format),
+        "min_voltage": ("Lowest voltage (p.u.)", "{:.4f}".format),
+        "max_loading": ("Highest loading", percent),
+    }
+    shown = {key: column for key, column in columns.items() if events[key].notna().any()}
+    rows = [
+        [clock(row["start"]), *("–" if pd.isna(row[key]) else write(row[key]) for key, (_, write) in shown.items())]
+        for _, row in events.head(MOST_ROWS).iterrows()
+    ]
+    return Listing(["Start", *(title for title, _ in shown.values())], rows, cut_short(events, "events.csv"))

@@ -1,0 +1,129 @@
+"""A run's scenarios: the days that it planned for, and what came of each."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from stackgrid.errors import listing
+from stackgrid.runs.report import style
+from stackgrid.runs.report.parts import MOST_ROWS, Listing, Panel, Section, cut_short
+from stackgrid.runs.report.prices import MOST_LINES
+from stackgrid.runs.report.verdict import has_answer, percent
+from stackgrid.runs.report.view import View
+from stackgrid.runs.terminal import figure
+
+MOST_BARS = 30
+Games = list[dict[str, Any]]
+
+
+def synthetic(facts: Mapping[str, Any]) -> list[str]:
+    names = facts.get("synthetic")
+    return [f"The history of {listing(names)} is SYNTHETIC: it was generated, not measured."] if names else []
+
+
+def origin(facts: Mapping[str, Any]) -> str:
+    """Where the days came from."""
+    if not facts:
+        return ""
+    days = f"{facts['days']:,} {'drawn' if facts['drawn'] else 'past'} days"
+    if facts["plan"] == "mean":
+        return f"The plan is made for the mean of {days}."
+    return f"The scenarios are {days}" + (f", reduced by {facts['reduction']}." if "reduction" in facts else ".")
+
+
+def section(view: View) -> Section:
+    games = view.summary.get("scenarios", [])
+    if not games:
+        return Section("Scenarios")
+    panels = [_figures(view, games), _tariffs(view, games), _series(view, games)]
+    return Section("Scenarios", origin(view.summary.get("uncertainty", {})), panels, _listing(view, games))
+
+
+def histogram(values: Any, weights: Any, title: str, marks: Mapping[str, float]) -> dict[str, Any]:
+    """The distribution of weighted values, with a vertical line for each of `marks`."""
+    low, high = float(np.min(values)), float(np.max(values))
+    pad = 0.01 * (abs(high) or 1) * (high - low < 1e-6 * abs(high) or high == low)
+    bins = int(np.clip(2 * np.sqrt(len(values)), 5, 41)) | 1
+    shares, edges = np.histogram(values, bins, (low - pad, high + pad), weights=100 * weights / np.sum(weights))
+    data = [style.bars("Days", (edges[1:] + edges[:-1]) / 2, shares, style.SKY, width=0.92 * (edges[1] - edges[0]))]
+    for (name, value), dash in zip(marks.items(), style.DASHES, strict=False):
+        line = {"color": style.INK, "dash": dash, "width": 1.8}
+        data.append(style.line(name, [value] * 2, [0, 1.05 * shares.max()], line=line))
+    return style.figure(data, style.axis(title), style.axis("Probability (%)"), hovermode="closest")
+
+
+def _figures(view: View, games: Games) -> Panel | None:
+    if not has_answer(view.summary):
+        return None
+    key, name = ("total_cost", "Total cost")
+    if view.summary["leader_profit"] is not None:
+        key, name = ("leader_profit", "Leader's profit")
+    title, mean = f"{name} ({view.currency})", view.summary[key]
+    if len(games) > MOST_BARS:
+        values, weights = np.array([(game[key], game["probability"]) for game in games if has_answer(game)]).T
+        drawn = histogram(values, weights, title, {"Expected": mean})
+    else:
+        places = range(len(games))
+        data = [style.bars(name, places, [game.get(key) for game in games], style.BLUE)]
+        if any(fixed := [game.get("fixed", {}).get(key) for game in games]):
+            data.append(style.bars("At fixed prices", places, fixed, style.ORANGE))
+        data.append(
+            style.line("Expected", [-0.5, len(games) - 0.5], [mean] * 2, line={"color": style.INK, "dash": "dash"})
+        )
+        labels = (f"{at} ({percent(game['probability'])})" for at, game in enumerate(games, 1))
+        drawn = style.figure(data, style.categories("Scenario (probability)", labels), style.axis(title))
+    return Panel("scenarios", f"{name} by scenario", "Each scenario is solved by itself, with its day known.", drawn)
+
+
+def _by_scenario(view: View, values: Mapping[int, Any]) -> list[dict[str, Any]]:
+    if len(values) > MOST_LINES:
+        return view.spread("scenarios", np.array(list(values.values())).T, style.BLUE)
+    return [view.steps(f"Scenario {at + 1}", day, style.pen(at)) for at, day in values.items()]
+
+
+def mean_tariff(summary: Mapping[str, Any]) -> Any:
+    """The mean over followers of each step's price, or None without prices."""
+    prices = [follower["prices"] for follower in summary.get("followers", {}).values()]
+    return np.mean(prices, axis=0) if prices and prices[0] is not None else None
+
+
+def _tariffs(view: View, games: Games) -> Panel | None:
+    tariffs = {at: prices for at, game in enumerate(games) if (prices := mean_tariff(game)) is not None}
+    if not tariffs:
+        return None
+    drawn = view.over_time(_by_scenario(view, tariffs), f"Price ({view.price})")
+    return Panel("scenario tariffs", "Tariff by scenario", "The mean over followers.", drawn)
+
+
+def _series(view: View, games: Games) -> Panel | None:
+    names = [name for name, day in games[0].get("series", {}).items() if len(day) == view.horizon.steps]
+    figures = {
+        name: view.over_time(
+            _by_scenario(view, {at: game["series"][name] for at, game in enumerate(games)}), f"{name} (as in its file)"
+        )
+        for name in names
+    }
+    if not figures:
+        return None
+    caption, first = "The series that differ between scenarios.", figures[names[0]]
+    return Panel("scenario series", "The days", caption, first, choices=figures if names[1:] else {})
+
+
+def _listing(view: View, games: Games) -> Listing:
+    columns = {
+        "Leader's profit": [game.get("leader_profit") for game in games],
+        "Profit at fixed prices": [game.get("fixed", {}).get("leader_profit") for game in games],
+        "Total cost": [game["total_cost"] for game in games],
+    }
+    shown = {name: values for name, values in columns.items() if any(value is not None for value in values)}
+    rows = [
+        [
+            *(str(at + 1), game["status"], game.get("verification", {}).get("verdict", "–").replace("_", " ")),
+            *(percent(game["probability"]), *(figure(values[at]) for values in shown.values())),
+        ]
+        for at, game in enumerate(games[:MOST_ROWS])
+    ]
+    header = ["Scenario", "Status", "Verdict", "Probability", *(f"{name} ({view.currency})" for name in shown)]
+    caption = "To draw one scenario: stackgrid report FOLDER/scenarios/1." * bool(view.record.under("scenarios"))
+    return Listing(header, rows, caption + cut_short(games, "summary.json"), words=3)

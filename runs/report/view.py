@@ -1,0 +1,100 @@
+"""A record's case as figures need it: its units, its clock and its agents."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stackgrid.arrays import Array
+from stackgrid.runs.folder.record import Record
+from stackgrid.runs.report import style
+from stackgrid.runs.report.parts import Figure
+from stackgrid.runs.terminal import figure
+from stackgrid.scenarios.horizon import Horizon
+
+_SHORT = 50  # hours: up to here, the time axis shows the clock
+
+
+class View:
+    def __init__(self, record: Record) -> None:
+        self.record, self.summary, self.tables, self.case = record, record.summary, record.tables, record.case
+        self.horizon = Horizon.model_validate(self.case["horizon"])
+        self.leader: dict[str, Any] = self.case["leader"]
+        self.followers: dict[str, Any] = self.case["followers"]
+        self.power, self.currency = self.case["units"]["power"], self.case["units"]["currency"]
+        self.energy, self.price = f"{self.power}h", f"{self.currency}/{self.power}h"
+
+    def money(self, value: float | None) -> str:
+        return f"{figure(value)} {self.currency}"
+
+    def profile(self, value: ArrayLike) -> Array:
+        return np.broadcast_to(np.asarray(value, dtype=float), self.horizon.steps)
+
+    @cached_property
+    def wholesale(self) -> dict[str, Array]:
+        """The price at each of the leader's grid links."""
+        devices: Mapping[str, Any] = self.leader["devices"]
+        return {name: self.profile(device["price"]) for name, device in devices.items() if device["type"] == "grid"}
+
+    @cached_property
+    def clock(self) -> list[str]:
+        """The time at the start of each step, and at the end of the last."""
+        edges, dated = self.horizon.edges(), self.horizon.start is not None
+        if self._span <= 25:
+            labels = list(edges.strftime("%H:%M"))
+            return [*labels[:-1], "24:00" if labels[-1] == "00:00" else labels[-1]]
+        return list(edges.strftime("%d %b %H:%M")) if dated else [f"day {t.dayofyear} {t:%H:%M}" for t in edges]
+
+    @property
+    def _span(self) -> float:
+        return self.horizon.steps * self.horizon.step_hours
+
+    @cached_property
+    def _origin(self) -> dict[str, Any]:
+        if self._span > _SHORT and self.horizon.start:
+            return {"x0": f"{self.horizon.edges()[0]:%Y-%m-%d %H:%M}", "dx": self.horizon.step_hours * 3.6e6}
+        return {"x0": 0, "dx": self.horizon.step_hours}
+
+    @cached_property
+    def time_axis(self) -> dict[str, Any]:
+        """It runs in elapsed time, so that the hour which a change of clocks repeats is drawn twice."""
+        start, hours = self.horizon.edges()[0], self.horizon.step_hours
+        if self._span > _SHORT:
+            dated = style.axis(f"Time ({start.tzname() or 'local'})", type="date", hoverformat="%d %b %Y %H:%M")
+            return dated if self.horizon.start else style.axis("Time (h)", range=[0, self._span])
+        every = next((n for n in (0.25, 1, 2, 3, 4, 6) if n >= hours and self._span / n <= 8.5), max(12, hours))
+        day = f"{start.day} {start:%b %Y}, {self.horizon.timezone or 'local'}" if self.horizon.start else "h"
+        labels = {f"{t * hours:g}": label for t, label in enumerate(self.clock)}
+        ticks = {"tick0": 0, "dtick": every, "tickformat": ".6~g", "hoverformat": ".6~g", "labelalias": labels}
+        return style.axis(f"Time ({day})", range=[0, self._span], zeroline=False, **ticks)
+
+    def steps(self, name: str, values: ArrayLike, line: Mapping[str, Any], **more: Any) -> dict[str, Any]:
+        """A trace that holds each value for the length of its step."""
+        held = style.numbers(values)
+        return self.levels(name, [*held, held[-1]], {**line, "shape": "hv"}, **more)
+
+    def levels(self, name: str, values: ArrayLike, line: Mapping[str, Any], **more: Any) -> dict[str, Any]:
+        """A trace with a value at the start of each step, and at the end of the last."""
+        trace = {"type": "scatter", "mode": "lines", "name": style.text(name, 60), "y": style.numbers(values)}
+        return trace | self._origin | {"line": dict(line), **more}
+
+    def band(self, name: str, low: ArrayLike, high: ArrayLike, colour: str) -> list[dict[str, Any]]:
+        shared = {"legendgroup": name, "hoverinfo": "skip"}
+        return [
+            self.steps(name, low, {"width": 0}, showlegend=False, **shared),
+            self.steps(name, high, {"width": 0}, fill="tonexty", fillcolor=colour, **shared),
+        ]
+
+    def spread(self, what: str, columns: Array, colour: str) -> list[dict[str, Any]]:
+        """Too many lines to tell apart, as their range, their middle 80% and their median."""
+        low, tenth, median, ninetieth, high = np.percentile(columns, [0, 10, 50, 90, 100], axis=1)
+        return [
+            *self.band(f"All {columns.shape[1]:,} {what}", low, high, style.faded(colour, 0.14)),
+            *self.band("Middle 80%", tenth, ninetieth, style.faded(colour, 0.26)),
+            self.steps("Median", median, {"color": colour, "width": 2}),
+        ]
+
+    def over_time(self, data: list[dict[str, Any]], title: str, **layout: Any) -> Figure:
+        return style.figure(data, self.time_axis, style.axis(title), showlegend=True, **layout)
