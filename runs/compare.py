@@ -1,0 +1,135 @@
+"""Methods and strategies on one game, each judged by the same exact optimum."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from stackgrid.agents.strategies.catalog import LEADER_STRATEGIES
+from stackgrid.errors import warn
+from stackgrid.market.exact import Equilibrium, OutOfReach
+from stackgrid.market.outcome import Outcome
+from stackgrid.market.verification import TIME_LIMIT, find_optimum
+from stackgrid.runs.comparison import Comparison
+from stackgrid.runs.folder import check_free
+from stackgrid.runs.loading import CaseLike, load_case
+from stackgrid.runs.result import Result
+from stackgrid.runs.run import run_day
+from stackgrid.runs.sampled.games import _Labelled as Labelled
+from stackgrid.runs.sampled.planning import solve_sampled
+from stackgrid.runs.settings import Settings
+from stackgrid.runs.watcher import Watcher
+from stackgrid.scenarios.case import Case
+
+SEARCH_SECONDS = 15.0  # for each strategy of the default league, apart from negotiate and the case's own
+Entry = tuple[str, Case, str]
+"""A row's label, its case and its method."""
+
+
+def compare(
+    case: CaseLike,
+    *,
+    methods: Sequence[str] = (),
+    leader_strategies: Sequence[Any] = (),
+    set: Mapping[str, Any] | None = None,
+    verify: bool = True,
+    time_limit: float | None = None,
+    seed: int = 0,
+    workers: int = 1,
+    scheduler: str | None = None,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+) -> Comparison:
+    """Run these methods and leader strategies on one case: by default `exact`, every built-in one, `fixed`, `central`.
+
+    The other arguments are those of `run`. A row that has no feasible answer stays in the table, as `infeasible`.
+    """
+    settings = Settings("iterative", verify, time_limit, seed, workers, scheduler)
+    check_free(out, overwrite)
+    comparison = compare_case(load_case(case, set), methods, leader_strategies, settings, Watcher())
+    if out is not None:
+        comparison.save(out, overwrite=overwrite)
+    return comparison
+
+
+def compare_case(case: Case, methods: Any, strategies: Any, settings: Settings, watcher: Watcher) -> Comparison:
+    entries = _entries(case, _listed(methods), _listed(strategies))
+    rows = [(label, played, replace(settings, method=method)) for label, played, method in entries]
+    referee, runs = _Referee(), {}
+    for label, played, own in rows:
+        shown = Labelled(watcher, label)
+        try:
+            sampled = played.uncertainty and played.uncertainty.plan != "forecast"
+            result = solve_sampled(played, own, shown, referee) if sampled else referee(played, own, shown)
+        except OutOfReach as refusal:
+            if len(rows) == 1:
+                raise
+            warn(f"The method {own.method} is left out. {refusal}")
+            continue
+        except KeyboardInterrupt:
+            return Comparison(case, settings, runs, interrupted=True)
+        runs[label] = result
+        if result.outcome.status == "interrupted":
+            return Comparison(case, settings, runs, interrupted=True)
+    return Comparison(case, settings, runs)
+
+
+def _listed(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, list | tuple) else [given]
+
+
+def _entries(case: Case, methods: list[str], strategies: list[Any]) -> list[Entry]:
+    """Every case is loaded here, so that a bad strategy is refused before anything is solved."""
+    if case.leader.tariff is None:
+        if strategies or any(method != "central" for method in methods):
+            warn(f"{case.name} has no leader.tariff, so it is only solved centrally.")
+        return [("central", case, "central")]
+    if not methods and not strategies:
+        methods = ["exact", "iterative", "fixed", "central"]
+        others = [name for name in LEADER_STRATEGIES.built_in if name != _strategy_label(case)]
+        strategies = [name if name == "negotiate" else {"name": name, "max_seconds": SEARCH_SECONDS} for name in others]
+    games = [case] * ("iterative" in methods) + [load_case(case, {"leader.strategy": given}) for given in strategies]
+    entries: list[Entry] = [("exact", case, "exact")] * ("exact" in methods)
+    entries += [(_strategy_label(game), game, "iterative") for game in games]
+    entries += [(method, case, method) for method in dict.fromkeys(methods) if method not in ("exact", "iterative")]
+    labels = [label for label, _, _ in entries]
+    return [
+        (label if labels.count(label) == 1 else f"{label} ({labels[: at + 1].count(label)})", *rest)
+        for at, (label, *rest) in enumerate(entries)
+    ]
+
+
+def _strategy_label(case: Case) -> str:
+    strategy: Any = case.leader.strategy
+    return str(strategy.label)
+
+
+class _Referee:
+    """Solves a day by any method. The exact solver runs once for each day, and its answer judges every later row."""
+
+    def __init__(self) -> None:
+        self._optima: dict[str, Equilibrium | str] = {}
+
+    def __call__(self, case: Case, settings: Settings, watcher: Watcher) -> Result:
+        if settings.method in ("central", "direct") or not (settings.verify or settings.method == "exact"):
+            return run_day(case, settings, watcher)
+        day, started = repr(case.model_dump(exclude={"leader": {"strategy"}, "uncertainty": True})), time.perf_counter()
+        if day not in self._optima:
+            watcher.stage("Solving for the exact optimum")
+            self._optima[day] = find_optimum(case, Outcome("infeasible"), settings.time_limit or TIME_LIMIT)
+        optimum, seconds = self._optima[day], time.perf_counter() - started
+        result = run_day(case, settings, watcher, optimum)
+        self._optima[day] = _tightened(optimum, result.outcome)
+        return replace(result, seconds=result.seconds + seconds) if settings.method == "exact" else result
+
+
+def _tightened(optimum: Equilibrium | str, outcome: Outcome) -> Equilibrium | str:
+    """Where the exact solver ran out of time, a row's own profit and bound may say more than it could."""
+    if isinstance(optimum, str) or optimum.status != "time_limit" or outcome.leader_profit is None:
+        return optimum
+    if optimum.profit is None or outcome.leader_profit > optimum.profit:
+        optimum = replace(optimum, profit=outcome.leader_profit)
+    if outcome.upper_bound is not None and (optimum.upper_bound is None or outcome.upper_bound < optimum.upper_bound):
+        optimum = replace(optimum, upper_bound=outcome.upper_bound, proven=True)
+    return optimum

@@ -1,0 +1,81 @@
+"""A Gymnasium environment for a leader that learns its prices."""
+
+import sys
+from functools import partial
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.envs.registration import EnvSpec
+from gymnasium.spaces import Box
+from numpy.typing import ArrayLike, NDArray
+
+from stackgrid.agents.site import strategy_of
+from stackgrid.agents.strategies.given import GivenPrices
+from stackgrid.agents.strategies.market import Market
+from stackgrid.arrays import Array
+from stackgrid.errors import InputError
+from stackgrid.market.game import Game
+from stackgrid.market.transcript import Transcript
+from stackgrid.runs.result import Result
+from stackgrid.runs.run import run
+from stackgrid.scenarios.case import Case
+
+Vector = NDArray[np.float32]
+
+
+class TariffEnv(gymnasium.Env[Vector, Vector]):
+    """An action places each zone's price in each step between the tariff's lowest (−1) and its highest (1).
+
+    The reward is the round's `Market.score`. The observation is the wholesale price, followed by what each zone
+    bought in the last round, each as a share of its largest size.
+    """
+
+    def __init__(self, case: Case, rounds: int = 1) -> None:
+        if case.leader.tariff is None:
+            raise InputError(f"{case.name} has no leader.tariff, so there are no prices to learn. Add one.")
+        if not isinstance(rounds, int) or rounds < 1:
+            raise InputError(f"rounds is {rounds!r}, but an episode has a whole number of rounds, at least 1.")
+        self.case, self.rounds = case, rounds
+        self.spec = EnvSpec("stackgrid/Tariff-v0", partial(TariffEnv, case, rounds))
+        self._start(0)
+        zones, steps = self._market.tariff.shape
+        self.action_space = Box(-1, 1, (zones * steps,), np.float32)
+        self.observation_space = Box(-1, 1, ((zones + 1) * steps,), np.float32)
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Vector, dict[str, Any]]:
+        super().reset(seed=seed)
+        # A seed promises the same episode again, and warm solvers break ties by their history. A rule may keep state.
+        if seed is not None or not all(strategy_of(follower).optimises for follower in self.case.followers.values()):
+            self._start(int(self.np_random.integers(2**31)))
+        self._played = 0
+        return self._observe(np.zeros(self._market.tariff.shape)), {}
+
+    def step(self, action: ArrayLike) -> tuple[Vector, float, bool, bool, dict[str, Any]]:
+        posted = self._market.post(self.prices(action))
+        assert posted.purchases is not None
+        self._game.bus.transcript = Transcript()  # it would grow for as long as the learner trains
+        self._played += 1
+        info = {"servable": posted.servable, "prices": posted.prices.copy(), "exchange": posted.exchange.copy()}
+        return self._observe(posted.purchases), self._market.score(posted), self._played >= self.rounds, False, info
+
+    def prices(self, action: ArrayLike) -> Array:
+        """The prices that an action posts, moved into the tariff rule: a row for each zone."""
+        tariff, given = self._market.tariff, np.asarray(action, dtype=float)
+        if given.shape != self.action_space.shape or not np.isfinite(given).all():
+            fault = f"shape {given.shape}" if given.shape != self.action_space.shape else "a value that is not finite"
+            raise InputError(f"The action has {fault}. Give numbers from -1 to 1, in shape {self.action_space.shape}.")
+        share = (np.clip(given, -1, 1).reshape(tariff.shape) + 1) / 2
+        return tariff.nearest(tariff.min + share * (tariff.max - tariff.min))
+
+    def evaluate(self, action: ArrayLike, **options: Any) -> Result:
+        """Commit an action's prices in a run of their own, which finds their gap. `options` are those of `run`."""
+        return run(self.case, leader_strategy=GivenPrices(prices=self.prices(action).tolist()), **options)
+
+    def _start(self, seed: int) -> None:
+        self._game, self._played = Game(self.case, seed), 0
+        self._market = Market(self._game.leader, "of the environment", sys.maxsize, None, lambda _: None)
+
+    def _observe(self, purchases: Array) -> Vector:
+        parts = self._market.tariff.wholesale, purchases.ravel()
+        return np.concatenate([part / (np.abs(part).max() or 1) for part in parts]).astype(np.float32)
