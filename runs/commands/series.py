@@ -1,6 +1,7 @@
 """`stackgrid series`: what the reader makes of a file."""
 
 import json
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -58,7 +59,10 @@ def series(
         text = "\n\n".join(map(_facts, tables)) + "\n\nAdd --column NAME and --day DATE to see the values."
         typer.echo(json.dumps({"columns": columns, "tables": tables}) if as_json else text)
         return
-    read = preview(source, start, timezone)
+    try:
+        read = preview(source, start, timezone)
+    except InputError as error:
+        raise InputError(_with_flags(str(error))) from None
     if as_json:
         typer.echo(json.dumps({"values": read.values, "times": read.times} | read.facts))
         return
@@ -68,6 +72,14 @@ def series(
     mean = sum(read.values) / len(read.values)
     summary = f"{len(read.values)} values: mean {mean:.6g}, from {min(read.values):.6g} to {max(read.values):.6g}"
     typer.echo("\n".join([_facts(read.facts), "", *lines, "", summary]))
+
+
+def _with_flags(message: str) -> str:
+    """The reader names the keys of a case file, which are flags here."""
+    message = re.sub(r'where = \{ (.+?) = "(.*?)" \}', r"--where \1=\2", message)
+    message = re.sub(r"(?<=[Ss]et )(fill|timezone|decimal|date_order|sheet|column)\b", r"--\1", message)
+    message = re.sub(r"(Change|another column or) start", r"\1 --day", message)
+    return message.replace("--date_order", "--date-order").replace("the profile start =", "--day")
 
 
 def _facts(facts: dict[str, Any]) -> str:

@@ -27,6 +27,7 @@ def find_across(grid: Grid, blank: Sheet) -> Sheet | None:
             return _turned([header, *(rows[later] for later in below)], times, sheet)
         if days != hours and hours == by_date:
             return _melted(grid, header, below, times, sheet)
+    rows = [row for row in rows if len(row) > 1]
     if rows and all(len(row) > 2 and kind(row[0]) == "text" and kind(row[-1]) == "number" for row in rows):
         return _turned(rows, list(range(1, max(map(len, rows)))), blank) if len(rows) < len(rows[0]) else None
     return None
@@ -83,14 +84,17 @@ def _turned(rows: list[Row], times: list[int], blank: Sheet) -> Sheet:
 def _melted(grid: Grid, header: Row, below: list[int], times: list[int], blank: Sheet) -> Sheet:
     below = [at for at in below if has_values(grid.rows[at][: times[0]])]
     rows = [grid.rows[at] for at in below]
-    left = [[row[column] for row in rows for _ in times] for column in range(times[0])]
-    across = [header[at] for at in times] * len(rows)
-    values = [cell_at(row, at) for row in rows for at in times]
+    # A short day leaves its last cells empty.
+    ends = [next((at for at in reversed(times) if has_values([cell_at(row, at)])), times[-1]) for row in rows]
+    places = [(line, at) for line, end in zip(below, ends, strict=True) for at in times if at <= end]
+    left = [[grid.rows[line][column] for line, _ in places] for column in range(times[0])]
+    across = [header[at] for _, at in places]
+    values = [cell_at(grid.rows[line], at) for line, at in places]
     names = [*header[: times[0]], "date" if kind(header[times[0]]) == "date" else "time", "value"]
     return replace(
         blank,
         headers=[(name,) for name in names],
         columns=[*left, across, values],
-        lines=[grid.lines[at] for at in below for _ in times],
+        lines=[grid.lines[line] for line, _ in places],
         layout=MATRIX,
     )

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 from threading import Lock
 
-from stackgrid.errors import InputError, hint, listing
+from stackgrid.errors import InputError, hint, listing, warn
 from stackgrid.scenarios.series.cells import read_grids
 from stackgrid.scenarios.series.layout import find_sheets
 from stackgrid.scenarios.series.numbers import parse_number
@@ -84,7 +84,9 @@ def _code_page(source: Source, sheet: Sheet) -> str | None:
 
 def _by_label(sheet: Sheet, source: Source) -> tuple[Sheet, int] | None:
     """The values of a table with one series a label, or of a matrix, whose values have no header."""
-    sheet = select(sheet, source.where) if all(map(sheet.matches, source.where)) else sheet
+    if not all(map(sheet.matches, source.where)):
+        return None
+    sheet = select(sheet, source.where)
     numbers = [at for at, name in enumerate(sheet.names) if fold(name) in ("value", "values", "wert", "valor")]
     for at, (name, cells) in enumerate(zip(sheet.names, sheet.columns, strict=True)):
         if sheet.kinds[at] == "text" and fold(source.column) in map(fold, set(cells)):
@@ -94,7 +96,12 @@ def _by_label(sheet: Sheet, source: Source) -> tuple[Sheet, int] | None:
                 f"{sheet.name} has no column {source.column!r}, but rows whose {name} is that. "
                 f'Set where = {{ {_key(name)} = "{source.column}" }}, and column to the one with the numbers.'
             )
-    return (sheet, len(sheet.names) - 1) if sheet.layout == MATRIX and not source.where else None
+    if sheet.layout != MATRIX:
+        return None
+    labels = [cells[0] for cells, kind in zip(sheet.columns, sheet.kinds[:-1], strict=False) if kind == "text"]
+    if any(labels) and not source.where:
+        warn(f'{sheet.name} has nothing called {source.column!r}, so its one series was read. Set column = "value".')
+    return sheet, len(sheet.names) - 1
 
 
 def select(sheet: Sheet, where: dict[str, str]) -> Sheet:

@@ -33,7 +33,8 @@ def _down(grid: Grid, blank: Sheet) -> list[Sheet]:
         return []
     widths = Counter(map(len, valued))
     width = max(widths, key=lambda size: size * widths[size])
-    kinds = [column_kind(cells) for cells in zip(*(row for row in valued if len(row) == width), strict=True)]
+    columns = zip(*(row for row in valued if len(row) == width), strict=True)
+    kinds = [column_kind(cells) if 2 * cells.count("") < len(cells) else "text" for cells in columns]
     key = min(range(width), key=lambda at: ("date", "clock", "number", "text").index(kinds[at]))
     accepted = {"date"} if kinds[key] == "date" else {"date", "clock", "number"}
     tables: dict[tuple[Row, ...], list[int]] = {}
@@ -51,7 +52,7 @@ def _down(grid: Grid, blank: Sheet) -> list[Sheet]:
             body, between, since = tables.get(header, []), notes[since:], len(notes)
             counted = kinds[key] != "number" or any(time_words(cell_at(part, key)) for part in header)
             above = _header(grid, between, width, first=len(body) < 3)
-            if not tables or (above and (counted or _is_new(grid, above, header, body))):
+            if not tables or (above and _is_new(grid, above, header, body)):
                 header = above
             elif not counted:  # without times, a row that is passed over would shift the rest
                 body += [note for note in between if _is_row(rows[note], width)]
@@ -65,9 +66,9 @@ def _is_row(row: Row, width: int) -> bool:
 
 
 def _is_new(grid: Grid, above: tuple[Row, ...], header: tuple[Row, ...], body: list[int]) -> bool:
-    """Whether words among numbers are a header: the same again, one after a blank line, or one below a mere title."""
+    """Whether words among the data are a header: one that shares a name, follows a blank line, or is wider."""
     after_blank = grid.lines[body[-1] + 1] > grid.lines[body[-1]] + 1
-    return above == header or after_blank or not header or len(above[-1]) > len(header[-1])
+    return after_blank or not header or len(above[-1]) > len(header[-1]) or bool(set(above[0]) & set(header[0]) - {""})
 
 
 def _header(grid: Grid, above: list[int], width: int, first: bool) -> tuple[Row, ...]:

@@ -120,5 +120,7 @@ def read_record(source: Source, sheet: Sheet, column: int, case_zone: str | None
     if times.zone and (np.abs(values.numbers[line.skipped]) > 0).any():  # CET all year, without summer time
         winter = pd.Timestamp("2020-01-01", tz=UTC).tz_convert(times.zone)
         line = placed(timezone(winter.utcoffset() - winter.dst()))
+    elif given and isinstance(zone, timezone) and zone.utcoffset(None):  # EST, although the clock changes
+        line = min(line, placed(given), key=lambda line: line.faults)
     shown = start.tzinfo if start is not None and start.tzinfo else ZoneInfo(case_zone) if case_zone else line.zone
     return replace(record, line=line, zone=shown if line.zone else None)

@@ -114,7 +114,7 @@ def _counts_dates(sheet: Sheet, at: int, timely: bool) -> bool:
     numbers = numbers_of(sheet.columns[at][:500])
     if not (found := from_numbers(numbers)):
         return False
-    steps = np.abs(np.diff(found[0]))
+    steps = np.diff(np.unique(found[0]))
     return timely or (
         len(steps) > 10 and np.median(steps) in (60, 300, 600, 900, 1800, 3600) and np.ptp(steps[:10]) == 0
     )

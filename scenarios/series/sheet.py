@@ -88,5 +88,5 @@ def sample(items: Sequence[T], size: int = 60) -> Sequence[T]:
 
 
 def column_kind(cells: Sequence[str]) -> str:
-    kinds = [kind(cell) for cell in sample(cells) if any(map(str.isdigit, cell))]
+    kinds = [kind(cell) for cell in sample(list(filter(None, cells))) if any(map(str.isdigit, cell))]
     return max(("date", "clock", "number", "text"), key=kinds.count) if kinds else "text"

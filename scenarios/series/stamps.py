@@ -103,7 +103,8 @@ def _tail(text: str) -> tuple[float, float, float] | None:
     name = tail["name"] or ""
     offset = offset_seconds(*tail.group("sign", "hours", "minutes")) if tail["sign"] else OFFSETS.get(name, nan) * HOUR
     end = parse_stamp(tail["rest"]) if tail["rest"] else Stamp()
-    return end and (offset, end.clock, name in ("*", "B", "b", "X"))
+    shift = offset - end.offset if end and abs(offset - end.offset) > 0 else 0  # to the start's clock
+    return end and (offset, end.clock + shift, name in ("*", "B", "b", "X"))
 
 
 @lru_cache(maxsize=2**12)

@@ -31,6 +31,12 @@ class Timeline:
     def skipped(self) -> NDArray[np.bool_]:
         return np.isnan(self.start) & np.isfinite(self.wall)
 
+    @property
+    def faults(self) -> int:
+        """How many rows do not begin where the one before ends."""
+        rows = np.argsort(self.start)
+        return int((self.start[rows[1:]] != self.end[rows[:-1]]).sum())
+
 
 def place(times: Times, zone: tzinfo | None, ending: bool | None, first: float | None) -> Timeline:
     """Read `times` on the clock of `zone`. `first` is the case's start on that clock."""
@@ -62,6 +68,8 @@ def place(times: Times, zone: tzinfo | None, ending: bool | None, first: float |
         if len(np.unique(other[np.isfinite(other)])) > len(np.unique(start[np.isfinite(start)])):
             start, wall = other, np.where(np.isnan(other), wall, to_wall(other, zone))
     if not ending:
+        elapsed = to_instants(wall + stated, zone) - start  # 01:00 to 03:00 is one hour in spring
+        stated = np.where((elapsed > 0) & (elapsed < stated) & (elapsed == step), elapsed, stated)
         length = np.where(stated > 0, stated, times.period if times.period > 0 else _spacing(start, step))
     return Timeline(
         start, _ends(start, length, stated > 0, ending), wall, zone, times.dated, ending, guessed, unordered
@@ -89,7 +97,7 @@ def _unwrapped(times: Times, direction: int) -> Array:
 
 def _usual_step(distinct: Array) -> float:
     steps, counts = np.unique(np.diff(distinct), return_counts=True)
-    return float(steps[counts.argmax()]) if len(steps) else DAY if distinct[0] % DAY == 0 else HOUR
+    return float(steps[counts.argmax()]) if len(steps) else HOUR
 
 
 def _spacing(starts: Array, usual: float) -> Array:
@@ -132,7 +140,8 @@ def _instants(wall: Array, times: Times, zone: tzinfo | None, direction: int) ->
 def _counted(start: Array, times: Times, zone: tzinfo, twice: NDArray[np.bool_]) -> tuple[Array, NDArray[np.bool_]]:
     """On a clock-change day, periods that are numbered straight through count from midnight."""
     midnight, following = (_midnights(times.day + shift, zone) for shift in (0, DAY))
-    start, twice = start.copy(), twice.copy()
+    surplus = (times.clock >= DAY) & (following - midnight == DAY)
+    start, twice = start - surplus * HOUR, twice.copy()
     for day in np.unique(times.day[np.abs(following - midnight - DAY) > 0]):
         rows = np.flatnonzero(times.day == day)
         clock, length = times.clock[rows], following[rows[0]] - midnight[rows[0]]

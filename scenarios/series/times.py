@@ -49,6 +49,9 @@ def read_times(sheet: Sheet, roles: Roles, order: str | None, asked: float | Non
             year = np.full(count, 2001 if asked is None else pd.Timestamp(asked, unit="s").year)
         times = replace(times, day=from_parts(year, month, day), dated=True)
     if roles.clock is not None:
+        if roles.date is not None:  # a date may stand in its first row only
+            given = np.arange(count) * np.array(list(map(bool, sheet.columns[roles.date])))
+            times = replace(times, day=times.day[np.maximum.accumulate(given)])
         numbered = sheet.kinds[roles.clock] == "number" or any(map(parse_label, sheet.columns[roles.clock][:3]))
         times = _with_numbers(times, sheet, roles) if numbered else _with_stamps(times, sheet, roles.clock, None, None)
     else:

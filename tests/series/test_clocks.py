@@ -83,6 +83,26 @@ def test_a_file_without_summer_time_is_noticed(read):
     assert read(["time (CET),price", *table[1:]], day="2026-03-30", zone=BERLIN) == list(range(23, 47))
 
 
+def test_a_header_may_say_standard_time_of_a_clock_that_changes(read):
+    day, zone = "2026-11-01", "America/New_York"
+    assert read(lines("Time (EST)", local(day, zone).strftime("%F %R")), day=day, zone=zone) == list(range(25))
+    steady = lines("Time (EST)", pd.date_range("2026-10-31", periods=48, freq="h"))
+    assert read(steady, day=day, zone=zone) == list(range(23, 48))
+
+
+def test_a_matrix_with_25_columns(read):
+    days = {"2026-03-29": 23, "2026-03-30": 24, "2026-10-25": 25}
+    table = ["day," + ",".join(f"H{hour}" for hour in range(1, 26)) + ",note"]
+    table += [",".join([day, *map(str, range(hours)), *[""] * (25 - hours), "final"]) for day, hours in days.items()]
+    for day, hours in days.items():
+        assert read(table, day=day, zone=BERLIN) == list(range(hours))
+
+
+def test_hour_25_of_an_ordinary_day_is_refused(read):
+    with pytest.raises(InputError, match="2 values for 2026-06-01 23:00"):
+        read(lines("date,hour", [f"2026-06-01,{hour}" for hour in range(1, 26)]), day="2026-06-01", zone=BERLIN)
+
+
 def test_the_header_names_the_zone(read):
     table = lines("Time (CET/CEST)", pd.date_range("2026-06-01", periods=48, freq="h"))
     assert read(table, day="2026-06-02", zone="Europe/Helsinki") == list(range(23, 47))

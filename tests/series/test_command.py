@@ -38,6 +38,11 @@ def test_without_a_day_the_whole_file_is_shown(run):
     assert json.loads(run("--column", "x", "--json", lines=["x", "1", "2"]))["values"] == [1, 2]
 
 
+def test_a_remedy_is_given_as_a_flag(run):
+    with pytest.raises(InputError, match="as in --where Zone=north"):
+        run("--column", "price", "--day", "2026-10-24")
+
+
 def test_without_a_column_they_are_listed(run):
     assert json.loads(run("--json"))["columns"] == ["Price [EUR/MWh]"]
     assert "Zone = north and south" in run()

@@ -97,6 +97,16 @@ LAYOUTS = {
     "across without times": [f"load,{across('0')}", f"price,{across('{v}')}"],
     "names and values": ["time,series,value", *rows("{t},load,0"), *rows("{t},price,{v}")],
     "date alone": ["date,price", *rows("{t:%F},{v}", days=2)],
+    "date in its first row only": [
+        "date,hour,price",
+        *(("" if n % 24 else f"2024-06-0{5 + n // 24}") + line for n, line in enumerate(rows(",{he},{v}", days=3))),
+    ],
+    "note among blanks": [
+        "time price",
+        *list(rows("{t:%FT%R} {v}"))[:9],
+        "meter changed",
+        *list(rows("{t:%FT%R} {v}"))[9:],
+    ],
     "one column": ["price", *rows("{c}")],
     "decimal hours": ["hour,price", *(f"{n / 4},{n // 4 + 1.5}" for n in range(96))],
     "each hour four times": ["hour,price", *rows("{he},{v}", 15)],
@@ -130,6 +140,22 @@ def test_times_that_only_look_like_ends_are_read_so_with_a_warning(read):
     assert read(lines, day=DAY, stamps="end") == VALUES
     with pytest.raises(InputError, match="no value at 2024-06-05 00:00"):
         read(lines, day=DAY, stamps="start")
+
+
+def test_one_row_does_not_pass_for_a_day(read):
+    with pytest.raises(InputError, match="no value at 2024-06-05 01:00"):
+        read(LAYOUTS["month names"][:2], day=DAY)
+
+
+def test_a_stated_end_does_not_hide_a_missing_row(read):
+    lines = LAYOUTS["ISO intervals"]
+    with pytest.raises(InputError, match="no value at 2024-06-05 04:00"):
+        read(lines[:5] + lines[6:], day=DAY, zone="Europe/Madrid")
+
+
+def test_a_matrix_of_another_series_is_reported(read):
+    with pytest.warns(StackgridWarning, match="nothing called 'price'"):
+        read(LAYOUTS["channels by hours"][:2], day=DAY)
 
 
 def test_a_change_of_resolution_is_no_gap(read):
