@@ -79,6 +79,8 @@ def _solve(model: pyo.ConcreteModel, time_limit: float | None) -> Status | None:
 
 
 def _failure(case: Case, status: Status | None, time_limit: float | None) -> Outcome:
-    if status:
-        return Outcome(status, explain_joint(case, Compiled(build_central(case))))
+    return Outcome(status, explain_joint(case, Compiled(build_central(case)))) if status else out_of_time(time_limit)
+
+
+def out_of_time(time_limit: float | None) -> Outcome:
     return Outcome("time_limit", f"No feasible schedule was found in {time_limit:g} s. Raise the time limit.")

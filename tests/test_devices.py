@@ -1,10 +1,14 @@
 """Each built-in device on a case solved on paper. Lists hold one value an hour, whatever the length of a step."""
 
+from pathlib import Path
+
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 
 from stackgrid import InputError, load_case
-from stackgrid.market.central import solve_central
+from stackgrid.agents.devices import DEVICES
+from stackgrid.market.central import build_central, solve_central
 from stackgrid.market.fixed import solve_fixed
 from stackgrid.market.game import Game
 
@@ -257,3 +261,34 @@ def test_quarter_hours_cost_the_same_as_hours_at_fixed_prices():
     coarse, fine = (solve_fixed(Game(case)) for case in (hourly, quarterly))
     assert fine.leader_profit == approx(coarse.leader_profit, rel=1e-7) == 960.215
     assert [f.cost for f in fine.followers.values()] == approx([f.cost for f in coarse.followers.values()], rel=1e-7)
+
+
+def test_the_manual_names_every_variable_and_constraint():
+    maker = {"max_power": 1, "efficiency": 1}
+    maker["thermal"] = {"capacity": 1, "resistance": 1, "min": 0, "max": 1, "initial": 0, "outdoor_temperature": 0}
+    devices = {
+        "grid": {"price": 1, "max_import": 1},
+        "load": {"power": 1, "curtail_cost": 1},
+        "load_reduction": {"max_power": 1, "cost": 1},
+        "renewable": {"power": 1},
+        "wind": {"speed": 1, "rated_power": 1, "cut_in": 1, "rated_speed": 2, "cut_out": 3},
+        "generator": {"max_power": 1, "cost": 1, "ramp": 1, "commitment": True, "startup_cost": 1},
+        "battery": BATTERY | LOSSY,
+        "ev": CAR | {"arrival": 0, "departure": 2},
+        "air_conditioner": ROOM
+        | {"max_power": 1, "min_temperature": 0, "max_temperature": 9, "initial_temperature": 1},
+        "hydrogen": PLANT | {"electrolyser": maker, "fuel_cell": {"max_power": 1, "efficiency": 1, "commitment": True}},
+        "converter": {"to_bus": "far", "max_power": 1, "efficiency": 0.5},
+    }
+    assert devices.keys() == DEVICES.built_in.keys()
+    devices = {kind: keys | {"type": kind} for kind, keys in devices.items()}
+    devices["load"]["bus"] = "far"
+    model = build_central(load_case({"horizon": {"steps": 2}, "leader": {"devices": devices}}))
+    sections = (Path(__file__).parents[1] / "docs/devices.md").read_text(encoding="utf-8").split("\n## ")
+    for kind, block in model.leader.device.items():
+        heading = "`battery`" if kind == "ev" else f"`{kind}`"
+        (section,) = (text for text in sections if heading in text.partition("\n")[0])
+        assert [
+            c.local_name for c in block.component_objects(pyo.Constraint) if f"`{c.local_name}`" not in section
+        ] == []
+        assert [v.local_name for v in block.component_objects(pyo.Var) if f"{v.local_name}[t]" not in section] == []
