@@ -1,7 +1,7 @@
 """The true, nonlinear power flow of one part of a network: Newton's method for DC, power-grid-model for AC."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -35,6 +35,16 @@ class PowerFlow(Protocol):
 
 def power_flow(network: Network, part: Part, reference: str) -> PowerFlow:
     return (_DirectCurrent if network.type == "dc" else _AlternatingCurrent)(network, part, reference)
+
+
+def check_solvable(network: Network | None) -> None:
+    """Name the extra that this network's power flow needs, if it is missing."""
+    if network and network.type == "ac":
+        _library()
+
+
+def _library(module: str = "power_grid_model") -> Any:
+    return require(module, "ac", "The power flow of an AC network")
 
 
 class _DirectCurrent:
@@ -74,8 +84,8 @@ class _AlternatingCurrent:
     """A balanced three-phase flow, with loads of constant power."""
 
     def __init__(self, network: Network, part: Part, reference: str) -> None:
-        library = require("power_grid_model", "ac", "The power flow of an AC network")
-        self._failure = require("power_grid_model.errors", "ac", "The power flow of an AC network").PowerGridError
+        library = _library()
+        self._failure = _library("power_grid_model.errors").PowerGridError
         lines, buses = [network.lines[name] for name in part.lines], np.arange(len(part.buses))
         start, end = _ends(network, part)
         columns = {

@@ -1,0 +1,105 @@
+"""`stackgrid island`."""
+
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from stackgrid.errors import listing
+from stackgrid.runs.commands import options
+from stackgrid.runs.terminal import figure, out, print_json, print_table
+
+MOST_ROWS = 48
+
+
+def _names(flag: str, metavar: str, does: str) -> Any:
+    return Option(flag, metavar=metavar, help=f"{does} May be repeated.")
+
+
+def island(
+    case: Annotated[str, Argument(metavar="CASE|RUN_DIR", help="A case to solve, or a run folder with a plan.")],
+    at: Annotated[str, Option(metavar="HOUR|all", help="When the event starts: 5 is 05:00.")] = "all",
+    hours: Annotated[float, Option(metavar="N", help="How long it lasts.")] = 1.0,
+    open_line: Annotated[list[str] | None, _names("--open-line", "NAME", "A line that opens.")] = None,
+    trip: Annotated[list[str] | None, _names("--trip", "DEVICE", "A device, or FOLLOWER.DEVICE, that trips.")] = None,
+    drop: Annotated[list[str] | None, _names("--drop", "FOLLOWER", "A follower that disconnects.")] = None,
+    keep_grid: Annotated[bool, Option("--keep-grid", help="Leave the grid in place.")] = False,
+    method: Annotated[str | None, Option(metavar="NAME", help="How a case is solved: iterative by default.")] = None,
+    overrides: options.Overrides = None,
+    time_limit: options.TimeLimit = None,
+    seed: Annotated[int | None, Option(metavar="N", help="Seed of everything random: 0 by default.")] = None,
+    out: options.Out = None,
+    overwrite: options.Overwrite = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Replay an outage on a committed plan, hour by hour, and report what goes unserved."""
+    from stackgrid.runs.folder import check_free
+    from stackgrid.runs.island import study
+    from stackgrid.runs.telling import name_report
+    from stackgrid.runs.watcher import watching
+    from stackgrid.scenarios.casefile import parse_overrides
+
+    check_free(out, overwrite)
+    solving = {"method": method, "set": parse_overrides(overrides or []), "time_limit": time_limit, "seed": seed}
+    with watching() as watcher:
+        found = study(case, (at, hours, keep_grid, open_line or (), trip or (), drop or ()), solving, watcher)
+    (print_json if as_json else _tell)(found.summary)
+    name_report(found.save(out, overwrite=overwrite), as_json)
+
+
+def _tell(summary: dict[str, Any]) -> None:
+    events, energy = summary["events"], f"{summary['units']['power']}h"
+    worst, share = max(events, key=lambda event: event["unserved_energy"]), summary["survival"][-1]["share"]
+    verdict = "all demand is served"
+    if share < 1:
+        verdict = f"{figure(worst['unserved_energy'])} {energy} go unserved"
+    if share < 1 and len(events) > 1:
+        verdict = f"{round(share * len(events))} of {len(events)} starts are survived, and at worst {verdict}"
+    headline = f"{summary['case']} for {worst['hours']:g} h {_faults(summary['event'])}: {verdict}."
+    out.print(headline, style="bold green" if share == 1 else "bold yellow")
+    out.print()
+
+    wired = any(event["min_voltage"] is not None for event in events)
+    header = ["Start", "Covered mostly by", f"Unserved ({energy})", "Hours survived"]
+    rows = [
+        [
+            _clock(event["start"]),
+            max(event["covered_by"], key=event["covered_by"].get, default="–")
+            if event["converged"]
+            else "no power flow",
+            figure(event["unserved_energy"]),
+            f"{event['hours_survived']:g}",
+            *(_formatted(event[key], form) for key, form in (("min_voltage", ".4f"), ("max_loading", ".0%")) if wired),
+        ]
+        for event in events[:MOST_ROWS]
+    ]
+    print_table(header + ["Lowest voltage", "Highest loading"] * wired, rows, words=2)
+    if len(events) > MOST_ROWS:
+        out.print(f"events.csv has all {len(events):,} starts.")
+    out.print()
+    if len(events) == 1:
+        for title, key in (("Unserved at each bus", "unserved_by_bus"), ("Covered by", "covered_by")):
+            if worst[key]:
+                out.print(f"{title}, in {energy}: {listing(f'{n} ({figure(e)})' for n, e in worst[key].items())}.")
+    elif len(summary["survival"]) > 1:
+        shares = {point["share"]: point["hours"] for point in summary["survival"] if point["share"]}
+        out.print(f"Survived: {listing(f'{s:.0%} for {h:g} h' for s, h in shares.items()) or 'none'}.")
+    if after := max(event["unserved_after"] for event in events):
+        out.print(f"Up to {figure(after)} {energy} more go unserved after the event.")
+
+
+def _faults(event: dict[str, Any]) -> str:
+    others = [
+        f"{listing(event[key])} {word}"
+        for key, word in (("opened", "open"), ("tripped", "tripped"), ("dropped", "dropped"))
+        if event[key]
+    ]
+    return ", ".join(["without the grid"] * event["grid_lost"] + [f"with {listing(others)}"] * bool(others))
+
+
+def _clock(hour: float) -> str:
+    day, minutes = divmod(round(hour * 60), 24 * 60)
+    return f"day {day + 1} " * bool(day) + "{:02}:{:02}".format(*divmod(minutes, 60))
+
+
+def _formatted(value: float | None, form: str) -> str:
+    return "–" if value is None else format(value, form)

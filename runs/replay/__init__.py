@@ -1,0 +1,1 @@
+"""The hour-stepping simulator: committed schedules, met by outages."""

@@ -1,0 +1,92 @@
+"""The Mesa model that steps a committed plan through the day."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import mesa
+from pyomo.common.gc_manager import PauseGC
+
+from stackgrid.agents.messages import Question, Reply
+from stackgrid.agents.portfolio import Dispatch
+from stackgrid.errors import InputError
+from stackgrid.market.bus import Bus, release
+from stackgrid.market.outcome import Outcome
+from stackgrid.runs.replay.event import MOMENT, Event, periods
+from stackgrid.runs.replay.ledger import Ledger
+from stackgrid.runs.replay.operator import Operator, Record
+from stackgrid.runs.replay.owners import Customer
+from stackgrid.runs.replay.trace import Trace
+from stackgrid.runs.replay.unit import Unit
+from stackgrid.scenarios.case import Case
+from stackgrid.scenarios.device import Device
+
+RECOVERY_HOURS = 24.0  # the longest that a replay runs on after an event
+
+
+class Replay(mesa.Model):
+    """Plays `outcome` on `case`. `planned` is the case that the plan was made for, where that is another."""
+
+    def __init__(self, case: Case, outcome: Outcome, planned: Case | None = None) -> None:
+        super().__init__(rng=0)
+        self.case, self.outcome, planned = case, outcome, planned or case
+        self.customers: dict[str, Customer] = {}
+        try:
+            for name, follower in case.followers.items():
+                units = self._units(follower.devices, planned.followers[name].devices, outcome.followers[name].dispatch)
+                self.customers[name] = Customer(self, name, units, follower, case.bus_of(follower))
+            units = self._units(case.leader.devices, planned.leader.devices, outcome.dispatch)
+            self.operator = Operator(self, case, units, Bus(self, list(case.followers)))
+        finally:
+            release(self)
+
+    def play(self, event: Event, recover: bool = True) -> Trace:
+        """One event, met in the planned state. With `recover`, run on until every device is back on its plan."""
+        with PauseGC():
+            self._start(event.step, event)
+            while self._next.event:
+                self.step()
+            after = 0.0
+            while recover and after < RECOVERY_HOURS - MOMENT:
+                self.step()
+                after += self._last.period.hours
+                recover = any(reading.departures for reading in self._last.readings)
+        return self._ledger.trace(event)
+
+    def day(self, event: Event | None = None) -> Trace:
+        """The whole horizon from its first step, and on to the end of `event` if that lasts longer."""
+        event, horizon = event or Event(0, 0.0), self.case.horizon
+        with PauseGC():
+            self._start(0, event)
+            passed = 0.0
+            while passed < horizon.steps * horizon.step_hours - MOMENT or self._next.event:
+                passed += self._next.hours
+                self.step()
+        return self._ledger.trace(event)
+
+    def step(self) -> None:
+        self._last: Record = self.operator.operate(self._next)
+        self._ledger.enter(self._last)
+        self._next = next(self._periods)
+
+    def deliver(self, questions: Sequence[Question]) -> Iterable[Reply]:
+        return [self.customers[name].receive(question) for question in questions for name in question.to]
+
+    def _start(self, step: int, event: Event) -> None:
+        for agent in self.agents:
+            for unit in agent.units:
+                unit.start(step)
+        self.operator.channel = Bus(self, list(self.customers))
+        self._ledger = Ledger(self.case, self.outcome)
+        self._periods = periods(self.case.horizon, step, event)
+        self._next = next(self._periods)
+
+    def _units(self, devices: Mapping[str, Device], planned: Mapping[str, Device], dispatch: Dispatch) -> list[Unit]:
+        if missing := devices.keys() - dispatch.keys():
+            raise InputError(f"The plan has no schedule for the device {min(missing)}. Solve the case again.")
+        return [
+            Unit(name, device, dispatch[name], self.case.horizon, _alike(device, planned[name]))
+            for name, device in devices.items()
+        ]
+
+
+def _alike(device: Device, planned: Device) -> bool:
+    return device is planned or device.model_dump() == planned.model_dump()
