@@ -42,6 +42,8 @@ class Outcome:
     upper_bound: float | None = None
     """A bound on the game's optimal profit that the method itself proved."""
     rounds: int = 0
+    unseen: Sequence[str] = field(default=(), kw_only=True)
+    """Followers behind a broker, of whose models the case holds no true copy. Nothing may be derived from those."""
     history: Sequence[Progress] = ()
     transcript: Sequence[Message] = field(default=(), repr=False)
 

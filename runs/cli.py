@@ -8,20 +8,25 @@ import typer
 
 from stackgrid import __version__
 from stackgrid.errors import StackgridError
-from stackgrid.runs.commands import agent, cases, reproduce, run, series, stress
+from stackgrid.runs.commands import agent, cases, compare, island, new, report, reproduce, run, series, stress, sweep
 from stackgrid.runs.terminal import err, out
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
     run.run,
+    compare.compare,
+    island.island,
+    sweep.sweep,
     stress.stress,
     reproduce.reproduce,
     agent.agent,
     series.series,
+    report.report,
     cases.cases,
     cases.check,
 ):
     app.command()(command)
+app.add_typer(new.app, name="new")
 
 
 def _print_version(asked: bool) -> None:

@@ -10,6 +10,7 @@ from stackgrid.errors import InputError
 from stackgrid.network.matpower import expand_feeder
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.casefile import Tables, anchored, extended, find_case, overridden, read_tables
+from stackgrid.scenarios.population.expansion import expand_populations
 from stackgrid.scenarios.validation import validate
 
 CaseLike = Case | str | Path | Mapping[str, Any]
@@ -36,6 +37,6 @@ def load_case(case: CaseLike, set: Mapping[str, Any] | None = None) -> Case:
 
 
 def resolve(tables: Tables, label: str) -> Case:
-    case = validate(expand_feeder(tables), label, CATALOGS)
+    case = validate(expand_feeder(expand_populations(tables, label)), label, CATALOGS)
     case._origin = tables, label
     return case

@@ -3,18 +3,23 @@
 import time
 from dataclasses import replace
 
-from stackgrid.errors import InfeasibleError
+from stackgrid.errors import InfeasibleError, listing
 from stackgrid.market.central import solve_central
+from stackgrid.market.direct import solve_direct
 from stackgrid.market.exact import Equilibrium, solve_exact
 from stackgrid.market.fixed import solve_fixed
 from stackgrid.market.game import Game
 from stackgrid.market.loop import play
 from stackgrid.market.outcome import Outcome
+from stackgrid.market.ties import weigh_ties
+from stackgrid.market.transports.opening import open_transport
 from stackgrid.market.verification import Verification, find_optimum, judge, not_checked
 from stackgrid.runs.result import Result
 from stackgrid.runs.settings import Settings
 from stackgrid.runs.watcher import Watcher
 from stackgrid.scenarios.case import Case
+
+DIRECT_TIME_LIMIT = 60.0
 
 
 def solve(case: Case, settings: Settings, watcher: Watcher, optimum: Equilibrium | str | None = None) -> Result:
@@ -23,29 +28,36 @@ def solve(case: Case, settings: Settings, watcher: Watcher, optimum: Equilibrium
         settings = replace(settings, method="central")
     started = time.perf_counter()
     try:
-        outcome, found = _apply_method(case, settings, watcher)
+        outcome, found = _apply_method(case, settings, watcher, optimum)
     except InfeasibleError as error:
         unmet = Outcome("infeasible", str(error))
         return Result(case, settings, unmet, not_checked("A follower cannot meet its own limits."), _since(started))
     seconds = _since(started)
     outcome, verification = _verify(case, settings, watcher, outcome, found or optimum)
-    return Result(case, settings, outcome, verification, seconds)
+    ties = weigh_ties(case, outcome) if verification.follower_regret else None
+    return Result(case, settings, outcome, verification, seconds, ties=ties)
 
 
 def _since(started: float) -> float:
     return time.perf_counter() - started
 
 
-def _apply_method(case: Case, settings: Settings, watcher: Watcher) -> tuple[Outcome, Equilibrium | None]:
+def _apply_method(
+    case: Case, settings: Settings, watcher: Watcher, optimum: Equilibrium | str | None
+) -> tuple[Outcome, Equilibrium | None]:
     watcher.stage(f"Solving {case.name} by the method {settings.method}")
     if settings.method == "central":
         return solve_central(case, settings.time_limit), None
-    game = Game(case, settings.seed)
+    if settings.method == "direct":
+        return solve_direct(case, settings.time_limit or DIRECT_TIME_LIMIT), None
     if settings.method == "iterative":
-        return play(game, watcher.round), None
+        with open_transport(case, settings.workers, settings.scheduler, settings.broker, watcher.stage) as transport:
+            outcome = play(Game(case, settings.seed, transport), watcher.round)
+        return replace(outcome, unseen=getattr(transport, "unseen", ())), None
+    game = Game(case, settings.seed)
     if settings.method == "fixed":
         return solve_fixed(game), None
-    found = solve_exact(case, time_limit=settings.time_limit)
+    found = optimum if isinstance(optimum, Equilibrium) else solve_exact(case, time_limit=settings.time_limit)
     if found.prices is None:
         reason = found.reason or "The exact solver found no feasible outcome in time. Raise the time limit."
         return Outcome(found.status, reason), found
@@ -57,6 +69,9 @@ def _verify(
 ) -> tuple[Outcome, Verification]:
     if settings.method in ("central", "direct"):
         return outcome, not_checked(f"Under the method {settings.method}, followers do not choose for themselves.")
+    if outcome.unseen:
+        lacking = f"The leader's case holds no true copy of the model of {listing(outcome.unseen, most=4)}."
+        return outcome, not_checked(f"Neither the optimum nor the followers' answers could be checked. {lacking}")
     if optimum is None:
         if not settings.verify or outcome.status == "interrupted":
             return outcome, not_checked("The run was interrupted." if settings.verify else "Verification was off.")

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from stackgrid.errors import warn
+from stackgrid.market.exact import Equilibrium
 from stackgrid.runs.folder import check_free
 from stackgrid.runs.loading import CaseLike, load_case
 from stackgrid.runs.methods import solve
@@ -57,6 +58,6 @@ def run_case(case: Case, settings: Settings, watcher: Watcher) -> Result:
     return result
 
 
-def run_day(case: Case, settings: Settings, watcher: Watcher) -> Result:
+def run_day(case: Case, settings: Settings, watcher: Watcher, optimum: Equilibrium | str | None = None) -> Result:
     """One certain day."""
-    return solve(case, settings, watcher)
+    return solve(case, settings, watcher, optimum)

@@ -1,6 +1,6 @@
 """The choices that a run takes besides its case."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from stackgrid.errors import InputError, hint
 
@@ -15,7 +15,7 @@ class Settings:
     seed: int = 0
     workers: int = 1
     scheduler: str | None = None
-    broker: str | None = None
+    broker: str | None = field(default=None, repr=False)  # it may hold a password
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -26,3 +26,10 @@ class Settings:
             raise InputError(f"The seed is {self.seed}, but must be 0 or more.")
         if self.workers < 1:
             raise InputError(f"The number of workers is {self.workers}, but must be at least 1.")
+        if (self.workers > 1) + (self.scheduler is not None) + (self.broker is not None) > 1:
+            raise InputError("Workers, a scheduler and a broker each say where the work is done. Give only one.")
+        if self.broker is not None and self.method != "iterative":
+            raise InputError(
+                f"The method {self.method} needs the followers' models, which never pass a broker. "
+                "Leave out the broker, or use the method iterative."
+            )

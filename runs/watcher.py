@@ -21,6 +21,19 @@ class Watcher:
         """The loop has finished a round."""
 
 
+class Labelled(Watcher):
+    """Passes on the progress of one run among several, under its label."""
+
+    def __init__(self, watcher: Watcher, label: str) -> None:
+        self._watcher, self._label = watcher, label
+
+    def stage(self, doing: str) -> None:
+        self._watcher.stage(f"{self._label}: {doing}")
+
+    def round(self, progress: Progress) -> None:
+        self._watcher.round(progress)
+
+
 class _Live(Watcher):
     def __init__(self, display: Display) -> None:
         self._display, self._task, self._doing = display, display.add_task("Starting"), ""

@@ -128,6 +128,8 @@ class Leader(Table):
     """The rule for its prices. A case without one is solved centrally."""
     strategy: Annotated[Plugin, _plugin("leader strategy"), _DUMP] = Field("negotiate")  # type: ignore[assignment]
     """How it looks for prices: a name, `FILE.py[:CLASS]`, or a table with `name` and the strategy's parameters."""
+    reply_timeout: Positive | None = None
+    """Seconds to wait for followers in other processes. The default is 60 over a broker, and otherwise no limit."""
     carbon: Carbon | None = None
     """What it pays for emission."""
     islanding_reserve: bool = False

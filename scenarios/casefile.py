@@ -7,12 +7,13 @@ from typing import Any
 
 from stackgrid.errors import InputError, hint
 from stackgrid.scenarios.plugins import FILE_REFERENCE
+from stackgrid.scenarios.population.draws import MODIFIERS, is_draw
 from stackgrid.scenarios.text import read_text
 
 Tables = dict[str, Any]
 
 BUNDLED = Path(__file__).parent / "cases"
-_NAMED_TABLES = ("followers", "devices", "lines")
+_NAMED_TABLES = ("followers", "populations", "devices", "lines")
 
 
 def bundled_cases() -> dict[str, Path]:
@@ -61,6 +62,8 @@ def extended(tables: Tables, folder: Path, extended_by: tuple[Path, ...] = ()) -
 
 def anchored(value: Any, folder: Path, key: str = "") -> Any:
     """`value` with each path that it holds made absolute."""
+    if isinstance(value, dict) and isinstance(value.get("choice"), list):  # a population's draw
+        return value | {"choice": [anchored(option, folder, key) for option in value["choice"]]}
     if isinstance(value, dict):
         return value if key == "where" else {k: anchored(v, folder, str(k)) for k, v in value.items()}
     if key in ("file", "series", "history") and isinstance(value, str | Path):
@@ -76,6 +79,8 @@ def _path(text: str, folder: Path) -> Path:
 
 def _merged(base: Any, over: Any, key: str = "") -> Any:
     if not (isinstance(base, dict) and isinstance(over, dict)):
+        return over
+    if key != "devices" and (is_draw(over) or (is_draw(base) and not over.keys() <= MODIFIERS)):
         return over
     kind = "name" if key == "strategy" else "type"
     if key != "network" and kind in over and over[kind] != base.get(kind):

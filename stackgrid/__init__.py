@@ -14,10 +14,15 @@ if TYPE_CHECKING:
     from stackgrid.agents.strategies.market import Market as Market
     from stackgrid.market.bilevel import solve_bilevel as solve_bilevel
     from stackgrid.runs.checking import check as check
+    from stackgrid.runs.compare import compare as compare
+    from stackgrid.runs.learning import make_env as make_env
     from stackgrid.runs.loading import load_case as load_case
     from stackgrid.runs.reopening import open_run as open_run
+    from stackgrid.runs.replay.islanding import island as island
+    from stackgrid.runs.reproduce import reproduce as reproduce
     from stackgrid.runs.run import run as run
     from stackgrid.runs.stress import stress as stress
+    from stackgrid.runs.sweep import sweep as sweep
     from stackgrid.scenarios.device import Device as Device
     from stackgrid.scenarios.device import Window as Window
     from stackgrid.scenarios.profiles import Profile as Profile
@@ -34,13 +39,18 @@ _HOMES = {
     "Profile": "scenarios.profiles",
     "Window": "scenarios.device",
     "check": "runs.checking",
+    "compare": "runs.compare",
     "fit_days": "scenarios.uncertainty.fitting",
+    "island": "runs.replay.islanding",
     "load_case": "runs.loading",
+    "make_env": "runs.learning",
     "open_run": "runs.reopening",
     "reduce_days": "scenarios.uncertainty.reduction",
+    "reproduce": "runs.reproduce",
     "run": "runs.run",
     "solve_bilevel": "market.bilevel",
     "stress": "runs.stress",
+    "sweep": "runs.sweep",
 }
 
 __all__ = ["InfeasibleError", "InputError", "StackgridError", "StackgridWarning"]
