@@ -7,6 +7,7 @@ from typing import Any
 from stackgrid.errors import warn
 from stackgrid.market.exact import Equilibrium
 from stackgrid.runs.folder import check_free
+from stackgrid.runs.island import with_replay
 from stackgrid.runs.loading import CaseLike, load_case
 from stackgrid.runs.methods import solve
 from stackgrid.runs.result import Result
@@ -53,6 +54,7 @@ def run_case(case: Case, settings: Settings, watcher: Watcher) -> Result:
         result = solve_sampled(case, settings, watcher, run_day)
     else:
         result = run_day(case, settings, watcher)
+    result = with_replay(result, watcher)
     for caution in result.cautions:
         warn(caution)
     return result

@@ -15,10 +15,10 @@ if TYPE_CHECKING:
     from stackgrid.market.bilevel import solve_bilevel as solve_bilevel
     from stackgrid.runs.checking import check as check
     from stackgrid.runs.compare import compare as compare
+    from stackgrid.runs.island import island as island
     from stackgrid.runs.learning import make_env as make_env
     from stackgrid.runs.loading import load_case as load_case
     from stackgrid.runs.reopening import open_run as open_run
-    from stackgrid.runs.replay.islanding import island as island
     from stackgrid.runs.reproduce import reproduce as reproduce
     from stackgrid.runs.run import run as run
     from stackgrid.runs.stress import stress as stress
@@ -41,7 +41,7 @@ _HOMES = {
     "check": "runs.checking",
     "compare": "runs.compare",
     "fit_days": "scenarios.uncertainty.fitting",
-    "island": "runs.replay.islanding",
+    "island": "runs.island",
     "load_case": "runs.loading",
     "make_env": "runs.learning",
     "open_run": "runs.reopening",
