@@ -81,7 +81,7 @@ def _facts(scenarios: Scenarios, rows: list[dict[str, Any]]) -> dict[str, Any]:
         counts = [f"{count:,} {what}" for count, what in ((len(failed), "infeasible"), (unsolved, "unsolved")) if count]
         warn(f"The figures leave out some of the {len(scenarios):,} scenarios: {' and '.join(counts)}.")
     weights = np.array([row["probability"] for row in answered])
-    plain_sample = facts["drawn"] and "reduction" not in facts
+    plain_sample = bool(facts["drawn"]) and "reduction" not in facts
     for figure in ("leader_profit", "total_cost"):
         if answered and answered[0].get(figure) is not None:
             facts[figure] = weighted_spread(np.array([row[figure] for row in answered]), weights, plain_sample)

@@ -9,7 +9,7 @@ from scipy import sparse
 from stackgrid.agents.pinning import PRECISE
 from stackgrid.arrays import Array, Indices
 from stackgrid.program import Program
-from stackgrid.solver import Solver
+from stackgrid.solver import Solver, SolverError
 
 
 def minimise_in_turn(program: Program, objectives: Sequence[Array]) -> Array | None:
@@ -22,8 +22,10 @@ def minimise_in_turn(program: Program, objectives: Sequence[Array]) -> Array | N
         cost = objective / (np.abs(objective).max() or 1)
         solver.set_costs(columns, cost)
         solution = solver.solve()
+        if solution.status == "infeasible" and values is None:
+            return None
         if solution.status != "optimal":
-            return values
+            raise SolverError(f"A sampled day became {solution.status}. Give each grid a max_import and a max_export.")
         values, duals = solution.values, solver.duals()
         held = columns[np.abs(cost - program.matrix.T @ duals) > 1e-8]
         solver.set_bounds(held, values[held], values[held])

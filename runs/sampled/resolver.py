@@ -36,7 +36,7 @@ class Resolver:
         self._slopes = {name: self._probe(name) for name in days}
         self._check()
         self._solver = Relaxed(self._base)
-        moved = sum(abs(slopes).sum(axis=1) for slopes in self._slopes.values())
+        moved = abs(sparse.hstack(list(self._slopes.values()))).sum(axis=1)
         self.priced: list[int] = np.flatnonzero(moved[: len(self._base.cost)]).tolist()
 
     def solve(self, day: Day, time_limit: float | None = None) -> tuple[Program, Solution]:
@@ -51,7 +51,7 @@ class Resolver:
         return replace(self._base, offset=self._base.offset + float(offset[0]), **moved)
 
     def _predicted(self, day: Day) -> Array:
-        return np.sum([slopes @ (day[name] - self._mean[name]) for name, slopes in self._slopes.items()], axis=0)
+        return np.asarray(sum(slopes @ (day[name] - self._mean[name]) for name, slopes in self._slopes.items()))
 
     def _probe(self, name: str) -> sparse.csc_array:
         """The slope of every number in each step of a series.
@@ -75,9 +75,9 @@ class Resolver:
         return sparse.csc_array(np.column_stack([response(step) for step in np.eye(steps)]))
 
     def _check(self) -> None:
-        """Compare with fresh builds at the lowest and highest values, where a kink shows, and on two of the days."""
-        for pick in (lambda v: v.min(axis=0), lambda v: v.max(axis=0), lambda v: v[0], lambda v: v[-1]):
-            day = {name: pick(values) for name, values in self._days.items()}
+        """Compare with fresh builds where a kink would show: with all series low, all high, and each alone high."""
+        low, high = ({name: pick(days, axis=0) for name, days in self._days.items()} for pick in (np.min, np.max))
+        for day in (low, high, *(low | {name: high[name]} for name in high)):
             change = self._change(day)
             if (np.abs(change - self._predicted(day)) > 1e-9 * (np.abs(self._origin) + np.abs(change)) + 1e-10).any():
                 raise NotAffineError

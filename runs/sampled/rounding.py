@@ -44,7 +44,7 @@ class Relaxed:
         def breach(moved: Array) -> Array:
             after = activity + self._entries.data * (moved - now)[places]
             excess = np.abs(after - np.clip(after, program.row_lower[rows], program.row_upper[rows]))
-            return np.bincount(places, excess, len(now))
+            return np.bincount(places, excess, len(now)).astype(float)
 
         down, up = np.floor(now + 1e-9), np.ceil(now - 1e-9)
         return np.where(breach(down) <= breach(up), down, up)

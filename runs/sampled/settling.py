@@ -50,7 +50,7 @@ def settle(case: Case, model: pyo.ConcreteModel, plan: Outcome, missed: bool) ->
     supply_cost = pyo.value(model.leader.cost) + hours * _reserve_cost(case.leader.devices, plan.dispatch)
     members = [(case.followers[name].count, follower) for name, follower in followers.items()]
     profit = None if plan.leader_profit is None else sum(count * f.bill for count, f in members) - supply_cost
-    unserved, spilled = (hours * sum(n * found[part] for n, found in imbalances) for part in ("unserved", "spilled"))
+    unserved, spilled = hours * np.sum([[n * one["unserved"], n * one["spilled"]] for n, one in imbalances], axis=0)
     return Realised(
         Outcome(plan.status, None, profit, supply_cost, dispatch, followers),
         supply_cost + sum(count * follower.own_cost for count, follower in members),

@@ -1,5 +1,6 @@
 """Tying each uncertain series to the profiles that move with it, and reading its history into the case."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.profiles import Reading
 from stackgrid.scenarios.series import Source, read_history
+from stackgrid.scenarios.series.words import fold
 from stackgrid.scenarios.uncertainty.days import MIN_FITTED, Days, as_days, require_variation
 from stackgrid.scenarios.uncertainty.draws import cars
 from stackgrid.scenarios.uncertainty.keys import profiles
@@ -48,9 +50,9 @@ def _tied(name: str, series: UncertainSeries, known: dict[str, Array], reading: 
     """The series with its keys and forecast. None for a column that is left unread, as by a disabled device."""
     read = {id(values): source for source, values in reading.used}
     readers = {key: read[id(values)] for key, values in known.items() if id(values) in read}
-    keys = series.keys or {key: source.scale for key, source in readers.items() if source.column == name}
+    keys = series.keys or {key: source.scale for key, source in readers.items() if fold(source.column) == fold(name)}
     if not keys:
-        if _is_column(name, reading):
+        if _is_unread(name, reading):
             return None
         columns = sorted({source.column for source in readers.values()})
         raise InputError(
@@ -71,12 +73,13 @@ def _tied(name: str, series: UncertainSeries, known: dict[str, Array], reading: 
     return series.model_copy(update={"keys": keys, "forecast": forecast})
 
 
-def _is_column(name: str, reading: Reading) -> bool:
+def _is_unread(name: str, reading: Reading) -> bool:
+    """Whether the `series` file has such a column, and no profile reads it under another spelling."""
     try:
-        reading.values(name, None)
+        column = replace(reading, used=[]).values(name, None)
     except ValueError:
         return False
-    return True
+    return not any(np.array_equal(values, source.scale * column) for source, values in reading.used)
 
 
 def _history(name: str, series: UncertainSeries, table: Uncertainty, horizon: Horizon) -> Any:

@@ -70,4 +70,5 @@ def _conditional_quantile(w: Array, u: Array, theta: float) -> Array:
     if abs(theta) < 1e-6:
         return w
     rest = (1 - w) * np.exp(-theta * u)
-    return np.clip(np.log((w + rest) / (w * np.exp(-theta) + rest)) / theta, _EDGE, 1 - _EDGE)
+    v: Array = np.log((w + rest) / (w * np.exp(-theta) + rest)) / theta
+    return np.clip(v, _EDGE, 1 - _EDGE)

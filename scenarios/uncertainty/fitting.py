@@ -27,7 +27,7 @@ class DayModel:
     @property
     def parameters(self) -> pd.DataFrame:
         """One row a step, and a column for each series and parameter."""
-        columns = {}
+        columns: dict[tuple[str, str], Array] = {}
         for name in self.tau:
             fitted = self._marginals[name]
             first, second = PARAMETERS[fitted.distribution]

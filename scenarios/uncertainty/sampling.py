@@ -15,7 +15,7 @@ def noisy(forecast: Array, sigma: float, count: int, rng: np.random.Generator) -
 
     A forecast that is never negative is cut off at zero.
     """
-    days = forecast + sigma * np.abs(forecast).mean() * rng.standard_normal((count, len(forecast)))
+    days: Array = forecast + sigma * np.abs(forecast).mean() * rng.standard_normal((count, len(forecast)))
     return np.maximum(days, 0) if forecast.min() >= 0 else days
 
 

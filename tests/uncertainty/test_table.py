@@ -26,6 +26,14 @@ def test_a_series_goes_with_the_last_device_that_reads_it():
     assert list(load_case("dso-hydrogen-scenarios", off).uncertainty.series) == ["load", "solar"]
 
 
+def test_a_series_is_never_dropped_for_its_spelling(tmp_path):
+    day = write_history(tmp_path / "day.csv", 1, **{"Load [kW]": np.arange(24)})
+    keys = {"series": str(day), "horizon.start": "2025-01-01", LOAD: "Load [kW]"}
+    assert load_case(shop(series={"load_kw": {"sigma": 0.1}}), keys).uncertainty.series["load_kw"].keys == {LOAD: 1}
+    with pytest.raises(InputError, match=r"no profile reads a column of that name.*Load \[kW\]"):
+        load_case(shop(series={"load": {"sigma": 0.1}}), keys)
+
+
 def test_a_history_file_takes_the_place_of_the_synthetic_one_and_travels_with_the_case(tmp_path):
     history = random_history(tmp_path / "past.csv", load=np.repeat([0.5, 0.5, 0.5, 0.9], 24))
     (tmp_path / "mine.toml").write_text('extends = "dso-hydrogen-scenarios"\nuncertainty.history = "past.csv"')
