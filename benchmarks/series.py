@@ -32,7 +32,7 @@ def seconds(path: Path, column: str) -> float:
 def main() -> None:
     print("years      MB  first s  next column s  again s  x pandas  peak MB")
     with tempfile.TemporaryDirectory() as folder:
-        for years in (1, 2, 4):
+        for years in (1, 2):
             path = export(Path(folder) / f"{years}.csv", years)
             start = time.process_time()
             pd.to_datetime(pd.read_csv(path, sep=";", decimal=",")["time"], format=STAMP)

@@ -48,7 +48,8 @@ def decode(content: bytes, name: str, encoding: str | None = None) -> str:
     errors = "strict" if encoding else "surrogateescape"
     encoding = encoding or guess_encoding(content)
     try:
-        text = _STRAY.sub(_windows_letter, content.decode(encoding, errors))
+        text = content.decode(encoding, errors)
+        text = text if text.isascii() else _STRAY.sub(_windows_letter, text)
     except UnicodeError:
         raise InputError(f"{name} is not valid {encoding} text. Save it again as UTF-8.") from None
     text = text.lstrip("\ufeff").rstrip("\x00\x1a")  # padding, and the end mark of DOS
@@ -68,6 +69,8 @@ def guess_encoding(content: bytes) -> str:
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4 > 10 * min(even, odd):  # in UTF-16, every other byte of a digit is zero
         return "utf-16-le" if odd > even else "utf-16-be"
+    if content.isascii():
+        return "utf-8"
     text = content.decode("utf-8", "surrogateescape")
     stray = len(text) - len(_STRAY.sub("", text))
     letters = len(text) - len(text.encode("ascii", "ignore")) - stray

@@ -24,7 +24,8 @@ def find_across(grid: Grid, blank: Sheet) -> Sheet | None:
         by_date = kind(header[times[0]]) == "date"
         days, hours = _left_gives(header[: times[0]], [rows[later] for later in sample(below)], by_date)
         if not days and not hours:
-            return _turned([header, *(rows[later] for later in below)], times, sheet)
+            above = [row for row in rows[:at] if len(row) == len(header) and has_values(row[times[0] :])]
+            return _turned([header, *above, *(rows[later] for later in below)], times, sheet)
         if days != hours and hours == by_date:
             return _melted(grid, header, below, times, sheet)
     rows = [row for row in rows if len(row) > 1]

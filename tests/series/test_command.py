@@ -11,7 +11,11 @@ from stackgrid.runs.commands.series import series
 TIMES = pd.date_range("2026-10-24", "2026-10-26", freq="30min", tz="Europe/Berlin", inclusive="left")
 LINES = [
     "Time (CET/CEST);Zone;Price [EUR/MWh]",
-    *(f"{time:%d.%m.%Y %H:%M};{zone};{n},5" for n, time in enumerate(TIMES) for zone in ("north", "south")),
+    *(
+        f"{time:%d.%m.%Y %H:%M};{zone};{n if zone == 'north' else 0},5"
+        for n, time in enumerate(TIMES)
+        for zone in ("north", "south")
+    ),
 ]
 PRICE = ["--column", "price", "--where", "zone=north"]
 

@@ -88,6 +88,10 @@ LAYOUTS = {
     "hours by days": ["hour,2024-06-04,2024-06-05", *rows("{he},0,{v}")],
     "channels by hours": [f"date,type,{across('H{he}')}", f"{DAY},load,{across('0')}", f"{DAY},price,{across('{v}')}"],
     "across": [f"time,{across('{t}')}", f"load,{across('0')}", f"price,{across('{v}')}"],
+    "across below dates": [
+        f"{key},{','.join(rows(pattern, days=2))}"
+        for key, pattern in (("date", "{t:%Y%m%d}"), ("time", "{t:%R}"), ("price", "{v}"))
+    ],
     "across by hour": [
         "Market;Issued 04/06/2024 - 13:20;;",
         f";{across('{he}', ';')};",
