@@ -48,12 +48,13 @@ def blame(who: str, module: str, error: BaseException) -> StackgridError:
     if isinstance(error.__cause__, StackgridError):  # scipy's optimisers wrap what their objective raises
         return error.__cause__
     frames = list(traceback.walk_tb(error.__traceback__))
-    frame, line = ([at for at in frames if at[0].f_globals.get("__name__") == module] or frames)[-1]
-    file, what = frame.f_code.co_filename, str(error).strip().partition("\n")[0].rstrip(".")
+    places = [(frame.f_code.co_filename, line) for frame, line in frames if frame.f_globals.get("__name__") == module]
+    what = str(error).strip().partition("\n")[0].rstrip(".")
     if isinstance(error, SyntaxError) and error.filename:
-        file, line, what = error.filename, error.lineno or 1, error.msg
+        places, what = [(error.filename, error.lineno or 1)], error.msg
+    where = " at {}, line {}".format(*places[-1]) if places else ""
     advice = ". Change a copy of the array" if what.endswith("is read-only") else ""
-    return InputError(f"{who} raised {type(error).__name__} at {file}, line {line}{': ' * bool(what)}{what}{advice}.")
+    return InputError(f"{who} raised {type(error).__name__}{where}{': ' * bool(what)}{what}{advice}.")
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,8 @@ class Catalog:
         table = {self.key: self.default} | (given if isinstance(given, dict) else {self.key: given})
         if table[self.key] is None:
             raise ValueError(f"has no {self.key}. {hint('', self.built_in)}")
+        if isinstance(table[self.key], Path):
+            table[self.key] = str(table[self.key].absolute())
         found = self.find(table[self.key])
         if isinstance(table[self.key], type):
             table[self.key] = found.__name__

@@ -68,7 +68,7 @@ def _price_range(market: Market, given: float | None) -> Range:
 
 
 def _search(market: Market, shape: Callable[..., ArrayLike], ranges: Sequence[Range]) -> None:
-    """Post a grid of levels, then ever finer ones around the best. Profit jumps, so this may miss the very best."""
+    """Post a coarse grid, a finer line along each level, and ever finer grids around the best. It is a local search."""
     low, high = np.array(ranges).T
     scores: dict[bytes, float] = {}
 
@@ -78,8 +78,10 @@ def _search(market: Market, shape: Callable[..., ArrayLike], ranges: Sequence[Ra
             scores[key] = market.score(market.post(prices))
         return scores[key]
 
-    parts = 32 if np.count_nonzero(high > low) < 2 else 8
-    best = max(product(*np.linspace(low, high, parts + 1).T), key=score)
+    best = max(product(*np.linspace(low, high, 9).T), key=score)
+    parts = 32
+    for at, line in enumerate(np.linspace(low, high, parts + 1).T):
+        best = max(((*best[:at], level, *best[at + 1 :]) for level in line), key=score)
     while (parts := 2 * parts) < 2 / FINEST:
         around = np.clip(best + np.outer([0, -1, 1], (high - low) / parts), low, high)
         best = max(product(*around.T), key=score)

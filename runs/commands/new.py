@@ -32,7 +32,7 @@ def strategy(
 ) -> None:
     """Write a leader's strategy."""
     file = _write("follower.py" if follower else "leader.py", file)
-    flags = ["--set", f"followers.*.strategy={file}"] if follower else ["--leader-strategy", str(file)]
+    flags = ["--set", f"followers.MG3.strategy={file}"] if follower else ["--leader-strategy", str(file)]
     _tell(file, ["dso-hydrogen", *flags], as_json)
 
 
