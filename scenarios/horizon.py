@@ -49,9 +49,9 @@ def localise(moment: date, timezone: str | None) -> pd.Timestamp:
 class Horizon(Table):
     """The span that is planned."""
 
-    steps: int = Field(0, ge=0, le=MAX_STEPS)
+    steps: int = Field(default=0, ge=0, le=MAX_STEPS)
     """Number of steps. With a `start` date it may be left out, for that local day of 23, 24 or 25 hours."""
-    step_hours: float = Field(1.0, ge=1 / 3600, le=8784)
+    step_hours: float = Field(default=1.0, ge=1 / 3600, le=8784)
     """Length of a step, in hours."""
     start: Moment | None = None
     """Date or date-time of the first step. Dated files are cut to it."""
