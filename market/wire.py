@@ -67,6 +67,7 @@ def _name(kind: type) -> str:
 
 def _types(*bases: type) -> dict[str, type[Message]]:
     kinds: list[Any] = [kind for base in bases for kind in base.__subclasses__()]
+    kinds = [kind for kind in kinds if not kind.__module__.startswith("stackgrid.runs")]  # a replay's stay in process
     return {_name(kind): kind for kind in kinds} | (_types(*kinds) if kinds else {})
 
 

@@ -60,12 +60,12 @@ class _Expansion:
         self._name, self._where = name, where
         self._own = self._read_own(given)
         self._template = {key: value for key, value in given.items() if key not in Population.model_fields}
-        own = self._own
-        self._rows = read_members(own.file, own.decimal, own.encoding) if own.file else Members({}, [])
+        own, self._shared = self._own, dict(_leaves(self._template))
+        devices = {key[1] for key in self._shared if key[0] == "devices" and len(key) > 1}
+        self._rows = read_members(own.file, own.decimal, own.encoding, devices) if own.file else Members({}, [])
         self._size = len(self._rows.lines) if own.size is None else own.size
         if own.file and self._size > len(self._rows.lines):
             raise InputError(f"{where}.size is {own.size}, but {own.file} has {len(self._rows.lines)} rows.")
-        self._shared = dict(_leaves(self._template))
         self._values: dict[Key, list[Any]] = {}
 
     def members(self) -> Iterator[tuple[str, Tables]]:

@@ -1,7 +1,8 @@
 """A table with a row for each member of a population, and a dotted key at the head of each column."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from stackgrid.scenarios.series.cells import Grid, cell_at, read_grids
 from stackgrid.scenarios.series.numbers import parse_number
 from stackgrid.scenarios.series.sheet import Sheet
 from stackgrid.scenarios.series.values import read_values
-from stackgrid.scenarios.text import read_bytes
+from stackgrid.scenarios.text import decode, read_bytes
 
 Key = tuple[str, ...]
 _LABELS = ("name", "bus", "role", "type", "strategy", "column", "file")  # text, even where they look like numbers
@@ -28,21 +29,23 @@ class Members:
     lines: list[int]
 
 
-def read_members(path: Path, decimal: str | None, encoding: str | None) -> Members:
-    grids = read_grids(read_bytes(path), str(path), encoding)
-    found = [(grid, at) for grid in grids if (at := _find_header(grid)) is not None]
+def read_members(path: Path, decimal: str | None, encoding: str | None, devices: Collection[str] = ()) -> Members:
+    """A header may spell the names of `devices` in any letter case."""
+    found = next(((grid, at) for grid in _readings(path, encoding) if (at := _find_header(grid)) is not None), None)
     if not found:
         raise InputError(f"{path} has no header of keys, such as name or devices.car.max_charge. Add one.")
-    grid, at = found[0]
+    grid, at = found
     header = grid.rows[at]
     body = [
         (line, row)
         for line, row in zip(grid.lines[at + 1 :], grid.rows[at + 1 :], strict=True)
-        if row != header and not row[0].startswith("#")
+        if row != header and not re.match(r"#( |$)|```", row[0])
     ]
     if not body:
         raise InputError(f"{path} has no row below its header. Add one for each member.")
     for line, row in body:
+        if re.fullmatch(r"(grand )?totals?|sum|mean|average", row[0].lower().rstrip(":")):
+            raise InputError(f"{path}, line {line} is a {row[0]!r} row, not a member. Remove it.")
         if len(row) > len(header):
             raise InputError(
                 f"{path}, line {line} has {len(row)} cells, and the header {len(header)}. "
@@ -54,11 +57,22 @@ def read_members(path: Path, decimal: str | None, encoding: str | None) -> Membe
     for number, title in enumerate(header):
         if not title and (number == 0 or not any(cells[number])):  # a data frame's index, or a gap
             continue
-        if not title or _key(title) in columns:
+        key = _key(title, devices)
+        if not title or key in columns:
             fault = f"two columns called {title!r}" if title else f"no key above column {number + 1}"
             raise InputError(f"{path} has {fault}. Give each column a key of its own.")
-        columns[_key(title)] = _values(sheet, number, _key(title), decimal, path.parent)
+        columns[key] = _values(sheet, number, key, decimal, path.parent)
     return Members(columns, lines)
+
+
+def _readings(path: Path, encoding: str | None) -> Iterator[Grid]:
+    """A separator is first told by the numbers that it parts. A table of text has none, so each is then tried."""
+    content = read_bytes(path)
+    grids = read_grids(content, str(path), encoding)
+    yield from grids
+    for separator in "" if content.startswith(b"PK\x03\x04") else ",;\t|":
+        (grid,) = read_grids(f"sep={separator}\n{decode(content, str(path), encoding)}".encode(), str(path), None)
+        yield replace(grid, lines=[line - 1 for line in grid.lines])
 
 
 def _find_header(grid: Grid) -> int | None:
@@ -70,14 +84,16 @@ def _find_header(grid: Grid) -> int | None:
 
 def _is_key(title: str) -> bool:
     first, *rest = _key(title)
-    return first in ("devices", "strategy") if rest else first in _PLAIN_KEYS
+    known = first in ("devices", "strategy") if rest else first in _PLAIN_KEYS
+    return known and not re.search(r"[,;\t|]", title)
 
 
-def _key(title: str) -> Key:
-    """Keys are lower case. A device's name is taken as it stands."""
+def _key(title: str, devices: Collection[str] = ()) -> Key:
     parts = [part.strip() for part in title.lstrip("#").split(".")]
-    named = parts[0].lower() == "devices"
-    return tuple(part if named and at == 1 else re.sub(r"\s+", "_", part.lower()) for at, part in enumerate(parts))
+    key = [re.sub(r"\s+", "_", part.lower()) for part in parts]
+    if key[0] == "devices" and len(key) > 1:
+        key[1] = parts[1] if parts[1] in devices else {name.lower(): name for name in devices}.get(key[1], parts[1])
+    return tuple(key)
 
 
 def _values(sheet: Sheet, at: int, key: Key, decimal: str | None, folder: Path) -> list[Any]:

@@ -33,8 +33,12 @@ class BrokerTransport:
         self._agent_of: dict[str, str] = {}
         self._faults: dict[str, str] = {}
         self._lost: dict[str, float] = {}
-        self.unseen: list[str] = []
+        self._copied: set[str] = set()
+
+    @property
+    def unseen(self) -> list[str]:
         """The followers of whose model the leader's case holds no true copy."""
+        return [name for name in self._case.followers if name not in self._copied]
 
     def __enter__(self) -> Self:
         """Knock with an invitation to nobody, which a leader who is already playing this game turns away."""
@@ -132,8 +136,8 @@ class BrokerTransport:
         case, name = self._case, introduction.sender
         if reason := disagreement(case, introduction):
             raise InputError(reason)
-        if letter.envelope.get("model") != fingerprint(case, name):
-            self.unseen.append(name)
+        if letter.envelope.get("model") == fingerprint(case, name):
+            self._copied.add(name)
         return replace(introduction, bus=case.bus_of(case.followers[name]))
 
     def _check_time(self, awaited: dict[str, Question], started: float) -> None:

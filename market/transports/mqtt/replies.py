@@ -32,7 +32,9 @@ def disagreement(case: Case, introduction: Introduction) -> str | None:
     """How a follower's place in the game differs from what the leader's case says of it."""
     name, follower = introduction.sender, case.followers[introduction.sender]
     terms = [("count", introduction.count, follower.count)]
-    if case.network and introduction.bus != SINGLE_BUS:  # without a network, a follower leaves its bus to the leader
+    if (
+        len(case.buses) > 1 and introduction.bus != SINGLE_BUS
+    ):  # without a network, a follower leaves its bus to the leader
         terms.append(("bus", introduction.bus, case.bus_of(follower)))  # type: ignore[arg-type]
     for key, theirs, ours in terms:
         if theirs != ours:
