@@ -54,7 +54,7 @@ class Storable:
 
         `folder` must be new or empty. With `overwrite`, it may also be an earlier run folder.
         """
-        from stackgrid.runs.report.page import render
+        from stackgrid.runs.report.page import first_page
 
         record = self._record()
         if keys := [key for key in record.about.get("fileless", ()) if key != "leader.strategy"]:
@@ -65,7 +65,7 @@ class Storable:
 
         def fill(empty: Path) -> None:
             write_record(record, empty)
-            (empty / REPORT).write_text(render(record), encoding="utf-8")
+            (empty / REPORT).write_text(first_page(record), encoding="utf-8")
 
         name = record.case["name"][:28] + ("" if record.kind == "run" else f"-{record.kind}")
         return place(fill, folder, overwrite, name)

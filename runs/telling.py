@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from stackgrid.runs.folder.placing import REPORT
-from stackgrid.runs.report.verdict import has_answer, outage_verdict, percent, remarks, tone, verdict
+from stackgrid.runs.report.verdict import has_answer, outage_verdict, percent, remarks, status, tone, verdict
 from stackgrid.runs.sampled.showing import show_uncertainty
 from stackgrid.runs.terminal import err, figure, out, print_table
 
@@ -43,7 +43,7 @@ def _print_methods(summary: dict[str, Any]) -> None:
     name = f"loop ({summary['strategy']})" if summary["strategy"] else summary["method"]
     money = figure(summary["leader_profit"]), figure(summary["total_cost"])
     rounds = f"{summary['rounds']:,}" if summary["strategy"] else "–"
-    rows = [[name, summary["status"], *money, rounds, f"{summary['seconds']:.1f}"]]
+    rows = [[name, status(summary), *money, rounds, f"{summary['seconds']:.1f}"]]
     best, bound = check["exact_profit"], check["upper_bound"]
     solved = best is not None and bound is not None and bound - best <= 1e-4 * abs(bound) + 1e-9
     proof = "proven" if check["proven"] else "not proven"

@@ -2,7 +2,7 @@
 
 from typer import Exit
 
-from stackgrid.errors import InfeasibleError
+from stackgrid.errors import InfeasibleError, InputError
 from stackgrid.runs.commands import options
 from stackgrid.runs.terminal import print_json
 
@@ -42,7 +42,12 @@ def run(
         print_json(result.summary)
     else:
         tell(result)
-    name_report(result.save(out, overwrite=overwrite), as_json)
+    try:
+        name_report(result.save(out, overwrite=overwrite), as_json)
+    except InputError as error:
+        if out is None:
+            raise
+        raise InputError(f"{error} This run was saved in {result.save()} instead.") from error
     if result.outcome.status == "interrupted":
         raise Exit(INTERRUPTED)
     if not result.outcome.feasible:

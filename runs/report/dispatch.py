@@ -14,9 +14,13 @@ from stackgrid.runs.report.parts import Figure, Panel
 from stackgrid.runs.report.view import View
 
 MOST_SIDE_BY_SIDE = 4
-MOST_DEVICES = 8
+MOST_DEVICES = 9
 MOST_CHOICES, MOST_VALUES = 1000, 600_000  # keep the page to a few MB
+_HATCH = {"shape": "/", "size": 5, "solidity": 0.25, "bgcolor": "white"}
+_EXCHANGE, _FOLLOWERS = "the exchange", "the followers"
 _COLOURS = {
+    _EXCHANGE: style.BLUE,
+    _FOLLOWERS: style.GREY,
     "grid": style.BLUE,
     "load": style.PALE,
     "renewable": style.GREEN,
@@ -38,6 +42,8 @@ class _Unit:
     type: str
     power: Array
     states: dict[str, Array] = field(default_factory=dict)
+    forgone: Any = 0.0
+    """The power that it would also have fed in or drawn, had none been curtailed or cut."""
 
 
 class Dispatch:
@@ -49,30 +55,29 @@ class Dispatch:
         self._exchange = dict(zip(view.tables["exchange"], view.tables["exchange"].to_numpy().T, strict=True))
         self._states = {"energy": f"Stored ({view.energy})", "mass": "Hydrogen (kg)", "temperature": "Temp. (°C)"}
 
-    def leader(self) -> Panel:
-        view, name = self._view, self._view.leader["name"]
-        drawn = self._figure(self._units(name, view.leader), "Followers' demand", self._demand)
-        caption = "Above zero, devices feed power in; below, they draw it."
-        caption += " Their sum meets what the followers buy." * bool(view.followers)
-        return Panel("dispatch", f"Dispatch and storage of {name}", caption, drawn, wide=True)
-
-    def followers(self) -> list[Panel]:
-        view, names = self._view, list(self._exchange)
-        if len(names) <= MOST_SIDE_BY_SIDE:
-            return [
-                Panel(f"follower {name}", name, self._describe(name), self.follower(name)) for name in self._exchange
-            ]
-        units = [u for name in names for u in self._units(name, view.followers[name], view.followers[name]["count"])]
-        drawn = self._figure(_merged(units, 0), "Sold to the leader", -self._demand)
-        offered = names[: min(MOST_CHOICES, MOST_VALUES * len(names) // ((len(units) + 1) * 2 * view.horizon.steps))]
-        caption = "All followers together, by type of device. Choose one to see a single member."
-        caption += f" The first {len(offered):,} are listed; dispatch.csv has them all." * (offered != names)
-        choices = {f"All {len(names):,} followers": drawn} | {name: self.follower(name) for name in offered}
-        return [Panel("followers", "Followers' dispatch and storage", caption, drawn, True, choices)]
+    def panels(self) -> list[Panel]:
+        view, names, leader = self._view, list(self._exchange), self._view.leader["name"]
+        units = self._units(leader, view.leader) + [_Unit("Followers", _FOLLOWERS, -self._demand)] * bool(names)
+        few = len(names) <= MOST_SIDE_BY_SIDE
+        first = Panel("dispatch", leader, "The leader.", self._figure(units), wide=not few or len(names) % 2 == 0)
+        if few:
+            return [first, *(Panel(f"follower {n}", n, self._describe(n), self.follower(n)) for n in names)]
+        return [first, self._crowd(names)]
 
     def follower(self, name: str) -> Figure:
         units = self._units(name, self._view.followers[name])
-        return self._figure(units, "Sold to the leader", -self._exchange[name])
+        return self._figure([*units, _Unit("Exchange", _EXCHANGE, self._exchange[name])])
+
+    def _crowd(self, names: list[str]) -> Panel:
+        view = self._view
+        units = [u for name in names for u in self._units(name, view.followers[name], view.followers[name]["count"])]
+        drawn = self._figure([*_merged(units, 0), _Unit("Exchange", _EXCHANGE, self._demand)])
+        values_each = 2 * view.horizon.steps * (len(units) / len(names) + 1)
+        offered = names[: min(MOST_CHOICES, int(MOST_VALUES / values_each))]
+        caption = "Together, they are summed by type of device. Choose one to see a single member."
+        caption += f" The first {len(offered):,} are listed; dispatch.csv has them all." * (offered != names)
+        choices = {f"All {len(names):,} followers": drawn} | {name: self.follower(name) for name in offered}
+        return Panel("followers", "Followers", caption, drawn, True, choices)
 
     @cached_property
     def _demand(self) -> Array:
@@ -81,10 +86,10 @@ class Dispatch:
 
     def _describe(self, name: str) -> str:
         follower = self._view.followers[name]
-        members = f"One of {follower['count']:,} identical members. " * (follower["count"] > 1)
+        members = f", one of {follower['count']:,} identical members" * (follower["count"] > 1)
         errors = any("error" in device for device in follower["devices"].values())
         means = " These are means over its private scenarios." * errors
-        return f"{members}Where its devices sum to less than zero, this {follower['role']} buys.{means}"
+        return f"A follower ({follower['role']}){members}.{means}"
 
     def _units(self, agent: str, table: dict[str, Any], members: int = 1) -> list[_Unit]:
         units = []
@@ -94,7 +99,8 @@ class Dispatch:
             kind = PurePath(device["type"]).name.rpartition(":")[2]
             label = f"{name} (loss)" if "to_injection" in schedule else name
             unit = _Unit(label, kind, members * (schedule["injection"] + schedule.get("to_injection", 0)))
-            for state in (state for state in self._states if state in schedule):
+            unit.forgone = members * (schedule.get("curtailed", 0.0) - schedule.get("cut", 0.0))
+            for state in (state for state in self._states if state in schedule and schedule[state].any()):
                 values = schedule[state]
                 given = device.get("tank", device).get(f"initial_{state}", np.nan)
                 first = values[-1] if kind == "ev" else given if isinstance(given, int | float) else np.nan
@@ -102,30 +108,34 @@ class Dispatch:
             units.append(unit)
         return units
 
-    def _figure(self, units: list[_Unit], total: str, values: Array) -> Figure:
+    def _figure(self, units: list[_Unit]) -> Figure:
         view, units = self._view, _merged(units, MOST_DEVICES)
         rows = [state for state in self._states if any(state in unit.states for unit in units)]
         noise = 1e-7 * max((np.abs(unit.power).max() for unit in units), default=0)
         data = []
         for unit, colour in zip(units, _colours(units), strict=True):
             group = {"legendgroup": style.text(unit.name, 200)}
-            sides = [side for side in (1, -1) if (side * unit.power).max() > noise] or [1]
-            for side in sides:
-                area = {"stackgroup": str(side), "fillcolor": style.faded(colour, 0.85), "showlegend": side == sides[0]}
+            sides = [side for side in (1, -1) if (side * unit.power).max() > noise]
+            name = unit.name if sides else f"{unit.name} (idle)"
+            for at, side in enumerate(sides or [1]):
+                area = {"stackgroup": str(side), "fillcolor": style.faded(colour, 0.85), "showlegend": at == 0}
                 one_way = side * (side * unit.power).clip(min=0)
-                data.append(view.steps(unit.name, one_way, {"width": 0, "color": colour}, **area, **group))
+                data.append(view.steps(name, one_way, {"width": 0, "color": colour}, **area, **group))
             for state, levels in unit.states.items():
+                shown = np.where(levels > 0, levels, np.nan) if unit.type == "ev" else levels  # a car that is away
                 place = {"yaxis": f"y{rows.index(state) + 2}", "showlegend": False}
-                data.append(view.levels(unit.name, levels, {"color": colour, "width": 2}, **place, **group))
-        if view.followers:
-            data.append(view.steps(total, values, {"color": style.INK, "width": 1.8}))
-        height = 340 + 105 * len(rows)
-        drawn = view.over_time(data, f"Power fed in ({view.power})", height=height)
-        layout, share = drawn["layout"], 105 / (height - 90)
+                data.append(view.levels(unit.name, shown, {"color": colour, "width": 2}, **place, **group))
+        for name, side, colour in (("Curtailed", 1, style.GREEN), ("Load cut", -1, style.GREY)):
+            if np.max(forgone := sum(np.maximum(side * unit.forgone, 0) for unit in units)) > noise:
+                hatched = {"stackgroup": str(side), "fillpattern": _HATCH | {"fgcolor": colour}}
+                data.append(view.steps(name, side * forgone, {"width": 0, "color": colour}, **hatched))
+        height = 340 + 115 * len(rows)
+        drawn = view.over_time(data, f"Power ({view.power})", height=height)
+        layout, share = drawn["layout"], 115 / (height - 90)
         layout["yaxis"]["domain"] = [share * len(rows), 1]
         for at, state in enumerate(rows):
             foot, scale = share * (len(rows) - 1 - at), "normal" if state == "temperature" else "tozero"
-            domain = [foot, foot + 0.8 * share]
+            domain = [foot, foot + 0.78 * share]
             layout[f"yaxis{at + 2}"] = style.axis(self._states[state], domain=domain, rangemode=scale, nticks=4)
         layout["xaxis"] = view.time_axis | {"anchor": f"y{len(rows) + 1}" if rows else "y"}
         return drawn
@@ -144,7 +154,8 @@ def _merged(units: list[_Unit], most: int) -> list[_Unit]:
             for state in {state for unit in alike for state in unit.states}
         }
         label = kind.replace("_", " ") + f" ({count:,})" * (count > 1)
-        merged = _Unit(label, kind, np.sum([unit.power for unit in alike], axis=0), states)
+        power = np.sum([unit.power for unit in alike], axis=0)
+        merged = _Unit(label, kind, power, states, sum(unit.forgone for unit in alike))
         units = [*(unit for unit in units if unit.type != kind), merged]
     return units
 

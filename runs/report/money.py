@@ -116,8 +116,8 @@ def accounts(view: View) -> Listing | None:
     else:
         caption += " Regret is what a fresh solve at the final prices would save."
     rows = [
-        [name, *(row[key] for key in words), f"{row['count']:,}", *(figure(round(row[key], 6)) for key in figures)]
-        for name, row in table.head(MOST_ROWS).iterrows()
+        [name, *(row[key] for key in words), f"{row['count']:,}", *(figure(row[key]) for key in figures)]
+        for name, row in table.head(MOST_ROWS).round({"regret": 6, "bought": 7, "sold": 7}).iterrows()
     ]
     header = ["Follower", *words.values(), "Members", *figures.values()]
     return Listing(header, rows, caption + cut_short(table, "followers.csv"), 1 + len(words))

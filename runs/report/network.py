@@ -42,7 +42,7 @@ def network_panel(view: View, buses: pd.DataFrame, lines: pd.DataFrame, times: S
         "steps": [{"label": times[t], "method": "animate", "args": [[str(t)], at_once]} for t in shown],
     }
     xs, ys = zip(*drawing.places.values(), strict=True)
-    layout = {"height": 520, "hovermode": "closest", "sliders": [slider], "showlegend": True}
+    layout = {"height": 480, "hovermode": "closest", "sliders": [slider], "showlegend": True}
     drawn = style.figure(drawing.traces(peak), _hidden(xs), _hidden(ys), **layout)
     drawn["frames"] = [{"name": str(t), "data": drawing.traces(t)} for t in shown]
     caption = f"{about} Arrows show where power flows, and the square is the slack bus. It opens at the heaviest flow."
@@ -76,11 +76,11 @@ class _Drawing:
         pens = [(name, {"color": colour, "width": width}) for name, _, colour, width in _CLASSES]
         pens += [("No rating", {"color": style.GREY, "width": 2})]
         pens += [("Open or dead", {"color": style.PALE, "width": 1.5, "dash": "dot"})]
-        ends = np.array([[self.places[line["from"]], self.places[line["to"]]] for line in self._lines.values()])
+        ends = np.array([[self.places[line[end]] for end in ("from", "to")] for line in self._lines.values()], float)
         traces = []
         for kind in np.unique(self._kinds):
             chosen = ends[self._kinds[t] == kind]
-            path = np.pad(chosen, ((0, not len(chosen)), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)
+            path = np.pad(chosen, ((0, int(not len(chosen))), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)
             traces.append(style.line(pens[kind][0], *path.T, line=pens[kind][1], hoverinfo="skip"))
         return [*traces, self._arrows(t, ends), self._buses(t)]
 
@@ -93,33 +93,42 @@ class _Drawing:
         for name, flow, loading in zip(self._lines, np.abs(power), self._loading[t], strict=True):
             amount = "" if np.isnan(flow) else f"{figure(round(flow, 4))} {unit}"
             rated = "" if np.isnan(loading) else f", {percent(loading)} of its rating"
-            sizes += [0, (14 if self._small else 9) * bool(flow > 1e-6)]
+            sizes += [0, (16 if self._small else 10) * bool(flow > 1e-6)]
             labels += ["", f"{style.text(name)}: {amount or 'open'}" * self._small]
             notes += ["", f"Line {style.text(name)}: {amount or 'no flow'}{rated}"]
         marker = {"symbol": "arrow", "angleref": "previous", "size": sizes, "color": style.INK, "opacity": 1}
-        words = {"text": labels, "textposition": "top center", "hovertext": notes, "hoverinfo": "text"}
+        across, up = ((ends[:, 1] - ends[:, 0]) / (np.ptp(ends, axis=(0, 1)) + 1e-9) * (2.5, 1)).T
+        slanted = np.where(across * up > 0, "top left", "top right")
+        sides = np.where(abs(up) < 0.15 * abs(across), "top center", slanted)
+        words = {"text": labels, "textposition": sides.repeat(2).tolist(), "hovertext": notes, "hoverinfo": "text"}
         return style.line("Lines", *points.T, "markers+text", marker=marker, showlegend=False, **words)
 
     def _buses(self, t: int) -> dict[str, Any]:
         known = self._voltage[np.isfinite(self._voltage)]
-        low, high = min(known.min(initial=1), 0.999), max(known.max(initial=1), 1.001)
+        reach, labelled = np.abs(known - 1).max(initial=0.001), len(self.places) <= 150
+        inside = len(self.places) <= 40 and all(len(bus) <= 2 for bus in self.places)
         marker = {
-            "size": 24 if self._small else 14 if len(self.places) <= 150 else 7,
+            "size": 28 if self._small else 22 if inside else 13 if labelled else 7,
             "symbol": ["square" if bus == self._network["slack"] else "circle" for bus in self.places],
             "color": style.numbers(self._voltage[t]),
-            "colorscale": "Cividis",
-            "cmin": low,
-            "cmax": high,
+            "colorscale": [[0, style.ORANGE], [0.5, "#f7f7f7"], [1, style.SKY]],
+            "cmin": 1 - reach,
+            "cmax": 1 + reach,
             "colorbar": {"title": {"text": "Voltage (p.u.)", "side": "right"}, "thickness": 12, "outlinewidth": 0},
-            "line": {"color": "white", "width": 1.5},
+            "line": {"color": style.INK, "width": 1},
         }
         notes = [
             f"Bus {style.text(bus)}: "
             + ("dead" if np.isnan(voltage) else f"{voltage:.4f} p.u., feeds in {fed:,.4g} {self._view.power}")
             for bus, voltage, fed in zip(self.places, self._voltage[t], self._injection[t], strict=True)
         ]
-        labels = [f"<b>{style.text(bus, 14)}</b>" * (len(self.places) <= 150) for bus in self.places]
-        words = {"text": labels, "textposition": "bottom center", "hovertext": notes, "hoverinfo": "text"}
+        labels = [f"<b>{style.text(bus, 14)}</b>" * labelled for bus in self.places]
+        words = {
+            "text": labels,
+            "textposition": f"{'middle' if inside else 'bottom'} center",
+            "hovertext": notes,
+            "hoverinfo": "text",
+        }
         points = np.array(list(self.places.values()))
         return style.line("Buses", *points.T, "markers+text", marker=marker, showlegend=False, **words)
 

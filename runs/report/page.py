@@ -6,13 +6,13 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
-from markupsafe import Markup
+from markupsafe import Markup, escape
 from plotly.offline import get_plotlyjs
 
-from stackgrid.errors import InputError
+from stackgrid.errors import InputError, warn
 from stackgrid.runs.folder.placing import REPORT
 from stackgrid.runs.folder.reading import read_record
-from stackgrid.runs.folder.record import Record
+from stackgrid.runs.folder.record import Record, plain
 from stackgrid.runs.report.gallery import report_of
 from stackgrid.runs.report.parts import Report
 from stackgrid.runs.report.style import TEMPLATE
@@ -48,8 +48,17 @@ def redraw(folder: Path) -> tuple[Path, str]:
     return path, report.verdict
 
 
-def render(record: Record, report: Report | None = None) -> str:
-    report = report or report_of(record)
+def first_page(record: Record) -> str:
+    """The page for a new run folder. A fault in drawing must not cost the user a long run."""
+    try:
+        return render(record, report_of(record))
+    except Exception as error:
+        fault = f"The report could not be drawn: {error!r}. The summary and the tables are saved in full."
+        warn(fault)
+        return f'<!doctype html><meta charset="utf-8"><title>Stackgrid</title><p>{escape(fault)}</p>'
+
+
+def render(record: Record, report: Report) -> str:
     return _TEMPLATES.get_template("report.html").render(
         name=record.case["name"],
         report=report,
@@ -64,7 +73,7 @@ def render(record: Record, report: Report | None = None) -> str:
 def _embedded(report: Report) -> Markup:
     """The figures as JSON that cannot end its script element. A panel's choices share its time axis."""
     figures = [[panel.figure, *map(_without_clock, [*panel.choices.values()][1:])] for panel in report.panels()]
-    text = json.dumps({"template": TEMPLATE, "figures": figures}, separators=(",", ":"), allow_nan=False)
+    text = json.dumps({"template": TEMPLATE, "figures": figures}, separators=(",", ":"), allow_nan=False, default=plain)
     return Markup(text.replace("<", "\\u003c"))
 
 
@@ -84,7 +93,7 @@ def _scope(view: View) -> str:
 
 def _facts(record: Record) -> dict[str, str]:
     about = record.about
-    settings = (f"{key.replace('_', ' ')} {value}" for key, value in about["settings"].items() if value is not None)
+    settings = (f"{key} = {json.dumps(value)}" for key, value in about["settings"].items() if value is not None)
     return {
         "Made": about["created"].replace("T", " "),
         "Settings": ", ".join(settings),

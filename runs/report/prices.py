@@ -59,10 +59,12 @@ def exchange(view: View) -> Panel | None:
     table = view.tables["exchange"]
     if table.empty:
         return None
-    if table.shape[1] > MOST_LINES:
+    if table.shape[1] > len(style.COLOURS):
         data = view.spread("followers", table.to_numpy(), style.GREEN)
     else:
-        data = [view.steps(name, table[name], style.pen(at)) for at, name in enumerate(table)]
+        data = [
+            view.steps(name, table[name], {"color": colour}) for name, colour in zip(table, style.COLOURS, strict=False)
+        ]
     each = ", per member" if view.tables["followers"]["count"].max() > 1 else ""
     caption = f"The power that each follower buys{each}. Below zero, it sells."
     return Panel("exchange", "Followers' exchange", caption, view.over_time(data, f"Power bought ({view.power})"))
@@ -75,10 +77,11 @@ def progress(view: View) -> Panel | None:
     check, last, data = summary["verification"], max(summary["rounds"], 1), []
     if history["estimate"].notna().any():
         hope = {"color": style.ORANGE, "width": 1.5}
-        data.append(style.line("Strategy's estimate", history.index, history["estimate"], line=hope))
+        data.append(style.line("Estimate", history.index, history["estimate"], line=hope))
     if len(posted := history["profit"].dropna()):
         dots = {"color": style.faded(style.BLUE, 0.45), "size": 5}
-        data.append(style.line("Posted prices", posted.index, posted, "markers", marker=dots))
+        data.append(style.line("Posted", posted.index, posted, "markers", marker=dots))
+    if history["best_profit"].count() > 1:
         best = {"color": style.BLUE, "width": 2.5, "shape": "hv"}
         data.append(style.line("Best so far", history.index, history["best_profit"], line=best))
     levels = exact_levels(check)
@@ -89,7 +92,8 @@ def progress(view: View) -> Panel | None:
         data.append(style.line("Committed", [last], [profit], "markers", marker=star))
         levels["Committed"] = profit
     y, seen = style.axis(f"Leader's profit ({view.currency})"), history[["profit", "estimate"]].to_numpy()
-    caption = "Only posted prices that the leader can serve have a profit; the other rounds are questions."
+    caption = "A round has a profit where the leader posts prices and can serve the answers."
+    caption += " The estimate is what the strategy still hopes for." * bool(history["estimate"].count())
     if window := _window(seen[np.isfinite(seen)], list(levels.values())):
         y["range"], caption = window, f"{caption} Some rounds lie off the scale."
     shown = listing(name.lower() for name in exact_levels(check))

@@ -4,7 +4,7 @@ from stackgrid.runs.report import money, outages, prices, scenarios
 from stackgrid.runs.report.dispatch import Dispatch
 from stackgrid.runs.report.network import network_panel
 from stackgrid.runs.report.parts import Report, Section, Tile
-from stackgrid.runs.report.verdict import has_answer, percent, remarks, tone, verdict
+from stackgrid.runs.report.verdict import has_answer, percent, remarks, status, tone, verdict
 from stackgrid.runs.report.view import View
 from stackgrid.runs.terminal import figure
 
@@ -37,7 +37,7 @@ def _tiles(view: View) -> list[Tile]:
     if has_answer(summary):
         tiles.append(Tile("Total cost", figure(summary["total_cost"]), view.currency))
     rounds = f"{summary['rounds']:,} rounds, " if summary["strategy"] else ""
-    return [*tiles, Tile("Status", summary["status"].replace("_", " "), f"{rounds}{summary['seconds']:,.1f} s")]
+    return [*tiles, Tile("Status", status(summary), f"{rounds}{summary['seconds']:,.1f} s")]
 
 
 def _unanswered(view: View) -> list[Section]:
@@ -45,13 +45,18 @@ def _unanswered(view: View) -> list[Section]:
 
 
 def _answered(view: View) -> list[Section]:
-    dispatch, tables = Dispatch(view), view.tables
+    tables = view.tables
     means = "Prices and schedules are means over the scenarios, by probability." * ("scenarios" in view.summary)
     market = [prices.tariff(view), prices.exchange(view), money.payments(view), prices.progress(view)]
     sections = [
-        Section("Market", means, market),
+        Section("Costs" if view.tables["prices"].empty else "Market", means, market),
         scenarios.section(view),
-        Section("Dispatch", panels=[dispatch.leader(), *dispatch.followers()], listing=money.accounts(view)),
+        Section(
+            "Dispatch and storage",
+            "Power fed in is above zero, and power drawn is below. The solid areas balance.",
+            Dispatch(view).panels(),
+            money.accounts(view),
+        ),
     ]
     if "lines" in tables:
         about = "The true power flow of the plan, with the grid connected."

@@ -17,9 +17,10 @@ def stress_report(view: View) -> Report:
     summary, days = view.summary, view.tables["days"]
     money = {key: name for key, name in _MONEY.items() if summary[key] is not None}
     key, loss, hours = next(iter(money)), summary["loss_of_load"], summary["outage_hours"]
+    mean, planned = view.money(summary[key]["mean"]), view.money(summary["planned"][key])
     verdict = (
-        f"Over {summary['samples']:,} sampled days, the {money[key].lower()} averages {view.money(summary[key]['mean'])} "
-        f"against a planned {view.money(summary['planned'][key])}, and load is lost on {loss['days'] or 'none'} of them."
+        f"Over {summary['samples']:,} sampled days, the {money[key].lower()} averages {mean} against a planned "
+        f"{planned}, and load is lost on {loss['days'] or 'none'} of them."
     )
     remarks = [
         f"Each day loses the grid for {hours:g} h from a random step." * bool(hours),

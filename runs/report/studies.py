@@ -1,5 +1,6 @@
 """The reports of several runs side by side: comparisons and sweeps."""
 
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
@@ -11,7 +12,7 @@ from stackgrid.runs.report import style
 from stackgrid.runs.report.parts import MOST_ROWS, Listing, Panel, Report, Section, Tile, cut_short
 from stackgrid.runs.report.prices import MOST_LINES, exact_levels, wholesale_lines
 from stackgrid.runs.report.scenarios import mean_tariff
-from stackgrid.runs.report.verdict import has_answer, percent
+from stackgrid.runs.report.verdict import has_answer, percent, status
 from stackgrid.runs.report.view import View
 from stackgrid.runs.terminal import figure
 
@@ -34,7 +35,7 @@ def sweep_report(view: View) -> Report:
     runs = view.summary["runs"]
     keys, values = list(runs[0]["set"]), [[f"{value!s:.40}" for value in run["set"].values()] for run in runs]
     names = [", ".join(f"{key} = {value}" for key, value in zip(keys, row, strict=True)) for row in values]
-    panels = [*(_curves(view, runs, key) for key in _MONEY), _tariffs(view, runs, [", ".join(row) for row in values])]
+    panels = [*(_curves(view, runs, key) for key in _MONEY), _tariffs(view, runs, [_short(run["set"]) for run in runs])]
     sections = [Section("Across the sweep", "", panels, _listing(view, runs, keys, values))]
     return _report(view, f"A sweep of {listing(keys)} over {len(runs):,} points", names, "at", sections)
 
@@ -87,6 +88,19 @@ def _name(key: str) -> str:
     return key.removeprefix("leader_").replace("_", " ")
 
 
+def _short(values: dict[str, Any]) -> str:
+    return ", ".join(f"{'.'.join(key.split('.')[-2:])} = {value}" for key, value in values.items())
+
+
+def _with_unit(view: View, key: str) -> str:
+    units = {
+        r"(tariff\.(min|max|mean|fixed)|\.(curtail_)?cost)$": view.price,
+        r"(_power|\.power|max_(import|export|charge|discharge))$": view.power,
+        r"_energy$": view.energy,
+    }
+    return next((f"{key} ({unit})" for pattern, unit in units.items() if re.search(pattern, key)), key)
+
+
 def _curves(view: View, runs: list[Run], key: str) -> Panel | None:
     """A figure against the key with the most values, and a line for each setting of the others."""
     if all(run[key] is None for run in runs):
@@ -97,7 +111,7 @@ def _curves(view: View, runs: list[Run], key: str) -> Panel | None:
     places = given if numeric else [labels.index(str(value)) for value in given]
     curves: dict[str, list[tuple[float, float | None]]] = defaultdict(list)
     for place, run in sorted(zip(places, runs, strict=True), key=lambda point: point[0]):
-        others = ", ".join(f"{k.rpartition('.')[2]} = {v}" for k, v in run["set"].items() if k != along)
+        others = _short({k: v for k, v in run["set"].items() if k != along})
         curves[others or _MONEY[key]].append((place, run[key]))
     mode, many = "lines+markers" if numeric else "markers", len(curves) > len(style.COLOURS)
     data = []
@@ -105,7 +119,7 @@ def _curves(view: View, runs: list[Run], key: str) -> Panel | None:
         pen, marker = style.pen(0 if many else at), {"size": 4 if many or len(points) > 50 else 8, "symbol": at % 5}
         xs, ys = zip(*points, strict=True)
         data.append(style.line(name, xs, ys, mode, line=pen, marker=marker, opacity=0.4 if many else 1))
-    x = style.axis(along, zeroline=False) if numeric else style.categories(along, labels)
+    x = style.axis(_with_unit(view, along), zeroline=False) if numeric else style.categories(along, labels)
     y, caption = style.axis(f"{_MONEY[key]} ({view.currency})"), f"Against {along}."
     if gaps := sorted({place for place, run in zip(places, runs, strict=True) if not has_answer(run)}):
         foot, cross = min(run[key] for run in runs if run[key] is not None), {"symbol": "x", "color": style.RED}
@@ -134,7 +148,7 @@ def _progress(view: View, names: Sequence[str]) -> Panel | None:
         if len(best := part.tables["history"]["best_profit"].dropna()):
             pen, ends = (
                 style.pen(len(data)) | {"shape": "hv"},
-                {"size": [7 * (at == best.index[-1]) for at in best.index]},
+                {"size": [0] * (len(best) - 1) + [7]},
             )
             data.append(style.line(name, best.index, best, "lines+markers", line=pen, marker=ends))
     if not data:
@@ -148,7 +162,7 @@ def _listing(view: View, runs: list[Run], keys: Sequence[str], labels: Sequence[
     rows = []
     for label, run in zip(labels[:MOST_ROWS], runs, strict=False):
         check = run["verification"]
-        words = [*label, run["status"].replace("_", " "), check["verdict"].replace("_", " ")]
+        words = [*label, status(run), check["verdict"].replace("_", " ")]
         gap = "–" if check["gap"] is None else percent(round(check["gap"], 6))
         rounds = f"{run['rounds']:,}" if run["strategy"] else "–"
         rows.append([*words, *(figure(run[key]) for key in _MONEY), gap, rounds, f"{run['seconds']:,.1f}"])

@@ -45,7 +45,7 @@ TEMPLATE = {
         "legend": {"orientation": "h", "x": 0, "y": 1.02, "yanchor": "bottom", "traceorder": "normal"},
         "hoverlabel": {"namelength": -1},
         "xaxis": _AXIS | {"showline": True, "showgrid": False, "ticks": "outside", "tickcolor": PALE},
-        "yaxis": _AXIS,
+        "yaxis": _AXIS | {"ticklabelstandoff": 4},
     }
 }
 

@@ -24,6 +24,12 @@ def has_answer(summary: Summary) -> bool:
     return summary["total_cost"] is not None
 
 
+def status(summary: Summary) -> str:
+    """The status in words. That a benchmark's own program ended as `optimal` says nothing of its prices."""
+    benchmark = summary["status"] == "optimal" and summary["method"] in ("fixed", "direct")
+    return "solved" if benchmark else str(summary["status"]).replace("_", " ")
+
+
 def tone(summary: Summary) -> str:
     """`good` for a proved optimum, `bad` for no answer, and `open` for the rest."""
     if not has_answer(summary):
@@ -56,7 +62,7 @@ def verdict(summary: Summary) -> str:
     earns = f"leader {'loses' if round(profit, 9) < 0 else 'earns'} {money(abs(profit))}{mean}"
     match check["verdict"]:
         case "optimal" if check["proven"]:
-            return f"The outcome is optimal: the {earns}, and it is proven that no allowed prices do better."
+            return f"The outcome is proven optimal: the {earns}, and no allowed prices do better."
         case "optimal":
             return f"The outcome is optimal: the {earns}, which meets the exact solver's unproven bound."
         case "suboptimal" if check["exact_profit"] is not None:
@@ -67,8 +73,8 @@ def verdict(summary: Summary) -> str:
             )
         case "suboptimal" | "bounded":
             return (
-                f"The outcome is {check['verdict']}: the {earns}, at most {percent(check['gap'])} short of the optimum, "
-                f"which cannot exceed {money(check['upper_bound'])}."
+                f"The outcome is {check['verdict']}: the {earns}, at most {percent(check['gap'])} short of "
+                f"the optimum, which cannot exceed {money(check['upper_bound'])}."
             )
     return f"The {earns}. This was not checked against the optimum."
 

@@ -1,11 +1,15 @@
 "use strict";
 const { template, figures } = JSON.parse(document.getElementById("figures").textContent);
 
+function reserve(panel, figure) {
+  panel.querySelector(".plot").style.height = `${figure.layout.height}px`;
+}
+
 function draw(panel, choices, chosen) {
   const figure = structuredClone(choices[chosen]);
   const xaxis = { ...structuredClone(choices[0].layout.xaxis), ...figure.layout.xaxis };
   const plot = panel.querySelector(".plot");
-  plot.style.height = `${figure.layout.height}px`;
+  reserve(panel, figure);
   return Plotly.newPlot(plot, {
     ...figure,
     layout: { ...figure.layout, template, xaxis, height: undefined },
@@ -19,7 +23,9 @@ function draw(panel, choices, chosen) {
 }
 
 async function drawAll() {
-  for (const [at, panel] of document.querySelectorAll("figure").entries()) {
+  const panels = document.querySelectorAll("figure");
+  panels.forEach((panel, at) => reserve(panel, figures[at][0])); // neighbours then stretch to one height
+  for (const [at, panel] of panels.entries()) {
     const menu = panel.querySelector("select");
     menu?.addEventListener("change", () => draw(panel, figures[at], menu.selectedIndex));
     await draw(panel, figures[at], menu?.selectedIndex ?? 0);
