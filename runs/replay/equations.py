@@ -53,8 +53,9 @@ class Equations:
 
         compiled = Compiled(model, keep=own.values())
         used = {id(variable): column for column, variable in enumerate(compiled.variables)}
-        self.states = {key: initial for key, initial in entry.items() if id(model.entry[key]) in used}
-        self.entries = {key: used[id(model.entry[key])] for key in self.states}
+        self.entries = {key: used[id(variable)] for key, variable in model.entry.items() if id(variable) in used}
+        afresh = {key for key in entry if key in own and own[key].is_continuous()}  # such as a car's energy on arrival
+        self.states = {key: initial for key, initial in entry.items() if key in self.entries or key in afresh}
         self.columns = {key: column for column, key in enumerate(own)}
         self.integers = np.flatnonzero(compiled.program.integer).astype(np.int32)
         self.program = program = replace(compiled.program, integer=np.zeros(len(used), dtype=bool))

@@ -1,12 +1,13 @@
 """The books of a replay: each period's record, entered as rows."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from stackgrid.agents.devices.grid import Grid
-from stackgrid.market.outcome import Outcome
+from stackgrid.arrays import Array
 from stackgrid.runs.replay.event import Event
 from stackgrid.runs.replay.operator import Record
 from stackgrid.runs.replay.trace import BusRow, CoverRow, DispatchRow, LineRow, StateRow, StepRow, Trace
@@ -14,9 +15,8 @@ from stackgrid.scenarios.case import Case
 
 
 class Ledger:
-    def __init__(self, case: Case, outcome: Outcome) -> None:
-        self._case, self._leader = case, case.leader.name
-        self._plans = {self._leader: outcome.dispatch} | {name: f.dispatch for name, f in outcome.followers.items()}
+    def __init__(self, case: Case, plans: Mapping[str, Mapping[str, Mapping[str, Array]]]) -> None:
+        self._case, self._leader, self._plans = case, case.leader.name, plans
         self._grids = {name: device for name, device in case.leader.devices.items() if isinstance(device, Grid)}
         self._rows: dict[str, list[Any]] = defaultdict(list)
         self._cover: dict[tuple[str, str], float] = defaultdict(float)

@@ -1,13 +1,16 @@
 """The Mesa model that steps a committed plan through the day."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from math import inf
 
 import mesa
 from pyomo.common.gc_manager import PauseGC
 
+from stackgrid.agents.devices.load import Load
+from stackgrid.agents.devices.renewable import Renewable
 from stackgrid.agents.messages import Question, Reply
 from stackgrid.agents.portfolio import Dispatch
-from stackgrid.errors import InputError
+from stackgrid.arrays import Array
 from stackgrid.market.bus import Bus, release
 from stackgrid.market.outcome import Outcome
 from stackgrid.runs.replay.event import MOMENT, Event, periods
@@ -27,16 +30,22 @@ class Replay(mesa.Model):
 
     def __init__(self, case: Case, outcome: Outcome, planned: Case | None = None) -> None:
         super().__init__(rng=0)
-        self.case, self.outcome, planned = case, outcome, planned or case
+        self.case, planned = case, planned or case
         self.customers: dict[str, Customer] = {}
         try:
             for name, follower in case.followers.items():
-                units = self._units(follower.devices, planned.followers[name].devices, outcome.followers[name].dispatch)
+                commitment = outcome.followers[name]
+                if follower.devices and follower.devices.keys() <= commitment.dispatch.keys():
+                    units = self._units(follower.devices, planned.followers[name].devices, commitment.dispatch)
+                else:
+                    units = self._metered(commitment.exchange)
+                    follower = follower.model_copy(update={"max_import": None, "max_export": inf})
                 self.customers[name] = Customer(self, name, units, follower, case.bus_of(follower))
             units = self._units(case.leader.devices, planned.leader.devices, outcome.dispatch)
             self.operator = Operator(self, case, units, Bus(self, list(case.followers)))
         finally:
             release(self)
+        self._plans = {agent.name: {unit.name: unit.plan for unit in agent.units} for agent in self.agents}
 
     def play(self, event: Event, recover: bool = True) -> Trace:
         """One event, met in the planned state. With `recover`, run on until every device is back on its plan."""
@@ -75,17 +84,21 @@ class Replay(mesa.Model):
             for unit in agent.units:
                 unit.start(step)
         self.operator.channel = Bus(self, list(self.customers))
-        self._ledger = Ledger(self.case, self.outcome)
+        self._ledger = Ledger(self.case, self._plans)
         self._periods = periods(self.case.horizon, step, event)
         self._next = next(self._periods)
 
     def _units(self, devices: Mapping[str, Device], planned: Mapping[str, Device], dispatch: Dispatch) -> list[Unit]:
-        if missing := devices.keys() - dispatch.keys():
-            raise InputError(f"The plan has no schedule for the device {min(missing)}. Solve the case again.")
         return [
             Unit(name, device, dispatch[name], self.case.horizon, _alike(device, planned[name]))
             for name, device in devices.items()
         ]
+
+    def _metered(self, exchange: Array) -> list[Unit]:
+        """Stand-ins for a follower that keeps its devices to itself."""
+        bought, sold = exchange.clip(min=0), (-exchange).clip(min=0)
+        devices = {"import": Load(power=bought), "export": Renewable(power=sold)}
+        return self._units(devices, devices, {"import": {"injection": -bought}, "export": {"injection": sold}})
 
 
 def _alike(device: Device, planned: Device) -> bool:

@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from math import isclose, isfinite
+from math import inf, isclose
+from typing import Any
 
 from stackgrid.agents.devices.air_conditioner import AirConditioner
 from stackgrid.agents.devices.battery import Battery
@@ -28,6 +29,7 @@ _KINDS: dict[type[Device], Kind] = {
     Load: "load",
     AirConditioner: "load",
 }
+_IDLE: Values = {"injection": 0.0}
 _HELD, _FORCED = 1e2, 1e5  # weights on missing a target, beside 1 for a state
 
 
@@ -45,29 +47,29 @@ class Unit:
         self.kind = "converter" if self.to_bus else self.kind
         self._fixed_load = isinstance(device, Load) and device.curtail_cost is None
         self._reactive = device.reactive_demand() + 0 * plan["injection"]
-        self._compiled: dict[tuple[int, float], Equations] = {}
+        self._compiled: dict[tuple[Any, ...], Equations] = {}
         self._ranges: dict[tuple[int, float, Mode], tuple[Values | None, Values | None]] = {}
 
     def start(self, step: int) -> None:
         self._before: Values = self.device.entry(self.plan, step, self._horizon)
-        self._on_plan = self._as_planned
+        self._kept_plan = True
 
     def begin(self, period: Period, out: bool, islanded: bool) -> None:
         """Work out what it would like to do. A unit that is `out` has tripped."""
         self._period, self._out, self._situation = period, out, None
-        self._whole = period.hours == self._horizon.step_hours
         self._planned = planned = {key: float(values[period.step]) for key, values in self.plan.items()}
+        whole = period.hours == self._horizon.step_hours
         if out:
-            self._wish: Values = {"injection": 0.0}
-        elif self._on_plan and self._whole:
+            self._wish: Values = _IDLE
+        elif self._as_planned and whole and (self._kept_plan or self._is_in_planned_state()):
             self._wish = planned
         elif self._as_planned and not self.states:
             self._wish = planned | {"cost": planned.get("cost", 0) * period.hours / self._horizon.step_hours}
         else:
             states = {key: (planned[key], 1.0) for key in self.states if key in planned}
-            steers = self._whole and not islanded and any(planned[key] for key in (*states, "injection"))
+            steers = whole and not islanded and any(planned[key] for key in (*states, "injection"))
             targets = (steers and states) or {"injection": (planned["injection"], 1.0)}
-            self._wish = self._solving().nearest(self._modes(), targets | self._held()) or {"injection": 0.0}
+            self._wish = self._solving().nearest(self._modes(), targets | self._held()) or _IDLE
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -97,22 +99,25 @@ class Unit:
         elif self.kind in ("load", "car"):
             spans = [(max(low, min(wish, 0)), high) for low, high in spans if high >= min(wish, 0)]
         kind: Kind = "store" if self.kind == "generator" and set(self.states) - set(self.device.held) else self.kind
-        cost = max((_slope(low, high) for low, high in ranges), default=0.0) / self._period.hours
+        cost = _marginal_cost(ranges) / self._period.hours
         return Bid(kind, wish, due, reactive, tuple(spans), cost, curtailed, far_end)
 
     def settle(self, injection: float) -> Values | None:
         """Carry out an order. Returns what it did, unless that was its plan."""
         values, planned = self._wish, self._planned
-        if self._out or not _same(injection, values["injection"]) or values.keys() == {"injection"}:
+        if values is _IDLE or not _same(injection, values["injection"]):
             values = {**self._reach(injection), "injection": injection}
-        if values is not planned:
-            on_plan = self._as_planned and self._whole and all(_same(values[k], planned.get(k, 0)) for k in self.states)
-            self._on_plan = on_plan or (self._as_planned and not self.states)
-            values = planned if on_plan and _same(injection, planned["injection"]) else values
-        if self._period.step == self._horizon.steps - 1:
-            self._on_plan = False  # the plan starts again from its initial state, and the device does not
+        # In the next repeat of the horizon, the plan starts from its initial state again, and the device does not.
+        self._kept_plan = values is planned and self._period.step < self._horizon.steps - 1
         self._before = values
         return None if values is planned else values
+
+    def _is_in_planned_state(self) -> bool:
+        if not self.states:
+            return True
+        planned, equations = self.device.entry(self.plan, self._period.step, self._horizon), self._equations()
+        entries = ((key, equations.states[key] or 0.0) for key in equations.entries)
+        return all(_same(self._before.get(key, initial), planned.get(key, initial)) for key, initial in entries)
 
     def _range(self, mode: Mode) -> tuple[Values | None, Values | None]:
         known = {} if self.states else self._ranges
@@ -155,12 +160,11 @@ class Unit:
         return self._situation
 
     def _equations(self) -> Equations:
-        period, device = self._period, self.device
+        period, device, again = self._period, self.device, {}
         if period.offset and isinstance(device, ElectricVehicle):  # a car arrives once in a step, however that is cut
-            device = device.model_copy(update={"initial_energy": self._before["energy"]})
-            return Equations(self.name, device, self._horizon, period.step, period.hours)
-        if (key := (period.step, period.hours)) not in self._compiled:
-            self._compiled[key] = Equations(self.name, device, self._horizon, *key)
+            again = {"initial_energy": self._before["energy"]}
+        if (key := (period.step, period.hours, *again.values())) not in self._compiled:
+            self._compiled[key] = Equations(self.name, device.model_copy(update=again), self._horizon, *key[:2])
         return self._compiled[key]
 
 
@@ -180,6 +184,6 @@ def _joined(spans: list[Span], wish: float) -> list[Span]:
     return joined
 
 
-def _slope(low: Values, high: Values) -> float:
-    rise = high["injection"] - low["injection"]
-    return (high.get("cost", 0) - low.get("cost", 0)) / rise if isfinite(rise) and rise > 1e-9 else -1e15
+def _marginal_cost(ranges: list[tuple[Values, Values]]) -> float:
+    rises = [(high.get("cost", 0) - low.get("cost", 0), high["injection"] - low["injection"]) for low, high in ranges]
+    return max((cost / power for cost, power in rises if 1e-9 < power < inf), default=0.0)
