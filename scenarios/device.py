@@ -73,6 +73,9 @@ class Device(Plugin):
         """The reactive power that it draws in each step, on an AC network."""
         return 0.0
 
-    def shortfall(self, horizon: Horizon) -> str | None:
-        """Why the device cannot meet its own limits, where a simple sum shows it: the sentence after its name."""
+    def shortfall(self, horizon: Horizon, power: str) -> str | None:
+        """Why the device cannot meet its own limits, where a simple sum shows it: the sentence after its name.
+
+        `power` is the case's unit of power.
+        """
         return None

@@ -95,25 +95,25 @@ class Battery(ReserveSource):
             "down": {"power": flow - lowest, "energy": (energy.ub - energy) / self.charge_efficiency / DELIVERY_HOURS},
         }
 
-    def shortfall(self, horizon: Horizon) -> str | None:
+    def shortfall(self, horizon: Horizon, power: str) -> str | None:
         hours = np.full(horizon.steps, horizon.step_hours)
-        return self.cannot_reach(hours, horizon.steps - 1, horizon.label(horizon.steps), "raise max_charge")
+        return self.cannot_reach(hours, horizon.steps - 1, horizon.label(horizon.steps), "raise max_charge", power)
 
-    def cannot_reach(self, hours: Array, last: int, deadline: str, remedy: str) -> str | None:
+    def cannot_reach(self, hours: Array, last: int, deadline: str, remedy: str, power: str) -> str | None:
         """Why `final_energy` is out of reach, with `hours` of each step in which to charge."""
         if self.final_energy is None:
             return None
         if self.final_energy > self.max_energy[last]:
             return (
-                f"must hold {self.final_energy:g} {{power}}h at {deadline} but has room for {self.max_energy[last]:g} "
-                "{power}h. Lower final_energy or raise max_energy."
+                f"must hold {self.final_energy:g} {power}h at {deadline} but has room for {self.max_energy[last]:g} "
+                f"{power}h. Lower final_energy or raise max_energy."
             )
         needed, drawn = self.final_energy - self.initial_energy, float(hours @ self.max_charge)
         if needed <= self.charge_efficiency * drawn * (1 + 1e-9):
             return None
         losses = "" if self.charge_efficiency == 1 else ", less losses"
         return (
-            f"needs {needed:g} {{power}}h by {deadline} but can take {self.charge_efficiency * drawn:g} {{power}}h "
-            f"({drawn / hours.sum():g} {{power}} for {hours.sum():g} h{losses}), which leaves it "
-            f"{needed - self.charge_efficiency * drawn:g} {{power}}h short. Lower final_energy or {remedy}."
+            f"needs {needed:g} {power}h by {deadline} but can take {self.charge_efficiency * drawn:g} {power}h "
+            f"({drawn / hours.sum():g} {power} for {hours.sum():g} h{losses}), which leaves it "
+            f"{needed - self.charge_efficiency * drawn:g} {power}h short. Lower final_energy or {remedy}."
         )

@@ -61,12 +61,12 @@ class ElectricVehicle(Battery):
     def entry(self, schedule: Mapping[str, Any], step: int, horizon: Horizon) -> dict[str, Any]:
         return {"energy": schedule["energy"][(step - 1) % horizon.steps]}
 
-    def shortfall(self, horizon: Horizon) -> str | None:
+    def shortfall(self, horizon: Horizon, power: str) -> str | None:
         present, stays = self.stays(horizon)
         deadline = "{:02}:{:02}".format(*divmod(round(self.departure * 60), 60))
         for stay in stays:
             hours = np.zeros(horizon.steps)
             hours[stay] = present[stay] * horizon.step_hours
-            if reason := self.cannot_reach(hours, stay[-1], deadline, "lengthen the stay"):
+            if reason := self.cannot_reach(hours, stay[-1], deadline, "lengthen the stay", power):
                 return reason
         return None

@@ -16,7 +16,7 @@ def cases(as_json: AsJson = False) -> None:
 
 
 def check(case: CaseName, overrides: Overrides = None, as_json: AsJson = False) -> None:
-    """Validate a case, and see that each follower can meet its own limits."""
+    """Validate a case, and see that some schedule keeps every limit."""
     from stackgrid.runs import checking
     from stackgrid.runs.watcher import watching
     from stackgrid.scenarios.casefile import parse_overrides

@@ -1,0 +1,56 @@
+"""Why a model has no feasible point, in the case's own words: simple sums first, then conflict analysis."""
+
+from dataclasses import replace
+
+from stackgrid.agents.diagnosis.conflict import find_conflict
+from stackgrid.agents.diagnosis.places import Agents, sides_of
+from stackgrid.agents.diagnosis.wording import describe
+from stackgrid.agents.supply import Supply
+from stackgrid.arrays import Array
+from stackgrid.program import Compiled, Program
+from stackgrid.scenarios.case import Case, Follower, Leader, Units
+from stackgrid.scenarios.horizon import Horizon
+from stackgrid.solver import SolverError
+
+SECONDS = 10.0
+"""The most that the solves of one analysis take."""
+
+
+def explain_site(name: str, follower: Follower, horizon: Horizon, units: Units, compiled: Compiled) -> str:
+    """Why a follower cannot meet its own limits."""
+    verdict = f"{name} cannot meet its own limits"
+    return _explain(verdict, Agents({name: follower}), horizon, units, compiled, compiled.program)
+
+
+def explain_draw(case: Case, supply: Supply, draw: Array) -> str:
+    """Why the leader cannot serve `draw`. It starts with the leader's name."""
+    lower, upper = supply.program.lower.copy(), supply.program.upper.copy()
+    lower[supply.draw_columns] = upper[supply.draw_columns] = draw.ravel()
+    pinned = replace(supply.program, lower=lower, upper=upper)
+    verdict = f"{case.leader.name} cannot serve the followers' answers"
+    return _explain(verdict, Agents({}, case.leader), case.horizon, case.units, supply.compiled, pinned)
+
+
+def explain_joint(case: Case, compiled: Compiled) -> str:
+    """Why no schedule of all devices together keeps every limit. `compiled` is a `market.joint` model or a supply."""
+    agents = Agents(case.followers, case.leader)
+    return _explain("No schedule keeps every limit", agents, case.horizon, case.units, compiled, compiled.program)
+
+
+def _explain(verdict: str, agents: Agents, horizon: Horizon, units: Units, compiled: Compiled, program: Program) -> str:
+    owners: list[tuple[str, Leader | Follower]] = [(agents.leader.name, agents.leader)] if agents.leader else []
+    for who, owner in [*owners, *agents.followers.items()]:
+        for name, device in owner.devices.items():
+            if reason := device.shortfall(horizon, units.power):
+                return f"{who}.{name} {reason}"
+    found = list(sides_of(compiled, agents, horizon.steps))
+    try:
+        conflict = find_conflict(program, [side for side, _ in found], SECONDS) if found else None
+    except SolverError:
+        conflict = None
+    if conflict is None:
+        return (
+            f"{verdict}, and {SECONDS:g} s of analysis did not single out a limit. "
+            "Look for values of very different sizes, or leave devices out with enabled = false until it is feasible."
+        )
+    return f"{verdict}: {describe(conflict, [place for _, place in found], agents, horizon, units.power)}"

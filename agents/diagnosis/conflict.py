@@ -1,0 +1,137 @@
+"""Conflict analysis by elastic re-solves: which limits must give way, where, and by how much.
+
+HiGHS's IIS gives one conflict, so one hour of several, no size, and nothing where only binaries conflict.
+"""
+
+import time
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from stackgrid.arrays import Array, Indices
+from stackgrid.program import Program
+from stackgrid.solver import Solution, Solver
+
+Mask = NDArray[np.bool_]
+
+_NOISE = 1e-9
+_NUDGE = 1e-4  # of the largest excess
+_TIGHT = {"primal_feasibility_tolerance": 1e-9, "mip_feasibility_tolerance": 1e-9, "mip_rel_gap": 1e-3}
+
+
+@dataclass(frozen=True)
+class Side:
+    """The upper or lower side of a row, or of a column's bounds. Lower ranks give way first."""
+
+    index: int
+    is_row: bool
+    upper: bool
+    rank: int
+    group: Hashable
+    """The sides of one group are one limit, in different steps."""
+
+
+@dataclass(frozen=True)
+class Conflict:
+    """Both arrays have an entry for each side."""
+
+    excess: Array
+    """How far the closest point oversteps it. A group's largest excess is as small as it can be."""
+    weight: Array
+    """Above zero where it takes part in the conflict: its dual, or 1 where it is overstepped."""
+    least: bool
+    """False where time ran out, so that a smaller excess may do."""
+
+
+def find_conflict(program: Program, sides: Sequence[Side], seconds: float) -> Conflict | None:
+    """Let the ranks give way one after another until there is a point. None if none is found in time."""
+    elastic, ranks = _Elastic(program, sides, seconds), np.array([side.rank for side in sides])
+    for rank in np.unique(ranks):
+        soft, nothing = ranks == rank, np.zeros(len(sides), dtype=bool)
+        relaxed = elastic.relaxed(soft, ranks < rank)
+        closest = elastic.solve(relaxed)
+        if closest.status == "infeasible":
+            continue
+        if len(closest.values) and rank > ranks.min():  # this rank alone may be enough
+            alone = elastic.solve(stricter := elastic.relaxed(soft, nothing))
+            relaxed, closest = (stricter, alone) if len(alone.values) else (relaxed, closest)
+        return elastic.conflict(relaxed, closest) if _NOISE < closest.objective < np.inf else None
+    return None
+
+
+class _Elastic:
+    """The program with a last row and a last column for each side: `±activity − excess ≤ ±bound`."""
+
+    def __init__(self, program: Program, sides: Sequence[Side], seconds: float) -> None:
+        self.sides, self._deadline = sides, time.monotonic() + seconds
+        (rows, columns), count = program.matrix.shape, len(sides)
+        places = np.array([side.index + rows * (not side.is_row) for side in sides], dtype=int)
+        upper = np.array([side.upper for side in sides], dtype=bool)
+        low, high = np.r_[program.row_lower, program.lower], np.r_[program.row_upper, program.upper]
+        bounds = np.where(upper, high[places], -low[places])
+        low[places[~upper]], high[places[upper]] = -np.inf, np.inf
+        activity = sparse.vstack([program.matrix, sparse.eye_array(columns)], format="csr")[places]
+        signed = sparse.diags_array(np.where(upper, 1.0, -1.0)) @ activity
+        self._rows, self._excess = slice(rows, rows + count), slice(columns, columns + count)
+        self._program = Program(
+            np.zeros(columns + count),
+            sparse.csr_array(sparse.block_array([[program.matrix, None], [signed, -sparse.eye_array(count)]])),
+            np.r_[low[:rows], np.full(count, -np.inf)],
+            np.r_[high[:rows], bounds],
+            np.r_[low[rows:], np.zeros(count)],
+            np.r_[high[rows:], np.zeros(count)],
+            np.r_[program.integer, np.zeros(count, dtype=bool)],
+        )
+
+    def relaxed(self, soft: Mask, free: Mask) -> Program:
+        """Minimise the excess over the `soft` sides, without the `free` ones."""
+        cost, upper = self._program.cost.copy(), self._program.upper.copy()
+        cost[self._excess], upper[self._excess] = soft, np.where(soft | free, np.inf, 0)
+        return replace(self._program, cost=cost, upper=upper)
+
+    def solve(self, program: Program) -> Solution:
+        return Solver(program, **_TIGHT).solve((self._deadline - time.monotonic()) / 2)
+
+    def conflict(self, relaxed: Program, closest: Solution) -> Conflict:
+        excess = (relaxed.cost * closest.values)[self._excess]
+        excess[excess < 1e-7 * excess.max()] = 0
+        weight = np.maximum(self._duals(relaxed, closest.values, _NUDGE * excess.max()), excess > 0)
+        flattest = self._flatten(relaxed, excess)
+        if len(flattest.values):
+            excess = (relaxed.cost * flattest.values[: len(relaxed.cost)])[self._excess]
+        return Conflict(excess, weight, closest.status == flattest.status == "optimal")
+
+    def _duals(self, relaxed: Program, values: Array, nudge: float) -> Array:
+        """With the binaries held. Each side is eased by a `nudge`, so that one that merely touches gets no dual."""
+        whole, row_upper = relaxed.integer, relaxed.row_upper.copy()
+        row_upper[self._rows] += [nudge * (1 + side.is_row) for side in self.sides]  # a bound before a row like it
+        lower, upper = (np.where(whole, values.round(), bound) for bound in (relaxed.lower, relaxed.upper))
+        solver = Solver(replace(relaxed, lower=lower, upper=upper, row_upper=row_upper, integer=np.zeros_like(whole)))
+        if solver.solve(self._deadline - time.monotonic()).status != "optimal":
+            return np.zeros(len(self.sides))
+        duals = np.abs(solver.duals()[self._rows])
+        return np.where(duals > 1e-6, duals, 0)
+
+    def _flatten(self, relaxed: Program, excess: Array) -> Solution:
+        """Minimise the sum of the overstepped groups' peaks: storage can spread an excess over many steps."""
+        groups = {group: k for k, group in enumerate({self.sides[at].group: 0 for at in np.flatnonzero(excess)})}
+        peak_of = np.array([groups.get(side.group, -1) for side in self.sides])
+        members: Indices = np.flatnonzero(peak_of >= 0).astype(np.int32)
+        upper, count = relaxed.upper.copy(), len(members)
+        upper[self._excess][(relaxed.cost[self._excess] > 0) & (peak_of < 0)] = 0
+        own = sparse.eye_array(len(upper), format="csr")[self._excess.start + members]
+        peaks = sparse.eye_array(len(groups), format="csr")[peak_of[members]]
+        return self.solve(
+            Program(
+                np.r_[np.zeros_like(upper), np.ones(len(groups))],
+                sparse.csr_array(sparse.block_array([[relaxed.matrix, None], [own, -peaks]])),
+                np.r_[relaxed.row_lower, np.full(count, -np.inf)],
+                np.r_[relaxed.row_upper, np.zeros(count)],
+                np.r_[relaxed.lower, np.zeros(len(groups))],
+                np.r_[upper, np.full(len(groups), np.inf)],
+                np.r_[relaxed.integer, np.zeros(len(groups), dtype=bool)],
+            )
+        )

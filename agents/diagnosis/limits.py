@@ -1,0 +1,138 @@
+"""The case's keys behind a model's constraints and bounds."""
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from functools import reduce
+from typing import Any
+
+from stackgrid.agents.devices.battery import Battery
+from stackgrid.agents.devices.converter import Converter
+from stackgrid.agents.devices.generator import Generator
+from stackgrid.agents.devices.grid import Grid
+from stackgrid.agents.devices.hydrogen import Hydrogen
+from stackgrid.agents.devices.load import Load, LoadReduction
+from stackgrid.scenarios.device import Device
+
+
+class Rank(IntEnum):
+    """The order in which limits are blamed: what is asked of a system comes before what it is made of."""
+
+    RESERVE = 0
+    ISLAND = 1
+    CONNECTION = 2
+    BALANCE = 3
+    STATE = 4
+    RATING = 5
+    EQUATION = 6
+
+
+@dataclass(frozen=True)
+class Limit:
+    """One side of a limit, in all steps."""
+
+    rank: Rank
+    who: str
+    """An agent, `agent.device`, a line or a bus."""
+    name: str
+    """The key of the case, or else the constraint's or the variable's own name."""
+    upper: bool
+    is_key: bool = False
+    value: float | None = None
+    islanded: bool = False
+
+
+# For a device's variable or constraint, the keys of its lower and upper side, where they are not min_NAME and max_NAME.
+# With a binary, the row max_power binds alone only while a unit is off, and it is off because of its min_power.
+_KEYS: dict[type[Device], dict[str, tuple[str, str]]] = {
+    Battery: {"injection": ("max_charge", "max_discharge"), "max_charge": ("", ""), "max_discharge": ("", "")},
+    Converter: {"injection": ("max_power", "max_power"), "forward": ("", "max_power"), "backward": ("", "max_power")},
+    Generator: {
+        "injection": ("min_power", "max_power"),
+        "max_power": ("", "min_power"),
+        "ramp_up": ("", "ramp"),
+        "ramp_down": ("", "ramp"),
+    },
+    Hydrogen: {
+        "electrolyser": ("electrolyser.min_power", "electrolyser.max_power"),
+        "fuel_cell": ("fuel_cell.min_power", "fuel_cell.max_power"),
+        "min_power": ("fuel_cell.min_power", "fuel_cell.min_power"),
+        "max_power": ("", "fuel_cell.min_power"),
+        "mass": ("tank.min_mass", "tank.max_mass"),
+        "final_mass": ("tank.final_mass", "tank.final_mass"),
+        "temperature": ("electrolyser.thermal.min", "electrolyser.thermal.max"),
+    },
+    LoadReduction: {"injection": ("", "max_power")},
+}
+_SWITCHES = ("min_power", "max_power")
+_STATES = ("energy", "mass", "temperature", "thermal")
+
+
+def device_limit(who: str, device: Device, name: str, is_row: bool, upper: bool) -> Limit | None:
+    """The limit behind one side of a device's constraint or variable. None where it cannot give way."""
+    key = _key(device, name, is_row, upper)
+    built_in = type(device).__module__.startswith("stackgrid.")
+    if not key:
+        if built_in:
+            return Limit(Rank.EQUATION, who, name, upper) if is_row else None
+        return Limit(Rank.EQUATION if name.endswith("balance") else Rank.RATING, who, name, upper)
+    value = _constant(reduce(getattr, key.split("."), device))
+    if "min_" in key and "temperature" not in key and value == 0:
+        return None
+    rank = Rank.STATE if any(state in key for state in _STATES) else Rank.RATING
+    if isinstance(device, Grid):
+        rank = Rank.CONNECTION
+    elif built_in and is_row and name in _SWITCHES:
+        rank = Rank.EQUATION
+    return Limit(
+        rank, who, key, upper if key.startswith(("final", "tank.final")) else _is_ceiling(key, upper), True, value
+    )
+
+
+def _key(device: Device, name: str, is_row: bool, upper: bool) -> str:
+    if isinstance(device, Load) and name == "cut":
+        return next((key for key in ("max_curtail", "curtail_share") if upper and getattr(device, key) is not None), "")
+    for kind, keys in _KEYS.items():
+        if isinstance(device, kind) and name in keys:
+            return keys[name][upper]
+    key = name if is_row else f"{'max' if upper else 'min'}_{name}"
+    return key if key in type(device).model_fields else ""
+
+
+def _is_ceiling(key: str, upper: bool) -> bool:
+    last = key.rpartition(".")[2]
+    return last.startswith("max") or (upper and not last.startswith("min"))
+
+
+def _constant(value: Any) -> float | None:
+    values = set(getattr(value, "flat", [value]))
+    return float(values.pop()) if len(values) == 1 and isinstance(next(iter(values)), int | float) else None
+
+
+def site_limit(who: str, follower: Any, name: str, is_row: bool, upper: bool) -> Limit | None:
+    """The limit behind one side of a follower's own constraint or variable, or of its strategy's."""
+    if name == "exchange" or name.endswith("_reserve_delivery"):
+        key = "max_import" if (upper if name == "exchange" else name.startswith("down")) else "max_export"
+        return Limit(Rank.CONNECTION, who, key, True, True, getattr(follower, key))
+    if name.endswith(("balance", "expectation", "_reserve")):
+        return None
+    return Limit(Rank.RATING, who, name, upper)
+
+
+def supply_limit(who: str, name: str, index: Any, upper: bool, islanded: bool) -> Limit | None:
+    """The limit behind one side of a constraint of the leader's balance, network or reserves."""
+    match name:
+        case "balance":
+            return Limit(Rank.RESERVE if islanded else Rank.BALANCE, index[0], name, upper, islanded=islanded)
+        case "line_limit" | "line_polygon":
+            limit = Limit(Rank.CONNECTION, f"network.lines.{index[0]}", "max_current", True, True)
+        case "voltage_limit":
+            limit = Limit(Rank.CONNECTION, "network", "max_voltage" if upper else "min_voltage", upper, True)
+        case "up_requirement" | "down_requirement" | "up_absorption" | "down_absorption" if not upper:
+            return Limit(Rank.RESERVE, who, f"{name.partition('_')[0]} reserve", upper)
+        case _:
+            return None
+    return in_island(limit) if islanded else limit
+
+
+def in_island(limit: Limit) -> Limit:
+    return replace(limit, rank=Rank.ISLAND, islanded=True)
