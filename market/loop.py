@@ -27,8 +27,9 @@ def play(game: Game, on_round: Callable[[Progress], None] | None = None) -> Outc
     try:
         if ending != "interrupted":
             chosen = chosen or game.leader.post(market.tariff.nearest(market.tariff.fixed))
-            # The optimum lets the leader break ties, so a strategy that only posts prices is granted the same.
-            chosen = settle(game.leader, chosen) if chosen.answers[0].accepted is None else chosen
+            # The optimum lets the leader break ties, so a strategy that has not done so itself is granted it.
+            if not all(answer.accepted for answer in chosen.answers):
+                chosen = settle(game.leader, chosen)
     except KeyboardInterrupt:
         ending = "interrupted"
     prices, request = (chosen.prices, chosen.exchange) if chosen else (market.tariff.nearest(market.tariff.fixed), None)
