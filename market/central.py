@@ -79,7 +79,10 @@ def _solve(model: pyo.ConcreteModel, time_limit: float | None) -> Status | None:
 
 
 def _failure(case: Case, status: Status | None, time_limit: float | None) -> Outcome:
-    return Outcome(status, explain_joint(case, Compiled(build_central(case)))) if status else out_of_time(time_limit)
+    if status is None:
+        return out_of_time(time_limit)
+    model = build_central(case)  # named, because Pyomo's components hold their model only weakly
+    return Outcome(status, explain_joint(case, Compiled(model)))
 
 
 def out_of_time(time_limit: float | None) -> Outcome:

@@ -1,6 +1,6 @@
 """An electricity and hydrogen DC microgrid with an islanding reserve."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from stackgrid.agents.devices.hydrogen import Hydrogen
 from stackgrid.runs.replay.event import Event
@@ -10,7 +10,7 @@ from stackgrid.runs.reproduce.findings import Finding
 from stackgrid.runs.result import Result
 
 SOURCE = "The thesis chapter on DC microgrid operation with hybrid storage, islanding constraints and demand response"
-DIRECT_SECONDS = 30.0
+DIRECT_SECONDS = 20.0  # its best answer comes early, and the proof very late
 
 NO_RESERVE = {"leader.islanding_reserve": False}
 VARIANTS = {  # the method, the keys that are set, and the variant that is our baseline
@@ -50,6 +50,16 @@ MEASURES = {
 
 SERIES = "The chapter only plots its series, so ours are stand-ins, and our fuel cell has losses where its has none."
 HYDROGEN = "Without hydrogen our stand-ins cannot hold the reserve, so it is off here and in our baseline."
+NIGHT = "Our leader raises prices at the inflexible peak, so it must lower them at night, when the homes buy most."
+SHIFT = "The homes' cost only follows which hours the leader makes dear, and that turns on the stand-in series."
+CAPTIVE = "Our inflexible homes charge in the evening peak, and their bill rises by more than the cost of supply."
+CAUSES = {
+    "Profit, no hydrogen": HYDROGEN,
+    "Profit, no demand response": CAPTIVE,
+    "Homes' cost, wholesale price": NIGHT,
+    "Homes' cost, no hydrogen": SHIFT,
+    "Homes' cost, no battery": SHIFT,
+}
 LOSSES = "The reserve is planned without line losses, which reserve_margin covers."
 
 
@@ -59,21 +69,27 @@ def findings(bench: Bench) -> Iterator[Finding]:
         for label, (method, keys, _) in VARIANTS.items()
     }
     for figure, published in PUBLISHED.items():
-        ours = {label: MEASURES[figure](result) for label, result in results.items()}
-        for label, theirs in published.items():
-            base = VARIANTS[label][2]
-            baseline = Finding(f"{figure}, game", "USD", published["game"], ours[base], SERIES) if base else None
-            cause = HYDROGEN if label == "no hydrogen" else SERIES
-            yield Finding(f"{figure}, {label}", "USD", theirs, ours[label], cause, baseline)
+        yield from _variants(figure, published, {label: MEASURES[figure](r) for label, r in results.items()})
+    drawn = bench.solve("the mean of 20,000 draws", "dc-microgrid-uncertain", VARIANTS["game"][0]).summary
+    yield Finding("Profit, game on drawn days", "USD", PUBLISHED["Profit"]["game"], drawn["leader_profit"], SERIES)
 
     game = results["game"]
     plant = game.case.leader.devices["hydrogen"]
     assert isinstance(plant, Hydrogen)
     yield Finding("Hydrogen sales", "USD", 67.41, plant.price @ game.outcome.dispatch["hydrogen"]["sold"], SERIES)
-    yield Finding("Renewable output curtailed, no hydrogen", "%", 36, _curtailed(results["no hydrogen"]), SERIES)
+    yield Finding("Curtailed, no hydrogen", "%", 36, _curtailed(results["no hydrogen"]), SERIES)
     bench.announce("islanding at 05:00")
     yield (shed := Finding("Shed at 05:00, no reserve", "kW", 12.48 + 37.17, _shed(results["no reserve"]), SERIES))
     yield Finding("Shed at 05:00, with reserve", "kW", 0, _shed(game), LOSSES, shed)
+
+
+def _variants(figure: str, published: Mapping[str, float], ours: Mapping[str, float]) -> Iterator[Finding]:
+    """The chapter compares every variant with its game."""
+    for label, theirs in published.items():
+        name, base = f"{figure}, {label}", VARIANTS[label][2]
+        against = f"{figure}, game" + ("" if base == "game" else f" (ours with {base})")
+        baseline = Finding(against, "USD", published["game"], ours[base], SERIES) if base else None
+        yield Finding(name, "USD", theirs, ours[label], CAUSES.get(name, SERIES), baseline)
 
 
 def _curtailed(result: Result) -> float:
