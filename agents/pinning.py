@@ -11,6 +11,15 @@ from stackgrid.solver import Solution, Solver
 PRECISE = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 """Equilibria sit on ties between prices, which HiGHS's default of 1e-7 blurs where prices are near 0.01."""
 
+LEAN_MILP = dict.fromkeys(
+    [
+        "mip_allow_restart",
+        *(f"mip_heuristic_run_{name}" for name in ("feasibility_jump", "rins", "rens", "root_reduced_cost")),
+    ],
+    False,
+)
+"""A leader's MILP has few binaries and a tight relaxation, so branching ends sooner than these heuristics do."""
+
 
 def solve_pinned(
     solver: Solver, program: Program, columns: Indices, values: Array, leeways: Sequence[float]

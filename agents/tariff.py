@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import brentq
 
 from stackgrid.agents.devices.grid import Grid
 from stackgrid.agents.messages import Introduction
@@ -41,7 +40,10 @@ class TariffRule:
 
     def nearest(self, prices: ArrayLike) -> Array:
         """The allowed prices closest to `prices`."""
-        return np.array([np.clip(row + self._shift(row), self.min, self.max) for row in self.spread(prices)])
+        return np.array([self.nearest_row(row) for row in self.spread(prices)])
+
+    def nearest_row(self, row: Array) -> Array:
+        return np.clip(row + self._shift(row), self.min, self.max)
 
     def dearest(self, purchases: Array) -> Array:
         """The allowed prices that earn most from each zone's `purchases`. Where there are none, they are lowest."""
@@ -65,13 +67,11 @@ class TariffRule:
         return None
 
     def _shift(self, row: Array) -> float:
+        """What to add to every price so that, once clipped, they have the right mean. It is linear between kinks."""
         if self.mean is None:
             return 0.0
-        mean, low, high = self.mean, float((self.min - row).min()), float((self.max - row).max())
-
-        def excess(shift: float) -> float:
-            return float(np.clip(row + shift, self.min, self.max).mean()) - mean
-
-        if excess(low) >= 0 or excess(high) <= 0:
-            return low if excess(low) >= 0 else high
-        return float(brentq(excess, low, high, xtol=1e-14 * self.highest))
+        kinks = np.concatenate([self.min - row, self.max - row])
+        order = np.argsort(kinks, kind="stable")
+        unclipped = np.cumsum(np.where(order < len(row), 1, -1))[:-1]
+        means = self.min.mean() + np.cumsum(np.append(0, unclipped * np.diff(kinks[order]))) / len(row)
+        return float(np.interp(self.mean, means, kinks[order]))

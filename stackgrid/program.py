@@ -41,6 +41,7 @@ class Compiled:
     """
 
     def __init__(self, block: pyo.Block, keep: Iterable[Any] = ()) -> None:
+        self._block = block  # Pyomo's components hold their model only weakly
         self.variables: list[Any] = []
         self._column: dict[int, int] = {}
         for variable in keep:
