@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr import replace_expressions
 
@@ -79,6 +80,6 @@ def site_dispatch(block: pyo.Block) -> Dispatch:
         return read_dispatch(block)
     days = [(day.probability, read_dispatch(day)) for day in block.scenario.values()]
     return {
-        device: {name: sum(weight * day[device][name] for weight, day in days) for name in schedule}
+        device: {name: np.sum([weight * day[device][name] for weight, day in days], axis=0) for name in schedule}
         for device, schedule in days[0][1].items()
     }

@@ -13,13 +13,13 @@ from stackgrid.market.outcome import Outcome
 from stackgrid.market.verification import TIME_LIMIT, find_optimum
 from stackgrid.runs.comparison import Comparison
 from stackgrid.runs.folder import check_free
+from stackgrid.runs.island import with_replay
 from stackgrid.runs.loading import CaseLike, load_case
 from stackgrid.runs.result import Result
 from stackgrid.runs.run import run_day
-from stackgrid.runs.sampled.games import _Labelled as Labelled
 from stackgrid.runs.sampled.planning import solve_sampled
 from stackgrid.runs.settings import Settings
-from stackgrid.runs.watcher import Watcher
+from stackgrid.runs.watcher import Labelled, Watcher
 from stackgrid.scenarios.case import Case
 
 SEARCH_SECONDS = 15.0  # for each strategy of the default league, apart from negotiate and the case's own
@@ -56,12 +56,14 @@ def compare(
 def compare_case(case: Case, methods: Any, strategies: Any, settings: Settings, watcher: Watcher) -> Comparison:
     entries = _entries(case, _listed(methods), _listed(strategies))
     rows = [(label, played, replace(settings, method=method)) for label, played, method in entries]
-    referee, runs = _Referee(), {}
+    referee = _Referee()
+    runs: dict[str, Result] = {}
     for label, played, own in rows:
         shown = Labelled(watcher, label)
         try:
             sampled = played.uncertainty and played.uncertainty.plan != "forecast"
             result = solve_sampled(played, own, shown, referee) if sampled else referee(played, own, shown)
+            result = with_replay(result, shown)
         except OutOfReach as refusal:
             if len(rows) == 1:
                 raise
@@ -95,8 +97,8 @@ def _entries(case: Case, methods: list[str], strategies: list[Any]) -> list[Entr
     entries += [(method, case, method) for method in dict.fromkeys(methods) if method not in ("exact", "iterative")]
     labels = [label for label, _, _ in entries]
     return [
-        (label if labels.count(label) == 1 else f"{label} ({labels[: at + 1].count(label)})", *rest)
-        for at, (label, *rest) in enumerate(entries)
+        (label if labels.count(label) == 1 else f"{label} ({labels[: at + 1].count(label)})", game, method)
+        for at, (label, game, method) in enumerate(entries)
     ]
 
 

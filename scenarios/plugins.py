@@ -77,7 +77,7 @@ class Catalog:
         """The plug-in that a case describes by a name, a table, a class or an object."""
         if isinstance(given, self.base):
             return _with_profiles_read(given, context)
-        table = {self.key: self.default} | (given if isinstance(given, dict) else {self.key: given})
+        table: dict[str, Any] = {self.key: self.default} | (given if isinstance(given, dict) else {self.key: given})
         if table[self.key] is None:
             raise ValueError(f"has no {self.key}. {hint('', self.built_in)}")
         if isinstance(table[self.key], Path):

@@ -47,7 +47,7 @@ class Strategy(Plugin):
 class LeaderStrategy(Strategy):
     """A way to look for prices."""
 
-    max_rounds: int = Field(5000, ge=1)
+    max_rounds: int = Field(default=5000, ge=1)
     """The loop ends as `round_limit` after this many rounds."""
     max_seconds: Positive | None = None
     """The loop ends as `time_limit` after this long. The default is no limit."""

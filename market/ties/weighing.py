@@ -36,7 +36,14 @@ def weigh_ties(case: Case, outcome: Outcome) -> Ties | None:
         return None
     if len(case.followers) * case.horizon.steps > MOST_FOLLOWER_STEPS:
         return Ties(reason=f"Ties are examined only up to {MOST_FOLLOWER_STEPS:,} followers × steps.")
-    faces, profit, proven = Faces(case, outcome), outcome.leader_profit, True
+    try:
+        return _weigh(case, Faces(case, outcome), outcome.leader_profit)
+    except KeyboardInterrupt:  # the run itself is finished, and must not be lost
+        return Ties(reason="The search among the ties was interrupted.")
+
+
+def _weigh(case: Case, faces: Faces, profit: float) -> Ties:
+    proven = True
     if faces.tied:
         search = Search(case, faces)
         found, proven = search.worst()

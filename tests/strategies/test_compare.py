@@ -49,7 +49,9 @@ def test_an_unservable_row_is_a_row(cli, small):
 
 
 def test_the_league_counts_members_and_ranks_by_profit():
-    league = stackgrid.compare(game(count=2, wholesale=(10, 30, 15)), methods=["fixed", "central"], leader_strategies="negotiate").league
+    league = stackgrid.compare(
+        game(count=2, wholesale=(10, 30, 15)), methods=["fixed", "central"], leader_strategies="negotiate"
+    ).league
     assert list(league.index) == ["negotiate", "fixed", "central"]
     assert league.loc["negotiate", "followers_cost"] == approx(2 * (100 + 115 + 100))
 
@@ -89,8 +91,10 @@ def test_ctrl_c_keeps_the_finished_rows():
     assert [run["status"] for run in summary["runs"]] == ["converged", "interrupted"]
 
 
-def test_each_scenario_is_solved_exactly_once(solves):
-    comparison = stackgrid.compare(
-        "dso-hydrogen-scenarios", methods=["fixed"], leader_strategies=[{"name": "flat", "price": 55}], time_limit=5
-    )
-    assert [len(run["scenarios"]) for run in comparison.summary["runs"]] == [len(solves)] * 2
+def test_each_scenario_is_solved_exactly_once(solves, tmp_path):
+    (tmp_path / "series.csv").write_text("demand\n4\n4\n4\n")
+    uncertainty = {"plan": "scenarios", "scenarios": 2, "series": {"demand": {"sigma": 0.1}}}
+    case = game() | {"series": tmp_path / "series.csv", "uncertainty": uncertainty}
+    reads = {"followers.shop.devices.demand.power": "demand"}
+    runs = stackgrid.compare(case, methods=["exact", "iterative"], set=reads).summary["runs"]
+    assert [len(run["scenarios"]) for run in runs] == [len(solves)] * 2 == [2, 2]

@@ -49,7 +49,9 @@ def test_a_follower_without_any_plan_is_still_explained(strategy):
 )
 def test_threshold_gives_way_only_in_dear_steps(threshold, exchange):
     prices = [40, 20, 30] if threshold else [40, 25, 20]
-    plan = answer({"demand": DEMAND | {"curtail_cost": 33}, "car": CHARGER}, prices, strategy={"name": "threshold", **threshold})
+    plan = answer(
+        {"demand": DEMAND | {"curtail_cost": 33}, "car": CHARGER}, prices, strategy={"name": "threshold", **threshold}
+    )
     assert plan.exchange == approx(exchange)
 
 

@@ -4,6 +4,7 @@ from pytest import approx
 
 import stackgrid
 from benchmarks.games import random_game
+from stackgrid.agents.strategies.polishing import polish
 from stackgrid.market.exact import Equilibrium
 from stackgrid.market.verification import judge
 from tests.strategies.games import OPTIMUM, game, leader
@@ -124,6 +125,14 @@ def test_ties_settled_by_probes_match_those_settled_with_the_models(case):
     asked = play(case, "flat", set=fixed).outcome
     assert asked.leader_profit == approx(best.leader_profit, rel=1e-6)
     assert asked.history[0].profit is None or asked.history[0].profit < best.leader_profit - 1e-3
+
+
+def test_polishing_leads_from_unservable_prices_to_servable_ones():
+    strategy = leader(lambda _, market: polish(market, market.post([20, 20, 20])))
+    limits = {"leader.devices.market.max_import": 3, "followers.shop.devices.unit.commitment": True}
+    outcome = play(game(), strategy, set=limits).outcome
+    assert outcome.feasible
+    assert outcome.leader_profit >= 60 - 1e-6  # that of the highest price in every step
 
 
 def test_ctrl_c_commits_the_best_round():
