@@ -165,4 +165,4 @@ def _filled(count: int, *values: ArrayLike) -> list[Array]:
 def _packed(entries: Array, places: Indices) -> tuple[int, Indices, Indices, Array]:
     lines, positions = np.nonzero(entries)
     starts = np.searchsorted(lines, np.arange(len(entries))).astype(np.int32)
-    return len(lines), starts, places[positions], entries[lines, positions]
+    return len(lines), starts, np.broadcast_to(places, entries.shape)[lines, positions], entries[lines, positions]
