@@ -15,7 +15,7 @@ from stackgrid.market.bilevel.nodes import NOTHING, relaxation, sides_of, solve_
 from stackgrid.market.bilevel.search import better
 from stackgrid.solver import Solution, Solver
 
-PATHS = [(0.02, 1.5, 0)]
+PATHS = [(0.02, 1.5, 0)] + [(0.05, 2, 1.5)] * 12
 _HIGHEST = 1e4  # penalty
 _TURNS = 10
 _NO_REGRET = 1e-7

@@ -29,6 +29,7 @@ _LARGEST = 1e6  # a greater bound would drown the integrality tolerance, so its 
 # With a good answer in hand, HiGHS's search for one is wasted.
 OPTIONS = {
     "mip_heuristic_effort": 0.0,
+    "mip_allow_restart": False,
     **{f"mip_heuristic_run_{name}": False for name in ("rins", "rens", "root_reduced_cost", "feasibility_jump")},
 }
 
