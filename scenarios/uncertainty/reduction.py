@@ -24,7 +24,7 @@ class Reduction:
     """Scenarios, the most probable first. `labels` gives the scenario that stands for each of the original days.
 
     `scores` has a row for each number of scenarios tried: the share of the days' variance that the scenarios
-    explain, and the mean silhouette (near 1 for distinct groups of days, near 0 for none).
+    keep, and the mean silhouette (near 1 for distinct groups of days, near 0 for none).
     """
 
     days: Days
@@ -56,8 +56,8 @@ def reduce_days(
         labels = _k_means(points, size, rng) if kept is None else vq.vq(points, points[kept])[0]
         centres = _means(points, labels) if kept is None else points[kept]
         found[size] = labels, kept
-        explained = 1 - ((points - centres[labels]) ** 2).sum() / (points**2).sum()
-        scores[size] = {"explained": explained, "silhouette": _silhouette(points, labels, rng)}
+        share = centres[labels].var(axis=0).sum() / points.var(axis=0).sum()
+        scores[size] = {"variance_kept": share, "silhouette": _silhouette(points, labels, rng)}
     labels, kept = found[max(scores, key=lambda size: scores[size]["silhouette"])]
 
     counts = np.bincount(labels)

@@ -5,9 +5,12 @@ import pytest
 
 from stackgrid import load_case, open_run, run
 from stackgrid.errors import InfeasibleError, InputError
+from stackgrid.runs.methods import solve
 from stackgrid.runs.sampled.realising import realise
 from stackgrid.runs.sampled.statistics import chance, spread
+from stackgrid.runs.settings import Settings
 from stackgrid.runs.stress import stress
+from stackgrid.runs.watcher import Watcher
 from stackgrid.scenarios.uncertainty.surprises import Surprises
 from tests.uncertainty.small import LOAD, flat_days, shop
 
@@ -23,7 +26,7 @@ def on_day(case, changes, method="iterative"):
     ("name", "method"), [("dso-hydrogen", "iterative"), ("dc-microgrid", "central"), ("prosumer-reserves-3", "central")]
 )
 def test_on_the_planned_day_the_plan_comes_true(name, method):
-    result = run(name, method=method, verify=False)
+    result = solve(load_case(name), Settings(method, verify=False), Watcher())
     realised = realise(result.case, result.outcome, method != "central")
     assert realised.outcome.leader_profit == pytest.approx(result.summary["leader_profit"])
     assert realised.total_cost == pytest.approx(result.summary["total_cost"])
