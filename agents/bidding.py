@@ -109,10 +109,18 @@ class Bidder:
             return dict(zip(quantities, np.split(finite(values), ends[:-1]), strict=True))
 
         return Bid(
-            *(call.round, self.name, named(program.lower), named(program.upper), named(program.cost), program.offset),
-            *(finite(program.row_lower), finite(program.row_upper)),
-            *(tuple(terms.row.tolist()), tuple(terms.col.tolist()), terms.data),
-            tuple(np.flatnonzero(program.integer).tolist()),
+            call.round,
+            self.name,
+            lower=named(program.lower),
+            upper=named(program.upper),
+            cost=named(program.cost),
+            fixed_cost=program.offset,
+            row_lower=finite(program.row_lower),
+            row_upper=finite(program.row_upper),
+            rows=tuple(terms.row.tolist()),
+            columns=tuple(terms.col.tolist()),
+            coefficients=terms.data,
+            integer=tuple(np.flatnonzero(program.integer).tolist()),
         )
 
     def _obey(self, instruction: Instruction) -> Answer:

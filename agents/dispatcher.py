@@ -9,21 +9,23 @@ import pyomo.environ as pyo
 from stackgrid.agents.bidding import Bid, CallForBids, Instruction
 from stackgrid.agents.messages import Answer, Channel, Introduction, Invitation
 from stackgrid.errors import InputError, StackgridError, listing
-from stackgrid.scenarios.case import Leader
+from stackgrid.scenarios.case import Case
 
 
 class Dispatcher(mesa.Agent):
     """Knows of its followers only what they tell it over `channel`."""
 
-    def __init__(self, model: Any, leader: Leader, channel: Channel) -> None:
+    def __init__(self, model: Any, case: Case, channel: Channel) -> None:
         super().__init__(model)
-        self.name, self.rounds, self._channel = leader.name, 1, channel
+        self.name, self.rounds, self._channel, self._steps = case.leader.name, 1, channel, case.horizon.steps
         everyone = tuple(channel.followers)
         self.roster = cast(Sequence[Introduction], channel.ask([Invitation(0, everyone)]))
-        call = CallForBids(self.rounds, everyone, reserve=leader.operating_reserve is not None)
+        call = CallForBids(self.rounds, everyone, reserve=case.leader.operating_reserve is not None)
         self._bids = {bid.sender: bid for bid in cast(Sequence[Bid], channel.ask([call]))}
 
     def build_follower(self, site: pyo.Block, name: str) -> None:
+        if len(self._bids[name].lower.get("exchange", ())) != self._steps:
+            raise InputError(f"{name}'s bid must have an exchange for each of the {self._steps} steps.")
         try:
             self._bids[name].build(site)
         except (LookupError, ValueError) as error:

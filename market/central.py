@@ -48,8 +48,8 @@ def read_central(model: pyo.ConcreteModel, status: Status) -> Outcome:
 def _dispatch(case: Case, time_limit: float | None, transport: Transport | None) -> Outcome:
     agents = mesa.Model(rng=0)
     bus = Bus(transport or InProcess(agents, case, case.followers), list(case.followers))
-    leader = Dispatcher(agents, case.leader, bus)
     own = case.model_copy(update={"followers": {}})
+    leader = Dispatcher(agents, own, bus)
     model = _at_least_cost(join(own, leader.roster, leader.build_follower, scheduled=True), leader.roster)
     status = _solve(model, time_limit)
     if status is None or status == "infeasible":

@@ -1,6 +1,7 @@
 """An electricity and hydrogen DC microgrid with an islanding reserve."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 from stackgrid.agents.devices.hydrogen import Hydrogen
 from stackgrid.runs.replay.event import Event
@@ -13,7 +14,8 @@ SOURCE = "The thesis chapter on DC microgrid operation with hybrid storage, isla
 DIRECT_SECONDS = 20.0  # its best answer comes early, and the proof very late
 
 NO_RESERVE = {"leader.islanding_reserve": False}
-VARIANTS = {  # the method, the keys that are set, and the variant that is our baseline
+VARIANTS: dict[str, tuple[str, Mapping[str, Any], str | None]] = {
+    # the method, the keys that are set, and the variant that is our baseline
     "game": ("iterative", {}, None),
     "direct control": ("direct", {}, "game"),
     "wholesale price": ("fixed", {}, "game"),
@@ -42,7 +44,7 @@ PUBLISHED = {  # USD a day
     },
     "All consumers' cost": {"game": 209.65, "direct control": 217.67, "wholesale price": 206.01},
 }
-MEASURES = {
+MEASURES: dict[str, Callable[[Result], float]] = {
     "Profit": lambda result: result.summary["leader_profit"],
     "Homes' cost": lambda result: followers_cost(result, "home"),
     "All consumers' cost": followers_cost,
@@ -76,7 +78,9 @@ def findings(bench: Bench) -> Iterator[Finding]:
     game = results["game"]
     plant = game.case.leader.devices["hydrogen"]
     assert isinstance(plant, Hydrogen)
-    yield Finding("Hydrogen sales", "USD", 67.41, plant.price @ game.outcome.dispatch["hydrogen"]["sold"], SERIES)
+    yield Finding(
+        "Hydrogen sales", "USD", 67.41, float(plant.price @ game.outcome.dispatch["hydrogen"]["sold"]), SERIES
+    )
     yield Finding("Curtailed, no hydrogen", "%", 36, _curtailed(results["no hydrogen"]), SERIES)
     bench.announce("islanding at 05:00")
     yield (shed := Finding("Shed at 05:00, no reserve", "kW", 12.48 + 37.17, _shed(results["no reserve"]), SERIES))

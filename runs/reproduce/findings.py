@@ -31,7 +31,7 @@ class Finding:
     def changes(self) -> tuple[float, float] | None:
         """The published change and ours, each as a share of its baseline."""
         base = self.baseline
-        return base and (_change(self.published, base.published), _change(self.ours, base.ours))
+        return (_change(self.published, base.published), _change(self.ours, base.ours)) if base else None
 
     @property
     def verdict(self) -> Verdict:

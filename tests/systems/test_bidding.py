@@ -61,9 +61,10 @@ def test_a_follower_refuses_a_schedule_outside_its_limits():
         solve_central(case, transport=Wired(case, meddle))
 
 
-def test_a_bid_whose_parts_do_not_fit_is_named():
+@pytest.mark.parametrize("part", ["lower", "upper"])
+def test_a_bid_whose_parts_do_not_fit_is_named(part):
     case = stackgrid.load_case(CASE)
-    transport = Wired(case, lambda message: replace(message, upper={}) if isinstance(message, Bid) else message)
+    transport = Wired(case, lambda message: replace(message, **{part: {}}) if isinstance(message, Bid) else message)
     with pytest.raises(stackgrid.InputError, match="shop's bid"):
         solve_central(case, transport=transport)
 

@@ -52,6 +52,14 @@ def test_the_disco_study_matches_but_for_one_price_the_wholesale_energy_and_the_
     assert table.ours["Total cost, central"] == pytest.approx(11264.7265, abs=1e-3)
 
 
+def test_the_prosumer_costs_fall_from_case_to_case_as_published():
+    table = stackgrid.reproduce("prosumer-reserves").table.loc["prosumer-reserves"]
+    assert table.verdict[["Cost, case 2", "Cost, case 3"]].tolist() == ["agrees in direction"] * 2
+    assert table.ours[["Diesel output, case 1", "Peak of diesel 2, case 3"]].tolist() == pytest.approx(
+        [3910.34, 0], abs=0.01
+    )
+
+
 def test_json_gives_each_line_and_the_runs_behind_them(cli):
     done = cli("reproduce", "remote-hybrid", "--json")
     assert done.status == 0
