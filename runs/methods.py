@@ -46,12 +46,16 @@ def _apply_method(
     case: Case, settings: Settings, watcher: Watcher, optimum: Equilibrium | str | None
 ) -> tuple[Outcome, Equilibrium | None]:
     watcher.stage(f"Solving {case.name} by the method {settings.method}")
+    where = settings.workers, settings.scheduler, settings.broker
+    if case.leader.tariff is None and case.followers:
+        with open_transport(case, *where, watcher.stage) as transport:
+            return solve_central(case, settings.time_limit, transport), None
     if settings.method == "central":
         return solve_central(case, settings.time_limit), None
     if settings.method == "direct":
         return solve_direct(case, settings.time_limit or DIRECT_TIME_LIMIT), None
     if settings.method == "iterative":
-        with open_transport(case, settings.workers, settings.scheduler, settings.broker, watcher.stage) as transport:
+        with open_transport(case, *where, watcher.stage) as transport:
             outcome = play(Game(case, settings.seed, transport), watcher.round)
         return replace(outcome, unseen=getattr(transport, "unseen", ())), None
     game = Game(case, settings.seed)
