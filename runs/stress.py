@@ -1,7 +1,7 @@
 """A committed plan on sampled days and outage hours."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, ClassVar
@@ -117,7 +117,7 @@ def stress_case(
         "spilled_energy": spread(days["spilled_energy"].to_numpy()),
         "missed_limits": chance(int(days["missed_limits"].sum()), len(days)),
     }
-    return Stress(case, settings, summary, days.dropna(axis="columns"))
+    return Stress(case, replace(settings, method=plan.settings.method), summary, days.dropna(axis="columns"))
 
 
 def _plan(

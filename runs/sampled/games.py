@@ -6,28 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from stackgrid.agents.strategies.market import Progress
 from stackgrid.market.transports.jobs import map_jobs
 from stackgrid.runs.methods import solve
 from stackgrid.runs.result import Result
 from stackgrid.runs.settings import Settings
-from stackgrid.runs.watcher import Watcher
+from stackgrid.runs.watcher import Labelled, Watcher
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.uncertainty.draws import case_on
 from stackgrid.scenarios.uncertainty.scenarios import Scenarios
 
 MAX_GAMES = 1000  # each is kept whole, with a folder of its own
-
-
-class _Labelled(Watcher):
-    def __init__(self, watcher: Watcher, label: str) -> None:
-        self._watcher, self._label = watcher, label
-
-    def stage(self, doing: str) -> None:
-        self._watcher.stage(f"{self._label}: {doing}")
-
-    def round(self, progress: Progress) -> None:
-        self._watcher.round(progress)
 
 
 def play_each(
@@ -44,7 +32,7 @@ def play_each(
 
     def play(job: tuple[int, Case]) -> Result:
         at, day = job
-        result = solve_day(day, alone, _Labelled(listener, f"Scenario {at + 1} of {count}"))
+        result = solve_day(day, alone, Labelled(listener, f"Scenario {at + 1} of {count}"))
         compared = alone.method in ("iterative", "exact") and result.outcome.status != "interrupted"
         return replace(result, uncertainty={"fixed": _at_fixed_prices(day, alone.seed)} if compared else {})
 

@@ -116,4 +116,9 @@ class Uncertainty(Table):
         for name, series in self.series.items():
             if all(source is None for source in (series.sigma, series.history, series.synthetic, self.history)):
                 raise ValueError(f"series.{name} has no source of days. Give it a sigma, or a history file.")
+        if self.history and not any(
+            series.sigma is None and (series.history is None or getattr(series.history, "file", True) is None)
+            for series in self.series.values()
+        ):
+            raise ValueError("history would not be read: every series has a sigma or a history of its own. Set theirs.")
         return self

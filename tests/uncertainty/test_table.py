@@ -112,6 +112,7 @@ def test_a_day_that_breaks_a_devices_rule_names_it():
         ({"trips.arrival_sigma": 1}, "no ev device"),
         ({"scenarios": 0}, "from 1 to 10,000"),
         ({"scenarios": 731}, "731 scenarios cannot be made from 730 days"),
+        ({"history": "x.csv"} | {f"series.{n}.history": "y.csv" for n in ("load", "solar", "wind")}, "not be read"),
         ({"history": "absent.csv"}, "absent.csv"),
     ],
 )
