@@ -87,7 +87,8 @@ class Planner:
         return site_dispatch(self._model)
 
     def _plan(self, solution: Solution) -> Plan:
-        own_cost = float(np.dot(self.program.cost, solution.values)) + self.program.offset
+        # Not a dot product, whose rounding would depend on how many threads this process gives to BLAS.
+        own_cost = float((self.program.cost * solution.values).sum()) + self.program.offset
         exchange = solution.values[self._exchange]
         exchange.flags.writeable = False  # the same plan answers the same prices again
         return Plan(exchange, own_cost, self.horizon.step_hours, solution.values)

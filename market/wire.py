@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import MISSING, fields
 from functools import cache
 from types import NoneType, UnionType
@@ -26,7 +26,7 @@ def encode(message: Message) -> dict[str, Any]:
     """A message as a JSON object. Fields that are None are left out."""
     given = ((field.name, getattr(message, field.name)) for field in fields(message))
     plain = {name: _plain(value) for name, value in given if value is not None}
-    return {"version": VERSION, "type": _name(type(message)), **plain}
+    return {"version": VERSION, "type": _snake_case(type(message).__name__), **plain}
 
 
 def decode(body: Any) -> Message:
@@ -61,17 +61,17 @@ def loads(text: str | bytes) -> Message:
 
 
 @cache
-def _name(kind: type) -> str:
-    return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", kind.__name__).lower()
+def _snake_case(name: str) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()
 
 
-def _types(*bases: type) -> dict[str, type[Message]]:
-    kinds: list[Any] = [kind for base in bases for kind in base.__subclasses__()]
-    kinds = [kind for kind in kinds if not kind.__module__.startswith("stackgrid.runs")]  # a replay's stay in process
-    return {_name(kind): kind for kind in kinds} | (_types(*kinds) if kinds else {})
+def _types(*bases: Any) -> dict[str, type[Message]]:
+    """Every subclass, by its name. The replay's messages never leave their process."""
+    kinds = [kind for base in bases for kind in base.__subclasses__() if "stackgrid.runs" not in kind.__module__]
+    return {_snake_case(kind.__name__): kind for kind in kinds} | (_types(*kinds) if kinds else {})
 
 
-_hints = cache(get_type_hints)
+_hints: Callable[[type], dict[str, Any]] = cache(get_type_hints)
 
 
 def _plain(value: Any) -> Any:

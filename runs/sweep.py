@@ -3,39 +3,24 @@
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import product
-from math import prod
 from pathlib import Path
 from typing import Any, ClassVar
 
 import pandas as pd
 
-from stackgrid.errors import InputError, StackgridError
 from stackgrid.market.transports.jobs import map_jobs
 from stackgrid.runs.folder.record import FORMAT, Record, plain
-from stackgrid.runs.journal import Journal, identify
-from stackgrid.runs.loading import CaseLike, load_case
+from stackgrid.runs.journal import Journal
+from stackgrid.runs.loading import CaseLike
+from stackgrid.runs.points import Point, lay_out, solve_point
 from stackgrid.runs.result import Result
-from stackgrid.runs.run import run_case, with_strategy
+from stackgrid.runs.run import with_strategy
 from stackgrid.runs.settings import Settings
 from stackgrid.runs.storable import Storable
 from stackgrid.runs.watcher import Watcher
 from stackgrid.scenarios.case import Case
 
-MAX_POINTS = 10_000
 _FIGURES = ("leader_profit", "total_cost", "rounds", "seconds")
-
-
-@dataclass(frozen=True)
-class Point:
-    values: dict[str, Any]
-    case: Case
-    settings: Settings
-    key: str
-    """Equal for two points only if they give the same result."""
-
-    def __str__(self) -> str:
-        return _describe(self.values)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -68,7 +53,7 @@ class Sweep(Storable):
         rows = [
             [json.dumps(v, default=str) if isinstance(v, list | dict) else v for v in run["set"].values()]
             + [run["status"], *(run[key] for key in _FIGURES)]
-            + [run["verification"]["gap"], run["verification"]["verdict"], run.get("reason", "")]
+            + [run["verification"]["gap"], run["verification"]["verdict"], run.get("reason")]
             for run in self.summary["runs"]
         ]
         table = pd.DataFrame(rows, columns=[*self._varied, "status", *_FIGURES, "gap", "verdict", "reason"])
@@ -119,38 +104,13 @@ def sweep(
     return swept
 
 
-def lay_out(
-    case: CaseLike, vary: Mapping[str, Iterable[Any]], overrides: Mapping[str, Any], settings: Settings
-) -> list[Point]:
-    """Every point, with the last key changing fastest. A bad one is refused before any is solved."""
-    if not isinstance(vary, Mapping) or not vary:
-        raise InputError('There is nothing to vary. Give keys and their values, as in {"leader.tariff.max": [60, 80]}.')
-    axes = {key: _listed(key, values) for key, values in vary.items()}
-    if (size := prod(map(len, axes.values()))) > MAX_POINTS:
-        raise InputError(f"The sweep has {size:,} points, and the limit is {MAX_POINTS:,}. Vary fewer values.")
-    points = []
-    for combination in product(*axes.values()):
-        values = dict(zip(axes, combination, strict=True))
-        keys = {key: value for key, value in {**overrides, **values}.items() if key != "seed"}
-        try:
-            if type(seed := plain(values.get("seed", settings.seed))) is not int:
-                raise InputError("The seed must be a whole number.")
-            loaded, own = load_case(case, keys), replace(settings, seed=seed, workers=1, scheduler=None)
-        except InputError as error:
-            raise InputError(f"At {_describe(values)}: {error}") from error
-        points.append(Point(values, loaded, own, identify(loaded, own)))
-    return points
-
-
 def run_points(points: Sequence[Point], settings: Settings, watcher: Watcher, journal: Journal | None) -> Sweep:
     done: dict[str, Result] = journal.finished() if journal else {}
     left = list({point.key: point for point in points if point.key not in done}.values())
     resumed = f"Resuming after {len(done)} finished points. " if done else ""
     watcher.stage(f"{resumed}Solving {len(left)} of {len(points)} points")
     try:
-        for at, result in map_jobs(_solve, left, settings.workers, settings.scheduler):
-            if result.outcome.status == "interrupted" or "interrupted" in (result.verification.reason or ""):
-                break
+        for at, result in map_jobs(solve_point, left, settings.workers, settings.scheduler):
             done[left[at].key] = result
             if journal:
                 journal.keep(left[at].key, result)
@@ -159,30 +119,5 @@ def run_points(points: Sequence[Point], settings: Settings, watcher: Watcher, jo
         if not done:
             raise
     finished = tuple(point for point in points if point.key in done)
-    if not finished:
-        raise KeyboardInterrupt
     results = tuple(done[point.key] for point in finished)
     return Sweep(points[0].case, settings, results, finished, len(points), tuple(points[0].values))
-
-
-def _solve(point: Point) -> Result:
-    try:
-        return _without_transcript(run_case(point.case, point.settings, Watcher()))
-    except StackgridError as error:
-        raise type(error)(f"At {point}: {error}") from error
-
-
-def _without_transcript(result: Result) -> Result:
-    scenarios = tuple(map(_without_transcript, result.scenarios))
-    return replace(result, outcome=replace(result.outcome, transcript=()), scenarios=scenarios)
-
-
-def _listed(key: str, values: Iterable[Any]) -> list[Any]:
-    listed = [] if isinstance(values, str | Mapping) or not isinstance(values, Iterable) else list(values)
-    if not listed:
-        raise InputError(f"{key} is to vary over {values!r}, but needs a list of one or more values.")
-    return [value.item() if getattr(value, "shape", None) == () else value for value in listed]
-
-
-def _describe(values: Mapping[str, Any]) -> str:
-    return ", ".join(f"{key} = {value!s:.60}" for key, value in values.items())

@@ -1,4 +1,6 @@
 import json
+import signal
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -6,7 +8,7 @@ import pytest
 import tomli_w
 
 import stackgrid
-from stackgrid.runs import sweep as sweeping
+from stackgrid.runs import points
 from stackgrid.runs.commands.sweep import parse_vary
 
 # The shop pays the cap up to 5, and closes above it. The leader buys at 1.
@@ -38,8 +40,8 @@ def solved(cli, monkeypatch):
         return original(case, *rest)
 
     Path("shop.toml").write_text(tomli_w.dumps(SHOP))
-    caps, original = Solved(), sweeping.run_case
-    monkeypatch.setattr(sweeping, "run_case", run_case)
+    caps, original = Solved(), points.run_case
+    monkeypatch.setattr(points, "run_case", run_case)
     return caps
 
 
@@ -101,6 +103,20 @@ def test_a_game_that_was_cut_short_is_not_kept_as_finished():
 
     summary = stackgrid.sweep(SHOP, {CAP: [2, 3, 1]}, leader_strategy=Impatient, verify=False).summary
     assert (summary["status"], [run["set"][CAP] for run in summary["runs"]]) == ("interrupted", [2])
+
+
+def test_ctrl_c_stops_a_sweep_even_where_a_stage_of_the_run_absorbs_it():
+    class Deaf(stackgrid.LeaderStrategy):
+        def play(self, market):
+            if market.post(market.tariff.max).profit > 30:
+                with suppress(KeyboardInterrupt):
+                    signal.raise_signal(signal.SIGINT)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        assert len(stackgrid.sweep(SHOP, {CAP: [2, 3, 1]}, leader_strategy=Deaf, verify=False).results) == 1
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 def test_an_error_names_its_point_and_loses_none(cli, solved):

@@ -17,6 +17,8 @@ class Cluster:
     def __init__(self, address: str) -> None:
         distributed = require("distributed", "dask", "A Dask scheduler")
         self.address, self._hired, self._lock = address, Counter[str](), threading.Lock()
+        if not address.strip():  # Dask would start a cluster of its own
+            raise InputError("The scheduler's address is empty. Give the one that `dask scheduler` prints.")
         try:
             self.client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError, TypeError) as error:
@@ -77,7 +79,8 @@ class DaskWorker:
         try:
             result = self._wait(self._cluster.client.submit(task, parcel, workers=[self.name], pure=False))
         except Exception as error:
-            raise ConnectionError(f"{self.name} left the cluster") from error
+            cause = "left the cluster" if isinstance(error, TimeoutError | CancelledError) else f"gave {error!r:.200}"
+            raise ConnectionError(f"{self.name} {cause}") from error
         if isinstance(result, str):
             raise InputError(f"The Dask worker {self.name} has {result}. Install Stackgrid {__version__} there.")
         return bytes(result)

@@ -15,6 +15,7 @@ from stackgrid.market.transports.parcels import execute
 
 # The pipe is taken first, so that whatever a plug-in or a solver prints goes to standard error.
 _START = f"import os; pipe = os.dup(1); os.dup2(2, 1); from {__name__} import serve; serve(pipe)"
+_QUIET = "ignore:resource_tracker"  # which frees a lock of Pyomo's after the worker is ended, and would say so
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 
 
@@ -23,7 +24,7 @@ class LocalWorker:
 
     def __init__(self) -> None:
         self._process = subprocess.Popen(
-            [sys.executable, "-P", "-u", "-c", _START],
+            [sys.executable, "-P", "-u", "-W", _QUIET, "-c", _START],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=_ONE_THREAD | os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},

@@ -35,7 +35,7 @@ def execute(parcel: bytes) -> bytes:
         try:
             function, arguments = _open(parcel)
             return wrap((function(*arguments), None, [(str(w.message), w.category) for w in caught]))
-        except StackgridError as error:
+        except (StackgridError, KeyboardInterrupt) as error:
             return wrap((None, error, []))
         except Exception:
             return wrap((None, StackgridError(f"A worker failed.\n{traceback.format_exc()}"), []))

@@ -1,5 +1,6 @@
 """Numbered lanes, each leading to one worker, here or on a cluster."""
 
+import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -23,7 +24,8 @@ class Pool:
     """A lane makes its calls in order. When its worker is lost, that call fails and the next one gets a new worker."""
 
     def __init__(self, workers: int, scheduler: str | None) -> None:
-        self._cluster, self._count = Cluster(scheduler) if scheduler else None, workers
+        self._cluster = None if scheduler is None else Cluster(scheduler)
+        self._count = min(workers, 2 * (os.cpu_count() or 1))  # more would only take memory
         self._lanes: dict[int, ThreadPoolExecutor] = {}
         self._workers: dict[int, Worker] = {}
         self._closed = threading.Event()

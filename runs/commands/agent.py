@@ -24,7 +24,7 @@ def agent(
     from stackgrid.scenarios.casefile import parse_overrides
 
     with watching() as watcher:
-        loaded = load_case(case, parse_overrides(overrides or []))
+        loaded = load_case(case, {"leader": {}} | parse_overrides(overrides or []))  # its own case needs no leader
         if follower not in loaded.followers:
             raise InputError(f"{case} has no follower {follower!r}. {hint(follower, loaded.followers)}")
         if not loaded.followers[follower].devices:

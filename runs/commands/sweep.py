@@ -32,9 +32,10 @@ def sweep(
 ) -> None:
     """Run a case for each value of some of its keys. After Ctrl-C, the same command resumes."""
     from stackgrid.runs.journal import Journal
+    from stackgrid.runs.points import lay_out
     from stackgrid.runs.run import with_strategy
     from stackgrid.runs.settings import Settings
-    from stackgrid.runs.sweep import lay_out, run_points
+    from stackgrid.runs.sweep import run_points
     from stackgrid.runs.telling import name_report
     from stackgrid.runs.watcher import watching
     from stackgrid.scenarios.casefile import parse_overrides

@@ -31,7 +31,7 @@ class Mosquitto:
         with socket.create_server(("127.0.0.1", 0)) as free:
             self.port = free.getsockname()[1]
         self.address, self._file = f"127.0.0.1:{self.port}", folder / f"mosquitto-{self.port}.conf"
-        lines = [f"listener {self.port} 127.0.0.1", "user root", "set_tcp_nodelay true"]
+        lines = [f"listener {self.port} 127.0.0.1", "user root"]
         self._file.write_text("\n".join([*lines, *(settings or ["allow_anonymous true"])]) + "\n")
         self.start()
 

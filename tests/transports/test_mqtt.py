@@ -23,7 +23,8 @@ def test_agents_that_start_before_or_after_the_leader_give_the_same_tables(broke
 
 def test_a_follower_is_a_program_of_its_own_whose_model_the_leader_never_has(broker, agents, here, cli):
     Path("leader.toml").write_text(tomli_w.dumps(NAMES_ONLY))
-    own = GAME | {"leader": {}, "followers": {"f1": GAME["followers"]["f1"]}}
+    own = GAME | {"followers": {"f1": GAME["followers"]["f1"]}}
+    del own["leader"]
     Path("f1.toml").write_text(tomli_w.dumps(own))
     command = [sys.executable, "-m", "stackgrid", "agent", "f1.toml", "--follower", "f1", "--broker", broker]
     with subprocess.Popen([*command, "--private", "--json"], stdout=subprocess.PIPE) as program:

@@ -63,7 +63,7 @@ class Link:
         self.on_return: Callable[[], None] = lambda: None
         self._client = client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
         client.on_connect, client.on_subscribe, client.on_disconnect = self._connected, self._subscribed, self._broken
-        client.on_message = lambda _, __, got: None if got.retain else hear(_open(got.topic, got.payload))
+        client.on_message, self._hear = self._received, hear
         client.will_set(*will)
         client.reconnect_delay_set(1, 2)
         if address.user:
@@ -120,6 +120,13 @@ class Link:
             self.on_return()
         self.down_since = None
         self._ready.set()
+
+    def _received(self, client: Any, _: Any, received: Any) -> None:
+        if hasattr(socket, "TCP_QUICKACK"):  # a broker holds its next small packet, for 40 ms, until this one's ACK
+            with suppress(OSError):
+                client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+        if not received.retain:
+            self._hear(_open(received.topic, received.payload))
 
     def _broken(self, *_: Any) -> None:
         self.down_since = self.down_since or time.monotonic()

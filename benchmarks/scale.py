@@ -1,0 +1,161 @@
+"""Time and memory from 100 to 1,000 differing homes, what a second worker gains, and what a round costs.
+
+Each game runs in a fresh process, one after another. For a quick trial: python -m benchmarks.scale --homes 200
+"""
+
+import argparse
+import resource
+import sys
+import time
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+import mesa
+import numpy as np
+
+import stackgrid
+from benchmarks.games import Tables, random_game
+from stackgrid.agents.messages import Answer, Offer, Question, Reply
+from stackgrid.market import wire
+from stackgrid.market.bus import InProcess, Transport
+from stackgrid.market.game import Game
+from stackgrid.market.loop import play
+from stackgrid.market.transports.opening import open_transport
+from stackgrid.market.transports.parcels import unwrap
+from stackgrid.market.transports.pool import Pool
+from stackgrid.runs.terminal import print_table
+
+STEPS = 24
+THOROUGH: dict[str, Any] = {}
+"""Parameters of `negotiate` for the slow run that the default one is held against."""
+
+
+def listed(homes: int) -> Tables:
+    return random_game("homes", 1, homes, STEPS)
+
+
+def population(homes: int) -> Tables:
+    """The same leader, with homes drawn from the same ranges."""
+    game = listed(homes)
+    devices = game.pop("followers")["f1"]["devices"]
+    shape = np.array(devices["demand"]["power"])
+    devices["demand"]["power"] = {"uniform": [0.35, 0.75], "times": (shape / shape.mean()).tolist()}
+    devices["cooling"] |= {"inertia": {"uniform": [0.9, 0.95]}, "conductance": {"uniform": [0.2, 0.3]}}
+    devices["car"] |= {
+        "arrival": {"choice": [16, 18, 20, 22]},
+        "departure": {"choice": [6, 8]},
+        "max_charge": {"choice": [3.3, 6.6]},
+        "max_discharge": {"like": "max_charge"},
+        "initial_energy": {"uniform": [7, 12]},
+        "final_energy": {"like": "initial_energy", "plus": {"uniform": [8, 12]}},
+    }
+    return game | {"populations": {"home": {"size": homes, "devices": devices}}}
+
+
+@dataclass(frozen=True)
+class Measured:
+    """`seconds` runs from reading the case to the commit. `setup` ends when the followers have been introduced."""
+
+    seconds: float
+    setup: float
+    followers: float
+    rounds: int
+    profit: float
+    megabytes: float
+
+    @property
+    def leader(self) -> float:
+        return self.seconds - self.setup - self.followers
+
+    @property
+    def cells(self) -> list[str]:
+        times = (f"{seconds:.1f}" for seconds in (self.seconds, self.setup, self.followers, self.leader))
+        return [*times, str(self.rounds), f"{self.megabytes:,.0f}", f"{self.profit:.4f}"]
+
+
+class _Timed:
+    def __init__(self, transport: Transport) -> None:
+        self._transport, self.seconds = transport, 0.0
+
+    def deliver(self, questions: Sequence[Question]) -> list[Reply]:
+        started = time.perf_counter()
+        replies = list(self._transport.deliver(questions))
+        self.seconds += time.perf_counter() - started
+        return replies
+
+
+def measure(tables: Tables, workers: int, strategy: dict[str, Any]) -> Measured:
+    stackgrid.load_case(listed(1))  # the schema is built on first use
+    started = time.perf_counter()
+    case = stackgrid.load_case(tables, {f"leader.strategy.{key}": value for key, value in strategy.items()})
+    with open_transport(case, workers, None, None, print) as remote:
+        timed = _Timed(remote or InProcess(mesa.Model(rng=0), case, case.followers))
+        game = Game(case, transport=timed)
+        setup, timed.seconds = time.perf_counter() - started, 0.0
+        outcome = play(game)
+    seconds = time.perf_counter() - started
+    own, largest = (resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    megabytes = (own + (workers * largest if remote else 0)) * (1 if sys.platform == "darwin" else 1024) / 1e6
+    return Measured(seconds, setup, timed.seconds, outcome.rounds, outcome.leader_profit or np.nan, megabytes)
+
+
+def _afresh(tables: Tables, workers: int, strategy: dict[str, Any]) -> Measured:
+    with closing(Pool(1, None)) as pool:
+        measured: Measured = unwrap(pool.submit(0, measure, tables, workers, strategy).result())
+        return measured
+
+
+def _json_cost(repeats: int = 2000) -> tuple[float, int]:
+    """The leader's seconds, and the bytes, for one offer and its answer."""
+    values = np.random.default_rng(0).random(STEPS)
+    offer, answer = Offer(1, ("home1",), "probe", values), wire.dumps(Answer(1, "home1", values, 0.0))
+    started = time.process_time()
+    for _ in range(repeats):
+        wire.dumps(offer), wire.loads(answer)
+    return (time.process_time() - started) / repeats, len(wire.dumps(offer)) + len(answer)
+
+
+def main(homes: int = 1000, rounds: int | None = None) -> bool:
+    """Print the figures, and say whether every target is met. `rounds` cuts each game short."""
+    few, cut = homes // 10, {} if rounds is None else {"max_rounds": rounds}
+    games = {
+        "listed": [_afresh(listed(size), 1, cut) for size in (few, homes)],
+        "population": [_afresh(population(size), 1, cut) for size in (few, homes)],
+    }
+    small, large = games["listed"]
+    two, slow = _afresh(listed(homes), 2, cut), _afresh(listed(homes), 2, THOROUGH | cut)
+    named = {f"{n:,} {how}": m for how, pair in games.items() for n, m in zip((few, homes), pair, strict=True)}
+    named |= {f"{homes:,} listed, two workers": two, f"{homes:,} listed, two workers, thorough": slow}
+    rows = [[name, *measured.cells] for name, measured in named.items()]
+    print_table(["Homes", "Seconds", "Set-up", "Followers", "Leader", "Rounds", "MB", "Profit"], rows)
+
+    json_seconds, json_bytes = _json_cost()
+    print(
+        f"\nFor one home: set-up {1e3 * large.setup / homes:.1f} ms, "
+        f"memory {(large.megabytes - small.megabytes) / (homes - few):.2f} MB, "
+        f"an answer {1e3 * large.followers / large.rounds / homes:.3f} ms, "
+        f"an offer and its answer as JSON {1e3 * json_seconds:.3f} ms and {json_bytes:,} bytes.\n"
+        f"The leader's part of a round: {1e3 * small.leader / small.rounds:.1f} ms with {few:,} homes, "
+        f"{1e3 * large.leader / large.rounds:.1f} ms with {homes:,}.\n"
+    )
+    growth = max(more.seconds / fewer.seconds for fewer, more in games.values())
+    memory = max(more.megabytes for _, more in games.values())
+    gain, short = large.seconds / two.seconds, 1 - large.profit / slow.profit
+    targets = [
+        ("Time for ten times the homes", f"{growth:.1f}×", "at most 12×", growth <= 12),
+        ("Memory", f"{memory:,.0f} MB", "under 2,000 MB", memory < 2000),
+        ("Speed on two workers", f"{gain:.2f}×", "at least 1.3×", gain >= 1.3),
+        ("Profit on two workers, less that on one", f"{two.profit - large.profit:g}", "0", two.profit == large.profit),
+        ("Profit short of the thorough run", f"{short:.3%}", "at most 0.3%", short <= 0.003),
+    ]
+    print_table(["", "Measured", "Target", "Met"], [[*row, "yes" if met else "NO"] for *row, met in targets])
+    return all(met for *_, met in targets)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--homes", type=int, default=1000)
+    parser.add_argument("--rounds", type=int)
+    sys.exit(not main(**vars(parser.parse_args())))
