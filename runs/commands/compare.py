@@ -85,13 +85,13 @@ def _tell(comparison: "Comparison") -> None:
     notes = [f"Money is in {units.currency}."]
     if league["unserved_energy"].notna().any():
         columns["unserved_energy"] = ("Unserved", figure)
-        notes.append(f"Unserved is the most energy, in {units.power}h, that one hour of islanding would cost.")
+        notes.append(f"Unserved is the most energy, in {units.power}h, that one hour of islanding would shed.")
     rows = [
         [label, *("–" if missing[key] else show(row[key]) for key, (_, show) in columns.items())]
         for (label, row), (_, missing) in zip(league.iterrows(), league.isna().iterrows(), strict=True)
     ]
     print_table([comparison.case.name, *(title for title, _ in columns.values())], rows, words=3)
-    terminal.print("\n" + " ".join(notes + _doubts(comparison)))
+    terminal.print("\n".join(["", *notes, *_doubts(comparison)]))
     for label, result in comparison.runs.items():
         if result.outcome.reason:
             terminal.print(f"{label}: {result.outcome.reason}")
