@@ -8,9 +8,11 @@ from stackgrid.agents.devices import DEVICES
 from stackgrid.agents.strategies.catalog import FOLLOWER_STRATEGIES, LEADER_STRATEGIES
 from stackgrid.errors import InputError
 from stackgrid.network.matpower import expand_feeder
-from stackgrid.scenarios.case import Case
-from stackgrid.scenarios.casefile import Tables, anchored, extended, find_case, overridden, read_tables
+from stackgrid.scenarios.case import FORMAT, Case
+from stackgrid.scenarios.casefile import Tables, anchored
+from stackgrid.scenarios.origin import Origin
 from stackgrid.scenarios.population.expansion import expand_populations
+from stackgrid.scenarios.size import check_followers
 from stackgrid.scenarios.validation import validate
 
 CaseLike = Case | str | Path | Mapping[str, Any]
@@ -25,18 +27,25 @@ def load_case(case: CaseLike, set: Mapping[str, Any] | None = None) -> Case:
     if isinstance(case, Case):
         if not set:
             return case
-        tables, label = case._origin
+        origin = case._origin
     elif isinstance(case, Mapping):
-        tables = extended(anchored({"format": 1, "name": "case", **case}, Path()), Path())
-        label = str(tables["name"])
+        tables = anchored({"format": FORMAT, "name": "case", **case}, Path())
+        origin = Origin.of_tables(tables, str(tables["name"]))
     elif isinstance(case, str | Path):
-        tables, label = read_tables(find_case(case)), str(case)
+        origin = Origin.of_file(case)
     else:
         raise InputError(f"A case is a bundled name, a path or a dict of tables, not {type(case).__name__}.")
-    return resolve(overridden(tables, set or {}), label)
+    return _build(origin.overridden(set or {}))
 
 
 def resolve(tables: Tables, label: str) -> Case:
-    case = validate(expand_feeder(expand_populations(tables, label)), label, CATALOGS)
-    case._origin = tables, label
+    """The case of tables that extend nothing, and whose paths are absolute."""
+    return _build(Origin(tables, label))
+
+
+def _build(origin: Origin) -> Case:
+    check_followers(origin.tables, origin.label)
+    tables = expand_feeder(expand_populations(origin.tables, origin.holder(["populations"])))
+    case = validate(tables, origin, CATALOGS)
+    case._origin = origin
     return case

@@ -20,9 +20,10 @@ from stackgrid.scenarios.converters import check_converters, converters_of
 from stackgrid.scenarios.device import Device
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.plugins import Plugin
-from stackgrid.scenarios.profiles import Amount, Positive, PriceProfile, Share, check_order
+from stackgrid.scenarios.profiles import Amount, Positive, Share
 from stackgrid.scenarios.reserve import OptionalReserve
 from stackgrid.scenarios.table import Table
+from stackgrid.scenarios.terms import Carbon, Tariff
 from stackgrid.scenarios.uncertainty.errors import check_combinations
 from stackgrid.scenarios.uncertainty.schema import Uncertainty
 from stackgrid.scenarios.wires import Network
@@ -41,18 +42,23 @@ def _plugin(kind: str) -> PlainValidator:
     return PlainValidator(partial(_make, kind=kind), json_schema_input_type=str | dict[str, Any])
 
 
-def _enabled(devices: Any) -> Any:
-    if not isinstance(devices, dict):
-        return devices
-    return {name: d for name, d in devices.items() if not (isinstance(d, dict) and d.get("enabled") is False)}
+def _enabled(tables: Any) -> Any:
+    """Those that are switched off need not be valid."""
+    if not isinstance(tables, dict):
+        return tables
+    return {name: t for name, t in tables.items() if not (isinstance(t, dict) and t.get("enabled") is False)}
 
 
+def _name(name: str) -> str:
+    if not name.strip():
+        raise ValueError("is blank. Give a name.")
+    return name
+
+
+Name = Annotated[str, AfterValidator(_name)]
+_SWITCHED = BeforeValidator(_enabled), AfterValidator(lambda tables: {n: t for n, t in tables.items() if t.enabled})
 _DUMP = PlainSerializer(lambda plugin: plugin.model_dump(by_alias=True, exclude_none=True))
-Devices = Annotated[
-    dict[str, Annotated[Device, _plugin("device"), _DUMP]],
-    BeforeValidator(_enabled),
-    AfterValidator(lambda devices: {name: device for name, device in devices.items() if device.enabled}),
-]
+Devices = Annotated[dict[Name, Annotated[Device, _plugin("device"), _DUMP]], *_SWITCHED]
 
 
 class Units(Table):
@@ -68,57 +74,10 @@ class Units(Table):
         return 1e3 if self.power == "kW" else 1e6
 
 
-class Tariff(Table):
-    """The rule that the leader's prices must keep."""
-
-    scope: Literal["uniform", "bus", "follower"] = "uniform"
-    """One price a step for all, for each bus, or for each follower."""
-    min: PriceProfile
-    """Lowest allowed price."""
-    max: PriceProfile
-    """Highest allowed price."""
-    mean: PriceProfile | None = None
-    """The mean price over the horizon must equal this profile's mean."""
-    fixed: PriceProfile | None = None
-    """The prices of the method `fixed`. The default is the wholesale price, moved into the rule."""
-
-    @model_validator(mode="after")
-    def _can_be_kept(self) -> "Tariff":
-        check_order(self, "min", "max")
-        low, high, slack = self.min.mean(), self.max.mean(), 1e-9 * abs(self.max).max()
-        if self.mean is not None and not low - slack <= self.mean.mean() <= high + slack:
-            raise ValueError(
-                f"mean averages {self.mean.mean():g}, but min and max allow only {low:g} to {high:g}. "
-                "Move mean into that range, or widen it."
-            )
-        return self
-
-
-class Carbon(Table):
-    """A tiered price on net emission, `Σ (emission − free_quota) × energy` over the devices that give `emission`."""
-
-    price: Amount
-    """Price of a kg in the first tier. A negative total earns it."""
-    tier_increment: Amount = 0.0
-    """How much more a kg costs in each further tier."""
-    tier_size: Positive | None = None
-    """Size of a tier, in kg."""
-    tiers: int = Field(1, ge=1, le=1000)
-    """Number of tiers. The last is open-ended."""
-    free_quota: Amount = 0.0
-    """Free emission, in kg per unit of energy."""
-
-    @model_validator(mode="after")
-    def _tiers_have_a_size(self) -> "Carbon":
-        if self.tiers > 1 and self.tier_size is None:
-            raise ValueError(f"has {self.tiers} tiers but no tier_size. Give the size of a tier in kg.")
-        return self
-
-
 class Leader(Table):
     """The agent that sets prices and supplies what its followers ask for."""
 
-    name: str = "leader"
+    name: Name = "leader"
     """Its name in results."""
     role: Literal["microgrid_operator", "disco", "dso"] = "microgrid_operator"
     """The kind of agent."""
@@ -163,6 +122,8 @@ class Follower(Table):
     """The most power that a member may buy. The default is no limit."""
     max_export: Amount = 0.0
     """The most power that a member may sell."""
+    enabled: bool = Field(default=True, exclude=True)
+    """False leaves the follower out."""
 
     @property
     def errors(self) -> dict[str, Any]:
@@ -191,7 +152,7 @@ class Heading(Table):
 
     format: Literal[1]
     """Version of the case format."""
-    name: str
+    name: Name
     """The case's name in results. The default is the file's name."""
     series: Path | None = Field(None, exclude=True)
     """The file that bare column names refer to. Paths are relative to the case file."""
@@ -206,7 +167,7 @@ class Case(Heading):
 
     leader: Leader
     """The agent that sets prices."""
-    followers: dict[str, Follower] = Field(default_factory=dict, max_length=MAX_FOLLOWERS)
+    followers: Annotated[dict[Name, Follower], *_SWITCHED] = Field(default_factory=dict, max_length=MAX_FOLLOWERS)
     """The agents that answer them, by name."""
     network: Network | None = None
     """The lines between them. Without it, everything shares one bus."""
@@ -214,7 +175,7 @@ class Case(Heading):
     """Series that are not known in advance, and how to plan for them."""
 
     _origin: Any = None
-    """The tables that it was read from, so that keys can still be overridden."""
+    """Its `Origin`, so that keys can still be overridden."""
 
     @property
     def buses(self) -> list[str]:
@@ -247,16 +208,20 @@ class Case(Heading):
         placed: dict[str, Device | Follower] = {f"leader.devices.{n}": d for n, d in self.leader.devices.items()}
         placed |= {f"followers.{name}": follower for name, follower in self.followers.items()}
         wired = self.network.buses if self.network else [self.main_bus]
-        check_converters(self.leader.devices, wired, self.main_bus, {self.bus_of(thing) for thing in placed.values()})
+        at_bus = {thing.bus: thing for thing in placed.values()}
+        bus_of = {named: self.bus_of(thing) for named, thing in at_bus.items()}
+        check_converters(self.leader.devices, wired, self.main_bus, set(bus_of.values()))
         if self.leader.operating_reserve:
             self.leader.operating_reserve.check_absorbers([*self.followers, *self.leader.devices])
         buses = set(self.buses)
         for key, thing in placed.items():
-            if (bus := self.bus_of(thing)) not in buses:
+            if (bus := bus_of[thing.bus]) not in buses:
                 link = "line" if self.network else "converter"
                 raise ValueError(f"{key}.bus: no {link} reaches bus {bus}. {hint('', self.buses)}")
         if self.leader.name in self.followers:
             raise ValueError(f"leader.name: {self.leader.name!r} is also a follower's name. Rename one of them.")
+        if not self.leader.devices and not self.followers:
+            raise ValueError("leader.devices: the case has no device at all. Add one, as in [leader.devices.market].")
         if self.leader.tariff and not self.followers:
             raise ValueError("leader.tariff: there is no follower to pay it. Add one, or remove the tariff.")
         return self

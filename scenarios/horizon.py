@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from datetime import date, datetime, timedelta
+from difflib import get_close_matches
 from itertools import groupby
 from typing import Annotated, Any
 from zoneinfo import ZoneInfo, available_timezones
@@ -9,27 +10,35 @@ from zoneinfo import ZoneInfo, available_timezones
 import pandas as pd
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from stackgrid.errors import hint, listing
+from stackgrid.errors import listing
 from stackgrid.scenarios.table import Table
 
 MAX_STEPS = 35_136  # a leap year of quarter hours
+MAX_YEARS = 50
+_YEARS = range(1900, 2201)  # with MAX_YEARS, within what pandas counts in nanoseconds
 
 
 def _zone(name: str) -> str:
     try:
         ZoneInfo(name)
     except (KeyError, ValueError, OSError):
-        raise ValueError(f"{name!r} is not a time zone. {hint(name, sorted(available_timezones()))}") from None
+        zones = sorted(available_timezones())
+        cities = [zone for zone in zones if name.lower() in (zone.lower(), zone.rpartition("/")[2].lower())]
+        nearest = cities or get_close_matches(name, zones, n=1)
+        advice = f"Did you mean {nearest[0]!r}?" if nearest else "Name one as in 'Europe/Berlin' or 'UTC'."
+        raise ValueError(f"{name!r} is not a time zone. {advice}") from None
     return name
 
 
 def _moment(value: Any) -> Any:
-    if isinstance(value, date):
-        return value
     try:
-        return (date if len(value) <= 10 else datetime).fromisoformat(value)
+        moment = value if isinstance(value, date) else (date if len(value) <= 10 else datetime).fromisoformat(value)
     except (TypeError, ValueError):
-        raise ValueError(f"{value!r} is not a date. Write it as 2026-03-29 or 2026-03-29T06:00:00.") from None
+        shown = repr(value) if isinstance(value, str) else value
+        raise ValueError(f"{shown} is not a date. Write it as 2026-03-29 or 2026-03-29T06:00:00.") from None
+    if moment.year not in _YEARS:
+        raise ValueError(f"is {moment}, but must lie in the years {_YEARS[0]} to {_YEARS[-1]}.")
+    return moment
 
 
 Timezone = Annotated[str, AfterValidator(_zone)]
@@ -60,6 +69,8 @@ class Horizon(Table):
 
     @model_validator(mode="after")
     def _count_steps(self) -> "Horizon":
+        if self.steps * self.step_hours > MAX_YEARS * 8766:
+            raise ValueError(f"spans more than {MAX_YEARS} years. Lower steps, or step_hours, which is in hours.")
         if self.steps:
             return self
         if self.start is None:
@@ -77,8 +88,11 @@ class Horizon(Table):
 
     def edges(self) -> pd.DatetimeIndex:
         """The start of every step and the end of the last. Without `start`, they begin on an arbitrary midnight."""
+        return self._edges(range(self.steps + 1))
+
+    def _edges(self, steps: Iterable[int]) -> pd.DatetimeIndex:
         first = localise(self.start, self.timezone) if self.start else pd.Timestamp("2001-01-01")
-        return first + pd.to_timedelta([round(t * self.step_hours * 3600) for t in range(self.steps + 1)], unit="s")
+        return first + pd.to_timedelta([round(t * self.step_hours * 3600) for t in steps], unit="s")
 
     def clock(self) -> list[float]:
         """The hour of the day at which each step starts."""
@@ -88,11 +102,11 @@ class Horizon(Table):
 
     def label(self, step: int) -> str:
         """When a step starts, as `07:00`, with the day where the horizon has several. `steps` gives the end."""
-        edges = self.edges()
-        day = (edges[step].date() - edges[0].date()).days
-        if edges[-1] - edges[0] > timedelta(hours=25):
-            return f"day {day + 1} {edges[step]:%H:%M}"
-        return "24:00" if day and f"{edges[step]:%H:%M}" == "00:00" else f"{edges[step]:%H:%M}"
+        first, edge, end = self._edges([0, step, self.steps])
+        day = (edge.date() - first.date()).days
+        if end - first > timedelta(hours=25):
+            return f"day {day + 1} {edge:%H:%M}"
+        return "24:00" if day and f"{edge:%H:%M}" == "00:00" else f"{edge:%H:%M}"
 
     def spans(self, steps: Iterable[int]) -> str:
         """Steps in words: `02:00–05:00 and 18:00–19:00`."""

@@ -1,9 +1,9 @@
 """Profiles: keys that hold one value a step, given as a number, a list, a column or a pandas series."""
 
+import reprlib
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
-from numbers import Real
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,7 +14,7 @@ from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo
 from stackgrid.arrays import Array
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.series import Source, fit_series, read_profile
-from stackgrid.scenarios.table import Table
+from stackgrid.scenarios.table import LARGEST, Table, is_number
 
 
 @dataclass(frozen=True)
@@ -30,16 +30,24 @@ class Reading:
     def values(self, given: Any, unit: str | None) -> Array:
         if isinstance(given, str | dict):
             return self._column(Source.model_validate({"column": given} if isinstance(given, str) else given), unit)
+        if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
+            given = given.iloc[:, 0]
+        if isinstance(given, np.ndarray | pd.Index):
+            given = given.tolist()
         if isinstance(given, pd.Series):
             return fit_series(given, self.horizon)
         steps = self.horizon.steps
-        if _is_number(given):
-            return np.full(steps, float(given))
-        if not isinstance(given, list | tuple | np.ndarray) or not all(map(_is_number, given)):
+        if is_number(given):
+            return np.full(steps, _float(given))
+        if not isinstance(given, list | tuple | range):
             raise ValueError("must be a number, a list of numbers, a column's name, or a table with column and file.")
         if len(given) != steps:
-            raise ValueError(f"has {len(given)} values, but the horizon has {steps} steps. Give one value a step.")
-        return np.array(given, dtype=float)
+            count = f"{len(given)} value{'s' * (len(given) != 1)}"
+            raise ValueError(f"has {count}, but the horizon has {steps} steps. Give one value a step.")
+        for step, value in enumerate(given):
+            if not is_number(value):
+                raise ValueError(f"is {reprlib.repr(value)} at {self.horizon.label(step)}, but must be a number.")
+        return np.array([_float(value) for value in given])
 
     def _column(self, source: Source, unit: str | None) -> Array:
         if source.file is None:
@@ -55,13 +63,14 @@ class Reading:
         return values
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool)
+def _float(value: Any) -> float:
+    """A whole number may be too large for a float."""
+    return float(min(max(value, -(10**300)), 10**300) if isinstance(value, int) else value)
 
 
 def _resolve(given: Any, info: ValidationInfo, unit: str | None, lowest: float, highest: float) -> Any:
     if not info.context:  # a table made in Python: its columns are read when its case is loaded
-        return given if isinstance(given, str | dict | pd.Series) else np.asarray(given, dtype=float)
+        return given if isinstance(given, str | dict | pd.Series | pd.DataFrame) else np.asarray(given, dtype=float)
     reading: Reading = info.context["reading"]
     values = reading.values(given, unit)
     for wrong, rule in (
@@ -70,8 +79,10 @@ def _resolve(given: Any, info: ValidationInfo, unit: str | None, lowest: float, 
         (values > highest, f"must be at most {highest:g}"),
     ):
         if wrong.any():
-            when = "" if _is_number(given) else f" at {reading.horizon.label(int(wrong.argmax()))}"
-            raise ValueError(f"is {values[wrong][0]:g}{when}, but {rule}.")
+            when = "" if is_number(given) else f" at {reading.horizon.label(int(wrong.argmax()))}"
+            read = reading.used and reading.used[-1][1] is values
+            where = " ({0.file.name}, column {0.column!r})".format(reading.used[-1][0]) if read else ""
+            raise ValueError(f"is {values[wrong][0]:g}{when}{where}, but {rule}.")
     return values
 
 
@@ -79,7 +90,7 @@ def _plain(values: Array) -> Any:
     return float(values.flat[0]) if np.ptp(values) == 0 else values.tolist()
 
 
-def _profile(unit: str | None, lowest: float = -1e15, highest: float = 1e15) -> PlainValidator:
+def _profile(unit: str | None, lowest: float = -LARGEST, highest: float = LARGEST) -> PlainValidator:
     resolve = partial(_resolve, unit=unit, lowest=lowest, highest=highest)
     return PlainValidator(resolve, json_schema_input_type=float | list[float] | str | Source)
 

@@ -1,57 +1,126 @@
 """From plain tables to a validated case, or to a message that names the file, the key and the remedy."""
 
+import re
+import reprlib
 from collections.abc import Iterable
 from typing import Any
 
 from pydantic import ValidationError
 
-from stackgrid.errors import InputError
+from stackgrid.errors import InputError, hint
 from stackgrid.scenarios.case import FORMAT, Case, Heading
-from stackgrid.scenarios.casefile import Tables
+from stackgrid.scenarios.merging import NAMED, Tables
+from stackgrid.scenarios.origin import Origin
 from stackgrid.scenarios.plugins import Catalog
 from stackgrid.scenarios.profiles import Reading
+from stackgrid.scenarios.size import check_size
+from stackgrid.scenarios.table import KeyFault, wrong_value
 from stackgrid.scenarios.uncertainty.binding import bind
 
 _MOST_FAULTS = 8
+_PREDICATE = re.compile(r"(is|has|must|names|may|holds|spans) ")
+_KINDS = {
+    "model_type": "a table",
+    "dict_type": "a table",
+    "list_type": "a list",
+    "string_type": "text, in quotes",
+    "path_type": "a file's name, in quotes",
+    "bool_type": "true or false",
+    "bool_parsing": "true or false",
+    "int_from_float": "a whole number",
+    "int_parsing_size": "a whole number",
+}
 
 
-def validate(tables: Tables, label: str, catalogs: Iterable[Catalog]) -> Case:
-    """`label` names the file in messages."""
-    if "format" not in tables:
-        raise InputError(f"{label}: format is missing. Start the file with: format = {FORMAT}")
-    if tables["format"] != FORMAT:
-        raise InputError(
-            f"{label}: format = {tables['format']!r} is unknown to this version of Stackgrid, "
-            f"which reads format = {FORMAT}. Correct it, or upgrade Stackgrid."
-        )
+def validate(tables: Tables, origin: Origin, catalogs: Iterable[Catalog]) -> Case:
+    """`tables` are the origin's, with its populations and feeder written out."""
+    _check_top(tables, origin)
     try:
         heading = Heading.model_validate({key: tables[key] for key in Heading.model_fields if key in tables})
+        check_size(tables, heading.horizon.steps, origin.label)
         reading = Reading(heading.horizon, heading.series, heading.units.power, heading.units.currency)
         case = Case.model_validate(tables, context={"reading": reading, "catalogs": {c.kind: c for c in catalogs}})
     except ValidationError as error:
-        faults = list(dict.fromkeys(_describe(fault) for fault in error.errors()))
-        lines = [f"{label}: {fault}" for fault in faults[:_MOST_FAULTS]]
-        if len(faults) > _MOST_FAULTS:
-            lines.append(f"There are {len(faults) - _MOST_FAULTS} more faults.")
-        raise InputError("\n".join(lines)) from None
+        raise InputError(_report(error, origin)) from None
     try:
         return bind(case, reading)
     except InputError as error:
-        raise InputError(f"{label}: {error}") from None
+        raise InputError(f"{origin.holder((), str(error))}: {error}") from None
 
 
-def _describe(fault: Any) -> str:
-    key, given = ".".join(str(part) for part in fault["loc"]), fault["input"]
+def _check_top(tables: Tables, origin: Origin) -> None:
+    given = tables.get("format", FORMAT)
+    if isinstance(given, bool) or not isinstance(given, int | float) or given != FORMAT:
+        raise InputError(
+            f"{origin.holder(['format'])}: format = {given!r} is unknown to this version of Stackgrid, "
+            f"which reads format = {FORMAT}. Correct it, or upgrade Stackgrid."
+        )
+    known = [*Case.model_fields, "extends", "populations"]
+    for key in tables.keys() - set(known):
+        raise InputError(f"{origin.holder([key])}: {key!r} is not a known key. {hint(str(key), known)}")
+    if "extends" in tables:
+        raise InputError(f"{origin.label}: extends cannot be overridden. Change it in the file.")
+    if "format" not in tables:
+        raise InputError(f"{origin.label}: format is missing. Start the file with: format = {FORMAT}")
+
+
+def _report(error: ValidationError, origin: Origin) -> str:
+    """A line for each fault. One that many keys share, such as a missing file, is told once."""
+    alike: dict[tuple[Any, ...], list[tuple[Any, ...]]] = {}
+    for fault in error.errors(include_url=False):
+        keys, text = _describe(fault)
+        alike.setdefault((text, None if text.startswith(": ") else keys[-1:]), []).append(keys)
+    lines = []
+    for (text, _), places in list(alike.items())[:_MOST_FAULTS]:
+        keys, member = _as_written(places[0], origin.tables)
+        line = f"{'.'.join(map(_quoted, keys))}{member}{text}".removeprefix(": ")
+        others = f" The same holds in {more:,} more place{'s' * (more > 1)}." if (more := len(places) - 1) else ""
+        lines.append(f"{origin.holder(keys, text)}: {line}{others}")
+    if len(alike) > _MOST_FAULTS:
+        lines.append(f"There are {len(alike) - _MOST_FAULTS:,} more faults.")
+    return "\n".join(lines)
+
+
+def _as_written(keys: tuple[Any, ...], tables: Tables) -> tuple[tuple[Any, ...], str]:
+    """A numbered member's key stands in the file under its population."""
+    if keys[:1] != ("followers",) or len(keys) < 2 or not tables.get("populations"):
+        return keys, ""
+    member, populations = str(keys[1]), tables["populations"]
+    found = [name for name in populations if re.fullmatch(rf"{re.escape(str(name))}\d+", member)]
+    if keys[1] in tables.get("followers", {}) or len(found) != 1:
+        return keys, ""
+    return ("populations", found[0], *keys[2:]), f" (of {member})"
+
+
+def _quoted(key: Any) -> str:
+    return str(key) if re.fullmatch(r"[\w-]+", str(key)) else f'"{key}"'
+
+
+def _describe(fault: Any) -> tuple[tuple[Any, ...], str]:
+    """The keys at fault, and the text that follows them."""
+    keys, given, limits = tuple(key for key in fault["loc"] if key != "[key]"), fault["input"], fault.get("ctx", {})
     match fault["type"]:
+        case "value_error" if isinstance(limits["error"], KeyFault):
+            return (*keys, limits["error"].key), f" {limits['error'].predicate}"
         case "value_error":
-            return f"{key}: {fault['ctx']['error']}".removeprefix(": ")
+            text = str(limits["error"])
+            return keys, f"{' ' if keys and _PREDICATE.match(text) else ': '}{text}"
         case "missing":
-            return f"{key} is missing. Add it."
-        case "model_type" | "dict_type":
-            return f"{key} is {given!r}, but must be a table."
+            return keys, " is missing. Add it."
         case "too_long":
-            return f"{key} has {len(given):,} entries, and the limit is {fault['ctx']['max_length']:,}."
-        case "less_than_equal" if fault["ctx"]["le"] == 1 and isinstance(given, int | float) and given <= 100:
-            return f"{key} is {given!r}, but must be at most 1. For {given:g}%, write {given / 100:g}."
+            return keys, f" has {len(given):,} entries, and the limit is {limits['max_length']:,}."
+        case "less_than_equal" | "less_than" if 1 in limits.values() and 1 < given <= 100:
+            rule = f"{'at most' if 'le' in limits else 'below'} 1. For {given:g}%, write {given / 100:g}"
+        case "less_than_equal":
+            rule = f"at most {limits['le']:,.10g}"
+        case "greater_than_equal":
+            rule = f"at least {limits['ge']:,.10g}"
+        case kind if kind in _KINDS:
+            rule = _KINDS[kind]
+            if rule == "a table" and isinstance(given, list) and given and isinstance(given[0], dict):
+                rule += f". Head it [{'.'.join(map(_quoted, keys))}{'.NAME' * (keys[-1] in NAMED)}], in single brackets"
+        case _ if fault["msg"].startswith("Input should be "):
+            rule = fault["msg"].removeprefix("Input should be ")
         case _:
-            return f"{key} is {given!r}, but {fault['msg'].replace('Input should', 'must')}."
+            return keys, f" is {reprlib.repr(given)}: {fault['msg']}."
+    return keys, f" {wrong_value(given, rule)}"
