@@ -56,11 +56,20 @@ class Ledger:
         _, demand, unserved = np.sum(list(totals.values()), axis=0).tolist()
         rows["steps"].append(
             StepRow(
-                *(period.hour, period.step, period.hours, period.event is not None, demand, unserved, losses),
-                *(imported, max(imported - rating, 0.0) if held_losses else 0.0),
-                *(min(voltages.values(), default=np.nan), max(voltages.values(), default=np.nan)),
-                *(max(loadings, default=np.nan), all(operation.converged for operation in record.operations)),
-                sum(values.get("cost", 0.0) for values in own.values()),
+                hour=period.hour,
+                step=period.step,
+                hours=period.hours,
+                in_event=period.event is not None,
+                demand=demand,
+                unserved=unserved,
+                losses=losses,
+                grid_import=imported,
+                excess_import=max(imported - rating, 0.0) if held_losses and self._grids else 0.0,
+                min_voltage=min(voltages.values(), default=np.nan),
+                max_voltage=max(voltages.values(), default=np.nan),
+                max_loading=max(loadings, default=np.nan),
+                converged=all(operation.converged for operation in record.operations),
+                cost=sum(values.get("cost", 0.0) for values in own.values()),
             )
         )
 

@@ -49,31 +49,30 @@ class Replay(mesa.Model):
 
     def play(self, event: Event, recover: bool = True) -> Trace:
         """One event, met in the planned state. With `recover`, run on until every device is back on its plan."""
-        with PauseGC():
-            self._start(event.step, event)
-            while self._next.event:
-                self.step()
-            after = 0.0
-            while recover and after < RECOVERY_HOURS - MOMENT:
-                self.step()
-                after += self._last.period.hours
-                recover = any(reading.departures for reading in self._last.readings)
+        self._start(event.step, event)
+        while self._next.event:
+            self.step()
+        after = 0.0
+        while recover and after < RECOVERY_HOURS - MOMENT:
+            self.step()
+            after += self._last.period.hours
+            recover = any(reading.departures for reading in self._last.readings)
         return self._ledger.trace(event)
 
     def day(self, event: Event | None = None) -> Trace:
         """The whole horizon from its first step, and on to the end of `event` if that lasts longer."""
         event, horizon = event or Event(0, 0.0), self.case.horizon
-        with PauseGC():
-            self._start(0, event)
-            passed = 0.0
-            while passed < horizon.steps * horizon.step_hours - MOMENT or self._next.event:
-                passed += self._next.hours
-                self.step()
+        self._start(0, event)
+        passed = 0.0
+        while passed < horizon.steps * horizon.step_hours - MOMENT or self._next.event:
+            passed += self._next.hours
+            self.step()
         return self._ledger.trace(event)
 
     def step(self) -> None:
-        self._last: Record = self.operator.operate(self._next)
-        self._ledger.enter(self._last)
+        with PauseGC():
+            self._last: Record = self.operator.operate(self._next)
+            self._ledger.enter(self._last)
         self._next = next(self._periods)
 
     def deliver(self, questions: Sequence[Question]) -> Iterable[Reply]:

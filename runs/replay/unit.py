@@ -52,11 +52,12 @@ class Unit:
 
     def start(self, step: int) -> None:
         self._before: Values = self.device.entry(self.plan, step, self._horizon)
+        self._situation: Situation | None = None
         self._kept_plan = True
 
     def begin(self, period: Period, out: bool, islanded: bool) -> None:
         """Work out what it would like to do. A unit that is `out` has tripped."""
-        self._period, self._out, self._situation = period, out, None
+        self._period, self._out = period, out
         self._planned = planned = {key: float(values[period.step]) for key, values in self.plan.items()}
         whole = period.hours == self._horizon.step_hours
         if out:
@@ -109,7 +110,7 @@ class Unit:
             values = {**self._reach(injection), "injection": injection}
         # In the next repeat of the horizon, the plan starts from its initial state again, and the device does not.
         self._kept_plan = values is planned and self._period.step < self._horizon.steps - 1
-        self._before = values
+        self._before, self._situation = values, None
         return None if values is planned else values
 
     def _is_in_planned_state(self) -> bool:
