@@ -3,13 +3,16 @@
 import numpy as np
 import pyomo.environ as pyo
 
+from stackgrid.agents.site import build_site
 from stackgrid.arrays import Array
 from stackgrid.market.game import Game
-from stackgrid.market.joint import build_joint, exchange_of
+from stackgrid.market.joint import exchange_of, join
 from stackgrid.market.outcome import Outcome
 from stackgrid.market.ties.faces import optimal_face
 from stackgrid.program import Compiled
 from stackgrid.solver import Solver
+
+NUDGE = 1e-4  # of the highest price
 
 
 def solve_fixed(game: Game) -> Outcome:
@@ -20,18 +23,28 @@ def solve_fixed(game: Game) -> Outcome:
 def best_ties(game: Game, prices: Array) -> Array | None:
     """Among the followers' best answers to `prices`, the exchanges that earn the leader most, if it can serve any."""
     leader, own_prices = game.leader, prices[game.leader.tariff.zone_of]
-    answered = leader.probe(own_prices)
-    model, revenue = build_joint(game.case), 0
-    for follower, row, exchange in zip(leader.roster, own_prices, answered.exchange, strict=True):
-        site = model.follower[follower.sender]
-        bill = leader.horizon.step_hours * pyo.quicksum(row[t] * site.exchange[t] for t in site.exchange)
-        revenue += follower.count * bill
-        if follower.linear:
+    case, hours = game.case, leader.horizon.step_hours
+    # A follower that gives one answer to prices nudged both ways has no tie, and needs no place in the joint model.
+    nudge = NUDGE * leader.tariff.highest * np.random.default_rng(0).uniform(0.1, 1, case.horizon.steps)
+    linear = np.array([[follower.linear] for follower in leader.roster])
+    one, other = (leader.probe(own_prices + sign * linear * nudge).exchange for sign in (1, -1))
+    tied = linear[:, 0] & (np.abs(one - other).max(axis=1) > 1e-9 * np.abs(one).max(axis=1))
+    rows = {follower.sender: j for j, follower in enumerate(leader.roster)}
+
+    def build_follower(site: pyo.Block, name: str) -> None:
+        j = rows[name]
+        if tied[j]:
+            build_site(site, case.followers[name], case.horizon)
+            bill = hours * pyo.quicksum(own_prices[j, t] * site.exchange[t] for t in site.exchange)
             keep_to_best_answers(site, bill)
+            revenues.append(case.followers[name].count * bill)
         else:
-            for t, power in enumerate(exchange):
-                site.exchange[t].fix(power, skip_validation=True)
-    model.profit = pyo.Objective(expr=revenue - model.leader.cost, sense=pyo.maximize)
+            site.exchange = pyo.Var(range(case.horizon.steps), initialize=lambda _, t: one[j, t])
+            site.exchange.fix()
+
+    revenues: list[pyo.Expression] = []
+    model = join(case, leader.roster, build_follower, scheduled=False)
+    model.profit = pyo.Objective(expr=pyo.quicksum(revenues) - model.leader.cost, sense=pyo.maximize)
     compiled = Compiled(model, keep=[v for site in model.follower.values() for v in site.exchange.values()])
     solution = Solver(compiled.program).solve()
     if solution.status != "optimal":
