@@ -15,10 +15,11 @@ def wasteful_batteries(case: Case, outcome: Outcome) -> list[str]:
     steps: dict[str, list[int]] = defaultdict(list)
     for name, committed in outcome.followers.items():
         follower = case.followers[name]
-        for key, device in follower.devices.items():
+        for key, schedule in committed.dispatch.items():
+            device = follower.devices.get(key)  # a follower at a broker may keep its devices to itself
             if not isinstance(device, Battery) or device.charge_efficiency * device.discharge_efficiency == 1:
                 continue
-            charge, discharge = (committed.dispatch[key][flow] for flow in ("charge", "discharge"))
+            charge, discharge = schedule["charge"], schedule["discharge"]
             both = np.minimum(charge, discharge) > 1e-6 * device.max_charge.max()
             if follower.errors:  # means over private scenarios prove it only where no mix of one-way steps gives them
                 most_in, most_out = device.max_charge, device.max_discharge

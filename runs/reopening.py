@@ -70,7 +70,7 @@ class Reopened(Storable):
         return f"<Stored {self.kind} of {self._stored.case['name']}, with the tables {', '.join(self.tables)}>"
 
 
-class ReopenedResult(Reopened, Result):  # type: ignore[misc]
+class ReopenedResult(Reopened, Result):
     def __init__(self, record: Record) -> None:
         super().__init__(record)
         summary, parts = record.summary, self.parts

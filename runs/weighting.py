@@ -15,7 +15,7 @@ _WORST_FIRST = ("interrupted", "time_limit", "round_limit", "cycling", "converge
 
 
 def weighted(case: Case, settings: Settings, games: Sequence[tuple[float, Result]]) -> Result:
-    """Figures are means over the games that have an answer, and status and verdict are the worst among those."""
+    """Figures are means over the games that have an answer, and the status is the worst among those."""
     results = tuple(replace(result, probability=float(probability)) for probability, result in games)
     outcome = mean_outcome([result.outcome for result in results], [probability for probability, _ in games])
     answered = [result for result in results if result.outcome.feasible]
@@ -78,7 +78,7 @@ def _verification(weights: Sequence[float], checks: Sequence[Verification], outc
     if set(verdicts) == {"optimal"} and gap > OPTIMAL_GAP:  # profits of both signs cancel, which leaves round-off
         gap = max(check.gap or 0.0 for check in checks)
     return Verification(
-        "suboptimal" if "suboptimal" in verdicts else "bounded" if "bounded" in verdicts else "optimal",
+        "optimal" if gap <= OPTIMAL_GAP else "suboptimal" if "suboptimal" in verdicts else "bounded",
         _mean(weights, [check.exact_profit for check in checks]),
         *(bound, gap, all(check.proven for check in checks)),
         **regret,

@@ -4,7 +4,7 @@ import codecs
 import csv
 import json
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from functools import partial
 from pathlib import Path, PureWindowsPath
 from typing import Any, TypeVar
@@ -17,6 +17,7 @@ from stackgrid.runs.folder.transcript import StoredTranscript
 from stackgrid.runs.folder.writing import CASE, SUMMARY, checksum
 
 T = TypeVar("T")
+_RUN_KEYS = ("status", "leader_profit", "leader_cost", "total_cost", "rounds", "seconds", "units", "verification")
 _STRUCTURE = ("format", "kind", "files", "tables", "plugins", "parts", "transcript")
 
 
@@ -44,7 +45,7 @@ class _Reader:
         try:
             self._sums = dict(manifest["files"])
             stored = manifest.get("transcript")
-            return Record(
+            record = Record(
                 manifest["kind"],
                 self._parse(SUMMARY, self._versioned),
                 {
@@ -60,6 +61,16 @@ class _Reader:
             )
         except (KeyError, TypeError, AttributeError) as error:
             raise self._damaged(f"{MANIFEST} lacks an entry or has a wrong one ({error})") from error
+        self._check(MANIFEST, record.about, ("created", "settings", "versions"))
+        self._check(CASE, record.case, ("name", "units", "horizon", "leader", "followers"))
+        if record.kind == "run":
+            self._check(SUMMARY, record.summary, _RUN_KEYS)
+            self._check(MANIFEST, record.tables, ("prices", "exchange", "dispatch", "followers", "history"))
+        return record
+
+    def _check(self, name: str, found: Container[str], keys: tuple[str, ...]) -> None:
+        if missing := [key for key in keys if key not in found]:
+            raise self._damaged(f"{name} lacks {listing(missing)}")
 
     def _versioned(self, text: str) -> dict[str, Any]:
         found = json.loads(text)

@@ -97,6 +97,8 @@ class Dispatch:
             if not (schedule := self._schedules.get((agent, name))):
                 continue
             kind = PurePath(device["type"]).name.rpartition(":")[2]
+            if "to_injection" in schedule and np.allclose(schedule["injection"], -schedule["to_injection"]):
+                continue  # a converter that loses nothing adds nothing to the balance
             label = f"{name} (loss)" if "to_injection" in schedule else name
             unit = _Unit(label, kind, members * (schedule["injection"] + schedule.get("to_injection", 0)))
             unit.forgone = members * (schedule.get("curtailed", 0.0) - schedule.get("cut", 0.0))

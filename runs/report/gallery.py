@@ -5,12 +5,13 @@ from typing import Any
 from stackgrid.errors import InputError, hint
 from stackgrid.runs.folder.record import Record
 from stackgrid.runs.report import style
+from stackgrid.runs.report.comparison import comparison_report
 from stackgrid.runs.report.dispatch import Dispatch
 from stackgrid.runs.report.outages import replay_report
 from stackgrid.runs.report.parts import Figure, Report
 from stackgrid.runs.report.run import run_report
 from stackgrid.runs.report.stress import stress_report
-from stackgrid.runs.report.studies import comparison_report, sweep_report
+from stackgrid.runs.report.sweep import sweep_report
 from stackgrid.runs.report.view import View
 
 _REPORTS = {

@@ -24,11 +24,16 @@ _CLASSES = (  # the name, the highest loading, the colour and the width
 )
 
 
-def network_panel(view: View, buses: pd.DataFrame, lines: pd.DataFrame, times: Sequence[str], about: str) -> Panel:
-    """`buses` and `lines` have a row for each of `times`, and columns by name and variable."""
+def network_panel(
+    view: View, buses: pd.DataFrame, lines: pd.DataFrame, times: Sequence[str], about: str, among: int | None = None
+) -> Panel:
+    """`buses` and `lines` have a row for each of `times`, and columns by name and variable.
+
+    The slider starts at the heaviest flow `among` the first so many times.
+    """
     network, drawing = view.case["network"], _Drawing(view, buses, lines)
     loading, power = (lines.xs(key, axis=1, level=1).abs().max(axis=1) for key in ("loading", "power"))
-    peak = int(np.argmax((loading if loading.notna().any() else power).fillna(0).to_numpy()))
+    peak = int(np.argmax((loading if loading.notna().any() else power).fillna(0).to_numpy()[:among]))
     room = max(1, min(MOST_FRAMES, MOST_MARKS // len(network["lines"])))
     first = max(0, min(peak - room // 2, len(times) - room))
     shown = range(first, min(first + room, len(times)))
@@ -53,7 +58,7 @@ def network_panel(view: View, buses: pd.DataFrame, lines: pd.DataFrame, times: S
 
 
 def _hidden(values: Sequence[float]) -> dict[str, Any]:
-    margin = 0.1 * (max(values) - min(values)) or 1
+    margin = 0.08 * (max(values) - min(values)) or 1
     return {"visible": False, "range": [min(values) - margin, max(values) + margin]}
 
 
@@ -75,7 +80,7 @@ class _Drawing:
     def traces(self, t: int) -> list[dict[str, Any]]:
         pens = [(name, {"color": colour, "width": width}) for name, _, colour, width in _CLASSES]
         pens += [("No rating", {"color": style.GREY, "width": 2})]
-        pens += [("Open or dead", {"color": style.PALE, "width": 1.5, "dash": "dot"})]
+        pens += [("Open or dead", {"color": style.GREY, "width": 1, "dash": "dot"})]
         ends = np.array([[self.places[line[end]] for end in ("from", "to")] for line in self._lines.values()], float)
         traces = []
         for kind in np.unique(self._kinds):
@@ -99,9 +104,11 @@ class _Drawing:
         marker = {"symbol": "arrow", "angleref": "previous", "size": sizes, "color": style.INK, "opacity": 1}
         across, up = ((ends[:, 1] - ends[:, 0]) / (np.ptp(ends, axis=(0, 1)) + 1e-9) * (2.5, 1)).T
         slanted = np.where(across * up > 0, "top left", "top right")
-        sides = np.where(abs(up) < 0.15 * abs(across), "top center", slanted)
+        sides = np.select(
+            [abs(up) < 0.15 * abs(across), abs(across) < 0.3 * abs(up)], ["top center", "middle right"], slanted
+        )
         words = {"text": labels, "textposition": sides.repeat(2).tolist(), "hovertext": notes, "hoverinfo": "text"}
-        return style.line("Lines", *points.T, "markers+text", marker=marker, showlegend=False, **words)
+        return style.line("Lines", points[:, 0], points[:, 1], "markers+text", marker=marker, showlegend=False, **words)
 
     def _buses(self, t: int) -> dict[str, Any]:
         known = self._voltage[np.isfinite(self._voltage)]
@@ -130,7 +137,7 @@ class _Drawing:
             "hoverinfo": "text",
         }
         points = np.array(list(self.places.values()))
-        return style.line("Buses", *points.T, "markers+text", marker=marker, showlegend=False, **words)
+        return style.line("Buses", points[:, 0], points[:, 1], "markers+text", marker=marker, showlegend=False, **words)
 
 
 def _places(network: dict[str, Any]) -> Places:

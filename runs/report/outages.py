@@ -1,5 +1,7 @@
 """The report of a replay: what an outage leaves unserved, by its start and its length."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -48,13 +50,11 @@ def replay_report(view: View) -> Report:
     return Report(subject, outage_verdict(view.summary, view.energy), tone, [], tiles, sections, warnings)
 
 
-def _starts(starts: pd.Index) -> dict[str, object]:
+def _starts(starts: pd.Index) -> dict[str, Any]:
     every = -(-len(starts) // 8)
     labels = {f"{start:g}": clock(start) for start in starts}
-    return style.axis("Start of the event (h)", tickvals=list(starts[::every]), tickformat="~g", labelalias=labels) | {
-        "hoverformat": "~g",
-        "zeroline": False,
-    }
+    ticks = {"tickvals": starts[::every].tolist(), "tickformat": "~g", "hoverformat": "~g", "labelalias": labels}
+    return style.axis("Start of the event (h)", zeroline=False, **ticks)
 
 
 def _unserved(view: View) -> Panel:
@@ -117,14 +117,14 @@ def _cover(view: View) -> Panel | None:
     else:
         data = [style.bars(name, starts, v, colour) for (name, v), colour in zip(columns, style.COLOURS, strict=False)]
         drawn = style.figure(data, _starts(starts), energy, barmode="relative", showlegend=True)
-    return Panel("cover", "Who steps in", "What each device feeds in, or stops drawing, beyond its plan.", drawn)
+    return Panel("cover", "Who steps in", "What each feeds in beyond its plan. Below zero is what was lost.", drawn)
 
 
 def _course(view: View, start: float) -> Panel:
     steps = view.tables["steps"][view.tables["steps"]["start"] == start]
     edges = np.append(steps["hour"], steps["hour"].iloc[-1] + steps["hours"].iloc[-1])
 
-    def held(name: str, key: str, colour: str, **more: object) -> dict[str, object]:
+    def held(name: str, key: str, colour: str, **more: Any) -> dict[str, Any]:
         values = np.append(steps[key], steps[key].iloc[-1])
         return style.line(name, edges, values, line={"color": colour, "width": 2, "shape": "hv"}, **more)
 
@@ -138,7 +138,8 @@ def _course(view: View, start: float) -> Panel:
     shade |= {"fillcolor": style.faded(style.ORANGE, 0.12), "line": {"width": 0}}
     x = _starts(pd.Index(edges)) | style.axis("Time (h)")
     drawn = style.figure(data, x, style.axis(f"Power ({view.power})"), shapes=[shade])
-    return Panel("course", "Its course", "The event is shaded. The rest runs until all are back on their plans.", drawn)
+    caption = "The event is shaded. The rest runs until all are back on their plans."
+    return Panel("course", "Demand and supply", caption, drawn, wide=True)
 
 
 def _network(view: View, start: float) -> Panel | None:
@@ -151,7 +152,9 @@ def _network(view: View, start: float) -> Panel | None:
 
     buses, lines = wide("buses", "bus", ["injection", "voltage"]), wide("lines", "line", ["power", "loading"])
     times = [clock(hour) for hour in buses.index]
-    return network_panel(view, buses, lines.reindex(buses.index), times, "The true power flow in and after the event.")
+    during = len(view.tables["steps"].query("start == @start and in_event"))
+    about = "The true power flow during and after the event."
+    return network_panel(view, buses, lines.reindex(buses.index), times, about, during)
 
 
 def _events(view: View) -> Listing:

@@ -86,9 +86,9 @@ def _scope(view: View) -> str:
     members = sum(follower["count"] for follower in view.followers.values())
     followers = f" and {count:,} follower{'s' * (count > 1)}" + f" ({members:,} members)" * (members > count)
     start = f" from {horizon.edges()[0]:%Y-%m-%d %H:%M}" if horizon.start else ""
-    return (
-        f"{view.leader['name']}{followers * bool(count)} · {horizon.steps:,} steps of {horizon.step_hours:g} h{start}"
-    )
+    step = f"{horizon.step_hours:g} h" if horizon.step_hours >= 1 else f"{60 * horizon.step_hours:.4g} min"
+    zoom = " · Figures open on the first week: double-click one for the whole" * view.is_long
+    return f"{view.leader['name']}{followers * bool(count)} · {horizon.steps:,} steps of {step}{start}{zoom}"
 
 
 def _facts(record: Record) -> dict[str, str]:

@@ -38,7 +38,7 @@ def tariff(view: View) -> Panel | None:
     elif data:
         title, caption = "Allowed prices", "The range within which the leader may set its tariff."
     elif view.wholesale:
-        title, caption = "Wholesale price", "There is no tariff: one planner schedules every device."
+        title, caption = "Wholesale price", "No prices are set: one planner schedules every device."
     else:
         return None
     return Panel("tariff", title, caption, view.over_time(data + wholesale_lines(view), f"Price ({view.price})"))
@@ -72,7 +72,8 @@ def exchange(view: View) -> Panel | None:
 
 def progress(view: View) -> Panel | None:
     history, summary = view.tables["history"], view.summary
-    if history[["profit", "estimate"]].isna().all(axis=None):
+    blank = history[["profit", "estimate"]].isna().all(axis=None)
+    if history.empty or (blank and summary["leader_profit"] is None):
         return None
     check, last, data = summary["verification"], max(summary["rounds"], 1), []
     if history["estimate"].notna().any():
@@ -94,7 +95,9 @@ def progress(view: View) -> Panel | None:
     y, seen = style.axis(f"Leader's profit ({view.currency})"), history[["profit", "estimate"]].to_numpy()
     caption = "A round has a profit where the leader posts prices and can serve the answers."
     caption += " The estimate is what the strategy still hopes for." * bool(history["estimate"].count())
-    if window := _window(seen[np.isfinite(seen)], list(levels.values())):
+    if blank:
+        caption += " No round had one before the last."
+    elif window := _window(seen[np.isfinite(seen)], list(levels.values())):
         y["range"], caption = window, f"{caption} Some rounds lie off the scale."
     shown = listing(name.lower() for name in exact_levels(check))
     title = f"The loop's progress against the {shown}" if shown else "The loop's progress"

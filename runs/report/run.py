@@ -46,7 +46,7 @@ def _unanswered(view: View) -> list[Section]:
 
 def _answered(view: View) -> list[Section]:
     tables = view.tables
-    means = "Prices and schedules are means over the scenarios, by probability." * ("scenarios" in view.summary)
+    means = "These figures are means over the scenarios, by probability." * ("scenarios" in view.summary)
     market = [prices.tariff(view), prices.exchange(view), money.payments(view), prices.progress(view)]
     sections = [
         Section("Costs" if view.tables["prices"].empty else "Market", means, market),

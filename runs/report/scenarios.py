@@ -117,13 +117,16 @@ def _listing(view: View, games: Games) -> Listing:
         "Total cost": [game["total_cost"] for game in games],
     }
     shown = {name: values for name, values in columns.items() if any(value is not None for value in values)}
+    judged = "Leader's profit" in shown
     rows = [
         [
-            *(str(at + 1), game["status"], game.get("verification", {}).get("verdict", "–").replace("_", " ")),
+            *(str(at + 1), game["status"].replace("_", " ")),
+            *([game["verification"]["verdict"].replace("_", " ")] if judged else []),
             *(percent(game["probability"]), *(figure(values[at]) for values in shown.values())),
         ]
         for at, game in enumerate(games[:MOST_ROWS])
     ]
-    header = ["Scenario", "Status", "Verdict", "Probability", *(f"{name} ({view.currency})" for name in shown)]
+    header = ["Scenario", "Status", *["Verdict"] * judged, "Probability"]
+    header += [f"{name} ({view.currency})" for name in shown]
     caption = "To draw one scenario: stackgrid report FOLDER/scenarios/1." * bool(view.record.under("scenarios"))
-    return Listing(header, rows, caption + cut_short(games, "summary.json"), words=3)
+    return Listing(header, rows, caption + cut_short(games, "summary.json"), words=2 + judged)

@@ -5,17 +5,17 @@ import numpy as np
 from stackgrid.runs.report import style
 from stackgrid.runs.report.parts import Listing, Panel, Report, Section, Tile
 from stackgrid.runs.report.scenarios import histogram, synthetic
+from stackgrid.runs.report.studies import MONEY, PANELS
 from stackgrid.runs.report.verdict import percent
 from stackgrid.runs.report.view import View
 from stackgrid.runs.terminal import figure
 
 MOST_DOTS = 3000
-_MONEY = {"leader_profit": "Leader's profit", "total_cost": "Total cost"}
 
 
 def stress_report(view: View) -> Report:
     summary, days = view.summary, view.tables["days"]
-    money = {key: name for key, name in _MONEY.items() if summary[key] is not None}
+    money = {key: name for key, name in MONEY.items() if summary[key] is not None}
     key, loss, hours = next(iter(money)), summary["loss_of_load"], summary["outage_hours"]
     mean, planned = view.money(summary[key]["mean"]), view.money(summary["planned"][key])
     verdict = (
@@ -37,7 +37,7 @@ def stress_report(view: View) -> Report:
     ]
     panels = [
         Panel(
-            key.removeprefix("leader_").replace("_", " "),
+            PANELS[key],
             f"{name} on a day",
             "The plan stays as committed, while the day departs from its forecast.",
             histogram(

@@ -5,7 +5,6 @@ from html import escape
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from stackgrid.runs.report.parts import Figure
 
@@ -57,12 +56,14 @@ def text(name: object, most: int = 36) -> str:
     return escape(short, quote=False).replace("%{", "&#37;{").replace("$", "&#36;")
 
 
-def numbers(values: ArrayLike) -> list[Any]:
+def numbers(values: Any) -> list[Any]:
     """Values to seven digits of the largest, which clears solvers' round-off. Gaps become None."""
     array = np.asarray(values, dtype=float)
     known = np.isfinite(array)
     digits = 6 - int(np.floor(np.log10(max(np.abs(array[known]).max(initial=0), 1e-3))))
-    return np.where(known, array.round(digits) + 0.0, None).tolist()  # type: ignore[call-overload, no-any-return]
+    rounded = (array.round(digits) + 0.0).astype(object)
+    rounded[~known] = None
+    return list(rounded.tolist())
 
 
 def faded(colour: str, opacity: float) -> str:
@@ -88,9 +89,9 @@ def figure(data: Iterable[dict[str, Any]], x: dict[str, Any], y: dict[str, Any],
     return {"data": list(data), "layout": {"xaxis": x, "yaxis": y, "height": 340, "hovermode": "x unified", **layout}}
 
 
-def line(name: str, x: ArrayLike, y: ArrayLike, mode: str = "lines", **more: Any) -> dict[str, Any]:
+def line(name: str, x: Any, y: Any, mode: str = "lines", **more: Any) -> dict[str, Any]:
     return {"type": "scatter", "name": text(name, 60), "x": numbers(x), "y": numbers(y), "mode": mode, **more}
 
 
-def bars(name: str, x: ArrayLike, y: ArrayLike, colour: Any, **more: Any) -> dict[str, Any]:
+def bars(name: str, x: Any, y: Any, colour: Any, **more: Any) -> dict[str, Any]:
     return {"type": "bar", "name": text(name), "x": numbers(x), "y": numbers(y), "marker": {"color": colour}, **more}

@@ -8,10 +8,10 @@ from stackgrid.runs.terminal import figure
 Summary = Mapping[str, Any]
 
 _ENDINGS = {
-    "cycling": "The loop went round in a cycle, so its best round was committed.",
-    "round_limit": "The loop reached its limit of rounds, so its best round was committed.",
-    "time_limit": "The loop reached its time limit, so its best round was committed.",
-    "interrupted": "The loop was interrupted, so its best round was committed.",
+    "cycling": "The loop went round in a cycle, and did not converge.",
+    "round_limit": "The loop reached its limit of rounds before it had converged.",
+    "time_limit": "The loop reached its time limit before it had converged.",
+    "interrupted": "The loop was interrupted before it had converged.",
 }
 
 
@@ -97,11 +97,11 @@ def remarks(summary: Summary) -> list[str]:
 
 
 def _ties(summary: Summary) -> str | None:
-    ties, against = summary["ties"], "If followers broke their ties against the leader"
+    ties, against = summary["ties"], "Followers break ties in the leader's favour. If they did the opposite"
     if ties["servable"] is None:
         return None
     if not ties["servable"]:
-        return f"{against}, it could not serve them. {ties['reason']}"
+        return f"{against}, it could not serve them."
     worst = ties["pessimistic_profit"]
     if ties["exact"] and figure(worst) == figure(summary["leader_profit"]):
         return "The profit does not depend on how followers break their ties."

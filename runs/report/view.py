@@ -1,6 +1,7 @@
 """A record's case as figures need it: its units, its clock and its agents."""
 
 from collections.abc import Mapping
+from datetime import timedelta
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +15,7 @@ from stackgrid.runs.report.parts import Figure
 from stackgrid.runs.terminal import figure
 from stackgrid.scenarios.horizon import Horizon
 
+_WEEK = 168
 _SHORT = 50  # hours: up to here, the time axis shows the clock
 
 
@@ -51,6 +53,11 @@ class View:
     def _span(self) -> float:
         return self.horizon.steps * self.horizon.step_hours
 
+    @property
+    def is_long(self) -> bool:
+        """Whether figures open on the first week, since the whole would be a blur."""
+        return self._span > 2 * _WEEK and self.horizon.steps > 2 * _WEEK
+
     @cached_property
     def _origin(self) -> dict[str, Any]:
         if self._span > _SHORT and self.horizon.start:
@@ -62,11 +69,16 @@ class View:
         """It runs in elapsed time, so that the hour which a change of clocks repeats is drawn twice."""
         start, hours = self.horizon.edges()[0], self.horizon.step_hours
         if self._span > _SHORT:
-            dated = style.axis(f"Time ({start.tzname() or 'local'})", type="date", hoverformat="%d %b %Y %H:%M")
-            return dated if self.horizon.start else style.axis("Time (h)", range=[0, self._span])
-        every = next((n for n in (0.25, 1, 2, 3, 4, 6) if n >= hours and self._span / n <= 8.5), max(12, hours))
+            shown = _WEEK if self.is_long else self._span
+            if not self.horizon.start:
+                return style.axis("Time (h)", range=[0, shown])
+            ends = [f"{time:%Y-%m-%d %H:%M}" for time in (start, start.tz_localize(None) + timedelta(hours=shown))]
+            return style.axis(f"Time ({start.tzname() or 'local'})", type="date", range=ends)
+        whole = (n for n in (0.25, 0.5, 1, 2, 3, 4, 6, 12) if abs(n / hours - max(round(n / hours), 1)) < 1e-3)
+        most = 8.5 if self._span <= 25 else 4.5  # labels with a day are longer
+        every = next((n for n in whole if self._span / n <= most), hours * -(-self.horizon.steps // int(most)))
         day = f"{start.day} {start:%b %Y}, {self.horizon.timezone or 'local'}" if self.horizon.start else "h"
-        labels = {f"{t * hours:g}": label for t, label in enumerate(self.clock)}
+        labels = {f"{round(t * hours, 4):g}": label for t, label in enumerate(self.clock)}
         ticks = {"tick0": 0, "dtick": every, "tickformat": ".6~g", "hoverformat": ".6~g", "labelalias": labels}
         return style.axis(f"Time ({day})", range=[0, self._span], zeroline=False, **ticks)
 

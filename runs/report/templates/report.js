@@ -16,7 +16,7 @@ function draw(panel, choices, chosen) {
     config: {
       responsive: true,
       displaylogo: false,
-      modeBarButtons: [["toImage", "zoom2d", "pan2d", "resetScale2d"]],
+      modeBarButtons: [["toImage", "zoom2d", "pan2d", "autoScale2d", "resetScale2d"]],
       toImageButtonOptions: { format: "svg", filename: panel.dataset.name.replace(/[^\w-]+/g, "-") },
     },
   });

@@ -1,0 +1,94 @@
+"""What the figures say, read from `plot()`."""
+
+import numpy as np
+import pytest
+
+import stackgrid
+from tests.report.village import village
+
+KINDS = ["run", "central", "infeasible", "scenarios", "replay", "event", "stress", "comparison", "sweep"]
+
+
+def traces(figure):
+    return {trace.name: trace for trace in figure.data}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_folder_redraws_to_the_same_page_and_the_same_figures(cli, made, saved, kind):
+    page = saved(kind) / "report.html"
+    first = page.read_bytes()
+    page.unlink()
+    assert cli("report", saved(kind)).out.endswith(f"Report: {page}\n")
+    assert page.read_bytes() == first
+
+    figures = stackgrid.open_run(saved(kind)).plot()
+    assert first.count(b"<figure ") == len(figures) > 0
+    for name, figure in figures.items():
+        titles = [axis.title.text or "" for axis in (*figure.select_xaxes(), *figure.select_yaxes())]
+        assert name in ("payments", "network") or any(title.endswith(")") for title in titles), name
+
+
+def test_the_tariff_stands_beside_the_wholesale_price(made):
+    lines = traces(made("run").plot("tariff"))
+    assert lines["Wholesale"].y[:4] == (0.1, 0.12, 0.3, 0.2)
+    assert lines["Tariff"].y[:4] == pytest.approx(made("run").prices.iloc[:, 0].tolist())
+
+
+def test_the_leaders_income_equals_what_it_pays_and_keeps(made):
+    result = made("run")
+    sankey = result.plot("payments").data[0]
+    hub, values = len(sankey.node.label) - 1, np.array(sankey.link.value)
+    income = values[np.array(sankey.link.target) == hub].sum()
+    assert income == pytest.approx(result.followers["bill"] @ result.followers["count"])
+    assert income == pytest.approx(values.sum() - income)
+    assert values[-1] == pytest.approx(result.summary["leader_profit"])
+
+
+def test_a_central_runs_costs_add_up(made):
+    assert sum(made("central").plot("costs").data[0].x) == pytest.approx(made("central").summary["total_cost"], 1e-5)
+
+
+def test_dispatch_balances_and_storage_starts_from_its_initial_level(made):
+    data = made("central").plot("dispatch").data
+    assert np.sum([trace.y for trace in data if trace.stackgroup], axis=0) == pytest.approx(0, abs=1e-4)
+    (stored,) = (trace.y for trace in data if trace.yaxis == "y2")
+    assert stored == pytest.approx([3, *made("central").dispatch["utility", "store", "energy"]], abs=1e-5)
+
+
+def test_the_heat_map_holds_the_replays_unserved_energy(made):
+    heat = made("replay").plot("unserved").data[0]
+    assert heat.y == (1, 2, 3)
+    assert heat.z[-1] == pytest.approx([event["unserved_energy"] for event in made("replay").summary["events"]], 1e-5)
+    assert max(heat.z[-1]) > 0
+
+
+def test_the_networks_flow_carries_the_demand_and_the_losses(made):
+    lines, buses = (made("central").tables[name] for name in ("lines", "buses"))
+    far_end = 400 * buses["3", "voltage"].to_numpy()
+    current = 2e3 * np.array([1, 2, 5, 3]) / far_end
+    assert lines["b", "loading"].to_numpy() == pytest.approx(current / 100)
+    assert lines["b", "power"].to_numpy() == pytest.approx((far_end + 0.05 * current) * current / 1e3)
+
+
+def test_figures_are_found_by_name_or_by_follower(made):
+    assert "engine" in traces(made("central").plot("farm"))
+    with pytest.raises(stackgrid.InputError, match="Did you mean 'dispatch'"):
+        made("central").plot("dispach")
+
+
+def test_the_repeated_hour_of_a_clock_change_is_drawn_twice():
+    case = village(network=False) | {"horizon": {"steps": 4, "start": "2026-10-25", "timezone": "Europe/Berlin"}}
+    axis = stackgrid.run(case, method="central").plot("dispatch").layout.xaxis
+    assert list(axis.labelalias.values()) == ["00:00", "01:00", "02:00", "02:00", "03:00"]
+
+
+def test_a_crowds_report_stays_small(crowd):
+    assert (crowd / "report.html").stat().st_size < 8e6
+    assert all(len(figure.data) < 10 for figure in stackgrid.open_run(crowd).plot().values())
+
+
+def test_a_fault_in_drawing_does_not_lose_the_run(made, tmp_path, monkeypatch):
+    monkeypatch.setattr("stackgrid.runs.report.page.report_of", lambda record: 1 / 0)
+    with pytest.warns(stackgrid.StackgridWarning, match="could not be drawn"):
+        folder = made("central").save(tmp_path / "run")
+    assert stackgrid.open_run(folder).summary == made("central").summary
