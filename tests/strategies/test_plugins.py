@@ -103,7 +103,7 @@ def test_classes_and_objects_have_their_profiles_read(tmp_path, lamp, exchange):
 
 
 def test_an_objects_profile_is_checked_against_the_horizon():
-    with pytest.raises(stackgrid.InputError, match=r"devices\.lamp\.power: has 2 values"):
+    with pytest.raises(stackgrid.InputError, match=r"devices\.lamp\.power has 2 values"):
         stackgrid.load_case(game({"lamp": Lamp(power=[1, 2])}))
 
 
