@@ -88,7 +88,7 @@ class _AlternatingCurrent:
         self._failure = _library("power_grid_model.errors").PowerGridError
         lines, buses = [network.lines[name] for name in part.lines], np.arange(len(part.buses))
         start, end = _ends(network, part)
-        columns = {
+        columns: dict[str, dict[str, Any]] = {
             "node": {"id": buses, "u_rated": network.voltage},
             "sym_gen": {"id": len(buses) + buses, "node": buses, "status": 1, "type": 0},
             "source": {"id": [2 * len(buses)], "node": part.buses.index(reference), "status": 1, "sk": 1e20},

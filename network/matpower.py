@@ -36,7 +36,7 @@ def expand_feeder(tables: Tables) -> Tables:
     per_megawatt = 1.0 if isinstance(units, dict) and units.get("power") == "MW" else 1e3
     loads = {} if shape is False else feeder.loads(per_megawatt, 1.0 if shape is True else shape)
     network = feeder.network() | {key: feeder.limit(key) for key in ("min_voltage", "max_voltage") if key not in given}
-    return _merged({"network": network, "leader": {"devices": loads}}, {**tables, "network": given})
+    return dict(_merged({"network": network, "leader": {"devices": loads}}, {**tables, "network": given}))
 
 
 class _Feeder:

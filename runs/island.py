@@ -98,6 +98,11 @@ def _has_many_plans(case: Case) -> bool:
 
 def _replayed(result: Result, events: Sequence[Event], watcher: Watcher) -> Islanding:
     watcher.stage(f"Replaying {len(events):,} event{'s' * (len(events) > 1)} of {events[0].hours:g} h")
+    if unseen := result.outcome.unseen:
+        warn(
+            f"The devices of {listing(unseen, most=4)} are not in the case. The replay takes each one's exchange as a "
+            "load or a source that offers no help, so it may overstate what goes unserved."
+        )
     replay = Replay(result.case, result.outcome)
     traces = [replay.play(event) for event in events]
     if failed := {row.step for trace in traces for row in trace.rows["steps"] if not row.converged}:

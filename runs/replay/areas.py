@@ -37,7 +37,7 @@ class Areas:
 
     def wirings(self, area: Area, parties: Sequence[Bids]) -> list[Wiring]:
         """In a part without the grid, reactive power comes from the operator's sources, or else from the followers'."""
-        own, others = set(), set()
+        own, others = set[str](), set[str]()
         for party in parties:
             for bid in party.bids.values():
                 if bid.kind not in ("grid", "load", "reduction") and (bid.spans or bid.wish):

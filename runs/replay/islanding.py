@@ -24,6 +24,7 @@ class Islanding(Storable):
     """The same event from one start or many: its `summary`, its tables, `plot()` and `save()`.
 
     In each table, `start` is the hour at which the event begins, and `hour` that at which the row's period does.
+    `event` is its row in `events`, which tells two starts apart where a change of clocks repeats an hour.
     """
 
     kind: ClassVar[str] = "replay"
@@ -62,25 +63,25 @@ class Islanding(Storable):
         }
 
     @cached_property
-    def tables(self) -> dict[str, pd.DataFrame]:  # type: ignore[override]
+    def tables(self) -> dict[str, pd.DataFrame]:
         events = pd.DataFrame([trace.summary for trace in self.traces]).drop(columns=["unserved_by_bus", "covered_by"])
         events = events.astype(dict.fromkeys(["min_voltage", "max_voltage", "max_loading"], float))
         starts, shares = list(zip(events["start"], self.traces, strict=True)), self._survival()
         energy = np.array([np.cumsum([row.hours * row.unserved for row in trace.during]) for trace in self.traces])
         unserved = [
-            (start, *row)
-            for start, so_far in zip(events["start"], energy, strict=True)
-            for row in zip(shares, so_far, strict=True)
+            (number, start, *row)
+            for number, (start, _) in enumerate(starts)
+            for row in zip(shares, energy[number], strict=True)
         ]
         survival = {"hours": list(shares), "share": list(shares.values()), "worst_unserved_energy": energy.max(axis=0)}
         return {
             "events": events,
             "survival": pd.DataFrame(survival),
-            "unserved": pd.DataFrame(unserved, columns=["start", "hours", "unserved_energy"]),
+            "unserved": pd.DataFrame(unserved, columns=["event", "start", "hours", "unserved_energy"]),
         } | {
             name: pd.DataFrame(
-                [(start, *row) for start, trace in starts for row in trace.rows.get(name, ())],
-                columns=["start", *columns],
+                [(at, start, *row) for at, (start, trace) in enumerate(starts) for row in trace.rows.get(name, ())],
+                columns=["event", "start", *columns],
             )
             for name, columns in COLUMNS.items()
         }

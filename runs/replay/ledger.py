@@ -50,7 +50,7 @@ class Ledger:
         rows["exchange"].append([exchange[name] for name in self._case.followers])
 
         voltages, loadings, losses, held_losses = self._enter_flows(record, fed)
-        rows["buses"] += [BusRow(period.hour, bus, *total, voltages.get(bus, np.nan)) for bus, total in totals.items()]
+        rows["buses"] += [BusRow._make([period.hour, bus, *totals[bus], voltages.get(bus, np.nan)]) for bus in totals]
         imported = sum(own[name]["injection"] for name in self._grids) + held_losses * bool(self._grids)
         rating = sum(np.inf if grid.max_import is None else grid.max_import for grid in self._grids.values())
         _, demand, unserved = np.sum(list(totals.values()), axis=0).tolist()

@@ -13,7 +13,7 @@ from stackgrid.agents.portfolio import Dispatch
 from stackgrid.arrays import Array
 from stackgrid.market.bus import Bus, release
 from stackgrid.market.outcome import Outcome
-from stackgrid.runs.replay.event import MOMENT, Event, periods
+from stackgrid.runs.replay.event import MOMENT, Event, Period, periods
 from stackgrid.runs.replay.ledger import Ledger
 from stackgrid.runs.replay.operator import Operator, Record
 from stackgrid.runs.replay.owners import Customer
@@ -28,6 +28,9 @@ RECOVERY_HOURS = 24.0  # the longest that a replay runs on after an event
 class Replay(mesa.Model):
     """Plays `outcome` on `case`. `planned` is the case that the plan was made for, where that is another."""
 
+    _next: Period
+    _last: Record
+
     def __init__(self, case: Case, outcome: Outcome, planned: Case | None = None) -> None:
         super().__init__(rng=0)
         self.case, planned = case, planned or case
@@ -35,7 +38,7 @@ class Replay(mesa.Model):
         try:
             for name, follower in case.followers.items():
                 commitment = outcome.followers[name]
-                if follower.devices and follower.devices.keys() <= commitment.dispatch.keys():
+                if name not in outcome.unseen and commitment.dispatch:
                     units = self._units(follower.devices, planned.followers[name].devices, commitment.dispatch)
                 else:
                     units = self._metered(commitment.exchange)
@@ -45,7 +48,8 @@ class Replay(mesa.Model):
             self.operator = Operator(self, case, units, Bus(self, list(case.followers)))
         finally:
             release(self)
-        self._plans = {agent.name: {unit.name: unit.plan for unit in agent.units} for agent in self.agents}
+        self._owners = [self.operator, *self.customers.values()]
+        self._plans = {owner.name: {unit.name: unit.plan for unit in owner.units} for owner in self._owners}
 
     def play(self, event: Event, recover: bool = True) -> Trace:
         """One event, met in the planned state. With `recover`, run on until every device is back on its plan."""
@@ -71,7 +75,7 @@ class Replay(mesa.Model):
 
     def step(self) -> None:
         with PauseGC():
-            self._last: Record = self.operator.operate(self._next)
+            self._last = self.operator.operate(self._next)
             self._ledger.enter(self._last)
         self._next = next(self._periods)
 
@@ -79,8 +83,8 @@ class Replay(mesa.Model):
         return [self.customers[name].receive(question) for question in questions for name in question.to]
 
     def _start(self, step: int, event: Event) -> None:
-        for agent in self.agents:
-            for unit in agent.units:
+        for owner in self._owners:
+            for unit in owner.units:
                 unit.start(step)
         self.operator.channel = Bus(self, list(self.customers))
         self._ledger = Ledger(self.case, self._plans)

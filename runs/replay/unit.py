@@ -19,7 +19,7 @@ from stackgrid.runs.replay.messages import Bid, FarEnd, Kind, Span
 from stackgrid.scenarios.device import Device
 from stackgrid.scenarios.horizon import Horizon
 
-_KINDS: dict[type[Device], Kind] = {
+_KINDS: dict[type, Kind] = {
     Grid: "grid",
     WeatherDriven: "renewable",
     ElectricVehicle: "car",
@@ -165,7 +165,8 @@ class Unit:
         if period.offset and isinstance(device, ElectricVehicle):  # a car arrives once in a step, however that is cut
             again = {"initial_energy": self._before["energy"]}
         if (key := (period.step, period.hours, *again.values())) not in self._compiled:
-            self._compiled[key] = Equations(self.name, device.model_copy(update=again), self._horizon, *key[:2])
+            device = device.model_copy(update=again)
+            self._compiled[key] = Equations(self.name, device, self._horizon, period.step, period.hours)
         return self._compiled[key]
 
 

@@ -88,6 +88,12 @@ def test_the_hour_is_the_one_on_the_clock():
     assert first(stackgrid.island(solved(night), at=1))["unserved_energy"] == 3
 
 
+def test_an_hour_that_comes_twice_starts_two_events():
+    day = tables({"town": load(list(range(25)))}) | {"horizon": {"start": "2026-10-25", "timezone": "Europe/Berlin"}}
+    twice = stackgrid.island(solved(day)).unserved.query("start == 2")
+    assert (list(twice.event), list(twice.unserved_energy)) == ([2, 3], [2, 3])
+
+
 def test_a_matpower_feeder_runs_and_is_stored_without_its_file(tmp_path):
     (tmp_path / "village.m").write_text(FEEDER)
     case = tables(

@@ -53,7 +53,7 @@ def test_a_drained_battery_is_not_refilled_for_free():
     assert (first(outage)["unserved_energy"], first(outage)["hours_survived"]) == approx((10, 2))
     assert course(outage, "store", "energy") == approx({1: 12.5, 2: 0, 3: 0, 4: 9, 5: 18, 6: 25})
     assert list(outage.steps.grid_import) == approx([0, 0, 0, 20, 20, 10 + 7 / 0.9, 10])
-    assert outage.states.to_dict("records") == [
+    assert outage.states.drop(columns="event").to_dict("records") == [
         {"start": 1, "agent": "op", "device": "store", "variable": "energy", "value": approx(0), "planned": approx(25)}
     ]
 
