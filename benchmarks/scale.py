@@ -10,6 +10,7 @@ import time
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import mesa
@@ -19,9 +20,10 @@ import stackgrid
 from benchmarks.games import Tables, random_game
 from stackgrid.agents.messages import Answer, Offer, Question, Reply
 from stackgrid.market import wire
-from stackgrid.market.bus import InProcess, Transport
+from stackgrid.market.bus import Bus, InProcess, Transport
 from stackgrid.market.game import Game
 from stackgrid.market.loop import play
+from stackgrid.market.transcript import Answers
 from stackgrid.market.transports.opening import open_transport
 from stackgrid.market.transports.parcels import unwrap
 from stackgrid.market.transports.pool import Pool
@@ -117,6 +119,16 @@ def _json_cost(repeats: int = 2000) -> tuple[float, int]:
     return (time.process_time() - started) / repeats, len(wire.dumps(offer)) + len(answer)
 
 
+def _bus_cost(followers: int = 100_000, rounds: int = 3) -> float:
+    """The leader's seconds to take in one answer of a batch, among very many."""
+    names = tuple(f"home{number}" for number in range(followers))
+    answers = Answers(1, names, np.zeros((followers, STEPS)), np.zeros(followers))
+    bus, started = Bus(SimpleNamespace(deliver=lambda _: answers), names), time.process_time()
+    for _ in range(rounds):
+        bus.ask([Offer(1, names, "probe", np.zeros(STEPS))])
+    return (time.process_time() - started) / rounds / followers
+
+
 def main(homes: int = 1000, rounds: int | None = None) -> bool:
     """Print the figures, and say whether every target is met. `rounds` cuts each game short."""
     few, cut = homes // 10, {} if rounds is None else {"max_rounds": rounds}
@@ -136,6 +148,7 @@ def main(homes: int = 1000, rounds: int | None = None) -> bool:
         f"\nFor one home: set-up {1e3 * large.setup / homes:.1f} ms, "
         f"memory {(large.megabytes - small.megabytes) / (homes - few):.2f} MB, "
         f"an answer {1e3 * large.followers / large.rounds / homes:.3f} ms, "
+        f"passing it over the bus {1e3 * _bus_cost():.4f} ms, "
         f"an offer and its answer as JSON {1e3 * json_seconds:.3f} ms and {json_bytes:,} bytes.\n"
         f"The leader's part of a round: {1e3 * small.leader / small.rounds:.1f} ms with {few:,} homes, "
         f"{1e3 * large.leader / large.rounds:.1f} ms with {homes:,}.\n"

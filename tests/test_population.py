@@ -1,3 +1,7 @@
+import re
+import tomllib
+from pathlib import Path
+
 import numpy as np
 import pytest
 import tomli_w
@@ -75,6 +79,13 @@ def test_a_population_plays_and_is_stored_as_its_members(tmp_path):
     power = values(stackgrid.open_run(tmp_path / "run").case, "demand", "power")
     assert list(result.exchange) == ["home1", "home2", "home3"]
     assert result.summary["leader_profit"] == pytest.approx((3 - 1) * power.sum())
+
+
+def test_the_documented_population_is_valid():
+    page = (Path(__file__).parents[1] / "docs/scale.md").read_text(encoding="utf-8")
+    size = stackgrid.check(tomllib.loads(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1]))
+    assert size["followers"] == 50
+    assert 51 < size["devices"] < 101
 
 
 @pytest.fixture
