@@ -242,6 +242,8 @@ def test_steps_of_two_hours_count_twice():
     [
         (BATTERY | {"min_energy": 200}, "min_energy .200. is above max_energy"),
         (BATTERY | {"depletion_cost": -1}, "depletion_cost is -1"),
+        (BATTERY | {"initial_energy": 111}, "initial_energy .111. is above max_energy"),
+        (BATTERY | {"min_energy": 11}, "initial_energy .0. is below min_energy"),
         ({"type": "generator", "max_power": 5, "cost": 1, "initial_power": 6}, "initial_power .6. is above"),
         ({"type": "load", "power": 5, "curtail_share": 0.5}, "no curtail_cost"),
         ({"type": "load", "power": 5, "down_reserve_cost": 0}, "no curtail_cost"),

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 import pyomo.environ as pyo
-from pydantic import model_validator
+from pydantic import ValidationInfo, model_validator
 
 from stackgrid.agents.devices.reserve import DELIVERY_HOURS, ReserveSource, Room
 from stackgrid.arrays import Array
@@ -39,8 +39,20 @@ class Battery(ReserveSource):
     """Wear from standing part empty: the cost of an hour, for each unit of energy that it lacks of `max_energy`."""
 
     @model_validator(mode="after")
-    def _has_a_range(self) -> Self:
+    def _has_a_range(self, info: ValidationInfo) -> Self:
         check_order(self, "min_energy", "max_energy")
+        if info.context:  # it may start outside its range, as under a lowered maximum, if one step brings it inside
+            h, start = info.context["reading"].horizon.step_hours, self.initial_energy
+            if (start - h * self.max_discharge / self.discharge_efficiency > self.max_energy + 1e-9).all():
+                raise ValueError(
+                    f"initial_energy ({start:g}) is above max_energy ({self.max_energy.max():g}) by more than one "
+                    "step can discharge. Lower initial_energy, which is an energy and no percentage."
+                )
+            if (start + h * self.max_charge * self.charge_efficiency < self.min_energy - 1e-9).all():
+                raise ValueError(
+                    f"initial_energy ({start:g}) is below min_energy ({self.min_energy.min():g}) by more than one "
+                    "step can charge. Raise initial_energy, which is an energy and no share."
+                )
         return self
 
     def build(self, block: pyo.Block, window: Window) -> None:
