@@ -1,5 +1,7 @@
 """The one bridge to HiGHS. It checks every status, because HiGHS itself raises nothing."""
 
+import signal
+import threading
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -119,13 +121,13 @@ class Solver:
         # An LP's clock runs on from one solve to the next; a MILP's starts again.
         spent = 0.0 if self._integer or time_limit is None else self._highs.getRunTime()
         self.set_options(time_limit=np.inf if time_limit is None else spent + max(time_limit, 0.0))
-        self._highs.run()
+        self._search()
         if self._highs.getModelStatus() not in (_HIGHS.kOptimal, _HIGHS.kTimeLimit):
             # A warm start can end without a verdict, and presolve can give a wrong one.
             presolve = self._highs.getOptionValue("presolve")[1]
             self._highs.clearSolver()
             self.set_options(presolve="off")
-            self._highs.run()
+            self._search()
             self.set_options(presolve=presolve)
         status = self._highs.getModelStatus()
         if status == _HIGHS.kModelEmpty:
@@ -142,6 +144,23 @@ class Solver:
                 "Look for values of very different sizes in the model."
             )
         return _STATUSES[status]
+
+    def _search(self) -> None:
+        """Run HiGHS. A MILP can take long, and Python would see Ctrl-C only afterwards, so it is told to stop."""
+        handler = signal.getsignal(signal.SIGINT) if self._integer else None
+        if not callable(handler) or threading.current_thread() is not threading.main_thread():
+            self._highs.run()
+            return
+        pressed: list[int] = []
+        signal.signal(signal.SIGINT, lambda number, _: pressed.append(number))
+        self._highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(bool(pressed)))
+        try:
+            self._highs.run()
+        finally:
+            self._highs.cbMipInterrupt.clear()
+            signal.signal(signal.SIGINT, handler)
+        if pressed:
+            handler(signal.SIGINT, None)
 
     def _has_a_point(self) -> bool:
         cost = np.array(self._highs.getLp().col_cost_)

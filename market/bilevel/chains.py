@@ -5,6 +5,8 @@ the limits that push the other way. Only limits that can bind at the same time c
 column ends where the variables run out of range: a generator that crosses its range in four steps has chains of four.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from stackgrid.arrays import Array
@@ -78,4 +80,4 @@ def _implied(
 
 def _entries(matrix: Matrix) -> list[dict[int, float]]:
     pairs, starts = list(zip(matrix.indices.tolist(), matrix.data.tolist(), strict=True)), matrix.indptr.tolist()
-    return [dict(pairs[start:end]) for start, end in zip(starts, starts[1:], strict=False)]
+    return [dict(pairs[start:end]) for start, end in pairwise(starts)]

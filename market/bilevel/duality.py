@@ -18,7 +18,7 @@ _MARGIN = 1 + 1e-6  # for the LPs' own tolerance
 
 
 def duality_bounds(problem: Problem, limits: Limits, rows: Indices, wanted: Indices, clock: Clock) -> Array:
-    """Upper bounds for the block with the limits `rows`. `wanted` counts their lower sides, and then their upper ones."""
+    """Upper bounds in the block with the limits `rows`. `wanted` counts their lower sides, then their upper ones."""
     columns = np.unique(limits.own[rows].indices)
     own, lower, upper = limits.own[rows][:, columns], limits.lower[rows], limits.upper[rows]
     cost, prices = problem.followers.cost[columns], problem.followers.prices[columns]

@@ -38,7 +38,7 @@ class Pairs:
 
 @dataclass(frozen=True)
 class SingleLevel:
-    """`program` holds all but the pairs, over `z` and then the multipliers. `unit` times its objective is the leader's."""
+    """`program` holds all but the pairs, over `z` and then the multipliers. Its objective counts in `unit`s."""
 
     program: Program
     products: dict[int, Matrix]
@@ -96,7 +96,7 @@ def single_level(problem: Problem, limits: Limits, bounds: Bounds) -> SingleLeve
 
 
 def _bill_weights(product: Matrix, problem: Problem, limits: Limits) -> Array:
-    """For each block, how many times `z·product·z` holds its bill `y·prices·z`, or 0 if that does not account for its `y`.
+    """For each block, the multiple of its bill `y·prices·z` that makes up its terms in `z·product·z`, or else 0.
 
     By strong duality a steady block's bill is `levels·λ − cost·y`, which is linear.
     """

@@ -14,6 +14,7 @@ from stackgrid.solver import Solver
 
 ZERO = 1e-9  # in the scaled problem
 PRECISE = {"primal_feasibility_tolerance": ZERO, "dual_feasibility_tolerance": ZERO}
+PRIMAL_SIMPLEX = 4  # HiGHS's strategy; a new cost leaves the last basis feasible
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ def reach(problem: Problem, limits: Limits, clock: Clock) -> tuple[Array, Array]
     tops = np.r_[-np.maximum(least, limits.lower), np.minimum(most, limits.upper)]
     pushed = limits.steady & np.isin(limits.block, problem.followers.blocks[0])
     waiting, block = np.tile(pushed & (limits.lower < limits.upper), 2), np.tile(limits.block, 2)
-    solver = Solver(program_of(problem, limits, pushed), simplex_strategy=4, **PRECISE)
+    solver = Solver(program_of(problem, limits, pushed), simplex_strategy=PRIMAL_SIMPLEX, **PRECISE)
     columns, across = np.arange(lines.shape[1], dtype=np.int32), lines.T.tocsr()
     width = len(block)
     while waiting.any() and clock.left:
@@ -95,7 +96,7 @@ def reach(problem: Problem, limits: Limits, clock: Clock) -> tuple[Array, Array]
 
 def greatest(program: Program, lines: Matrix, clock: Clock) -> Array:
     """The maximum of each line, or infinity where the LP gives none."""
-    solver, columns = Solver(program, simplex_strategy=4), np.arange(len(program.cost), dtype=np.int32)
+    solver, columns = Solver(program, simplex_strategy=PRIMAL_SIMPLEX), np.arange(len(program.cost), dtype=np.int32)
     tops = np.full(lines.shape[0], np.inf)
     for line in range(len(tops)):
         if not clock.left:

@@ -13,6 +13,8 @@ from stackgrid.market.bilevel.kkt import SingleLevel
 from stackgrid.market.bilevel.nodes import GAP, LOOSE, NOTHING, OPEN, TIGHT, sides_of, solve_node, with_integers_at
 from stackgrid.solver import Solution
 
+_NEW = 1e-9  # an answer that gains less is the known one again
+
 
 def search(model: SingleLevel, clock: Clock, best: Solution = NOTHING, floor: float = -np.inf) -> Solution:
     """`best` is an answer already known, and `floor` a bound already proved."""
@@ -27,8 +29,11 @@ def search(model: SingleLevel, clock: Clock, best: Solution = NOTHING, floor: fl
         exact, leaks = found if not undecided.any() else NOTHING, undecided.astype(float)
         if len(found.values) and undecided.any():
             leaks *= np.multiply(*model.pairs.measure(found.values))
-            sides = np.where(undecided, sides_of(model, found.values), choices)
-            exact = solve_node(with_integers_at(model, found.values), sides, Clock(None)) if leaks.any() else found
+            if not leaks.any():
+                exact = found
+            elif found.objective < best.objective - _NEW:
+                sides = np.where(undecided, sides_of(model, found.values), choices)
+                exact = solve_node(with_integers_at(model, found.values), sides, Clock(None))
         if exact.status == "unbounded":
             return exact
         best, bound = better(best, exact), max(found.bound, inherited)

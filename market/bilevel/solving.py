@@ -22,6 +22,8 @@ from stackgrid.market.bilevel.scaling import scale
 from stackgrid.market.bilevel.search import search
 from stackgrid.solver import Status
 
+_MOST_PAIRS = 30_000  # with more, branch and bound would spend a time limit, and much memory, on its first node
+
 
 @dataclass(frozen=True)
 class BilevelResult:
@@ -49,7 +51,9 @@ def solve_model(model: Any, followers: Iterable[Any], clock: Clock, start: Seque
     problem = bound_prices(scale(merge_twins(presolve(reading.problem))), clock.share(0.2))
     limits = list_limits(problem)
     single = single_level(problem, limits, derive_bounds(problem, limits, clock.share(0.3)))
-    solution = search(single, clock, *guess(single, clock, *_held(reading, problem, start)))
+    first, floor = guess(single, clock, *_held(reading, problem, start))
+    hopeless = len(single.pairs.columns) > _MOST_PAIRS and clock.left < np.inf and floor > -np.inf
+    solution = search(single, Clock(0) if hopeless else clock, first, floor)
     unit = reading.sense * single.unit
     if solution.objective == np.inf:
         return BilevelResult(solution.status, None, float(unit * solution.bound))

@@ -1,4 +1,5 @@
 import sys
+from pathlib import Path
 
 import pyomo.environ as pyo
 import pytest
@@ -173,3 +174,10 @@ def test_refusals_of_the_arguments():
     model.buyer[0].inner = pyo.Block()
     with pytest.raises(InputError, match="lies inside the follower"):
         solve_bilevel(model, [model.buyer, model.buyer[0].inner])
+
+
+def test_the_example_in_the_manual(capsys):
+    page = (Path(__file__).parents[2] / "docs/exact-solver.md").read_text(encoding="utf-8")
+    code = page.split("```python")[1].split("```")[0]
+    exec(code, {})
+    assert capsys.readouterr().out.strip() == code.rsplit("# ")[-1].strip()
