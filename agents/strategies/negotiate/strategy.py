@@ -1,109 +1,99 @@
-"""A penalty alternating direction method over the followers' answers."""
+"""The search: one careful descent, and then quick ones from prices nearby."""
 
 import numpy as np
-from scipy import sparse
+from pydantic import Field
 
-from stackgrid.agents.pinning import PRECISE
 from stackgrid.agents.strategies.base import LeaderStrategy
 from stackgrid.agents.strategies.market import Market
+from stackgrid.agents.strategies.negotiate.descent import Descent, Point
 from stackgrid.agents.strategies.negotiate.ledger import Ledger
-from stackgrid.program import Program
-from stackgrid.solver import Solver
+from stackgrid.agents.strategies.negotiate.neighbours import TIE_BREAKING, Neighbours
+from stackgrid.agents.strategies.negotiate.schedule_step import NoSupply
+from stackgrid.agents.strategies.polishing import polish
+from stackgrid.arrays import Array
+
+_FEW_FOLLOWERS = 24
+_FIRST_WEIGHT = 0.02
+_MOVES_TRIED = 4  # a move that gains is nearly always among the first few estimates
 
 
 class Negotiate(LeaderStrategy):
     """Learns the followers from their answers, and raises the weight on their regret until there is none."""
 
+    growth: float = Field(default=1.5, ge=1.01)
+    """The factor by which the weight on regret rises in the first descent. Smaller is slower and more careful."""
+    search: bool | None = None
+    """Whether to look for better prices after the first descent. The default is yes, for up to 24 followers."""
+    restarts: int | None = Field(default=None, ge=0)
+    """The search ends after this many restarts in a row without gain. The default is 2 to 12, by what it has found."""
+    groups: int = Field(default=_FEW_FOLLOWERS, ge=1)
+    """With more followers than this, the answers of those who share a bus and a price are summed."""
+
     def play(self, market: Market) -> None:
-        ledger, tariff, supply = Ledger(market), market.tariff, market.leader.supply
-        h, (Z, T), G = ledger.hours, tariff.shape, ledger.groups
-        p = tariff.nearest(tariff.wholesale)
-        ledger.ask(p[ledger.zone])
-        money = h * tariff.highest * max(np.abs(ledger.exchange).sum(), 1e-6)
-        tol = 1e-9 * money
-        S = Solver(supply.program, **PRECISE)
-        ints = np.flatnonzero(supply.program.integer).astype(np.int32)
-        S.set_integer(ints, False)
-        n = len(supply.draw_columns)
-        link = S.add_rows(-np.eye(n), supply.draw_columns, 0, 0)
-        convex = S.add_rows(np.zeros((G, 0)), link[:0], 1, 1)
-        slack = S.add_columns(np.r_[np.eye(n), -np.eye(n)], link, 0, 0, np.inf)
-        rows, cols = np.r_[link, convex], link[:0]
-        A = sparse.csr_array(np.c_[np.kron(np.eye(Z), np.ones(T)), np.zeros((Z, G))])
-        m = np.full(Z, T * (tariff.mean or 0.0))
-        free = 0 if tariff.mean is not None else np.inf
-        lo, hi = tariff.spread(tariff.min).ravel(), tariff.spread(tariff.max).ravel()
-        P = Solver(
-            Program(
-                np.zeros(Z * T + G),
-                A,
-                m - free,
-                m + free,
-                np.r_[lo, np.full(G, -np.inf)],
-                np.r_[hi, np.full(G, np.inf)],
-                np.zeros(Z * T + G, bool),
-            ),
-            **PRECISE,
-        )
-        pc, cuts = np.arange(Z * T + G, dtype=np.int32), 0
+        start = market.tariff.nearest(market.tariff.wholesale)
+        linear = all(follower.linear for follower in market.leader.roster)
+        wanted = len(market.followers) <= _FEW_FOLLOWERS or self.restarts is not None
+        try:
+            search = _Search(market, Ledger(market, self.groups), start)
+            market.upper_bound = search.bound if linear else None
+            search.descend(start, _FIRST_WEIGHT, self.growth)
+            if wanted if self.search is None else self.search:
+                search.improve(self.restarts)
+        except NoSupply:
+            market.post(start)  # the commit says what is wrong
+            return
+        if not linear:  # mixes of their answers may not be open to them, so only posted prices can be trusted
+            polish(market, market.best or market.last or market.post(start))
+        elif search.best is None:
+            market.post(start)
+            market.stop("cycling")
 
-        def sync():
-            nonlocal cols, cuts
-            k = np.arange(len(cols), len(ledger.group))
-            if len(k):
-                e = np.zeros((len(k), n + G))
-                f = np.zeros((len(k), Z * T + G))
-                for i, j in enumerate(k):
-                    g = ledger.group[j]
-                    e[i, ledger.bus[g] * T : ledger.bus[g] * T + T] = ledger.exchange[j]
-                    e[i, n + g] = f[i, Z * T + g] = 1
-                    f[i, ledger.zone[g] * T : ledger.zone[g] * T + T] = -h * ledger.exchange[j]
-                cols = np.r_[cols, S.add_columns(e, rows, 0, 0, np.inf)]
-                P.add_rows(f, pc, -np.inf, ledger.own_cost[k])
 
-        def schedule(p, s, milp):
-            S.set_costs(slack, np.full(2 * n, 100 * h * tariff.highest * (1 + s)))
-            while True:
-                sync()
-                c = ledger.costs(p[ledger.zone])
-                r = c - ledger.least(c)[ledger.group]
-                S.set_costs(cols, ledger.own_cost + s * r)
-                if milp and len(ints):
-                    S.set_bounds(ints, supply.program.lower[ints], supply.program.upper[ints])
-                    S.set_integer(ints, True)
-                    v = S.solve().values[ints].round()
-                    S.set_integer(ints, False)
-                    S.set_bounds(ints, v, v)
-                    milp = False
-                sol = S.solve()
-                q = (s * p[ledger.zone] - S.duals()[link].reshape(-1, T)[ledger.bus] / h) / (1 + s)
-                known = ledger.least(ledger.costs(q))
-                if (1 + s) * (known - ledger.ask(q)).sum() <= tol:
-                    return sol.values[cols], sol.objective - s * sol.values[cols] @ r
+class _Search:
+    def __init__(self, market: Market, ledger: Ledger, start: Array) -> None:
+        self._market, self._ledger, self._descent = market, ledger, Descent(market, ledger)
+        self.bound = self._descent.bound(start)
+        self.best: Point | None = None
+        self._scanned: Point | None = None
 
-        def price(w, s):
-            x = np.zeros((Z, T))
-            np.add.at(x, ledger.zone[ledger.group[: len(w)]], w[:, None] * ledger.exchange[: len(w)])
-            P.set_costs(pc, np.r_[s / (1 + s) * h * x.ravel(), -np.ones(G)])
-            while True:
-                sync()
-                sol = P.solve()
-                p = sol.values[: Z * T].reshape(Z, T)
-                V = ledger.ask(p[ledger.zone]).sum()
-                if (1 + s) * (sol.values[Z * T :].sum() - V) <= tol:
-                    return p, V, h * (p * x).sum() + w @ ledger.own_cost[: len(w)] - V
+    def descend(self, prices: Array, weight: float, growth: float) -> bool:
+        """Keep and post the equilibrium that a descent from `prices` reaches, if it is the best so far."""
+        if self._is_unbeatable():
+            return False
+        floor = self.best.value + 1e-7 * self._descent.turnover if self.best else -np.inf
+        found = self._descent.run(self._market.tariff.nearest(prices), weight, growth, floor)
+        self._market.estimate = None
+        if found:
+            self.best = found
+            self._descent.post(found)
+        return found is not None
 
-        s, level = 0.02, 0
-        while s < 1e5:
-            last = -np.inf
-            while True:
-                w, cost = schedule(p, s, last == -np.inf and s > 0.3)
-                p, V, regret = price(w, s)
-                market.estimate = value = V - cost - s * regret
-                if value <= last + 10 * tol * (1 + s):
-                    break
-                last = value
-            if regret <= 10 * tol and (s > 0.3 or not len(ints)):
-                break
-            s *= 1.5
-        market.post(tariff.nearest(p), ledger.request(np.maximum(w, 0)))
+    def improve(self, restarts: int | None) -> None:
+        first, failures = self.best, 0
+        tariff, rng = self._market.tariff, self._market.rng
+        self._scan()
+        while failures < (self._patience(first) if restarts is None else restarts):
+            prices = self.best.prices if self.best else tariff.fixed
+            noise = 0.25 * rng.random() * (tariff.max - tariff.min) * rng.standard_normal(prices.shape)
+            failures = 0 if self.descend(prices + noise, 10 ** rng.uniform(-1, 0.5), 2) else failures + 1
+        self._scan()
+
+    def _patience(self, first: Point | None) -> int:
+        """A game with one better equilibrium tends to have more. A mean rule hides them from moves of a few prices."""
+        if self.best is None or self.best is not first:
+            return 12
+        return 2 if self._market.tariff.mean is None else 6
+
+    def _scan(self) -> None:
+        """Try the most promising neighbours, and then those of whatever prices have changed since."""
+        while (start := self.best) and start is not self._scanned and not self._is_unbeatable():
+            around = np.ones(start.prices.shape, dtype=bool)
+            if self._scanned:
+                changed = np.abs(start.prices - self._scanned.prices) > 1e-9 * self._market.tariff.highest
+                around = changed | np.roll(changed, 1, axis=1) | np.roll(changed, -1, axis=1)
+            for change in Neighbours(self._market, self._ledger, start).promising(around, _MOVES_TRIED):
+                self.descend(np.where(change != 0, start.prices + change, self.best.prices), TIE_BREAKING, 3)
+            self._scanned = start
+
+    def _is_unbeatable(self) -> bool:
+        return self.best is not None and self.best.value >= self.bound - 1e-5 * abs(self.bound)

@@ -1,0 +1,94 @@
+"""The penalty alternating direction method of Kleinert and Schmidt (2021), over the followers' answers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stackgrid.agents.strategies.market import Market
+from stackgrid.agents.strategies.negotiate.ledger import Ledger
+from stackgrid.agents.strategies.negotiate.price_step import PriceStep
+from stackgrid.agents.strategies.negotiate.schedule_step import Schedule, ScheduleStep
+from stackgrid.arrays import Array
+
+# Tolerances are shares of what the followers' exchange costs over the horizon, at the highest price.
+_ROUGH, _FINE = 1e-5, 1e-10
+_HEAVIEST = 1e6
+_ROUNDS_BETWEEN_POSTS = 150
+
+
+@dataclass(frozen=True)
+class Point:
+    """Prices and schedules from which neither step gains, at one weight on regret."""
+
+    prices: Array
+    schedule: Schedule
+    regret: float
+    value: float
+    """`Σ V(p) − Σ c − g(x) − σ·regret`, which is the leader's profit where there is no regret."""
+
+
+class Descent:
+    def __init__(self, market: Market, ledger: Ledger) -> None:
+        self._market, self._ledger = market, ledger
+        self._schedules = ScheduleStep(ledger, market.leader.supply, market.tariff.highest)
+        self._prices = PriceStep(ledger, market.tariff)
+        self.turnover = ledger.money * market.horizon.steps
+        self._made_whole: set[bytes] = set()
+
+    def bound(self, prices: Array) -> float:
+        """With no weight on regret both steps are convex, and their value bounds the profit."""
+        self._schedules.relax()
+        tolerance = _ROUGH * self.turnover
+        schedule, saving = self._schedules.solve(prices, 0, tolerance)
+        _, least_cost, overrated = self._prices.solve(np.zeros_like(prices), 0, tolerance)
+        return least_cost + overrated - (schedule.own_cost + schedule.supply_cost - saving)
+
+    def run(self, prices: Array, weight: float, growth: float, floor: float = -np.inf) -> Point | None:
+        """Raise the weight until there is no regret. Give up if the value falls below `floor`, or if regret stays."""
+        self._schedules.relax()
+        tolerance, fixed_at = _ROUGH, None
+        while weight < _HEAVIEST:
+            point = self._settle(prices, weight, max(tolerance / (1 + weight), _FINE) * self.turnover)
+            prices = point.prices
+            if floor == -np.inf and point.schedule.balanced:
+                self._market.estimate = point.value
+            if point.value < floor:
+                return None
+            if point.regret > 10 * _FINE * self.turnover or not point.schedule.balanced:
+                weight *= growth
+                if floor == -np.inf:
+                    self._post_now_and_then(point)
+            elif tolerance > _FINE:
+                tolerance = _FINE
+            elif self._schedules.is_whole() and (fixed_at is None or point.value <= fixed_at + 1e-7 * self.turnover):
+                return point
+            elif (key := prices.round(9).tobytes()) in self._made_whole and fixed_at is None:
+                return None  # an earlier descent has already paid for the MILP at these prices
+            else:
+                self._made_whole.add(key)
+                self._schedules.fix_binaries()
+                fixed_at = point.value
+        return None
+
+    def post(self, point: Point) -> None:
+        self._market.post(self._market.tariff.nearest(point.prices), self._ledger.request(point.schedule.mix))
+
+    def _settle(self, prices: Array, weight: float, tolerance: float) -> Point:
+        """Alternate the two steps until neither gains."""
+        ledger, value = self._ledger, -np.inf
+        while True:
+            schedule, _ = self._schedules.solve(prices, weight, tolerance)
+            purchases, before, gained_from = ledger.purchases(schedule.mix), prices, value
+            prices, least_cost, _ = self._prices.solve(purchases, weight, tolerance)
+            regret = ledger.hours * float((prices * purchases).sum()) + schedule.own_cost - least_cost
+            value = least_cost - schedule.own_cost - schedule.supply_cost - weight * regret
+            still = np.abs(prices - before).max() <= 1e-12 * self._market.tariff.highest
+            if still or value <= gained_from + 10 * (1 + weight) * tolerance:
+                return Point(prices, schedule, regret, value)
+
+    def _post_now_and_then(self, point: Point) -> None:
+        """Only a posted round can be committed if the loop is cut short, or if followers have rules of their own."""
+        market = self._market
+        waited = market.leader.rounds - (market.last.number if market.last else 0)
+        if waited > _ROUNDS_BETWEEN_POSTS or not all(f.linear for f in market.leader.roster):
+            self.post(point)
