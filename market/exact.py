@@ -134,7 +134,7 @@ def _explain(case: Case, model: pyo.ConcreteModel, clock: Clock) -> str:
         return verdict
     supply = Supply(case, roster := roster_of(case))
     draw = np.zeros((len(supply.buses), case.horizon.steps))
-    for follower in roster:
-        draw[supply.buses.index(follower.bus)] += follower.count * exchange_of(model.follower[follower.sender])
+    for member in roster:
+        draw[supply.buses.index(member.bus)] += member.count * exchange_of(model.follower[member.sender])
     limit = explain_draw(case, supply, draw)
     return f"{verdict} At the closest prices{'' if closest.status == 'optimal' else ' found'}, {limit}"

@@ -46,7 +46,7 @@ def guess(model: SingleLevel, clock: Clock, held: Indices, values: Array) -> tup
 
     solver.set_options(solver="simplex", simplex_strategy=PRIMAL_SIMPLEX)
     ends = [_descend(model, solver, *start, descending) for start in starts]
-    by_cost = {round(program.cost @ end + program.offset, 6): end for end in ends if end is not None}
+    by_cost = {round(float(program.cost @ end), 6): end for end in ends if end is not None}
     finalists = sorted(by_cost)[:_FINALISTS]
     best = NOTHING
     # The descents ignore the leader's integers, so the one from the given start may do better than it looks.

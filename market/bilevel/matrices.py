@@ -51,7 +51,7 @@ def fingerprints(matrix: Matrix) -> list[bytes]:
 
 
 def row_counts(matrix: Matrix) -> Indices:
-    return np.diff(matrix.indptr)
+    return np.asarray(np.diff(matrix.indptr), dtype=np.int32)
 
 
 def column_counts(matrix: Matrix) -> Indices:

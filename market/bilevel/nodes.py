@@ -26,8 +26,8 @@ Choices = NDArray[np.int8]
 NOTHING = Solution("infeasible", np.inf, np.inf, np.empty(0))
 
 _LARGEST = 1e6  # a greater bound would drown the integrality tolerance, so its pair gets no binary
-# With a good answer in hand, HiGHS's search for one is wasted.
-OPTIONS = {
+# With a good answer in hand, HiGHS's search for one is wasted, and so are the restarts that the answer sets off.
+_PROVING = {
     "mip_heuristic_effort": 0.0,
     "mip_allow_restart": False,
     **{f"mip_heuristic_run_{name}": False for name in ("rins", "rens", "root_reduced_cost", "feasibility_jump")},
@@ -48,7 +48,7 @@ def solve_node(model: SingleLevel, choices: Choices, clock: Clock, known: Soluti
         if len(known.values) and program.integer.any():
             start = np.r_[known.values, sides_of(model, known.values)[switched]]
             solver.start_from(np.arange(len(start), dtype=np.int32), start)
-            solver.set_options(**OPTIONS)
+            solver.set_options(**_PROVING)
         found = solver.solve(clock.left)
     return replace(found, values=found.values[:width])
 
@@ -69,8 +69,8 @@ def relaxation(model: SingleLevel) -> Program:
     """The LP that is left without the pairs, the integers and the rows that hold products."""
     program = model.program
     free = np.where(np.isin(np.arange(len(program.row_lower)), list(model.products)), np.inf, 0)
-    limits = {"row_lower": program.row_lower - free, "row_upper": program.row_upper + free}
-    return replace(program, integer=np.zeros_like(program.integer), **limits)
+    lower, upper = program.row_lower - free, program.row_upper + free
+    return replace(program, integer=np.zeros_like(program.integer), row_lower=lower, row_upper=upper)
 
 
 def _program(model: SingleLevel, choices: Choices, switched: Mask) -> Program:

@@ -31,8 +31,8 @@ class Followers:
         return components(self.own)
 
     def with_rows(self, rows: Mask) -> "Followers":
-        limits = {"row_lower": self.row_lower[rows], "row_upper": self.row_upper[rows]}
-        return replace(self, own=self.own[rows], given=self.given[rows], **limits)
+        lower, upper = self.row_lower[rows], self.row_upper[rows]
+        return replace(self, own=self.own[rows], given=self.given[rows], row_lower=lower, row_upper=upper)
 
 
 @dataclass(frozen=True)

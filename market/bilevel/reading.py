@@ -46,7 +46,7 @@ class Reading:
             linear, products[row], limit = self._row(constraint)
             entries += [(row, column, value) for column, value in linear]
             limits.append(limit)
-        followers = self._read_followers(constraints, objectives)
+        lower_level = self._read_followers(constraints, objectives)
 
         size = len(self.variables)
         bounds = _sides([variable.bounds for variable in self.variables])
@@ -54,13 +54,14 @@ class Reading:
         matrix = _matrix(entries, len(limits), size)
         leader = Program(_vector(cost, size), matrix, *_sides(limits), *bounds, integer, offset)
         squares = {row: _matrix(terms, size, size) for row, terms in products.items() if terms}
-        self.problem = Problem(leader, squares, followers, diagonal(np.ones(size)), np.zeros(size))
+        self.problem = Problem(leader, squares, lower_level, diagonal(np.ones(size)), np.zeros(size))
 
     def _read_followers(self, constraints: list[list[Any]], objectives: list[list[Any]]) -> Followers:
         own: Entries = []
         given: Entries = []
         prices: Entries = []
-        cost, limits = [], []
+        cost: list[tuple[int, float]] = []
+        limits: list[list[float | None]] = []
         for place, block in enumerate(self._followers):
             for constraint in constraints[place]:
                 linear, products, limit = self._row(constraint)

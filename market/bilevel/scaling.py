@@ -19,8 +19,8 @@ def scale(problem: Problem) -> Problem:
     leader, followers = problem.leader, problem.followers
 
     rows = typical(entry_rows(leader.matrix), leader.matrix.data, len(leader.row_lower))
-    limits = {"row_lower": leader.row_lower / rows, "row_upper": leader.row_upper / rows}
-    leader = replace(leader, matrix=diagonal(1 / rows) @ leader.matrix, **limits)
+    lower, upper = leader.row_lower / rows, leader.row_upper / rows
+    leader = replace(leader, matrix=diagonal(1 / rows) @ leader.matrix, row_lower=lower, row_upper=upper)
     products = {row: product if row == OBJECTIVE else product / rows[row] for row, product in problem.products.items()}
 
     blocks = followers.blocks[1]
@@ -46,7 +46,7 @@ def typical(labels: Indices, values: Array, count: int) -> Array:
     powers = np.r_[powers[np.lexsort((powers, labels))], 0]
     sizes = np.bincount(labels, minlength=count)
     middle = np.where(sizes > 0, np.cumsum(sizes) - sizes + (sizes - 1) // 2, -1)
-    return np.exp2(powers[middle].round())
+    return np.asarray(np.exp2(powers[middle].round()))
 
 
 def _column_sizes(problem: Problem) -> Array:
