@@ -1,20 +1,22 @@
 """Case files: finding them, and reading them as plain tables."""
 
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from stackgrid.errors import InputError, hint
+from stackgrid.errors import InputError, hint, warn
 from stackgrid.scenarios.merging import NAMED
 from stackgrid.scenarios.merging import Tables as Tables
 from stackgrid.scenarios.plugins import FILE_REFERENCE
 from stackgrid.scenarios.syntax import parse_overrides as parse_overrides
 from stackgrid.scenarios.syntax import parse_toml
 from stackgrid.scenarios.syntax import parse_value as parse_value
-from stackgrid.scenarios.text import read_text
+from stackgrid.scenarios.text import decode, guess_encoding, read_bytes, read_text
 
 BUNDLED = Path(__file__).parent / "cases"
+SCHEMA = Path(__file__).parent / "case.schema.json"
 MAX_DEPTH = 32
 
 
@@ -61,7 +63,10 @@ def read_file(path: Path, label: str) -> Tables:
     """One file's own tables, with every path made absolute."""
     if path.suffix.lower() in (".csv", ".xlsx", ".json", ".yaml", ".yml", ".py", ".m"):
         raise InputError(f"{label} is not a case file, which is TOML. `stackgrid new case FILE` writes one.")
-    tables = parse_toml(read_text(path), label)
+    text = decode(content := read_bytes(path), label)
+    if guess_encoding(content) == "cp1252" and (line := re.search(r"(?m)^[^#\n]*[^\x00-\x7f].*", text)):
+        warn(f"{label} was read as Windows-1252, which gives {line[0][:80]!r}. If that is wrong, save it as UTF-8.")
+    tables = parse_toml(text, label)
     try:
         return dict(anchored(tables, path.parent))
     except InputError as error:

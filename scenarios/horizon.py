@@ -56,7 +56,7 @@ def localise(moment: date, timezone: str | None) -> pd.Timestamp:
 
 
 class Horizon(Table):
-    """The span that is planned."""
+    """The steps that are planned. Give `steps`, a `start`, or both."""
 
     steps: int = Field(default=0, ge=0, le=MAX_STEPS)
     """Number of steps. With a `start` date it may be left out, for that local day of 23, 24 or 25 hours."""

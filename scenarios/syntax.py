@@ -9,9 +9,10 @@ from stackgrid.errors import InputError
 
 _PATH = re.compile(r"""\b(?:(?:file|series|history|extends)\s*=\s*"[^"\n]*"|\w+\s*=\s*"[^"\n]*\.py(?::\w+)?")""")
 _ESCAPE = re.compile(r"\\\\|\\u[0-9a-fA-F]{4}")
+_BLANKS = re.compile(r"[\u00a0\u2000-\u200f\u202f\u3000\ufeff]")  # they come with text from a web page
 _ADVICE = {
     r"^[^#\"']*[“”„‘’‚«»]|[“”’]\s*(#|$)": 'Replace its curly quotes with straight ones, as in "text".',
-    r"[\u00a0\u2000-\u200f\u202f\u3000\ufeff]": "It holds an unusual or invisible blank. Type its spaces again.",
+    r"^```": "Remove the ``` lines that came with the copy.",
     r"[=,\[]\s*[−–—]\d": "Write the minus sign as a plain hyphen.",
     r"=\s*-?\d+,\d+\s*(#|$|[,}])": "Write numbers with a decimal point, and without separators.",
     r"[=,\[]\s*-?\.\d|\d\.\s*(#|$|[,}\]])": "A decimal point needs a digit on both sides, as in 0.5.",
@@ -31,6 +32,8 @@ def parse_toml(text: str, label: str) -> dict[str, Any]:
     try:
         return tomllib.loads(_PATH.sub(_literal_path, text) if "\\" in text else text)
     except tomllib.TOMLDecodeError as error:
+        if _BLANKS.search(text):
+            return parse_toml(_BLANKS.sub(" ", text), label)
         raise InputError(f"{label}{_fault(str(error), text)}") from None
     except (RecursionError, ValueError):
         raise InputError(f"{label} is not a case file: it nests too deeply, or holds an endless number.") from None

@@ -1,17 +1,28 @@
 import pytest
 
-from stackgrid import load_case
+from stackgrid import StackgridWarning, load_case
 from stackgrid.scenarios import size, text
 from tests.cases.conftest import SHOP
 
 CAFE = "# Prices in €, at 20 °C\n" + SHOP.replace("utility", "Café")
 
 
+@pytest.mark.filterwarnings("ignore:cafe.toml was read as Windows-1252")
 @pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
 def test_a_case_survives_any_editor(write, encoding, line_end):
     clean = load_case(write("clean/cafe.toml", CAFE)).tables()
     assert load_case(write("cafe.toml", CAFE.replace("\n", line_end).encode(encoding))).tables() == clean
+
+
+def test_another_code_page_is_not_misread_in_silence(write):
+    with pytest.warns(StackgridWarning, match="was read as Windows-1252, which gives .*save it as UTF-8"):
+        load_case(write("cafe.toml", SHOP.replace("utility", "Сеть").encode("cp1251")))
+
+
+def test_blanks_from_a_web_page_are_blanks(write):
+    clean = load_case("shop.toml").tables()
+    assert load_case(write("web/shop.toml", SHOP.replace(" ", "\u00a0"))).tables() == clean
 
 
 @pytest.mark.parametrize("path", [r'"Users\new\täble.csv"', r"'Users\new\täble.csv'", r'"Users\\new\\t\u00e4ble.csv"'])
@@ -27,7 +38,7 @@ def test_a_path_may_have_backslashes(write, path):
     [
         ("name = “shop”", "curly quotes"),
         ('name = "shop”', "curly quotes"),
-        ("name\u00a0= 1", "invisible blank"),
+        ("```toml", "came with the copy"),
         ("cost = −5", "plain hyphen"),
         ("cost = 0,5", "decimal point"),
         ("cost = .5", "digit on both sides"),
