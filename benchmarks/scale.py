@@ -30,7 +30,7 @@ from stackgrid.market.transports.pool import Pool
 from stackgrid.runs.terminal import print_table
 
 STEPS = 24
-THOROUGH: dict[str, Any] = {}
+THOROUGH: dict[str, Any] = {"growth": 1.2, "groups": 48}
 """Parameters of `negotiate` for the slow run that the default one is held against."""
 
 
@@ -163,8 +163,6 @@ def main(homes: int = 1000, rounds: int | None = None) -> bool:
         ("Profit on two workers, less that on one", f"{two.profit - large.profit:g}", "0", two.profit == large.profit),
         ("Profit short of the thorough run", f"{short:.3%}", "at most 0.3%", short <= 0.003),
     ]
-    if not THOROUGH:
-        targets[-1] = targets[-1][0], "THOROUGH sets no parameter", targets[-1][2], False
     print_table(["", "Measured", "Target", "Met"], [[*row, "yes" if met else "NO"] for *row, met in targets])
     return all(met for *_, met in targets)
 

@@ -4,11 +4,12 @@ import threading
 import time
 from collections import Counter
 from concurrent.futures import CancelledError
+from importlib import import_module
 from typing import Any
 
-from stackgrid import __version__
 from stackgrid.errors import InputError, StackgridError, require
 
+VERSION = import_module("stackgrid").__version__  # the package's face lies above this layer
 CONNECT_SECONDS = 10.0
 WORKER_SECONDS = 60.0
 
@@ -64,10 +65,10 @@ class DaskWorker:
         self._cluster, self.name, self._closed = cluster, address, False
 
     def call(self, parcel: bytes) -> bytes:
-        def task(parcel: bytes, version: str = __version__) -> Any:
+        def task(parcel: bytes, version: str = VERSION) -> Any:
             """Travels whole, so that it can tell of a worker that lacks Stackgrid."""
             try:
-                import stackgrid
+                stackgrid = import_module("stackgrid")
             except ImportError:
                 return "no Stackgrid"
             if stackgrid.__version__ != version:
@@ -82,7 +83,7 @@ class DaskWorker:
             cause = "left the cluster" if isinstance(error, TimeoutError | CancelledError) else f"gave {error!r:.200}"
             raise ConnectionError(f"{self.name} {cause}") from error
         if isinstance(result, str):
-            raise InputError(f"The Dask worker {self.name} has {result}. Install Stackgrid {__version__} there.")
+            raise InputError(f"The Dask worker {self.name} has {result}. Install Stackgrid {VERSION} there.")
         return bytes(result)
 
     def _wait(self, future: Any) -> Any:
