@@ -11,10 +11,12 @@ from stackgrid.scenarios.case import Case
 OPTIMAL_GAP = 1e-4
 TIME_LIMIT = 30.0
 
+Verdict = Literal["optimal", "suboptimal", "bounded", "not_checked"]
+
 
 @dataclass(frozen=True)
 class Verification:
-    verdict: Literal["optimal", "suboptimal", "bounded", "not_checked"]
+    verdict: Verdict
     exact_profit: float | None = None
     """The best profit that the exact solver found. It is the optimum where it meets `upper_bound`."""
     upper_bound: float | None = None
@@ -41,34 +43,31 @@ def find_optimum(case: Case, outcome: Outcome, time_limit: float | None) -> Equi
 
 
 def judge(case: Case, outcome: Outcome, optimum: Equilibrium | str) -> Verification:
+    """`optimum` is the exact solver's answer, or why there is none. The tighter of its bound and the loop's counts."""
+    refusal, exact = (optimum, Equilibrium("time_limit")) if isinstance(optimum, str) else (None, optimum)
     profit = outcome.leader_profit
-    if isinstance(optimum, str):
-        return Verification("not_checked", reason=optimum, **_regrets(case, outcome))
-    if profit is None or optimum.status == "infeasible":
-        reason = "The exact solver finds the game infeasible." if optimum.status == "infeasible" else None
+    if profit is None or exact.status == "infeasible":
+        reason = "The exact solver finds the game infeasible." if exact.status == "infeasible" else refusal
         reason = reason or "There is no feasible outcome to check."
-        return Verification("not_checked", optimum.profit, optimum.upper_bound, proven=optimum.proven, reason=reason)
+        return Verification("not_checked", exact.profit, exact.upper_bound, proven=exact.proven, reason=reason)
 
-    bounds = [(optimum.upper_bound, optimum.proven), (outcome.upper_bound, True)]
-    known = [(bound, proven) for bound, proven in bounds if bound is not None and bound < float("inf")]
+    regrets = _regrets(case, outcome)
+    bounds = [(exact.upper_bound, exact.proven), (outcome.upper_bound, True)]
+    known = [(bound, proven) for bound, proven in bounds if bound is not None]
     if not known:
-        reason = "The exact solver found no bound within the time limit."
-        return Verification("not_checked", optimum.profit, reason=reason, **_regrets(case, outcome))
+        reason = refusal or "The exact solver found no bound within the time limit."
+        return Verification("not_checked", exact.profit, reason=reason, **regrets)
     bound, proven = min(known)
     # Around a profit of zero, a relative gap would measure only round-off.
     turnover = sum(case.followers[name].count * abs(f.bill) for name, f in outcome.followers.items())
     size = max(abs(bound), 1e-4 * turnover, 1e-9)
     if profit > bound + OPTIMAL_GAP * size:
         reason = f"The profit of {profit:g} is above the bound of {bound:g}, so one of the two is numerically wrong."
-        return Verification("not_checked", optimum.profit, reason=reason, **_regrets(case, outcome))
+        return Verification("not_checked", exact.profit, reason=reason, **regrets)
     gap = max(bound - profit, 0.0) / size
-    beaten = optimum.profit is not None and optimum.profit > profit + OPTIMAL_GAP * size
-    solved = optimum.status == "optimal"
-    return Verification(
-        "optimal" if gap <= OPTIMAL_GAP else "suboptimal" if beaten or solved else "bounded",
-        *(optimum.profit, bound, gap, proven),
-        **_regrets(case, outcome),
-    )
+    beaten = exact.status == "optimal" or (exact.profit is not None and exact.profit > profit + OPTIMAL_GAP * size)
+    verdict: Verdict = "optimal" if gap <= OPTIMAL_GAP else "suboptimal" if beaten else "bounded"
+    return Verification(verdict, exact.profit, bound, gap, proven, reason=refusal, **regrets)
 
 
 def _regrets(case: Case, outcome: Outcome) -> dict[str, Any]:

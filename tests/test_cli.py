@@ -1,0 +1,56 @@
+"""The command line as a whole."""
+
+import subprocess
+import sys
+
+import pytest
+
+import stackgrid
+
+
+def test_help_imports_neither_mesa_nor_pyomo():
+    listed = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "stackgrid", "--help"], capture_output=True, text=True, check=True
+    )
+    imported = {line.rpartition("|")[2].strip().partition(".")[0] for line in listed.stderr.splitlines()}
+    assert "compare" in listed.stdout and "typer" in imported
+    assert not imported & {"mesa", "pyomo"}
+
+
+@pytest.mark.parametrize("name", stackgrid.__all__)
+def test_every_public_name_loads(name):
+    assert getattr(stackgrid, name) is not None
+
+
+def test_a_day_of_real_prices_is_verified(cli, shared):
+    done = cli("run", shared("cases/disco-real-day.toml"), "--json")
+    assert done.status == 0
+    assert done.json["leader_profit"] == pytest.approx(1719.9682, rel=1e-4)
+    assert (done.json["verification"]["verdict"], done.json["verification"]["proven"]) == ("optimal", True)
+
+
+def test_prices_that_cannot_be_served_exit_3(cli):
+    done = cli("run", "disco-microgrids", "--method", "fixed", "--no-verify", "--json")
+    assert (done.status, done.json["status"]) == (3, "infeasible")
+    assert "max_export" in done.err
+
+
+def test_a_game_without_a_feasible_outcome_exits_3(cli, shared):
+    done = cli("run", shared("cases/checks/prosumers-3.toml"))
+    assert done.status == 3
+    assert "At no allowed prices" in done.err and "max_export" in done.err and ":00" in done.err
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        (["--method", "exakt"], "Did you mean 'exact'?"),
+        (["--time-limit", "0"], "positive number of seconds"),
+        (["--workers", "0"], "at least 1"),
+        (["--seed", "-1"], "0 or more"),
+    ],
+)
+def test_a_bad_flag_exits_2(cli, flags, words):
+    done = cli("run", "dso-hydrogen", *flags)
+    assert (done.status, done.out) == (2, "")
+    assert words in done.err
