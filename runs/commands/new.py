@@ -44,7 +44,19 @@ def device(file: File, as_json: AsJson = False) -> None:
     _tell(file, ["dso-hydrogen", "--set", f"followers.MG1.devices.heater={table}"], as_json)
 
 
-def _write(template: str, file: Path) -> Path:
+@app.command()
+def schema(file: File, as_json: AsJson = False) -> None:
+    """Write the JSON Schema of case files, for an editor."""
+    from stackgrid.scenarios.casefile import SCHEMA
+
+    file = _write(SCHEMA, file)
+    if as_json:
+        print_json({"file": str(file)})
+    else:
+        out.print(f"Wrote {file}. Start a case in its folder with the line:\n  #:schema ./{file.name}")
+
+
+def _write(template: str | Path, file: Path) -> Path:
     source = TEMPLATES / template
     if file.is_dir():
         raise InputError(f"{file} is a folder. Name a file, such as {file / ('mine' + source.suffix)}.")
