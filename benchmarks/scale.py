@@ -30,7 +30,7 @@ from stackgrid.market.transports.pool import Pool
 from stackgrid.runs.terminal import print_table
 
 STEPS = 24
-THOROUGH: dict[str, Any] = {"growth": 1.2, "groups": 48}
+THOROUGH: dict[str, Any] = {"growth": 1.2, "groups": 100, "search": True, "restarts": 2}
 """Parameters of `negotiate` for the slow run that the default one is held against."""
 
 
