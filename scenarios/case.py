@@ -167,7 +167,7 @@ class Case(Heading):
 
     leader: Leader
     """The agent that sets prices."""
-    followers: Annotated[dict[Name, Follower], *_SWITCHED] = Field(default_factory=dict, max_length=MAX_FOLLOWERS)
+    followers: Annotated[dict[Name, Follower], *_SWITCHED] = Field(default_factory=dict)
     """The agents that answer them, by name."""
     network: Network | None = None
     """The lines between them. Without it, everything shares one bus."""

@@ -15,6 +15,7 @@ from stackgrid.scenarios.table import Table
 
 MAX_STEPS = 35_136  # a leap year of quarter hours
 MAX_YEARS = 50
+_MOST_SPANS = 6
 _YEARS = range(1900, 2201)  # with MAX_YEARS, within what pandas counts in nanoseconds
 
 
@@ -111,4 +112,9 @@ class Horizon(Table):
     def spans(self, steps: Iterable[int]) -> str:
         """Steps in words: `02:00–05:00 and 18:00–19:00`."""
         runs = [[t for _, t in run] for _, run in groupby(enumerate(sorted(set(steps))), lambda at: at[1] - at[0])]
-        return listing((f"{self.label(run[0])}–{self.label(run[-1] + 1)}" for run in runs), most=6)
+        named = [self._span(run[0], run[-1] + 1) for run in runs[:_MOST_SPANS]]
+        return listing([*named, *runs[_MOST_SPANS:]], most=_MOST_SPANS)
+
+    def _span(self, start: int, end: int) -> str:
+        first, last = self.label(start), self.label(end)
+        return f"{first}–{last.removeprefix(first[:-5])}"  # the day is said once

@@ -80,8 +80,8 @@ def _resolve(given: Any, info: ValidationInfo, unit: str | None, lowest: float, 
     ):
         if wrong.any():
             when = "" if is_number(given) else f" at {reading.horizon.label(int(wrong.argmax()))}"
-            read = reading.used and reading.used[-1][1] is values
-            where = " ({0.file.name}, column {0.column!r})".format(reading.used[-1][0]) if read else ""
+            read = [source for source, column in reading.used[-1:] if column is values]
+            where = "".join(f" ({source.file.name}, column {source.column!r})" for source in read if source.file)
             raise ValueError(f"is {values[wrong][0]:g}{when}{where}, but {rule}.")
     return values
 

@@ -25,6 +25,7 @@ def check_followers(tables: Tables, label: str) -> None:
 
 def check_size(tables: Tables, steps: int, label: str) -> None:
     """Count what the models and the sampled days would hold, before any profile is read."""
+    check_followers(tables, label)  # now with the members that files gave
     agents = [tables.get("leader"), *_table(tables.get("followers")).values()]
     devices = sum(_devices(agent) for agent in agents if _is_enabled(agent))
     if devices * steps > MAX_DEVICE_STEPS:

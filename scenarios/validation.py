@@ -107,8 +107,6 @@ def _describe(fault: Any) -> tuple[tuple[Any, ...], str]:
             return keys, f"{' ' if keys and _PREDICATE.match(text) else ': '}{text}"
         case "missing":
             return keys, " is missing. Add it."
-        case "too_long":
-            return keys, f" has {len(given):,} entries, and the limit is {limits['max_length']:,}."
         case "less_than_equal" | "less_than" if 1 in limits.values() and 1 < given <= 100:
             rule = f"{'at most' if 'le' in limits else 'below'} 1. For {given:g}%, write {given / 100:g}"
         case "less_than_equal":

@@ -8,12 +8,12 @@ from stackgrid.agents.diagnosis.wording import describe
 from stackgrid.agents.supply import Supply
 from stackgrid.arrays import Array
 from stackgrid.program import Compiled, Program
-from stackgrid.scenarios.case import Case, Follower, Leader, Units
+from stackgrid.scenarios.case import Case, Follower, Units
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.solver import SolverError
 
 SECONDS = 10.0
-"""The most that the solves of one analysis take."""
+"""What the solves of one analysis may take on a small model. A large one gets up to six times as long."""
 
 
 def explain_site(name: str, follower: Follower, horizon: Horizon, units: Units, compiled: Compiled) -> str:
@@ -38,19 +38,19 @@ def explain_joint(case: Case, compiled: Compiled) -> str:
 
 
 def _explain(verdict: str, agents: Agents, horizon: Horizon, units: Units, compiled: Compiled, program: Program) -> str:
-    owners: list[tuple[str, Leader | Follower]] = [(agents.leader.name, agents.leader)] if agents.leader else []
-    for who, owner in [*owners, *agents.followers.items()]:
+    for who, owner in agents.by_name().items():
         for name, device in owner.devices.items():
             if reason := device.shortfall(horizon, units.power):
                 return f"{who}.{name} {reason}"
     found = list(sides_of(compiled, agents, horizon.steps))
+    seconds = round(SECONDS * min(1 + len(program.row_lower) / 10_000, 6))
     try:
-        conflict = find_conflict(program, [side for side, _ in found], SECONDS) if found else None
+        conflict = find_conflict(program, [side for side, _ in found], seconds) if found else None
     except SolverError:
         conflict = None
     if conflict is None:
         return (
-            f"{verdict}, and {SECONDS:g} s of analysis did not single out a limit. "
+            f"{verdict}, and {seconds} s of analysis did not single out a limit. "
             "Look for values of very different sizes, or leave devices out with enabled = false until it is feasible."
         )
     return f"{verdict}: {describe(conflict, [place for _, place in found], agents, horizon, units.power)}"

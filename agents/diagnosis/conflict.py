@@ -100,7 +100,7 @@ class _Elastic:
         excess[excess < 1e-7 * excess.max()] = 0
         weight = np.maximum(self._duals(relaxed, closest.values, _NUDGE * excess.max()), excess > 0)
         flattest = self._flatten(relaxed, excess)
-        if len(flattest.values):
+        if _NOISE < flattest.objective < np.inf:
             excess = (relaxed.cost * flattest.values[: len(relaxed.cost)])[self._excess]
         return Conflict(excess, weight, closest.status == flattest.status == "optimal")
 
@@ -117,7 +117,8 @@ class _Elastic:
 
     def _flatten(self, relaxed: Program, excess: Array) -> Solution:
         """Minimise the sum of the overstepped groups' peaks: storage can spread an excess over many steps."""
-        groups = {group: k for k, group in enumerate({self.sides[at].group: 0 for at in np.flatnonzero(excess)})}
+        overstepped = dict.fromkeys(side.group for side, size in zip(self.sides, excess, strict=True) if size)
+        groups = {group: number for number, group in enumerate(overstepped)}
         peak_of = np.array([groups.get(side.group, -1) for side in self.sides])
         members: Indices = np.flatnonzero(peak_of >= 0).astype(np.int32)
         upper, count = relaxed.upper.copy(), len(members)

@@ -5,6 +5,8 @@ from enum import IntEnum
 from functools import reduce
 from typing import Any
 
+import numpy as np
+
 from stackgrid.agents.devices.battery import Battery
 from stackgrid.agents.devices.converter import Converter
 from stackgrid.agents.devices.generator import Generator
@@ -104,8 +106,8 @@ def _is_ceiling(key: str, upper: bool) -> bool:
 
 
 def _constant(value: Any) -> float | None:
-    values = set(getattr(value, "flat", [value]))
-    return float(values.pop()) if len(values) == 1 and isinstance(next(iter(values)), int | float) else None
+    """A key's value, where it is the same number in every step."""
+    return float(np.max(value)) if isinstance(value, int | float | np.ndarray) and not np.ptp(value * 1.0) else None
 
 
 def site_limit(who: str, follower: Any, name: str, is_row: bool, upper: bool) -> Limit | None:

@@ -31,6 +31,9 @@ class Agents:
     followers: Mapping[str, Follower]
     leader: Leader | None = None
 
+    def by_name(self) -> dict[str, Leader | Follower]:
+        return {**({self.leader.name: self.leader} if self.leader else {}), **self.followers}
+
 
 def sides_of(compiled: Compiled, agents: Agents, steps: int) -> Iterator[tuple[Side, Place]]:
     """Each finite side that stands for a limit."""

@@ -43,8 +43,7 @@ def describe(conflict: Conflict, places: Sequence[Place], agents: Agents, horizo
     partners = list(dict.fromkeys(_change(limit, f"{limit.who}.{limit.name}") for limit in others))[:_MOST_PARTNERS]
     if faults[0].name == "max_export" or (faults[0].name == "balance" and faults[0].upper and not faults[0].islanded):
         partners += _uncurtailable(agents, faults[0])[:1]
-    remedies = listing(dict.fromkeys(_remedy(limit) for limit in faults[:_MOST_FAULTS]))
-    text = f"{'; '.join(clauses)}. {remedies[0].upper()}{remedies[1:]}."
+    text = f"{'; '.join(clauses)}. {_remedies(faults[:_MOST_FAULTS])}"
     if partners:
         text += f" It may also help to {' or '.join(filter(None, [', '.join(partners[:-1]), partners[-1]]))}."
     return text + ("" if conflict.least else " The analysis ran out of time, so a smaller change may do.")
@@ -101,14 +100,19 @@ def _when(limit: Limit, places: Sequence[Place], horizon: Horizon) -> str:
     return f" during {horizon.spans(steps)}{among}"
 
 
+def _remedies(faults: Sequence[Limit]) -> str:
+    """One sentence for the keys, and one for each other kind of fault."""
+    alone = len({limit.who for limit in faults}) == 1 and not faults[0].who.startswith("network")
+    keys = listing(_change(x, x.name if alone else f"{x.who}.{x.name}") for x in faults if x.is_key)
+    sentences = dict.fromkeys([keys, *(_remedy(limit) for limit in faults if not limit.is_key)])
+    return " ".join(f"{sentence[0].upper()}{sentence[1:]}." for sentence in sentences if sentence)
+
+
 def _remedy(limit: Limit) -> str:
-    if limit.is_key:
-        return _change(limit, f"{limit.who}.{limit.name}" if limit.who.startswith("network") else limit.name)
     if limit.islanded:
         return "give the island more generation or storage, or set leader.islanding_reserve = false"
     if limit.rank == Rank.RESERVE:
-        key = limit.name.replace(" ", "_")
-        return f"give more devices a price in {key}_cost, or ask for less in max_error or leader.operating_reserve"
+        return "give more devices an up_reserve_cost or a down_reserve_cost, or lower max_error or operating_reserve"
     if limit.rank == Rank.BALANCE:
         return (
             "add demand, storage or a grid with max_export"
@@ -124,7 +128,7 @@ def _change(limit: Limit, key: str) -> str:
 
 def _uncurtailable(agents: Agents, fault: Limit) -> list[str]:
     """Power that must be taken has no variable, so no conflict shows it."""
-    owners = {**({agents.leader.name: agents.leader} if agents.leader else {}), **agents.followers}
+    owners = agents.by_name()
     return [
         f"make {who}.{name} curtailable"
         for who, owner in ({fault.who: owners[fault.who]} if fault.who in agents.followers else owners).items()

@@ -7,6 +7,7 @@ from pydantic.json_schema import models_json_schema
 from stackgrid.runs.loading import CATALOGS
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.population.expansion import Population
+from stackgrid.scenarios.table import Table
 
 Schema = dict[str, Any]
 
@@ -25,7 +26,7 @@ def name_of(schema: Schema) -> str:
 
 def definitions() -> dict[str, Schema]:
     """A definition for each table, by its class's name. `KINDS` and `Profile` are referred to, but not defined."""
-    models = [Case, Population, *(plugin for catalog in CATALOGS for plugin in catalog.built_in.values())]
+    models: list[type[Table]] = [Case, Population, *(c for catalog in CATALOGS for c in catalog.built_in.values())]
     _, found = models_json_schema([(m, "validation") for m in models], ref_template="#/definitions/{model}")
     tables: dict[str, Schema] = found["$defs"]
     for table in tables.values():

@@ -172,3 +172,9 @@ def test_exports_that_no_price_prevents(cli, shared):
     ran = cli("run", shared("cases/checks/prosumers-3.toml"), "--json")
     assert ran.status == 3
     assert re.search(r"leader\.market would exceed max_export \(30 kW\) .* 10:00–14:00", ran.json["reason"])
+
+
+def test_hours_of_a_longer_horizon_carry_their_day():
+    tables = case(home={"demand": load([1, 7, 1, 1, 1, 7, 7, 1])}, follower={"max_import": 5})
+    tables["horizon"] = {"steps": 8, "step_hours": 8}
+    assert "during day 1 08:00–16:00 and day 2 16:00–day 3 08:00." in reason(tables)
