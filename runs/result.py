@@ -74,6 +74,7 @@ class Result(Storable):
         optional = {
             "reason": outcome.reason,
             "warnings": self.cautions,
+            "unseen": list(outcome.unseen),
             "ties": self.ties and asdict(self.ties),
             "probability": self.probability,
             "replay": None if self.replay is None else self.replay.summary,

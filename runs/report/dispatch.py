@@ -1,6 +1,7 @@
 """Figures of what each agent's devices do, and what they store."""
 
 from collections import Counter, defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import PurePath
@@ -17,10 +18,10 @@ MOST_SIDE_BY_SIDE = 4
 MOST_DEVICES = 9
 MOST_CHOICES, MOST_VALUES = 1000, 600_000  # keep the page to a few MB
 _HATCH = {"shape": "/", "size": 5, "solidity": 0.25, "bgcolor": "white"}
-_EXCHANGE, _FOLLOWERS = "the exchange", "the followers"
+_EXCHANGE, FOLLOWERS = "the exchange", "the followers"
 _COLOURS = {
     _EXCHANGE: style.BLUE,
-    _FOLLOWERS: style.GREY,
+    FOLLOWERS: style.GREY,
     "grid": style.BLUE,
     "load": style.PALE,
     "renewable": style.GREEN,
@@ -57,7 +58,7 @@ class Dispatch:
 
     def panels(self) -> list[Panel]:
         view, names, leader = self._view, list(self._exchange), self._view.leader["name"]
-        units = self._units(leader, view.leader) + [_Unit("Followers", _FOLLOWERS, -self._demand)] * bool(names)
+        units = self._units(leader, view.leader) + [_Unit("Followers", FOLLOWERS, -self._demand)] * bool(names)
         few = len(names) <= MOST_SIDE_BY_SIDE
         first = Panel("dispatch", leader, "The leader.", self._figure(units), wide=not few or len(names) % 2 == 0)
         if few:
@@ -108,6 +109,8 @@ class Dispatch:
                 first = values[-1] if kind == "ev" else given if isinstance(given, int | float) else np.nan
                 unit.states[state] = np.append(first, values) * (1 if state == "temperature" else members)
             units.append(unit)
+        if not units and agent in self._exchange:  # a follower at a broker may keep its devices to itself
+            return [_Unit("Undisclosed devices", "undisclosed", -members * self._exchange[agent])]
         return units
 
     def _figure(self, units: list[_Unit]) -> Figure:
@@ -115,7 +118,7 @@ class Dispatch:
         rows = [state for state in self._states if any(state in unit.states for unit in units)]
         noise = 1e-7 * max((np.abs(unit.power).max() for unit in units), default=0)
         data = []
-        for unit, colour in zip(units, _colours(units), strict=True):
+        for unit, colour in zip(units, colours_of(unit.type for unit in units), strict=True):
             group = {"legendgroup": style.text(unit.name, 200)}
             sides = [side for side in (1, -1) if (side * unit.power).max() > noise]
             name = unit.name if sides else f"{unit.name} (idle)"
@@ -162,11 +165,11 @@ def _merged(units: list[_Unit], most: int) -> list[_Unit]:
     return units
 
 
-def _colours(units: list[_Unit]) -> list[str]:
+def colours_of(kinds: Iterable[str]) -> list[str]:
     """The first device of a type has that type's colour, and the others take those that are left."""
     chosen: list[str | None] = []
-    for unit in units:
-        chosen.append(None if (own := _COLOURS.get(unit.type)) in chosen else own)
+    for kind in kinds:
+        chosen.append(None if (own := _COLOURS.get(kind)) in chosen else own)
     spare = [colour for colour in (style.YELLOW, style.SKY, *reversed(style.COLOURS)) if colour not in chosen]
     left = iter(dict.fromkeys(spare))
     return [colour or next(left, style.GREY) for colour in chosen]

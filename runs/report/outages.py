@@ -7,6 +7,7 @@ import pandas as pd
 
 from stackgrid.errors import listing
 from stackgrid.runs.report import style
+from stackgrid.runs.report.dispatch import FOLLOWERS, colours_of
 from stackgrid.runs.report.network import network_panel
 from stackgrid.runs.report.parts import MOST_ROWS, Listing, Panel, Report, Section, Tile, cut_short
 from stackgrid.runs.report.verdict import clock, outage_verdict, percent
@@ -37,37 +38,40 @@ def replay_report(view: View) -> Report:
         tiles.append(Tile("Lowest voltage", f"{events['min_voltage'].min():.4f}", "p.u."))
     if events["max_loading"].notna().any():
         tiles.append(Tile("Highest loading", percent(events["max_loading"].max()), "of a rating"))
-    course, network, start = _course(view, worst["start"]), _network(view, worst["start"]), clock(worst["start"])
+    course, network, start = _course(view, worst.name), _network(view, worst.name), clock(worst["start"])
     if len(events) > 1:
         every = Section("Every start", "", [_unserved(view), _survival(view), _cover(view)], _events(view))
         sections = [every, Section(f"The worst event, from {start}", panels=[course, network])]
     else:
         sections = [Section(f"The event, from {start}", panels=[course, _cover(view), _unserved(view), network])]
-    failed = int((~events["converged"].astype(bool)).sum())
-    warnings = [f"The power flow found no solution in {failed} of {len(events)} events."] * bool(failed)
-    tone = "open" if failed or worst["unserved_energy"] > 0 else "good"
+    tone = "good" if events["converged"].all() and worst["unserved_energy"] == 0 else "open"
     subject = f"A replay in which {listing(happens) or 'nothing fails'}"
-    return Report(subject, outage_verdict(view.summary, view.energy), tone, [], tiles, sections, warnings)
+    return Report(subject, outage_verdict(view.summary, view.energy), tone, [], tiles, sections)
 
 
-def _starts(starts: pd.Index) -> dict[str, Any]:
-    every = -(-len(starts) // 8)
-    labels = {f"{start:g}": clock(start) for start in starts}
-    ticks = {"tickvals": starts[::every].tolist(), "tickformat": "~g", "hoverformat": "~g", "labelalias": labels}
-    return style.axis("Start of the event (h)", zeroline=False, **ticks)
+def _clock_axis(title: str, places: Any, hours: Any) -> dict[str, Any]:
+    """An axis that shows an hour of the clock at each of `places`. A change of clocks may repeat one."""
+    labels = {f"{place:g}": clock(hour) for place, hour in zip(places, hours, strict=True)}
+    ticks = {"tickvals": style.numbers(places)[:: -(-len(labels) // 8)], "labelalias": labels}
+    return style.axis(title, zeroline=False, tickformat="~g", hoverformat="~g", **ticks)
+
+
+def _starts(view: View) -> dict[str, Any]:
+    starts = view.tables["events"]["start"]
+    return _clock_axis("Start of the event (h)", starts.index, starts)
 
 
 def _unserved(view: View) -> Panel:
-    table = view.tables["unserved"].pivot_table("unserved_energy", "hours", "start")
+    table = view.tables["unserved"].pivot(index="hours", columns="event", values="unserved_energy")
     title = f"Unserved energy ({view.energy})"
     if len(table) == 1:
         steps = view.tables["steps"].query("in_event")
-        demand = (steps["demand"] * steps["hours"]).groupby(steps["start"]).sum()
+        demand = (steps["demand"] * steps["hours"]).groupby(steps["event"]).sum()
         data = [
             style.bars("Unserved", table.columns, table.iloc[0], style.RED),
             style.bars("Served", table.columns, demand[table.columns] - table.iloc[0], style.PALE),
         ]
-        drawn = style.figure(data, _starts(table.columns), style.axis(f"Energy ({view.energy})"), barmode="stack")
+        drawn = style.figure(data, _starts(view), style.axis(f"Energy ({view.energy})"), barmode="stack")
         caption = f"The demand during an event of {table.index[0]:g} h, and how much of it goes unserved."
         return Panel("unserved", "Unserved energy by start hour", caption, drawn)
     hours = style.axis("Duration (h)", showgrid=False, dtick=1 if 2 <= table.index.max() <= 12 else None)
@@ -87,7 +91,7 @@ def _unserved(view: View) -> Panel:
         "hovertemplate": f"%{{z:,.4~r}} {view.energy} in %{{y}} h from %{{x}}<extra></extra>",
         **({"xgap": 1, "ygap": 1} if max(table.shape) <= 100 else {}),
     }
-    drawn = style.figure([heat], _starts(table.columns), hours, hovermode="closest")
+    drawn = style.figure([heat], _starts(view), hours, hovermode="closest")
     caption = "The sum since the event began. In grey cells, all load is served."
     return Panel("unserved", "Unserved energy by start hour and duration", caption, drawn, wide=True)
 
@@ -102,11 +106,11 @@ def _survival(view: View) -> Panel | None:
 
 
 def _cover(view: View) -> Panel | None:
-    cover, starts = view.tables["cover"], pd.Index(view.tables["events"]["start"])
+    cover, starts = view.tables["cover"], view.tables["events"].index
     if cover.empty:
         return None
     names = cover["device"].where(cover["agent"] == view.leader["name"], "Followers")
-    table = cover["energy"].groupby([cover["start"], names]).sum().unstack(fill_value=0).reindex(starts, fill_value=0)
+    table = cover["energy"].groupby([cover["event"], names]).sum().unstack(fill_value=0).reindex(starts, fill_value=0)
     ranked = table.abs().sum().sort_values(ascending=False).index
     columns = [(name, table[name]) for name in ranked[:MOST_COVERS]]
     columns += [("Other devices", table[ranked[MOST_COVERS:]].sum(axis=1))] * (len(ranked) > MOST_COVERS)
@@ -115,14 +119,16 @@ def _cover(view: View) -> Panel | None:
         trace = style.bars("Energy", range(len(columns)), [column.iloc[0] for _, column in columns], style.BLUE)
         drawn = style.figure([trace], style.categories("Device", (name for name, _ in columns)), energy)
     else:
-        data = [style.bars(name, starts, v, colour) for (name, v), colour in zip(columns, style.COLOURS, strict=False)]
-        drawn = style.figure(data, _starts(starts), energy, barmode="relative", showlegend=True)
+        kinds = {name: device["type"] for name, device in view.leader["devices"].items()} | {"Followers": FOLLOWERS}
+        colours = colours_of(kinds.get(name, "") for name, _ in columns)
+        data = [style.bars(name, starts, v, colour) for (name, v), colour in zip(columns, colours, strict=True)]
+        drawn = style.figure(data, _starts(view), energy, barmode="relative", showlegend=True)
     return Panel("cover", "Who steps in", "What each feeds in beyond its plan. Below zero is what was lost.", drawn)
 
 
-def _course(view: View, start: float) -> Panel:
-    steps = view.tables["steps"][view.tables["steps"]["start"] == start]
-    edges = np.append(steps["hour"], steps["hour"].iloc[-1] + steps["hours"].iloc[-1])
+def _course(view: View, event: int) -> Panel:
+    steps = view.tables["steps"][view.tables["steps"]["event"] == event]
+    edges = np.append(0, steps["hours"].cumsum()).round(4)
 
     def held(name: str, key: str, colour: str, **more: Any) -> dict[str, Any]:
         values = np.append(steps[key], steps[key].iloc[-1])
@@ -133,28 +139,32 @@ def _course(view: View, start: float) -> Panel:
         held("Grid import", "grid_import", style.BLUE),
         held("Unserved", "unserved", style.RED, fill="tozeroy", fillcolor=style.faded(style.RED, 0.35)),
     ]
-    end = start + float(steps.query("in_event")["hours"].sum())
-    shade = {"type": "rect", "x0": start, "x1": end, "y0": 0, "y1": 1, "yref": "paper", "layer": "below"}
+    end = float(steps.query("in_event")["hours"].sum())
+    shade = {"type": "rect", "x0": 0, "x1": end, "y0": 0, "y1": 1, "yref": "paper", "layer": "below"}
     shade |= {"fillcolor": style.faded(style.ORANGE, 0.12), "line": {"width": 0}}
-    x = _starts(pd.Index(edges)) | style.axis("Time (h)")
+    x = _clock_axis("Time (h)", edges, [*steps["hour"], steps["hour"].iloc[-1] + steps["hours"].iloc[-1]])
     drawn = style.figure(data, x, style.axis(f"Power ({view.power})"), shapes=[shade])
     caption = "The event is shaded. The rest runs until all are back on their plans."
     return Panel("course", "Demand and supply", caption, drawn, wide=True)
 
 
-def _network(view: View, start: float) -> Panel | None:
+def _network(view: View, event: int) -> Panel | None:
     if "network" not in view.case or view.tables["lines"].empty:
         return None
 
+    steps = view.tables["steps"][view.tables["steps"]["event"] == event]
+    periods = pd.MultiIndex.from_arrays([steps["hour"], steps.groupby("hour").cumcount()])
+
     def wide(name: str, key: str, variables: list[str]) -> pd.DataFrame:
-        table = view.tables[name]
-        return table[table["start"] == start].pivot(index="hour", columns=key, values=variables).swaplevel(axis=1)
+        table = view.tables[name][view.tables[name]["event"] == event]
+        table = table.assign(repeat=table.groupby(["hour", key]).cumcount())
+        pivoted = table.pivot(index=["hour", "repeat"], columns=key, values=variables).swaplevel(axis=1)
+        return pivoted.reindex(periods)
 
     buses, lines = wide("buses", "bus", ["injection", "voltage"]), wide("lines", "line", ["power", "loading"])
-    times = [clock(hour) for hour in buses.index]
-    during = len(view.tables["steps"].query("start == @start and in_event"))
+    times, during = [clock(hour) for hour in steps["hour"]], int(steps["in_event"].sum())
     about = "The true power flow during and after the event."
-    return network_panel(view, buses, lines.reindex(buses.index), times, about, during)
+    return network_panel(view, buses, lines, times, about, during)
 
 
 def _events(view: View) -> Listing:

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stackgrid.errors import listing
 from stackgrid.runs.report import style
 from stackgrid.runs.report.parts import Panel
 from stackgrid.runs.report.view import View
@@ -99,8 +98,7 @@ def progress(view: View) -> Panel | None:
         caption += " No round had one before the last."
     elif window := _window(seen[np.isfinite(seen)], list(levels.values())):
         y["range"], caption = window, f"{caption} Some rounds lie off the scale."
-    shown = listing(name.lower() for name in exact_levels(check))
-    title = f"The loop's progress against the {shown}" if shown else "The loop's progress"
+    title = "The loop's progress" + " against the exact solver" * bool(exact_levels(check))
     return Panel("progress", title, caption, style.figure(data, style.axis("Round (number)"), y, showlegend=True))
 
 

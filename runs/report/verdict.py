@@ -116,7 +116,13 @@ def clock(hour: float) -> str:
 
 
 def outage_verdict(summary: Summary, energy: str) -> str:
-    """A replay's summary in a sentence. `energy` is the unit."""
+    """A replay's summary in words. `energy` is the unit."""
+    failed = sum(not event["converged"] for event in summary["events"])
+    doubt = f" The power flow found no solution in {failed:,} of {len(summary['events']):,} events."
+    return _losses(summary, energy) + doubt * bool(failed)
+
+
+def _losses(summary: Summary, energy: str) -> str:
     events = summary["events"]
     worst = max(events, key=lambda event: round(event["unserved_energy"], 9))
     what = f"{worst['hours']:g} h {'without the grid' if summary['event']['grid_lost'] else 'of the event'}"

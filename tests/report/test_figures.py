@@ -1,11 +1,14 @@
 """What the figures say, read from `plot()`."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import stackgrid
 from tests.report.village import village
 
+HOURS = ["00:00", "01:00", "02:00", "02:00"]
 KINDS = ["run", "central", "infeasible", "scenarios", "replay", "event", "stress", "comparison", "sweep"]
 
 
@@ -77,9 +80,24 @@ def test_figures_are_found_by_name_or_by_follower(made):
 
 
 def test_the_repeated_hour_of_a_clock_change_is_drawn_twice():
-    case = village(network=False) | {"horizon": {"steps": 4, "start": "2026-10-25", "timezone": "Europe/Berlin"}}
-    axis = stackgrid.run(case, method="central").plot("dispatch").layout.xaxis
-    assert list(axis.labelalias.values()) == ["00:00", "01:00", "02:00", "02:00", "03:00"]
+    case = village() | {"horizon": {"steps": 4, "start": "2026-10-25", "timezone": "Europe/Berlin"}}
+    result = stackgrid.run(case, method="central")
+    assert list(result.plot("dispatch").layout.xaxis.labelalias.values()) == [*HOURS, "03:00"]
+    replay = stackgrid.island(result).plot()
+    assert list(replay["unserved"].layout.xaxis.labelalias.values()) == HOURS
+    unserved = result.replay.events["unserved_energy"].tolist()
+    assert traces(replay["unserved"])["Unserved"].y == pytest.approx(unserved, abs=1e-4)
+    assert unserved[2] > unserved[3] + 1
+    assert [step.label for step in replay["network"].layout.sliders[0].steps][:2] == HOURS[2:]
+
+
+def test_a_follower_that_keeps_its_devices_to_itself_is_drawn_and_stays_unseen(made, tmp_path):
+    result = made("central")
+    followers = {name: replace(own, dispatch={}) for name, own in result.outcome.followers.items()}
+    hidden = replace(result, outcome=replace(result.outcome, followers=followers, unseen=tuple(followers)))
+    opened = stackgrid.open_run(hidden.save(tmp_path))
+    assert opened.outcome.unseen == ("farm", "homes")
+    assert traces(opened.plot("homes"))["Undisclosed devices"].y[:4] == (-1, -2, -5, -3)
 
 
 def test_a_crowds_report_stays_small(crowd):
