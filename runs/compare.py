@@ -15,8 +15,8 @@ from stackgrid.runs.comparison import Comparison
 from stackgrid.runs.folder import check_free
 from stackgrid.runs.island import with_replay
 from stackgrid.runs.loading import CaseLike, load_case
+from stackgrid.runs.methods import solve
 from stackgrid.runs.result import Result
-from stackgrid.runs.run import run_day
 from stackgrid.runs.sampled.planning import solve_sampled
 from stackgrid.runs.settings import Settings
 from stackgrid.runs.watcher import Labelled, Watcher
@@ -115,13 +115,13 @@ class _Referee:
 
     def __call__(self, case: Case, settings: Settings, watcher: Watcher) -> Result:
         if settings.method in ("central", "direct") or not (settings.verify or settings.method == "exact"):
-            return run_day(case, settings, watcher)
+            return solve(case, settings, watcher)
         day, started = repr(case.model_dump(exclude={"leader": {"strategy"}, "uncertainty": True})), time.perf_counter()
         if day not in self._optima:
             watcher.stage("Solving for the exact optimum")
             self._optima[day] = find_optimum(case, Outcome("infeasible"), settings.time_limit or TIME_LIMIT)
         optimum, seconds = self._optima[day], time.perf_counter() - started
-        result = run_day(case, settings, watcher, optimum)
+        result = solve(case, settings, watcher, optimum)
         self._optima[day] = _tightened(optimum, result.outcome)
         return replace(result, seconds=result.seconds + seconds) if settings.method == "exact" else result
 

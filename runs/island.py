@@ -31,6 +31,7 @@ def island(
     drop: Names = (),
     keep_grid: bool = False,
     method: str | None = None,
+    leader_strategy: Any = None,
     set: Mapping[str, Any] | None = None,
     time_limit: float | None = None,
     seed: int | None = None,
@@ -43,8 +44,8 @@ def island(
     (`iterative`). The other arguments are those of `stackgrid island`. A folder is written only where `out` names one.
     """
     check_free(out, overwrite)
-    solving = {"method": method, "set": set, "time_limit": time_limit, "seed": seed}
-    found = study(case, (at, hours, keep_grid, open_line, trip, drop), solving, Watcher())
+    solving = {"method": method, "leader_strategy": leader_strategy, "time_limit": time_limit, "seed": seed}
+    found = study(case, (at, hours, keep_grid, open_line, trip, drop), solving | {"set": set}, Watcher())
     if out is not None:
         found.save(out, overwrite=overwrite)
     return found
@@ -59,13 +60,14 @@ def study(source: Any, faults: Sequence[Any], solving: Mapping[str, Any], watche
         raise InputError(f"This is a {source.kind}, which holds no single plan to replay. Name a run or a case.")
     if isinstance(source, Result) and given:
         raise InputError(f"This run is solved already, so {listing(given)} cannot apply. Name its case instead.")
-    case = source.case if isinstance(source, Result) else load_case(source, given.pop("set", None))
+    keys = {"leader.strategy": given.pop("leader_strategy")} if "leader_strategy" in given else {}
+    case = source.case if isinstance(source, Result) else load_case(source, keys | dict(given.pop("set", {})))
     events = make_events(case, *faults)
     check_solvable(case.network)
     if _has_many_plans(case):
         raise InputError(
             f"{case.name} has a plan for each of its scenarios, and a replay needs one. "
-            "Set uncertainty.plan=mean, or use stackgrid stress."
+            "Name a folder under its run's scenarios/, set uncertainty.plan=mean, or use stackgrid stress."
         )
     if not isinstance(source, Result):
         sampled = case.uncertainty and case.uncertainty.plan != "forecast"

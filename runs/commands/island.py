@@ -24,6 +24,7 @@ def island(
     drop: Annotated[list[str] | None, _names("--drop", "FOLLOWER", "A follower that disconnects.")] = None,
     keep_grid: Annotated[bool, Option("--keep-grid", help="Leave the grid in place.")] = False,
     method: Annotated[str | None, Option(metavar="NAME", help="How a case is solved: iterative by default.")] = None,
+    leader_strategy: options.LeaderStrategy = None,
     overrides: options.Overrides = None,
     time_limit: options.TimeLimit = None,
     seed: Annotated[int | None, Option(metavar="N", help="Seed of everything random: 0 by default.")] = None,
@@ -39,7 +40,8 @@ def island(
     from stackgrid.scenarios.casefile import parse_overrides
 
     check_free(out, overwrite)
-    solving = {"method": method, "set": parse_overrides(overrides or []), "time_limit": time_limit, "seed": seed}
+    solving = {"method": method, "leader_strategy": leader_strategy, "time_limit": time_limit, "seed": seed}
+    solving["set"] = parse_overrides(overrides or [])
     with watching() as watcher:
         found = study(case, (at, hours, keep_grid, open_line or (), trip or (), drop or ()), solving, watcher)
     (print_json if as_json else _tell)(found.summary)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import count, pairwise
+from math import ceil
 
 from stackgrid.errors import InputError, hint
 from stackgrid.scenarios.case import Case
@@ -43,16 +44,17 @@ class Period:
     """Whether it is too early in the event for a unit to start."""
 
 
-def periods(horizon: Horizon, first: int, event: Event) -> Iterator[Period]:
-    """From the step `first` onward, through one repeat of the horizon after another."""
+def periods(horizon: Horizon, event: Event) -> Iterator[Period]:
+    """From the event's start, through one repeat of the horizon after another. In it, no period is over an hour."""
     length, starts = horizon.step_hours, start_hours(horizon)
-    for number in count(first):
+    for number in count(event.step):
         repeat, step = divmod(number, horizon.steps)
         hour, since = starts[step] + repeat * horizon.steps * length, (number - event.step) * length
-        marks = {min(START_UP_HOURS, event.hours) - since, event.hours - since}
+        hourly = range(ceil(since), ceil(since + length)) if length > 1 else ()
+        marks = {min(mark, event.hours) - since for mark in (*hourly, START_UP_HOURS, event.hours)}
         cuts = sorted(round(mark, 9) for mark in marks if MOMENT < mark < length - MOMENT)
         for begin, end in pairwise([0, *cuts, length]):
-            lasts = -MOMENT < since + begin < event.hours - MOMENT
+            lasts = since + begin < event.hours - MOMENT
             cold = lasts and since + begin < START_UP_HOURS - MOMENT
             yield Period(step, round(hour + begin, 9), end - begin, begin, event if lasts else None, cold)
 
@@ -83,7 +85,7 @@ def make_events(
     dropped = tuple(_follower(case, name) for name in _each(followers))
     if keep_grid and not (opened or tripped or dropped):
         raise InputError("With the grid kept, nothing happens. Open a line, trip a device or drop a follower.")
-    steps = range(case.horizon.steps) if at == "all" else [_step(case.horizon, at)]
+    steps = range(case.horizon.steps) if str(at).lower() == "all" else [_step(case.horizon, at)]
     return [Event(step, float(hours), not keep_grid, opened, tripped, dropped) for step in steps]
 
 

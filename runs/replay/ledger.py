@@ -30,7 +30,7 @@ class Ledger:
         orders = {key: power for operation in record.operations for key, power in operation.injections.items()}
         own = self._enter_devices(record)
         totals = {bus: [0.0, 0.0, 0.0] for bus in self._case.buses}  # injection, demand, unserved
-        fed, exchange = set(), {}
+        fed = set()
         for party in record.parties:
             total, injected = totals[party.bus], 0.0
             for name, bid in party.bids.items():
@@ -46,8 +46,6 @@ class Ledger:
                     change = power - float(self._plans[party.sender][name]["injection"][period.step])
                     self._cover[party.sender, name] += party.count * period.hours * (change - bid.unserved(power))
             total[0] += party.count * injected
-            exchange[party.sender] = 0.0 - injected
-        rows["exchange"].append([exchange[name] for name in self._case.followers])
 
         voltages, loadings, losses, held_losses = self._enter_flows(record, fed)
         rows["buses"] += [BusRow._make([period.hour, bus, *totals[bus], voltages.get(bus, np.nan)]) for bus in totals]

@@ -26,25 +26,25 @@ RECOVERY_HOURS = 24.0  # the longest that a replay runs on after an event
 
 
 class Replay(mesa.Model):
-    """Plays `outcome` on `case`. `planned` is the case that the plan was made for, where that is another."""
+    """Plays `outcome` on `case`."""
 
     _next: Period
     _last: Record
 
-    def __init__(self, case: Case, outcome: Outcome, planned: Case | None = None) -> None:
+    def __init__(self, case: Case, outcome: Outcome) -> None:
         super().__init__(rng=0)
-        self.case, planned = case, planned or case
+        self.case = case
         self.customers: dict[str, Customer] = {}
         try:
             for name, follower in case.followers.items():
                 commitment = outcome.followers[name]
                 if name not in outcome.unseen and commitment.dispatch:
-                    units = self._units(follower.devices, planned.followers[name].devices, commitment.dispatch)
+                    units = self._units(follower.devices, commitment.dispatch)
                 else:
                     units = self._metered(commitment.exchange)
                     follower = follower.model_copy(update={"max_import": None, "max_export": inf})
                 self.customers[name] = Customer(self, name, units, follower, case.bus_of(follower))
-            units = self._units(case.leader.devices, planned.leader.devices, outcome.dispatch)
+            units = self._units(case.leader.devices, outcome.dispatch)
             self.operator = Operator(self, case, units, Bus(self, list(case.followers)))
         finally:
             release(self)
@@ -53,7 +53,13 @@ class Replay(mesa.Model):
 
     def play(self, event: Event, recover: bool = True) -> Trace:
         """One event, met in the planned state. With `recover`, run on until every device is back on its plan."""
-        self._start(event.step, event)
+        for owner in self._owners:
+            for unit in owner.units:
+                unit.start(event.step)
+        self.operator.channel = Bus(self, list(self.customers))
+        self._ledger = Ledger(self.case, self._plans)
+        self._periods = periods(self.case.horizon, event)
+        self._next = next(self._periods)
         while self._next.event:
             self.step()
         after = 0.0
@@ -61,16 +67,6 @@ class Replay(mesa.Model):
             self.step()
             after += self._last.period.hours
             recover = any(reading.departures for reading in self._last.readings)
-        return self._ledger.trace(event)
-
-    def day(self, event: Event | None = None) -> Trace:
-        """The whole horizon from its first step, and on to the end of `event` if that lasts longer."""
-        event, horizon = event or Event(0, 0.0), self.case.horizon
-        self._start(0, event)
-        passed = 0.0
-        while passed < horizon.steps * horizon.step_hours - MOMENT or self._next.event:
-            passed += self._next.hours
-            self.step()
         return self._ledger.trace(event)
 
     def step(self) -> None:
@@ -82,27 +78,11 @@ class Replay(mesa.Model):
     def deliver(self, questions: Sequence[Question]) -> Iterable[Reply]:
         return [self.customers[name].receive(question) for question in questions for name in question.to]
 
-    def _start(self, step: int, event: Event) -> None:
-        for owner in self._owners:
-            for unit in owner.units:
-                unit.start(step)
-        self.operator.channel = Bus(self, list(self.customers))
-        self._ledger = Ledger(self.case, self._plans)
-        self._periods = periods(self.case.horizon, step, event)
-        self._next = next(self._periods)
-
-    def _units(self, devices: Mapping[str, Device], planned: Mapping[str, Device], dispatch: Dispatch) -> list[Unit]:
-        return [
-            Unit(name, device, dispatch[name], self.case.horizon, _alike(device, planned[name]))
-            for name, device in devices.items()
-        ]
+    def _units(self, devices: Mapping[str, Device], dispatch: Dispatch) -> list[Unit]:
+        return [Unit(name, device, dispatch[name], self.case.horizon) for name, device in devices.items()]
 
     def _metered(self, exchange: Array) -> list[Unit]:
         """Stand-ins for a follower that keeps its devices to itself."""
         bought, sold = exchange.clip(min=0), (-exchange).clip(min=0)
         devices = {"import": Load(power=bought), "export": Renewable(power=sold)}
-        return self._units(devices, devices, {"import": {"injection": -bought}, "export": {"injection": sold}})
-
-
-def _alike(device: Device, planned: Device) -> bool:
-    return device is planned or device.model_dump() == planned.model_dump()
+        return self._units(devices, {"import": {"injection": -bought}, "export": {"injection": sold}})

@@ -7,8 +7,6 @@ from functools import cached_property
 from math import isnan
 from typing import Any, NamedTuple
 
-import pandas as pd
-
 from stackgrid.runs.replay.event import Event
 from stackgrid.scenarios.case import Case
 
@@ -111,7 +109,7 @@ class Trace:
         for agent, device, energy in self.rows["cover"]:
             covered[f"{agent}.{device}" if agent == self.case.leader.name else agent] += max(energy, 0)
         return {
-            "start": during[0].hour if during else None,
+            "start": during[0].hour,
             "hours": self.event.hours,
             "unserved_energy": self.unserved_energy,
             "hours_survived": self.hours_survived,
@@ -120,22 +118,10 @@ class Trace:
             "max_loading": max(_known(row.max_loading for row in during), default=None),
             "converged": all(row.converged for row in steps),
             "excess_import": max(row.excess_import for row in steps),
-            "unserved_after": float(sum(row.hours * row.unserved for row in steps[max(hours, default=-1) + 1 :])),
+            "unserved_after": float(sum(row.hours * row.unserved for row in steps[len(during) :])),
             "unserved_by_bus": {bus: energy for bus, energy in by_bus.items() if energy},
             "covered_by": {name: energy for name, energy in covered.items() if energy},
         }
-
-    def table(self, name: str) -> pd.DataFrame:
-        return pd.DataFrame(self.rows.get(name, []), columns=COLUMNS[name])
-
-    @property
-    def steps(self) -> pd.DataFrame:
-        return self.table("steps")
-
-    @property
-    def exchange(self) -> pd.DataFrame:
-        """What a member of each follower buys in each period."""
-        return pd.DataFrame(self.rows["exchange"], columns=list(self.case.followers))
 
 
 def _known(values: Iterable[float]) -> list[float]:

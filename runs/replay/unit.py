@@ -34,12 +34,10 @@ _HELD, _FORCED = 1e2, 1e5  # weights on missing a target, beside 1 for a state
 
 
 class Unit:
-    """It solves nothing while it follows its `plan`. `as_planned` says that the plan was made for this very device."""
+    """It solves nothing while it follows its `plan`."""
 
-    def __init__(
-        self, name: str, device: Device, plan: Mapping[str, Array], horizon: Horizon, as_planned: bool
-    ) -> None:
-        self.name, self.device, self.plan, self._horizon, self._as_planned = name, device, plan, horizon, as_planned
+    def __init__(self, name: str, device: Device, plan: Mapping[str, Array], horizon: Horizon) -> None:
+        self.name, self.device, self.plan, self._horizon = name, device, plan, horizon
         only_draws = plan["injection"].max() <= 0 < -plan["injection"].min()
         kinds = (kind for base, kind in _KINDS.items() if isinstance(device, base))
         self.kind: Kind = next(kinds, "load" if only_draws else "generator")
@@ -62,9 +60,9 @@ class Unit:
         whole = period.hours == self._horizon.step_hours
         if out:
             self._wish: Values = _IDLE
-        elif self._as_planned and whole and (self._kept_plan or self._is_in_planned_state()):
+        elif whole and (self._kept_plan or self._is_in_planned_state()):
             self._wish = planned
-        elif self._as_planned and not self.states:
+        elif not self.states:
             self._wish = planned | {"cost": planned.get("cost", 0) * period.hours / self._horizon.step_hours}
         else:
             states = {key: (planned[key], 1.0) for key in self.states if key in planned}

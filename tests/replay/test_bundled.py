@@ -9,6 +9,7 @@ from pytest import approx
 from stackgrid.network.flow import power_flow
 from stackgrid.network.matpower import expand_feeder
 from stackgrid.network.topology import parts
+from stackgrid.runs.island import island
 from stackgrid.runs.loading import load_case
 from stackgrid.runs.replay.event import Event
 from stackgrid.runs.replay.simulator import Replay
@@ -52,7 +53,7 @@ def test_the_electrolysers_temperature_limit_binds():
     held = warm.outcome.dispatch["plant"]
     assert (free["electrolyser"][:3], held["electrolyser"][:3]) == (approx([0] * 3), approx([8] * 3))
     assert held["temperature"][:3] == approx([60] * 3)
-    states = Replay(warm.case, warm.outcome).play(Event(0)).table("states").set_index("variable").value
+    states = island(warm, at=0).states.set_index("variable").value
     assert states["temperature"] == approx((0.01 * 60 + 20 / 10) / (0.01 + 1 / 10))
 
 

@@ -6,10 +6,9 @@ import pytest
 from pytest import approx
 
 from stackgrid.runs.island import island
-from stackgrid.runs.loading import load_case
 from stackgrid.runs.replay.event import Event
 from stackgrid.runs.replay.simulator import Replay
-from tests.replay.systems import battery, course, first, generator, load, plan, solved, tables
+from tests.replay.systems import battery, course, first, generator, load, plan, solved
 
 MILL = {"devices": {"demand": load(5), "engine": generator(20)}, "max_export": 8}
 
@@ -67,8 +66,6 @@ def test_loads_that_may_be_cut_go_first_and_cheapest_first():
 
 def test_private_scenarios_replay_as_their_expected_day():
     result = solved("disco-microgrids-stochastic")
-    day = Replay(result.case, result.outcome).day()
-    assert day.exchange.to_numpy() == approx(result.exchange.to_numpy())
     outage = island(result, at=int(result.outcome.dispatch["market"]["injection"][:8].argmax()), hours=2)
     assert outage.buses.injection.abs().max() < 1e-7
     assert first(outage)["covered_by"]
@@ -78,15 +75,6 @@ def test_a_follower_that_keeps_its_devices_private_is_its_exchange():
     result = plan({"diesel": generator(3)}, {"mill": MILL})
     hidden = replace(result.outcome, followers={"mill": replace(result.outcome.followers["mill"], dispatch={})})
     assert Replay(result.case, hidden).play(Event(0)).unserved_energy == approx(2)
-
-
-def test_a_plan_meets_another_day():
-    devices = {"grid": {"type": "grid", "price": 0.1, "max_import": 12}, "store": battery(5), "town": load()}
-    result = plan(devices)
-    actual = load_case(tables(devices | {"town": load([8, 15, 15, 9, 9, 10])}))
-    day = Replay(actual, result.outcome, planned=result.case).day().steps
-    assert list(day.grid_import) == approx([8, 12, 12, 12, 11, 10])
-    assert list(day.unserved) == approx([0, 0, 1, 0, 0, 0])
 
 
 def test_events_do_not_depend_on_those_before_and_models_are_collected():

@@ -4,6 +4,7 @@ import pytest
 from pytest import approx
 
 from stackgrid import Device
+from stackgrid.runs.commands.new import TEMPLATES
 from stackgrid.runs.island import island
 from tests.replay.systems import GRID, HYDROGEN, battery, course, first, generator, load, plan, solved, tables
 
@@ -156,3 +157,28 @@ class Flywheel(Device):
 def test_a_plug_in_device_replays_by_its_own_equations():
     outage = island(solved(tables({"town": load(), "wheel": {"type": Flywheel}})), at=1, hours=2)
     assert list(outage.steps.unserved[:2]) == approx([0, 5])
+
+
+def test_a_long_step_is_survived_hour_by_hour():
+    outage = island(plan({"town": load(), "store": battery(35)}, step_hours=2), at=0, hours=5)
+    assert (first(outage)["hours_survived"], first(outage)["unserved_energy"]) == approx((3, 15))
+    assert list(outage.survival.hours) == [1, 2, 3, 4, 5]
+
+
+@pytest.mark.parametrize("step_hours", [1, 0.5])
+@pytest.mark.parametrize(
+    "demand",
+    [
+        {"type": "ev", "arrival": 0, "departure": 2, "initial_energy": 0, "final_energy": 10}
+        | {"max_energy": 10, "max_charge": 5, "max_discharge": 5},
+        {"type": "air_conditioner", "outdoor_temperature": 35, "inertia": 0, "cop": 2, "conductance": 1, "max_power": 9}
+        | dict.fromkeys(["min_temperature", "max_temperature", "initial_temperature"], 25),
+        {"type": str(TEMPLATES / "device.py"), "demand": 5, "max_power": 5},
+    ],
+    ids=["car", "cooling", "plug-in"],
+)
+def test_the_reserve_covers_the_leaders_own_flexible_demand(demand, step_hours):
+    devices = {"town": load(), "demand": demand, "store": battery(17, final_energy=None)}
+    result = plan(devices, steps=int(2 / step_hours), step_hours=step_hours, islanding_reserve=True)
+    assert result.outcome.dispatch["store"]["energy"][-2] == approx(15)
+    assert island(result).summary["worst_unserved_energy"] == 0
