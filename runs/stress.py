@@ -92,6 +92,11 @@ def stress_case(
     plan, case = _plan(source, settings, method, overrides, watcher)
     if not plan.outcome.feasible:
         raise InfeasibleError(f"{case.name} has no plan to stress. {plan.outcome.reason}")
+    if unseen := plan.outcome.unseen:
+        warn(
+            f"The devices of {listing(unseen, most=4)} are not in the case. Each keeps its committed exchange on every "
+            "day and offers no help in an outage, so the spread may be too narrow, and unserved energy too high."
+        )
     surprises = Surprises(case, samples, seed)
     trials = Trials(plan, surprises, float(hours))
     days = _try_days(trials, samples, workers, watcher)

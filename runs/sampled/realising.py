@@ -6,6 +6,7 @@ renewables take up the difference. Only then is load left unserved, or a surplus
 """
 
 from collections import defaultdict
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,9 @@ from stackgrid.agents.devices.converter import Converter
 from stackgrid.agents.devices.grid import Grid
 from stackgrid.agents.devices.renewable import WeatherDriven
 from stackgrid.agents.portfolio import Dispatch
-from stackgrid.agents.site import strategy_of
+from stackgrid.agents.site import build_site, strategy_of
 from stackgrid.arrays import Array
-from stackgrid.market.joint import build_joint
+from stackgrid.market.joint import join, roster_of
 from stackgrid.market.outcome import Outcome
 from stackgrid.program import Compiled
 from stackgrid.runs.sampled.imbalance import IMBALANCE, with_imbalance
@@ -32,14 +33,27 @@ _TIE = 1e-5  # of the highest price: what a follower would give to keep the exch
 _AIMS = ("imbalance", "departure", "cost")
 
 
-def realise(day: Case, plan: Outcome, followers_choose: bool) -> Realised:
-    """`followers_choose` is false where the leader schedules their devices, as under `central` and `direct`."""
+def realise(day: Case, plan: Outcome, followers_choose: bool, steady: Collection[str] = ()) -> Realised:
+    """`followers_choose` is false where the leader schedules their devices, as under `central` and `direct`.
+
+    The `steady` followers do as they committed to, and need no model.
+    """
     case = with_imbalance(day)
-    model = build_joint(case)
+
+    def build_follower(site: pyo.Block, name: str) -> None:
+        if name in steady:
+            exchange = plan.followers[name].exchange
+            site.exchange = pyo.Var(range(len(exchange)), bounds=lambda _, t: (exchange[t], exchange[t]))
+        else:
+            build_site(site, case.followers[name], case.horizon)
+
+    model = join(case, roster_of(case), build_follower, scheduled=False)
     aims = _Aims(model)
     aims.keep(model.leader, case.leader.devices, plan.dispatch, "leader", 1)
     aims.add("leader", "cost", model.leader.cost)
     for name, follower in case.followers.items():
+        if name in steady:
+            continue
         site, committed, hours = model.follower[name], plan.followers[name], case.horizon.step_hours
         side, weight = ("followers", 1) if followers_choose else ("leader", follower.count)
         answers = followers_choose and strategy_of(follower).optimises
@@ -60,7 +74,7 @@ def realise(day: Case, plan: Outcome, followers_choose: bool) -> Realised:
     if values is None:
         raise SolverError(f"{case.name}: a sampled day has no schedule at all, even with load unserved.")
     compiled.load(values)
-    return settle(case, model, plan, missed)
+    return settle(case, model, plan, missed, steady)
 
 
 class _Aims:

@@ -13,9 +13,9 @@ from scipy import sparse
 
 from stackgrid.arrays import Array
 from stackgrid.program import Program
-from stackgrid.runs.sampled.rounding import Relaxed
+from stackgrid.rounding import Rounding
 from stackgrid.scenarios.uncertainty.days import Days
-from stackgrid.solver import Solution
+from stackgrid.solver import Solution, Solver
 
 Day = Mapping[str, Array]
 _PARTS = ("cost", "row_lower", "row_upper", "lower", "upper")
@@ -35,13 +35,25 @@ class Resolver:
         self._origin = self._numbers(self._base)
         self._slopes = {name: self._probe(name) for name in days}
         self._check()
-        self._solver = Relaxed(self._base)
+        self._solver = Solver(replace(self._base, integer=np.zeros_like(self._base.integer), offset=0.0))
         moved = abs(sparse.hstack(list(self._slopes.values()))).sum(axis=1)
         self.priced: list[int] = np.flatnonzero(moved[: len(self._base.cost)]).tolist()
 
     def solve(self, day: Day, time_limit: float | None = None) -> tuple[Program, Solution]:
-        program = self._program(day)
-        return program, self._solver.solve(program, time_limit)
+        """The relaxation is solved from the last day's basis, and the MILP only where that cannot be rounded."""
+        program, solver = self._program(day), self._solver
+        rows, columns = (np.arange(size, dtype=np.int32) for size in program.matrix.shape)
+        solver.set_costs(columns, program.cost)
+        solver.set_bounds(columns, program.lower, program.upper)
+        solver.set_row_bounds(rows, program.row_lower, program.row_upper)
+        relaxed = solver.solve()
+        if relaxed.status != "optimal":
+            return program, relaxed
+        values, stuck = Rounding(program).apply(relaxed.values)
+        if len(stuck):
+            return program, Solver(program).solve(time_limit)
+        cost = relaxed.objective + program.offset
+        return program, Solution("optimal", cost, cost, values)
 
     def _program(self, day: Day) -> Program:
         change = self._predicted(day)

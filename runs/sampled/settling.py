@@ -1,6 +1,6 @@
 """The accounts of a realised day."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,7 +26,7 @@ class Realised:
     missed: bool
 
 
-def settle(case: Case, model: pyo.ConcreteModel, plan: Outcome, missed: bool) -> Realised:
+def settle(case: Case, model: pyo.ConcreteModel, plan: Outcome, missed: bool, steady: Collection[str]) -> Realised:
     """Read the loaded solution. Nobody pays for energy that did not arrive: a bus's buyers share its shortfall."""
     hours, dispatch = case.horizon.step_hours, read_dispatch(model.leader)
     at_bus = {bus: dispatch.pop(f"{IMBALANCE} {bus}") for bus in case.buses}
@@ -40,11 +40,13 @@ def settle(case: Case, model: pyo.ConcreteModel, plan: Outcome, missed: bool) ->
     imbalances, followers = [(1, imbalance) for imbalance in at_bus.values()], {}
     for name, follower in case.followers.items():
         site, committed, bus = model.follower[name], plan.followers[name], case.bus_of(follower)
-        schedules = read_dispatch(site)
-        imbalances.append((follower.count, schedules.pop(IMBALANCE)))
+        schedules, own_cost = committed.dispatch, committed.own_cost
+        if name not in steady:
+            schedules = read_dispatch(site)
+            imbalances.append((follower.count, schedules.pop(IMBALANCE)))
+            own_cost = pyo.value(site.own_cost) + hours * _reserve_cost(follower.devices, committed.dispatch)
         short = np.minimum(at_bus[bus]["unserved"] / np.maximum(drawn[bus], 1e-12), 1) * exchanges[name].clip(min=0)
         bill = 0.0 if committed.prices is None else hours * float(committed.prices @ (exchanges[name] - short))
-        own_cost = pyo.value(site.own_cost) + hours * _reserve_cost(follower.devices, committed.dispatch)
         followers[name] = Commitment(committed.prices, exchanges[name], own_cost, bill, schedules)
 
     supply_cost = pyo.value(model.leader.cost) + hours * _reserve_cost(case.leader.devices, plan.dispatch)
@@ -52,7 +54,7 @@ def settle(case: Case, model: pyo.ConcreteModel, plan: Outcome, missed: bool) ->
     profit = None if plan.leader_profit is None else sum(count * f.bill for count, f in members) - supply_cost
     unserved, spilled = hours * np.sum([[n * one["unserved"], n * one["spilled"]] for n, one in imbalances], axis=0)
     return Realised(
-        Outcome(plan.status, None, profit, supply_cost, dispatch, followers),
+        Outcome(plan.status, None, profit, supply_cost, dispatch, followers, unseen=plan.unseen),
         supply_cost + sum(count * follower.own_cost for count, follower in members),
         unserved,
         spilled,

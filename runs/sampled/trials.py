@@ -1,8 +1,10 @@
 """A committed plan on one sampled day, and through one outage on that day."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 
 from stackgrid.agents.devices.grid import Grid
 from stackgrid.market.outcome import Outcome
@@ -10,6 +12,7 @@ from stackgrid.runs.replay.event import Event
 from stackgrid.runs.replay.simulator import Replay
 from stackgrid.runs.result import Result
 from stackgrid.runs.sampled.realising import realise
+from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.uncertainty.surprises import Surprises
 
 _ROUND_OFF = 1e-6  # of the largest power in the plan, for an hour
@@ -32,7 +35,8 @@ class Trials:
     def run(self, at: int) -> dict[str, Any]:
         """One row of the table of days."""
         day, pick = self._surprises.case_on(at), 0 if self._nearest is None else self._nearest[at]
-        horizon, realised = day.horizon, realise(day, self._plans[pick], self._choose)
+        with PauseGC():
+            horizon, realised = day.horizon, realise(day, self._plans[pick], self._choose, self._steady(day))
         row: dict[str, Any] = {"scenario": self._numbers[pick]} if self._numbers else {}
         row |= {"leader_profit": realised.outcome.leader_profit, "total_cost": realised.total_cost}
         unserved = connected = realised.unserved.sum()
@@ -51,11 +55,17 @@ class Trials:
         row |= {name: float(energy) if energy > self._least else 0.0 for name, energy in energies.items()}
         return row | {"missed_limits": realised.missed}
 
+    def _steady(self, day: Case) -> set[str]:
+        """The followers whose models are unknown, and those that choose for themselves on the day they planned for."""
+        planned = self._surprises.case.followers if self._choose and not self._numbers else {}
+        return {
+            *self._plans[0].unseen,
+            *(name for name, follower in planned.items() if day.followers[name] is follower),
+        }
+
 
 def _schedules(outcome: Outcome) -> Outcome:
-    return Outcome(
-        outcome.status, None, outcome.leader_profit, outcome.supply_cost, outcome.dispatch, outcome.followers
-    )
+    return replace(outcome, transcript=(), history=())
 
 
 def _nearest(surprises: Surprises, games: list[Result]) -> Any:

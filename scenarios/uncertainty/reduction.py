@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.cluster import vq
+from threadpoolctl import threadpool_limits
 
 from stackgrid.arrays import Array, Indices
 from stackgrid.errors import InputError, hint
@@ -52,8 +53,9 @@ def reduce_days(
     found, scores = {}, {}
     for size in _sizes(k, points):
         rng = np.random.default_rng(seed)
-        kept = _select(points, size) if method == "selection" else None
-        labels = _k_means(points, size, rng) if kept is None else vq.vq(points, points[kept])[0]
+        with threadpool_limits(1):  # many small products, whose threads would mostly wait for each other
+            kept = _select(points, size) if method == "selection" else None
+            labels = _k_means(points, size, rng) if kept is None else vq.vq(points, points[kept])[0]
         centres = _means(points, labels) if kept is None else points[kept]
         found[size] = labels, kept
         share = centres[labels].var(axis=0).sum() / points.var(axis=0).sum()

@@ -1,10 +1,11 @@
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from stackgrid import load_case, open_run, run
-from stackgrid.errors import InfeasibleError, InputError
+from stackgrid.errors import InfeasibleError, InputError, StackgridWarning
 from stackgrid.runs.methods import solve
 from stackgrid.runs.sampled.realising import realise
 from stackgrid.runs.sampled.statistics import chance, spread
@@ -129,3 +130,20 @@ def test_a_committed_plan_takes_other_uncertainty_but_no_other_case():
 def test_what_cannot_be_stressed_names_the_cause(arguments, error, message):
     with pytest.raises(error, match=message):
         stress(shop(), **arguments)
+
+
+def test_a_follower_that_played_over_a_broker_keeps_its_exchange_with_a_warning():
+    result = run(shop(), verify=False)
+    hidden = load_case(shop() | {"followers": {"home": {"devices": {"other": {"type": "load", "power": 1}}}}})
+    with pytest.warns(StackgridWarning, match="The devices of home are not in the case"):
+        days = stress(replace(result, case=hidden, outcome=replace(result.outcome, unseen=("home",))), samples=2).days
+    assert list(days.unserved_energy) == pytest.approx([10, 10])
+    assert list(days.leader_profit + days.total_cost) == pytest.approx([24 * 10 * 0.3] * 2)
+
+
+def test_a_follower_whose_day_is_as_planned_needs_no_model():
+    case = load_case(shop(), {"followers": {"shed": {"devices": {"lamp": {"type": "load", "power": 1}, "gas": GAS}}}})
+    plan, day = run(case, verify=False).outcome, load_case(case, {LOAD: [9, 12, 15, 19]})
+    rebuilt, kept = realise(day, plan, True), realise(day, plan, True, steady={"shed"})
+    assert (kept.total_cost, *kept.unserved) == pytest.approx((rebuilt.total_cost, *rebuilt.unserved))
+    assert kept.outcome.leader_profit == pytest.approx(rebuilt.outcome.leader_profit)
