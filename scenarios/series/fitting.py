@@ -82,6 +82,11 @@ def check_clock(record: Record, edges: Array, own_clock: bool = False) -> None:
     if (unordered := line.unordered & (line.start >= edges[0]) & (line.start < edges[-1])).any():
         when = record.when(line.start[unordered].min())
         warn(f"{record.who} is not sorted, and repeats {when} with no offset. The upper row was taken as the earlier.")
+    if line.closed:
+        warn(
+            f"{record.who} is not sorted, and its times end their intervals. Each date's 00:00 was read as 24:00, "
+            "which makes whole days. If it ends the day before, sort the rows by time."
+        )
     if line.guessed:
         warn(
             f"{record.who} starts one row after midnight and ends at midnight, so each time was read as the end of "

@@ -68,7 +68,7 @@ def _timed(record: Record, steps: int) -> Record:
     start = np.empty(count)
     start[in_order(record)] = np.round(np.arange(count) * DAY / steps)
     none = np.zeros(count, bool)
-    return replace(record, line=Timeline(start, start + np.ceil(DAY / steps), start, None, False, False, False, none))
+    return replace(record, line=Timeline(start, start + np.ceil(DAY / steps), start, None, False, none))
 
 
 def _days(record: Record, start: Array, end: Array) -> Array:

@@ -42,7 +42,24 @@ def find_record(source: Source, timezone: str | None, start: pd.Timestamp | None
         remedy = f"Set sheet to one of {listing(map(repr, titles))}." if titles[1:] else "Keep one table in the file."
         name = source.file.name if source.file else ""
         raise InputError(f"{name} has {len(records)} tables with the column {source.column!r}. {remedy}")
+    if _is_running_total(records[0]):
+        warn(
+            f"{records[0].who} never falls, like a meter's running total, and was read as it stands. If it is one, "
+            "give the differences between its rows."
+        )
     return records[0]
+
+
+def _is_running_total(record: Record) -> bool:
+    """It rises often and never falls. An even ramp counts only where its unit is one of energy."""
+    numbers = record.values.numbers
+    if record.line:
+        numbers = numbers[np.argsort(record.line.start)][np.isfinite(np.sort(record.line.start))]
+    rises = np.diff(numbers[np.isfinite(numbers)])
+    if len(rises) < 11 or (rises < 0).any() or (rises > 0).mean() < 1 / 4:
+        return False
+    unit = find_unit(unit_text(record))
+    return unit.kind == "energy" if unit else len(np.unique(rises.round(6))) > 4
 
 
 def _reaches(record: Record, start: pd.Timestamp) -> bool:

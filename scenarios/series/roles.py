@@ -10,7 +10,7 @@ from stackgrid.scenarios.series import words as w
 from stackgrid.scenarios.series.dates import from_numbers, numbers_of
 from stackgrid.scenarios.series.sheet import Sheet, sample
 from stackgrid.scenarios.series.stamps import parse_stamp
-from stackgrid.scenarios.series.zones import OFFSETS, zone_in
+from stackgrid.scenarios.series.zones import ALSO_WORDS, OFFSETS, zone_in
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ def find_roles(sheet: Sheet, zoned: bool) -> Roles:
     clocks = [at for at in of("clock") if timely[at] or _is_clock(sheet, at)]
     full = [at for at in dates if _has_clock(sheet, at) and not said[at] & w.ISSUED]
     marks = {
-        "zone": next((at for at in of("text") if set(sample(sheet.columns[at])) <= OFFSETS.keys()), None),
+        "zone": next((at for at in of("text") if _names_zones(sheet, at)), None),
         "repeat": next((at for at, name in enumerate(sheet.names) if re.search(r"(?i)repeated|dst.?flag", name)), None),
     }
     if (date := best(full)) is not None:
@@ -101,6 +101,12 @@ def _has_clock(sheet: Sheet, at: int) -> bool:
         return bool(found and (found[0] % 86400 > 0).any())
     clocks = {stamp.clock if stamp.clock > 0 else 0 for stamp in map(parse_stamp, cells) if stamp}
     return len(clocks) > 1 or (clocks != {0} and len(set(sheet.columns[at])) == len(sheet.columns[at]))
+
+
+def _names_zones(sheet: Sheet, at: int) -> bool:
+    """A price zone called WEST is no time zone."""
+    cells, about_time = set(sample(sheet.columns[at])), re.search(r"(?i)time|zeit|tz|offset", sheet.names[at])
+    return cells <= OFFSETS.keys() and bool(about_time or cells.difference(ALSO_WORDS))
 
 
 def _is_clock(sheet: Sheet, at: int) -> bool:

@@ -42,6 +42,7 @@ _TAIL = re.compile(
 _COMPACT = re.compile(r"((?:19|20)\d\d-?\d\d-?\d\d)[T:_ ](\d\d)(\d\d)?(\d\d)?(Z|[+-]\d{4})?")
 _DOTTED_CLOCK = re.compile(r"(?<=[\d.o] )(\d\d?)\.(\d\d)(?:\.(\d\d))?(?= |$)")
 _HOURS = re.compile(r"(?:(.{6,}) )?(\d\d?) ?h? ?- ?(\d\d?) ?(?:h|Uhr)?")
+_DATE_AND_HOUR = re.compile(r"(.{8,}) (\d\d)(\*)?")
 _LABEL = re.compile(
     r"(?:hour ending|hour|hr|he|h|stunde|hora|ora|heure|period|sp)?[ _]?"
     r"(\d{1,3}) ?(?:([abxh*])|\.0+)?[ _]?(?:q([1-4]))?",
@@ -83,6 +84,8 @@ def parse_label(cell: str) -> tuple[float, float, float] | None:
 def _without_clock(text: str) -> Stamp | None:
     if not text.isdigit() and (day := _date(text) or _date(text.partition(" - ")[0])):
         return Stamp(*day)
+    if (hour := _DATE_AND_HOUR.fullmatch(text)) and int(hour[2]) <= 24 and (day := _date(hour[1])):
+        return Stamp(*day, int(hour[2]) * HOUR, repeat=bool(hour[3]))
     hours = _HOURS.fullmatch(text)
     if hours and int(hours[2]) < 24 and (day := _date(hours[1]) if hours[1] else (nan, nan, nan)):
         return Stamp(*day, int(hours[2]) * HOUR, end=int(hours[3]) * HOUR)

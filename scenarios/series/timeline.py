@@ -23,9 +23,10 @@ class Timeline:
     wall: Array  # the start on the file's clock
     zone: tzinfo | None
     dated: bool
-    ending: bool
-    guessed: bool  # that the times end their intervals is seen only from the first and the last
     unordered: NDArray[np.bool_]  # rows of the repeated hour, where nothing tells which came first
+    ending: bool = False
+    guessed: bool = False  # that the times end their intervals is seen only from the first and the last
+    closed: bool = False  # each date's 00:00 was taken to close it, though the rows have no order that shows it
 
     @property
     def skipped(self) -> NDArray[np.bool_]:
@@ -55,6 +56,8 @@ def place(times: Times, zone: tzinfo | None, ending: bool | None, first: float |
         spelled = bool((times.clock == DAY).any()) and not (times.clock == 0).any()
         ending = spelled or (closes_days and first != low)
         guessed = ending and not spelled and times.dated
+    closed = bool(ending and times.dated and not direction and step < DAY and low % DAY == (high + step) % DAY == 0)
+    wall = wall + DAY * (closed & (times.clock == 0))
     stated = (times.end - times.clock) % DAY
     stated = np.where(np.isin(stated % 300, (240, 299)), np.ceil(stated / 300) * 300, stated)  # 00:00 to 00:14
     if ending:
@@ -72,7 +75,7 @@ def place(times: Times, zone: tzinfo | None, ending: bool | None, first: float |
         stated = np.where((elapsed > 0) & (elapsed < stated) & (elapsed == step), elapsed, stated)
         length = np.where(stated > 0, stated, times.period if times.period > 0 else _spacing(start, step))
     return Timeline(
-        start, _ends(start, length, stated > 0, ending), wall, zone, times.dated, ending, guessed, unordered
+        start, _ends(start, length, stated > 0, ending), wall, zone, times.dated, unordered, ending, guessed, closed
     )
 
 

@@ -40,6 +40,7 @@ OFFSETS = {
     "PDT": -7,
     "PST": -8,
 }
+ALSO_WORDS = ("WEST", "EST", "WET", "Z")  # these name regions and weather too
 # In a header, these stand for a clock that changes with the season.
 _REGIONS = {
     "CET|CEST|MEZ|MESZ": "Europe/Brussels",
@@ -82,7 +83,9 @@ def zone_of_notes(notes: list[str]) -> tzinfo | None:
     for note in notes:
         if "PVGIS" in note:  # its times are in UTC, which its hourly files do not say
             return UTC
-        about_times = re.search(r"(?i)time ?zone|zeitzone|\b(times|timestamps|hours|zeiten)\b", note)
+        about_times = re.search(r"(?i)time ?zone|zeitzone|\b(times|timestamps|hours|dates|zeiten)\b", note)
+        if not re.search(rf"((?i:\bin|time ?zone\W?) |[(/])({'|'.join(ALSO_WORDS)})\b", note):
+            note = re.sub(rf"(?i)\b({'|'.join(ALSO_WORDS)})\b", "", note)
         if about_times and not re.search(r"(?<![-+\d])\d\d?:\d\d", note) and (zone := zone_in(note[:200])):
             return zone
     return None

@@ -1,5 +1,7 @@
 """Days of 23 and 25 hours, and files on another clock than the case's."""
 
+import random
+
 import pandas as pd
 import pytest
 
@@ -136,3 +138,24 @@ def test_a_shuffled_repeated_hour_is_reported(read):
     first, *rest = lines("time", local("2026-10-25").strftime("%F %H:%M"))
     with pytest.warns(StackgridWarning, match="repeats 2026-10-25 02:00"):
         read([first, *(rest[n * 12 % 25] for n in range(25))], day="2026-10-25", zone=BERLIN)
+
+
+def test_hours_ending_beside_the_date_mark_the_repeated_one_with_a_star(read):
+    hours = ["01", "02", "03", "03*", *(f"{hour:02}" for hour in range(4, 25))]
+    assert read(lines("Date (HE)", [f"10/25/2026 {hour}" for hour in hours]), day="2026-10-25", zone=BERLIN) == [
+        *range(25)
+    ]
+
+
+def test_shuffled_ends_whose_midnight_closes_its_own_date_make_whole_days(read):
+    starts = pd.date_range("2026-06-13", periods=72, freq="h")
+    header, *rows = lines("Date,Hour Ending", [f"{t:%F},{t + pd.Timedelta(hours=1):%H:%M}" for t in starts])
+    random.Random(0).shuffle(rows)
+    with pytest.warns(StackgridWarning, match="00:00 was read as 24:00"):
+        assert read([header, *rows], day="2026-06-14") == [*range(24, 48)]
+
+
+def test_a_running_total_draws_a_warning_in_any_order(read):
+    rows = [f"{t:%F %H:%M},{5000 + hour**2}" for hour, t in enumerate(local("2026-06-14"))]
+    with pytest.warns(StackgridWarning, match="never falls, like a meter's running total"):
+        read(["time,price", *rows[::-1]])
