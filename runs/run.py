@@ -5,11 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from stackgrid.errors import warn
-from stackgrid.market.exact import Equilibrium
 from stackgrid.runs.folder import check_free
 from stackgrid.runs.island import with_replay
 from stackgrid.runs.loading import CaseLike, load_case
-from stackgrid.runs.methods import solve
 from stackgrid.runs.result import Result
 from stackgrid.runs.sampled.planning import solve_sampled
 from stackgrid.runs.settings import Settings
@@ -50,16 +48,7 @@ def with_strategy(overrides: Mapping[str, Any] | None, leader_strategy: Any) -> 
 
 
 def run_case(case: Case, settings: Settings, watcher: Watcher) -> Result:
-    if case.uncertainty and case.uncertainty.plan != "forecast":
-        result = solve_sampled(case, settings, watcher, run_day)
-    else:
-        result = run_day(case, settings, watcher)
-    result = with_replay(result, watcher)
+    result = with_replay(solve_sampled(case, settings, watcher), watcher)
     for caution in result.cautions:
         warn(caution)
     return result
-
-
-def run_day(case: Case, settings: Settings, watcher: Watcher, optimum: Equilibrium | str | None = None) -> Result:
-    """One certain day."""
-    return solve(case, settings, watcher, optimum)

@@ -33,6 +33,8 @@ class Descent:
         self._schedules = ScheduleStep(ledger, market.leader.supply, market.tariff.highest)
         self._prices = PriceStep(ledger, market.tariff)
         self.turnover = ledger.money * market.horizon.steps
+        self.misleads = False
+        """Whether relaxed binaries have been seen to promise clearly more than whole ones earn."""
         self._made_whole: set[bytes] = set()
 
     def bound(self, prices: Array) -> float:
@@ -43,12 +45,20 @@ class Descent:
         _, least_cost, overrated = self._prices.solve(np.zeros_like(prices), 0, tolerance)
         return least_cost + overrated - (schedule.own_cost + schedule.supply_cost - saving)
 
-    def run(self, prices: Array, weight: float, growth: float, floor: float = -np.inf) -> Point | None:
-        """Raise the weight until there is no regret. Give up if the value falls below `floor`, or if regret stays."""
+    def run(
+        self, prices: Array, weight: float, growth: float, floor: float = -np.inf, whole: bool = False
+    ) -> Point | None:
+        """Raise the weight until there is no regret. Give up if the value falls below `floor`, or if regret stays.
+
+        The leader's binaries are relaxed until the end or, with `whole`, chosen anew at every weight.
+        """
         self._schedules.relax()
-        tolerance, fixed_at = _ROUGH, None
+        tolerance, fixed_at, relaxed = _ROUGH, None, None
         while weight < _HEAVIEST:
-            point = self._settle(prices, weight, max(tolerance / (1 + weight), _FINE) * self.turnover)
+            point = self._settle(prices, weight, tolerance)
+            if whole and tolerance > _FINE and point.value >= floor:
+                self._schedules.fix_binaries()
+                point, fixed_at = self._settle(point.prices, weight, tolerance), -np.inf
             prices = point.prices
             if floor == -np.inf and point.schedule.balanced:
                 self._market.estimate = point.value
@@ -61,21 +71,22 @@ class Descent:
             elif tolerance > _FINE:
                 tolerance = _FINE
             elif self._schedules.is_whole() and (fixed_at is None or point.value <= fixed_at + 1e-7 * self.turnover):
+                self.misleads |= relaxed is not None and relaxed - point.value > 2e-3 * abs(point.value)
                 return point
             elif (key := prices.round(9).tobytes()) in self._made_whole and fixed_at is None:
                 return None  # an earlier descent has already paid for the MILP at these prices
             else:
                 self._made_whole.add(key)
                 self._schedules.fix_binaries()
-                fixed_at = point.value
+                fixed_at, relaxed = point.value, point.value if fixed_at is None else relaxed
         return None
 
     def post(self, point: Point) -> None:
         self._market.post(self._market.tariff.nearest(point.prices), self._ledger.request(point.schedule.mix))
 
-    def _settle(self, prices: Array, weight: float, tolerance: float) -> Point:
+    def _settle(self, prices: Array, weight: float, share: float) -> Point:
         """Alternate the two steps until neither gains."""
-        ledger, value = self._ledger, -np.inf
+        ledger, value, tolerance = self._ledger, -np.inf, max(share / (1 + weight), _FINE) * self.turnover
         while True:
             schedule, _ = self._schedules.solve(prices, weight, tolerance)
             purchases, before, gained_from = ledger.purchases(schedule.mix), prices, value

@@ -13,6 +13,7 @@ from stackgrid.agents.strategies.polishing import polish
 from stackgrid.arrays import Array
 
 _FEW_FOLLOWERS = 24
+_SMALL_MILP = 1000  # rows
 _FIRST_WEIGHT = 0.02
 _MOVES_TRIED = 4  # a move that gains is nearly always among the first few estimates
 
@@ -20,10 +21,12 @@ _MOVES_TRIED = 4  # a move that gains is nearly always among the first few estim
 class Negotiate(LeaderStrategy):
     """Learns the followers from their answers, and raises the weight on their regret until there is none."""
 
+    max_rounds: int = Field(default=20_000, ge=1)
+    """The loop ends as `round_limit` after this many rounds."""
     growth: float = Field(default=1.5, ge=1.01)
     """The factor by which the weight on regret rises in the first descent. Smaller is slower and more careful."""
     search: bool | None = None
-    """Whether to look for better prices after the first descent. The default is yes, for up to 24 followers."""
+    """Whether to look for better prices after the first descent. The default is yes, unless the game is large."""
     restarts: int | None = Field(default=None, ge=0)
     """The search ends after this many restarts in a row without gain. The default is 2 to 12, by what it has found."""
     groups: int = Field(default=50, ge=1)
@@ -32,7 +35,7 @@ class Negotiate(LeaderStrategy):
     def play(self, market: Market) -> None:
         start = market.tariff.nearest(market.tariff.wholesale)
         linear = all(follower.linear for follower in market.leader.roster)
-        wanted = len(market.followers) <= _FEW_FOLLOWERS or self.restarts is not None
+        wanted = _is_cheap_to_search(market) or self.restarts is not None
         try:
             search = _Search(market, Ledger(market, self.groups), start)
             market.upper_bound = search.bound if linear else None
@@ -49,6 +52,12 @@ class Negotiate(LeaderStrategy):
             market.stop("cycling")
 
 
+def _is_cheap_to_search(market: Market) -> bool:
+    """Many followers make rounds dear, and leave little to find. A large MILP makes each descent dear."""
+    own = market.leader.supply.program
+    return len(market.followers) <= _FEW_FOLLOWERS and not (own.integer.any() and len(own.row_lower) > _SMALL_MILP)
+
+
 class _Search:
     def __init__(self, market: Market, ledger: Ledger, start: Array) -> None:
         self._market, self._ledger, self._descent = market, ledger, Descent(market, ledger)
@@ -56,12 +65,12 @@ class _Search:
         self.best: Point | None = None
         self._scanned: Point | None = None
 
-    def descend(self, prices: Array, weight: float, growth: float) -> bool:
+    def descend(self, prices: Array, weight: float, growth: float, whole: bool = False) -> bool:
         """Keep and post the equilibrium that a descent from `prices` reaches, if it is the best so far."""
         if self._is_unbeatable():
             return False
         floor = self.best.value + 1e-7 * self._descent.turnover if self.best else -np.inf
-        found = self._descent.run(self._market.tariff.nearest(prices), weight, growth, floor)
+        found = self._descent.run(self._market.tariff.nearest(prices), weight, growth, floor, whole)
         self._market.estimate = None
         if found:
             self.best = found
@@ -75,11 +84,14 @@ class _Search:
         while failures < (self._patience(first) if restarts is None else restarts):
             prices = self.best.prices if self.best else tariff.fixed
             noise = 0.25 * rng.random() * (tariff.max - tariff.min) * rng.standard_normal(prices.shape)
-            failures = 0 if self.descend(prices + noise, 10 ** rng.uniform(-1, 0.5), 2) else failures + 1
+            gained = self.descend(prices + noise, 10 ** rng.uniform(-1, 0.5), 2, whole=self._descent.misleads)
+            failures = 0 if gained else failures + 1
         self._scan()
 
     def _patience(self, first: Point | None) -> int:
         """A game with one better equilibrium tends to have more. A mean rule hides them from moves of a few prices."""
+        if self._descent.misleads:  # each restart then takes several MILPs
+            return 2
         if self.best is None or self.best is not first:
             return 12
         return 2 if self._market.tariff.mean is None else 6
