@@ -55,7 +55,8 @@ class Step(ABC):
         costs = self.ledger.costs(prices)
         held = np.full(len(costs), np.inf)
         np.minimum.at(held, self.groups, costs[self.groups, self.answers])
-        return np.subtract(held[:, None], costs)
+        savings: Array = held[:, None] - costs
+        return savings
 
     def _enter(self, groups: Numbers, answers: Numbers) -> None:
         self._add(groups, answers)
