@@ -24,7 +24,6 @@ _SPREAD = 1.5  # of the logarithm of a random weight
 _TURNS = 10  # at one penalty
 _FINALISTS = 2
 _SMALL = 1e-7
-_MANY_ROWS = 30_000  # beyond this, the interior point method solves the first LP sooner
 
 
 def guess(model: SingleLevel, clock: Clock, held: Indices, values: Array) -> tuple[Solution, float]:
@@ -32,7 +31,7 @@ def guess(model: SingleLevel, clock: Clock, held: Indices, values: Array) -> tup
     if model.products or not clock.left:
         return NOTHING, -np.inf
     program = relaxation(model)
-    solver = Solver(program, solver="ipm" if len(program.row_lower) > _MANY_ROWS else "simplex")
+    solver = Solver(program)
     relaxed = solver.solve(clock.left)
     if relaxed.status != "optimal":
         return NOTHING, relaxed.bound
@@ -44,7 +43,7 @@ def guess(model: SingleLevel, clock: Clock, held: Indices, values: Array) -> tup
         solver.set_bounds(held, program.lower[held], program.upper[held])
     starts += [(relaxed.values, stakes, _PENALTIES) for stakes in _weightings(model.pairs.stakes)]
 
-    solver.set_options(solver="simplex", simplex_strategy=PRIMAL_SIMPLEX)
+    solver.set_options(simplex_strategy=PRIMAL_SIMPLEX)
     ends = [_descend(model, solver, *start, descending) for start in starts]
     by_cost = {round(float(program.cost @ end), 6): end for end in ends if end is not None}
     finalists = sorted(by_cost)[:_FINALISTS]
