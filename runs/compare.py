@@ -61,9 +61,7 @@ def compare_case(case: Case, methods: Any, strategies: Any, settings: Settings, 
     for label, played, own in rows:
         shown = Labelled(watcher, label)
         try:
-            sampled = played.uncertainty and played.uncertainty.plan != "forecast"
-            result = solve_sampled(played, own, shown, referee) if sampled else referee(played, own, shown)
-            result = with_replay(result, shown)
+            result = with_replay(solve_sampled(played, own, shown, referee), shown)
         except OutOfReach as refusal:
             if len(rows) == 1:
                 raise

@@ -9,7 +9,6 @@ from stackgrid.errors import InfeasibleError, InputError, listing, warn
 from stackgrid.network.flow import check_solvable
 from stackgrid.runs.folder import check_free, is_run_folder
 from stackgrid.runs.loading import CaseLike, load_case
-from stackgrid.runs.methods import solve
 from stackgrid.runs.reopening import Reopened, open_run
 from stackgrid.runs.replay.event import Event, Names, make_events
 from stackgrid.runs.replay.islanding import Islanding
@@ -70,8 +69,7 @@ def study(source: Any, faults: Sequence[Any], solving: Mapping[str, Any], watche
             "Name a folder under its run's scenarios/, set uncertainty.plan=mean, or use stackgrid stress."
         )
     if not isinstance(source, Result):
-        sampled = case.uncertainty and case.uncertainty.plan != "forecast"
-        source = (solve_sampled if sampled else solve)(case, Settings(verify=False, **given), watcher)
+        source = solve_sampled(case, Settings(verify=False, **given), watcher)
     if source.outcome.status == "interrupted":
         warn("The search for prices was interrupted, so the plan that is replayed may not be the equilibrium.")
     if not source.outcome.feasible:

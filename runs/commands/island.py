@@ -41,9 +41,9 @@ def island(
 
     check_free(out, overwrite)
     solving = {"method": method, "leader_strategy": leader_strategy, "time_limit": time_limit, "seed": seed}
-    solving["set"] = parse_overrides(overrides or [])
+    keys = {"set": parse_overrides(overrides or [])}
     with watching() as watcher:
-        found = study(case, (at, hours, keep_grid, open_line or (), trip or (), drop or ()), solving, watcher)
+        found = study(case, (at, hours, keep_grid, open_line or (), trip or (), drop or ()), solving | keys, watcher)
     (print_json if as_json else _tell)(found.summary)
     name_report(found.save(out, overwrite=overwrite), as_json)
 

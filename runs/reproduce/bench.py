@@ -5,7 +5,6 @@ from typing import Any
 
 from stackgrid.errors import InfeasibleError
 from stackgrid.runs.loading import load_case
-from stackgrid.runs.methods import solve
 from stackgrid.runs.result import Result
 from stackgrid.runs.sampled.planning import solve_sampled
 from stackgrid.runs.settings import Settings
@@ -47,9 +46,7 @@ class Bench(Watcher):
         return high
 
     def _attempt(self, name: str, settings: Settings, set: Mapping[str, Any] | None) -> Result:
-        case = load_case(name, set)
-        sampled = case.uncertainty and case.uncertainty.plan != "forecast"
-        result = (solve_sampled if sampled else solve)(case, settings, self)
+        result = solve_sampled(load_case(name, set), settings, self)
         if result.outcome.status == "interrupted":
             raise KeyboardInterrupt
         return result

@@ -1,4 +1,4 @@
-"""A run of a case whose `uncertainty.plan` is `mean` or `scenarios`."""
+"""A run by the case's `uncertainty.plan`: on its own day, on the mean of many, or on each of them."""
 
 import time
 from collections.abc import Callable
@@ -29,7 +29,9 @@ MANY = 50  # past this many scenarios, central ones share one compiled model and
 def solve_sampled(
     case: Case, settings: Settings, watcher: Watcher, solve_day: Callable[[Case, Settings, Watcher], Result] = solve
 ) -> Result:
-    """The result's case is the mean day, and keeps the `uncertainty` table from which it came."""
+    """Any case, on the days that its plan names. Where they are drawn, the result's case is their mean day."""
+    if not case.uncertainty or case.uncertainty.plan == "forecast":
+        return solve_day(case, settings, watcher)
     if settings.broker:
         raise InputError(
             f"{case.name} plans on days that it draws, which followers at a broker do not have. "
