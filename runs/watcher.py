@@ -1,5 +1,6 @@
 """What a run tells whoever is waiting for it."""
 
+import gc
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
@@ -57,4 +58,8 @@ def watching() -> Iterator[Watcher]:
         redirect_stdout(sys.stderr),
         Display(*columns, console=err, transient=True, disable=not err.is_terminal) as display,
     ):
-        yield _Live(display)
+        gc.freeze()  # or every full collection walks through all that Pyomo and pandas made on import
+        try:
+            yield _Live(display)
+        finally:
+            gc.unfreeze()

@@ -152,3 +152,36 @@ def test_a_leader_that_cannot_keep_its_own_limits_is_named():
     outcome = negotiate(stackgrid.load_case(one_step(max=9), {"leader.devices.store": battery}))
     assert outcome.status == "infeasible"
     assert "store" in outcome.reason
+
+
+def test_binaries_that_round_freely_only_at_some_tied_schedules_are_fixed_in_the_end():
+    hydrogen = {
+        "type": "hydrogen",
+        "heating_value": 40,
+        "electrolyser": {"max_power": 20, "efficiency": 0.5},
+        "fuel_cell": {"min_power": 2, "max_power": 20, "efficiency": 0.5, "commitment": True},
+        "tank": {"max_mass": 5, "initial_mass": 2, "final_mass": 2},
+    }
+    battery = {"max_energy": 40, "initial_energy": 30, "max_charge": 20, "max_discharge": 20, "cost": 0.01}
+    leader = {
+        "grid": {"type": "grid", "price": [0.23, 0.07, 0.25, 0.12, 0.09, 0.06], "max_import": 18},
+        "load": {"type": "load", "power": [5.99, 5.7, 6.81, 6.49, 4.1, 5.54], "power_factor": 0.9, "bus": 2},
+        "bat": {"type": "battery", **battery},
+        "h2": hydrogen,
+        "pv": {"type": "renewable", "power": [4.33, 7.63, 8.53, 9.71, 4.84, 7.4], "bus": 3},
+    }
+    building = {"outdoor_temperature": 33, "inertia": 0.5, "cop": 3, "conductance": 1, "max_power": 9}
+    comfort = {"min_temperature": 22, "max_temperature": 26, "initial_temperature": 25}
+    home = {
+        "load": {"type": "load", "power": [1.43, 2.44, 2.27, 1.56, 0.75, 1.64], "power_factor": 0.9},
+        "pv": {"type": "renewable", "power": [0.84, 0.08, 1.44, 3.25, 2.79, 3.33]},
+        "ac": {"type": "air_conditioner", **building, **comfort},
+    }
+    lines = {"a": {"from": 1, "to": 2, "resistance": 0.05}, "b": {"from": 2, "to": 3, "resistance": 0.05}}
+    game = {
+        "horizon": {"steps": 6},
+        "leader": {"devices": leader, "tariff": {"min": 0.05, "max": 0.45, "mean": 0.25}},
+        "followers": {"home": {"max_export": 3, "devices": home}},
+        "network": {"type": "ac", "voltage": 400, "slack": 1, "lines": lines},
+    }
+    assert negotiate(game).leader_profit == pytest.approx(4.69543, rel=1e-5)

@@ -20,7 +20,10 @@ from stackgrid.arrays import Array
 TIE_BREAKING = 1000.0
 """A weight on regret so heavy that the leader's wishes only break the followers' ties."""
 
-_RUNGS = ({1: 0.003, -1: 0.04}, {1: 0.05, -1: 0.1}, {1: 0.12, -1: 0.2}, {1: 0.3, -1: 0.5})  # shares of the band
+# Ladders of moves up and down, in shares of the band. A short horizon has few runs, and can afford more rungs.
+_COARSE = (0.003, 0.06), (0.08, 0.16), (0.25, 0.4)
+_FINE = (0.003, 0.04), (0.05, 0.1), (0.12, 0.2), (0.3, 0.4), (0.6, 0.65), (1.0, 1.0)
+_SHORT = 12  # steps
 _HOPELESS = 0.1  # a loss, in the ledger's money, after which a run is moved no further that way
 _MOST_RUNS = 60
 
@@ -40,7 +43,7 @@ class Neighbours:
         """The `count` changes to the prices marked in `around` whose estimated gain is highest."""
         ways = [self._ways(zone, marked) for zone, marked in enumerate(around)]
         best: dict[bytes, tuple[float, int, Array]] = {}
-        for rung in _RUNGS:
+        for rung in _FINE if around.shape[1] <= _SHORT else _COARSE:
             tried, ways = list(self._try(ways, rung)), [[] for _ in ways]
             for way, change, answers in tried:
                 gain = self._gain(way.zone, change, answers)
@@ -69,13 +72,13 @@ class Neighbours:
         change = tariff.nearest_row(moved) - prices
         return np.where(np.abs(change) > 1e-9 * tariff.highest, change, 0.0)
 
-    def _try(self, ways: list[list[_Way]], rung: dict[int, float]) -> Iterator[tuple[_Way, Array, Numbers]]:
+    def _try(self, ways: list[list[_Way]], rung: tuple[float, float]) -> Iterator[tuple[_Way, Array, Numbers]]:
         """Each move with the answers to it. Zones answer apart, so one round tries a move in each."""
         ledger = self._ledger
         for batch in zip_longest(*ways):
             change = np.zeros(self._point.prices.shape)
             for way in filter(None, batch):
-                change[way.zone] = self._move(way.zone, way.run, way.sign * rung[way.sign])
+                change[way.zone] = self._move(way.zone, way.run, rung[0] if way.sign > 0 else -rung[1])
             if change.any():
                 moved = (self._point.prices + change)[ledger.zone]
                 ledger.ask(probe := (TIE_BREAKING * moved + self._marginal_cost) / (1 + TIE_BREAKING))

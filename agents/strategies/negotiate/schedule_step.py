@@ -75,18 +75,22 @@ class ScheduleStep(Step):
         return not len(self._rounding.apply(self._solution.values)[1])
 
     def fix_binaries(self) -> None:
-        """Solve the last LP as a MILP, and fix its binaries. Only those that do not round freely are branched on."""
+        """Solve the last LP as a MILP, and fix its binaries. Only those that have failed to round freely take part.
+
+        A later schedule can thus be fractional only in a binary that is new to that set, so the fixing comes to an end.
+        """
         self.relax()
-        solver, values = self._solver, self._checked(self._solver.solve()).values
-        stuck, branched = self._rounding.apply(values)[1], False
-        while len(stuck):
-            self._contested = np.union1d(self._contested, stuck).astype(np.int32)
+        solver, stuck = self._solver, self._rounding.apply(self._solution.values)[1]
+        self._contested = np.union1d(self._contested, stuck).astype(np.int32)
+        while len(self._contested):
             solver.set_integer(self._contested, True)
-            values, branched = self._checked(solver.solve()).values, True
+            values = self._checked(solver.solve()).values
             solver.set_integer(self._contested, False)
             stuck = np.setdiff1d(self._rounding.apply(values)[1], self._contested)
-        if branched:
-            solver.set_bounds(self._contested, *[values[self._contested].round()] * 2)
+            if not len(stuck):
+                solver.set_bounds(self._contested, *[values[self._contested].round()] * 2)
+                return
+            self._contested = np.union1d(self._contested, stuck).astype(np.int32)
 
     def _costs(self, groups: Numbers, answers: Numbers) -> Array:
         ledger = self.ledger

@@ -12,8 +12,9 @@ from stackgrid.agents.strategies.negotiate.schedule_step import NoSupply
 from stackgrid.agents.strategies.polishing import polish
 from stackgrid.arrays import Array
 
-_FEW_FOLLOWERS = 24
+_FEW_FOLLOWERS, _FEW_ROUNDS = 24, 600
 _SMALL_MILP = 1000  # rows
+_UNBEATABLE, _CLOSE = 1e-5, 0.015  # gaps to the bound, at which the search and the restarts are left out
 _FIRST_WEIGHT = 0.02
 _MOVES_TRIED = 4  # a move that gains is nearly always among the first few estimates
 
@@ -28,7 +29,7 @@ class Negotiate(LeaderStrategy):
     search: bool | None = None
     """Whether to look for better prices after the first descent. The default is yes, unless the game is large."""
     restarts: int | None = Field(default=None, ge=0)
-    """The search ends after this many restarts in a row without gain. The default is 2 to 12, by what it has found."""
+    """The search ends after this many restarts in a row without gain. The default is 0 to 20, by what it has found."""
     groups: int = Field(default=50, ge=1)
     """With more followers than this, the answers of those who share a bus and a price are summed."""
 
@@ -67,7 +68,7 @@ class _Search:
 
     def descend(self, prices: Array, weight: float, growth: float, whole: bool = False) -> bool:
         """Keep and post the equilibrium that a descent from `prices` reaches, if it is the best so far."""
-        if self._is_unbeatable():
+        if self._is_within(_UNBEATABLE):
             return False
         floor = self.best.value + 1e-7 * self._descent.turnover if self.best else -np.inf
         found = self._descent.run(self._market.tariff.nearest(prices), weight, growth, floor, whole)
@@ -89,16 +90,19 @@ class _Search:
         self._scan()
 
     def _patience(self, first: Point | None) -> int:
-        """A game with one better equilibrium tends to have more. A mean rule hides them from moves of a few prices."""
+        """How many restarts in a row may fail. A game with one better equilibrium tends to have more."""
+        improved = self.best is None or self.best is not first
+        if not improved and self._is_within(_CLOSE):
+            return 0
+        if self._market.leader.rounds < _FEW_ROUNDS:
+            return 20
         if self._descent.misleads:  # each restart then takes several MILPs
             return 2
-        if self.best is None or self.best is not first:
-            return 12
-        return 2 if self._market.tariff.mean is None else 6
+        return 12 if improved or self._market.tariff.mean is not None else 2  # a mean rule defeats local moves
 
     def _scan(self) -> None:
         """Try the most promising neighbours, and then those of whatever prices have changed since."""
-        while (start := self.best) and start is not self._scanned and not self._is_unbeatable():
+        while (start := self.best) and start is not self._scanned and not self._is_within(_UNBEATABLE):
             around = np.ones(start.prices.shape, dtype=bool)
             if self._scanned:
                 changed = np.abs(start.prices - self._scanned.prices) > 1e-9 * self._market.tariff.highest
@@ -107,5 +111,5 @@ class _Search:
                 self.descend(np.where(change != 0, start.prices + change, self.best.prices), TIE_BREAKING, 3)
             self._scanned = start
 
-    def _is_unbeatable(self) -> bool:
-        return self.best is not None and self.best.value >= self.bound - 1e-5 * abs(self.bound)
+    def _is_within(self, gap: float) -> bool:
+        return self.best is not None and self.best.value >= self.bound - gap * abs(self.bound)
