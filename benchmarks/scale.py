@@ -30,12 +30,17 @@ from stackgrid.market.transports.pool import Pool
 from stackgrid.runs.terminal import print_table
 
 STEPS = 24
-THOROUGH: dict[str, Any] = {"growth": 1.2, "groups": 100, "search": True, "restarts": 2}
+THOROUGH: dict[str, Any] = {"growth": 1.2, "search": True, "restarts": 1}
 """Parameters of `negotiate` for the slow run that the default one is held against."""
 
 
 def listed(homes: int) -> Tables:
-    return random_game("homes", 1, homes, STEPS)
+    """The first homes of one game, whose leader is scaled to match, so that every size faces the same prices."""
+    drawn = max(homes, 1000)
+    game = random_game("homes", 1, drawn, STEPS)
+    game["leader"]["devices"]["market"]["max_import"] *= homes / drawn
+    game["leader"]["devices"]["peaker"]["max_power"] *= homes / drawn
+    return game | {"followers": dict(list(game["followers"].items())[:homes])}
 
 
 def population(homes: int) -> Tables:

@@ -30,7 +30,7 @@ class Negotiate(LeaderStrategy):
     """Whether to look for better prices after the first descent. The default is yes, unless the game is large."""
     restarts: int | None = Field(default=None, ge=0)
     """The search ends after this many restarts in a row without gain. The default is 0 to 20, by what it has found."""
-    groups: int = Field(default=50, ge=1)
+    groups: int = Field(default=250, ge=1)
     """With more followers than this, the answers of those who share a bus and a price are summed."""
 
     def play(self, market: Market) -> None:
