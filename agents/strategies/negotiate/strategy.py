@@ -36,12 +36,11 @@ class Negotiate(LeaderStrategy):
     def play(self, market: Market) -> None:
         start = market.tariff.nearest(market.tariff.wholesale)
         linear = all(follower.linear for follower in market.leader.roster)
-        wanted = _is_cheap_to_search(market) or self.restarts is not None
         try:
             search = _Search(market, Ledger(market, self.groups), start)
             market.upper_bound = search.bound if linear else None
             search.descend(start, _FIRST_WEIGHT, self.growth)
-            if wanted if self.search is None else self.search:
+            if self._searches(market):
                 search.improve(self.restarts)
         except NoSupply:
             market.post(start)  # the commit says what is wrong
@@ -52,11 +51,13 @@ class Negotiate(LeaderStrategy):
             market.post(start)
             market.stop("cycling")
 
-
-def _is_cheap_to_search(market: Market) -> bool:
-    """Many followers make rounds dear, and leave little to find. A large MILP makes each descent dear."""
-    own = market.leader.supply.program
-    return len(market.followers) <= _FEW_FOLLOWERS and not (own.integer.any() and len(own.row_lower) > _SMALL_MILP)
+    def _searches(self, market: Market) -> bool:
+        """Many followers make rounds dear, and leave little to find. A large MILP makes each descent dear."""
+        if self.search is not None:
+            return self.search
+        own = market.leader.supply.program
+        large = len(market.followers) > _FEW_FOLLOWERS or (own.integer.any() and len(own.row_lower) > _SMALL_MILP)
+        return self.restarts is not None or not large
 
 
 class _Search:
