@@ -85,7 +85,7 @@ def remarks(summary: Summary) -> list[str]:
     if has_answer(summary):
         if summary["method"] == "iterative":
             found.append(_ENDINGS.get(summary["status"]))
-        if check["verdict"] == "bounded":
+        if check["verdict"] == "bounded" and not check.get("reason"):  # with a reason, it declined the game
             found.append("The exact solver ran out of time. A higher --time-limit may close the gap.")
         if summary["leader_profit"] is not None:
             found.append(check.get("reason"))

@@ -132,3 +132,15 @@ def test_a_full_lossy_battery_under_a_negative_price_is_named_with_its_hours(rec
     assert [text.partition(",")[0] for text in said] == [
         "home.battery charges and discharges at once during 01:00–03:00"
     ] * warns
+
+
+@pytest.mark.parametrize(
+    ("reason", "said"),
+    [
+        (None, "The exact solver ran out of time. A higher --time-limit may close the gap."),
+        ("The game is too large.", "The game is too large."),
+    ],
+)
+def test_more_time_is_advised_only_where_time_ran_out(reason, said):
+    summary = {"method": "iterative", "status": "converged", "leader_profit": 1.0, "total_cost": 1.0}
+    assert remarks(summary | {"verification": {"verdict": "bounded", "reason": reason}}) == [said]
