@@ -22,6 +22,9 @@ _STATUSES: dict[Any, Status] = {
     _HIGHS.kUnbounded: "unbounded",
     _HIGHS.kTimeLimit: "time_limit",
 }
+# For a second try, from scratch. A warm start or the primal simplex can end without a verdict, and presolve can give a
+# wrong one.
+_CAREFUL: dict[str, float | str] = {"presolve": "off", "simplex_strategy": 1}
 
 
 class SolverError(StackgridError):
@@ -123,12 +126,11 @@ class Solver:
         self.set_options(time_limit=np.inf if time_limit is None else spent + max(time_limit, 0.0))
         self._search()
         if self._highs.getModelStatus() not in (_HIGHS.kOptimal, _HIGHS.kTimeLimit):
-            # A warm start can end without a verdict, and presolve can give a wrong one.
-            presolve = self._highs.getOptionValue("presolve")[1]
+            usual = {name: self._highs.getOptionValue(name)[1] for name in _CAREFUL}
             self._highs.clearSolver()
-            self.set_options(presolve="off")
+            self.set_options(**_CAREFUL)
             self._search()
-            self.set_options(presolve=presolve)
+            self.set_options(**usual)
         status = self._highs.getModelStatus()
         if status == _HIGHS.kModelEmpty:
             model = self._highs.getLp()
