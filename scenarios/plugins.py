@@ -13,6 +13,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import cloudpickle
 import numpy as np
 from pydantic import ConfigDict, ValidationError
 
@@ -158,4 +159,5 @@ def _import(path: Path) -> ModuleType:
         except BaseException:
             del sys.modules[name]
             raise
+        cloudpickle.register_pickle_by_value(module)  # a worker could not import it
     return sys.modules[name]

@@ -1,7 +1,6 @@
 """Calls and their results as bytes, between processes that one user started. Nothing from a broker is unpickled."""
 
 import pickle
-import sys
 import threading
 import traceback
 import warnings
@@ -17,8 +16,6 @@ _ONE_AT_A_TIME = threading.Lock()  # a Dask worker has threads, and Pyomo and `w
 
 def wrap(value: Any) -> bytes:
     """Classes from a notebook, a script or a plug-in file travel whole, because a worker cannot import them."""
-    for name in [name for name in sys.modules.copy() if name.startswith("stackgrid_plugin_")]:
-        cloudpickle.register_pickle_by_value(sys.modules[name])
     try:
         return bytes(cloudpickle.dumps(value))
     except Exception as error:
