@@ -11,6 +11,7 @@ import stackgrid
 from benchmarks.games import KINDS, random_game
 from stackgrid.agents.messages import Answer, Offer
 from stackgrid.agents.planner import Planner
+from stackgrid.agents.strategies.negotiate import ledger
 from stackgrid.market.central import solve_central
 from stackgrid.market.exact import solve_exact
 from stackgrid.market.game import Game
@@ -117,6 +118,28 @@ def test_summed_answers_still_commit_each_follower():
     apart, summed = negotiate(game, search=False), negotiate(game, search=False, groups=2)
     assert all(message.accepted for message in list(summed.transcript)[-6:])
     assert summed.leader_profit == pytest.approx(apart.leader_profit, rel=0.01)
+
+
+def test_summing_costs_few_rounds():
+    game = random_game("homes", 0, followers=30)
+    assert negotiate(game, groups=2).rounds < 1.3 * negotiate(game).rounds
+
+
+def test_a_ledger_that_forgets_old_rounds_ends_at_the_same_profit(monkeypatch):
+    game = random_game("homes", 0, followers=6)
+    remembered = negotiate(game, search=False)
+    monkeypatch.setattr(ledger, "_MOST_ANSWERS", 0)
+    monkeypatch.setattr(ledger, "_FEWEST_ROUNDS", 4)
+    forgotten = negotiate(game, search=False)
+    assert forgotten.rounds > remembered.rounds
+    assert forgotten.leader_profit == pytest.approx(remembered.leader_profit, rel=1e-3)
+    assert all(message.accepted for message in list(forgotten.transcript)[-6:])
+
+
+def test_groups_of_unequal_size_and_count_add_up():
+    once = one_step(max=9)
+    followers = {name: once["followers"]["site"] | {"count": count} for count, name in enumerate("abcde", start=1)}
+    assert negotiate(once | {"followers": followers}, groups=2).leader_profit == pytest.approx(15 * 30)
 
 
 def test_count_is_that_many_identical_followers():

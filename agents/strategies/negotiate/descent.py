@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stackgrid.agents.strategies.market import Market
-from stackgrid.agents.strategies.negotiate.ledger import Ledger
+from stackgrid.agents.strategies.negotiate.groups import Groups
 from stackgrid.agents.strategies.negotiate.price_step import PriceStep
 from stackgrid.agents.strategies.negotiate.schedule_step import Schedule, ScheduleStep
 from stackgrid.arrays import Array
@@ -28,10 +28,10 @@ class Point:
 
 
 class Descent:
-    def __init__(self, market: Market, ledger: Ledger) -> None:
-        self._market, self._ledger = market, ledger
-        self._schedules = ScheduleStep(ledger, market.leader.supply, market.tariff.highest)
-        self._prices = PriceStep(ledger, market.tariff)
+    def __init__(self, market: Market, groups: Groups) -> None:
+        self._market, self._ledger = market, (ledger := groups.ledger)
+        self._schedules = ScheduleStep(groups, market.leader.supply, market.tariff.highest)
+        self._prices = PriceStep(groups, market.tariff)
         self.turnover = ledger.money * market.horizon.steps
         self.misleads = False
         """Whether relaxed binaries have been seen to promise clearly more than whole ones earn."""

@@ -88,18 +88,18 @@ class Neighbours:
     def _gain(self, zone: int, change: Array, answers: Numbers) -> float | None:
         """What a zone's answers add to the profit at the best multiple of `change`. None where that is zero."""
         ledger, tariff, mix = self._ledger, self._tariff, self._point.schedule.mix
-        prices, groups = self._point.prices[zone], np.flatnonzero(ledger.zone == zone)
+        prices, followers = self._point.prices[zone], np.flatnonzero(ledger.zone == zone)
         limit = np.where(change > 0, tariff.max, tariff.min)
         room = ((limit - prices)[change != 0] / change[change != 0]).min()
-        known = ledger.hours * ledger.exchange[groups]
-        costs, slopes = known @ prices + ledger.own_cost[groups], known @ change
-        stretch = _best_stretch(costs, slopes, answers[groups], room, 1e-8 * ledger.money)
+        known = ledger.hours * ledger.exchange[followers]
+        costs, slopes = known @ prices + ledger.own_cost[followers], known @ change
+        stretch = _best_stretch(costs, slopes, answers[followers], room, 1e-8 * ledger.money)
         if stretch < 1e-6:
             return None
         margins = prices - self._marginal_cost
-        after = ((margins[groups] + stretch * change) * ledger.exchange[groups, answers[groups]]).sum()
-        before = (margins[mix.groups] * ledger.exchange[mix.groups, mix.answers]).sum(axis=1) * mix.weights
-        return ledger.hours * float(after - before[ledger.zone[mix.groups] == zone].sum())
+        after = ((margins[followers] + stretch * change) * ledger.exchange[followers, answers[followers]]).sum()
+        before = (margins[mix.followers] * mix.exchange).sum(axis=1) * mix.weights
+        return ledger.hours * float(after - before[ledger.zone[mix.followers] == zone].sum())
 
 
 def _runs(prices: Array) -> list[slice]:

@@ -6,6 +6,7 @@ from pydantic import Field
 from stackgrid.agents.strategies.base import LeaderStrategy
 from stackgrid.agents.strategies.market import Market
 from stackgrid.agents.strategies.negotiate.descent import Descent, Point
+from stackgrid.agents.strategies.negotiate.groups import Groups
 from stackgrid.agents.strategies.negotiate.ledger import Ledger
 from stackgrid.agents.strategies.negotiate.neighbours import TIE_BREAKING, Neighbours
 from stackgrid.agents.strategies.negotiate.schedule_step import NoSupply
@@ -30,14 +31,14 @@ class Negotiate(LeaderStrategy):
     """Whether to look for better prices after the first descent. The default is yes, unless the game is large."""
     restarts: int | None = Field(default=None, ge=0)
     """The search ends after this many restarts in a row without gain. The default is 0 to 20, by what it has found."""
-    groups: int = Field(default=250, ge=1)
-    """With more followers than this, the answers of those who share a bus and a price are summed."""
+    groups: int = Field(default=50, ge=1)
+    """With more followers than this, the leader's LPs sum the answers of those who share a bus and a price."""
 
     def play(self, market: Market) -> None:
         start = market.tariff.nearest(market.tariff.wholesale)
         linear = all(follower.linear for follower in market.leader.roster)
         try:
-            search = _Search(market, Ledger(market, self.groups), start)
+            search = _Search(market, Groups(Ledger(market), self.groups), start)
             market.upper_bound = search.bound if linear else None
             search.descend(start, _FIRST_WEIGHT, self.growth)
             if self._searches(market):
@@ -61,8 +62,8 @@ class Negotiate(LeaderStrategy):
 
 
 class _Search:
-    def __init__(self, market: Market, ledger: Ledger, start: Array) -> None:
-        self._market, self._ledger, self._descent = market, ledger, Descent(market, ledger)
+    def __init__(self, market: Market, groups: Groups, start: Array) -> None:
+        self._market, self._ledger, self._descent = market, groups.ledger, Descent(market, groups)
         self.bound = self._descent.bound(start)
         self.best: Point | None = None
         self._scanned: Point | None = None
