@@ -113,6 +113,25 @@ def test_the_search_finds_what_one_descent_misses():
     assert negotiate(game, restarts=0).leader_profit == pytest.approx(optimum, rel=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("game", "optimum"),
+    [
+        pytest.param(("prosumers", 19, 3, 12), 74.53818, id="one step down to a narrow threshold"),
+        pytest.param(("prosumers", 17, 5, 12), 131.94609, id="a peak down, with a tied price dragged along"),
+        pytest.param(("microgrids", 17, 2, 12), 656.28078, id="a shift between neighbouring steps"),
+    ],
+)
+def test_the_moves_reach_the_optimum_without_a_restart(game, optimum):
+    assert shortfall(negotiate(random_game(*game), search=False).leader_profit, optimum) > 1e-3
+    assert negotiate(random_game(*game), restarts=0).leader_profit == pytest.approx(optimum, rel=1e-6)
+
+
+def test_a_restart_finds_what_no_move_does():
+    game, optimum = random_game("homes", 16, 2, 8), 0.8604781
+    assert shortfall(negotiate(game, restarts=0).leader_profit, optimum) > 0.05
+    assert negotiate(game).leader_profit == pytest.approx(optimum, rel=1e-6)
+
+
 def test_summed_answers_still_commit_each_follower():
     game = random_game("homes", 0, followers=6)
     apart, summed = negotiate(game, search=False), negotiate(game, search=False, groups=2)

@@ -10,6 +10,9 @@ from stackgrid.agents.strategies.negotiate.price_step import PriceStep
 from stackgrid.agents.strategies.negotiate.schedule_step import Schedule, ScheduleStep
 from stackgrid.arrays import Array
 
+TIE_BREAKING = 1000.0
+"""A weight on regret so heavy that the leader's wishes only break the followers' ties."""
+
 # Tolerances are shares of what the followers' exchange costs over the horizon, at the highest price.
 _ROUGH, _FINE = 1e-5, 1e-10
 _HEAVIEST = 1e6
@@ -46,14 +49,15 @@ class Descent:
         return least_cost + overrated - (schedule.own_cost + schedule.supply_cost - saving)
 
     def run(
-        self, prices: Array, weight: float, growth: float, floor: float = -np.inf, whole: bool = False
+        self, prices: Array, weight: float, growth: float, rival: Point | None = None, whole: bool = False
     ) -> Point | None:
-        """Raise the weight until there is no regret. Give up if the value falls below `floor`, or if regret stays.
+        """Raise the weight until there is no regret. Give up if it stays, or once `rival` cannot be beaten.
 
         The leader's binaries are relaxed until the end or, with `whole`, chosen anew at every weight.
         """
         self._schedules.relax()
         tolerance, fixed_at, relaxed = _ROUGH, None, None
+        floor = rival.value + 1e-7 * self.turnover if rival else -np.inf
         while weight < _HEAVIEST:
             point = self._settle(prices, weight, tolerance)
             if whole and tolerance > _FINE and point.value >= floor:
@@ -62,7 +66,7 @@ class Descent:
             prices = point.prices
             if floor == -np.inf and point.schedule.balanced:
                 self._market.estimate = point.value
-            if point.value < floor:
+            if point.value < floor or (rival and not whole and self._same(prices, rival.prices)):
                 return None
             if point.regret > 10 * _FINE * self.turnover or not point.schedule.balanced:
                 weight *= growth
@@ -81,6 +85,14 @@ class Descent:
                 fixed_at, relaxed = point.value, point.value if fixed_at is None else relaxed
         return None
 
+    def drag(self, point: Point, zone: int, change: Array) -> Array:
+        """`change` to a zone's prices, with those of its other prices that best keep the point's schedule."""
+        held = np.full(point.prices.shape, np.nan)
+        held[zone] = np.where(change != 0, point.prices[zone] + change, np.nan)
+        prices = self._prices.solve_held(self._ledger.purchases(point.schedule.mix), TIE_BREAKING, held)
+        dragged: Array = np.nan_to_num(prices[zone] - point.prices[zone])
+        return dragged
+
     def post(self, point: Point) -> None:
         self._market.post(self._market.tariff.nearest(point.prices), self._ledger.request(point.schedule.mix))
 
@@ -93,9 +105,11 @@ class Descent:
             prices, least_cost, _ = self._prices.solve(purchases, weight, tolerance)
             regret = ledger.hours * float((prices * purchases).sum()) + schedule.own_cost - least_cost
             value = least_cost - schedule.own_cost - schedule.supply_cost - weight * regret
-            still = np.abs(prices - before).max() <= 1e-12 * self._market.tariff.highest
-            if still or value <= gained_from + 10 * (1 + weight) * tolerance:
+            if self._same(prices, before) or value <= gained_from + 10 * (1 + weight) * tolerance:
                 return Point(prices, schedule, regret, value)
+
+    def _same(self, prices: Array, others: Array) -> bool:
+        return bool(np.abs(prices - others).max() <= 1e-12 * self._market.tariff.highest)
 
     def _post_now_and_then(self, point: Point) -> None:
         """Only a posted round can be committed if the loop is cut short, or if followers have rules of their own."""

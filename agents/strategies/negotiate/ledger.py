@@ -54,19 +54,17 @@ class Ledger:
     def own_cost(self) -> Array:
         return self._own_cost[:, : len(self._places)]
 
-    def ask(self, prices: Array) -> None:
-        """Send each follower its row of `prices`, unless the answers are at hand, and record them."""
+    def ask(self, prices: Array) -> tuple[Array, Array]:
+        """Each follower's exchange and own cost at its row of `prices`. Unless they are at hand, that takes a round."""
         question = ((prices / self._market.tariff.highest).round(11) + 0.0).tobytes()  # adding 0 turns −0.0 into 0.0
-        if question in self._places:
-            return
-        answers, counts, place = self._market.probe(prices), self._market.leader.counts, len(self._places)
-        if place == self._own_cost.shape[1]:
-            place = self._places.pop(next(iter(self._places)))
-        self._places[question] = place
-        self._exchange[:, place], self._own_cost[:, place] = (
-            counts[:, None] * answers.exchange,
-            counts * answers.own_cost,
-        )
+        if (place := self._places.get(question)) is None:
+            answers, counts, place = self._market.probe(prices), self._market.leader.counts, len(self._places)
+            if place == self._own_cost.shape[1]:
+                place = self._places.pop(next(iter(self._places)))
+            self._places[question] = place
+            self._exchange[:, place] = counts[:, None] * answers.exchange
+            self._own_cost[:, place] = counts * answers.own_cost
+        return self._exchange[:, place].copy(), self._own_cost[:, place].copy()
 
     def costs(self, prices: Array) -> Array:
         """What each answer costs its follower at that follower's row of `prices`."""

@@ -23,7 +23,7 @@ class PriceStep(Step):
         means = sparse.kron(sparse.eye_array(zones), np.full((1, steps), 1 / steps))
         low, high = (-np.inf, np.inf) if tariff.mean is None else (tariff.mean / tariff.highest,) * 2
         free = np.full(count, np.inf)
-        program = Program(
+        self._program = Program(
             cost=np.zeros(len(self._columns)),
             matrix=sparse.hstack([means, sparse.csr_array((zones, count))], format="csr"),
             row_lower=np.full(zones, low),
@@ -32,16 +32,27 @@ class PriceStep(Step):
             upper=np.r_[np.tile(tariff.max, zones) / tariff.highest, free],
             integer=np.zeros(len(self._columns), dtype=bool),
         )
-        self._solver = Solver(program, **PRECISE)
+        self._solver = Solver(self._program, **PRECISE)
         self._add(self.held)
 
     def solve(self, purchases: Array, weight: float, tolerance: float) -> tuple[Array, float, float]:
         """The prices, the followers' least cost `Σ V(p)` at them, and by how much the cuts overrated it."""
-        ledger = self.ledger
-        revenue = weight / (1 + weight) * purchases.ravel() / ledger.power
-        self._solver.set_costs(self._columns, np.concatenate([revenue, -np.ones(len(self.groups.all))]))
+        self._aim(purchases, weight)
         overrated = self.converge(tolerance)
-        return self._prices, float(ledger.costs(self._prices[ledger.zone]).min(axis=1).sum()), overrated
+        return self._prices, float(self.ledger.costs(self._prices[self.ledger.zone]).min(axis=1).sum()), overrated
+
+    def solve_held(self, purchases: Array, weight: float, held: Array) -> Array:
+        """The best prices by the cuts at hand, where those that are not NaN in `held` are given, if the rule allows."""
+        tariff, given = self._tariff, np.flatnonzero(~np.isnan(held)).astype(np.int32)
+        self._aim(purchases, weight)
+        self._solver.set_bounds(given, *[held.ravel()[given] / tariff.highest] * 2)
+        values = self._solver.solve().values
+        self._solver.set_bounds(given, self._program.lower[given], self._program.upper[given])
+        return tariff.highest * values[: held.size].reshape(held.shape) if len(values) else held
+
+    def _aim(self, purchases: Array, weight: float) -> None:
+        revenue = weight / (1 + weight) * purchases.ravel() / self.ledger.power
+        self._solver.set_costs(self._columns, np.concatenate([revenue, -np.ones(len(self.groups.all))]))
 
     def _solve(self) -> Array:
         values = self._solver.solve().values[: -len(self.groups.all)]
