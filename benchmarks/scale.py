@@ -1,6 +1,7 @@
 """Time and memory from 100 to 1,000 differing homes, what a second worker gains, and what a round costs.
 
-Each game runs in a fresh process, one after another. For a quick trial: python -m benchmarks.scale --homes 200
+Each game runs in a fresh process. The games take turns, several times over, so that a machine whose speed drifts treats
+them alike, and the run with the median time counts. For a quick trial: python -m benchmarks.scale --homes 200
 """
 
 import argparse
@@ -134,19 +135,18 @@ def _bus_cost(followers: int = 100_000, rounds: int = 3) -> float:
     return (time.process_time() - started) / rounds / followers
 
 
-def main(homes: int = 1000, rounds: int | None = None) -> bool:
+def main(homes: int = 1000, rounds: int | None = None, repeats: int = 3) -> bool:
     """Print the figures, and say whether every target is met. `rounds` cuts each game short."""
     few, cut = homes // 10, {} if rounds is None else {"max_rounds": rounds}
-    games = {
-        "listed": [_afresh(listed(size), 1, cut) for size in (few, homes)],
-        "population": [_afresh(population(size), 1, cut) for size in (few, homes)],
-    }
-    small, large = games["listed"]
-    two, slow = _afresh(listed(homes), 2, cut), _afresh(listed(homes), 2, THOROUGH | cut)
-    named = {f"{n:,} {how}": m for how, pair in games.items() for n, m in zip((few, homes), pair, strict=True)}
-    named |= {f"{homes:,} listed, two workers": two, f"{homes:,} listed, two workers, thorough": slow}
-    rows = [[name, *measured.cells] for name, measured in named.items()]
-    print_table(["Homes", "Seconds", "Set-up", "Followers", "Leader", "Rounds", "MB", "Profit"], rows)
+    plays = {f"{n:,} {make.__name__}": (make(n), 1) for make in (listed, population) for n in (few, homes)}
+    plays[f"{homes:,} listed, two workers"] = listed(homes), 2
+    turns = [[_afresh(*game, cut) for game in plays.values()] for _ in range(repeats)]
+    runs = {name: sorted(each, key=lambda run: run.seconds) for name, *each in zip(plays, *turns, strict=True)}
+    runs[f"{homes:,} listed, two workers, thorough"] = [_afresh(listed(homes), 2, THOROUGH | cut)]
+    small, large, small_drawn, large_drawn, two, slow = medians = [each[len(each) // 2] for each in runs.values()]
+    spans = [f"{each[0].seconds:.1f} to {each[-1].seconds:.1f}" for each in runs.values()]
+    rows = [[name, span, *run.cells] for name, span, run in zip(runs, spans, medians, strict=True)]
+    print_table(["Homes", "Range", "Seconds", "Set-up", "Followers", "Leader", "Rounds", "MB", "Profit"], rows)
 
     json_seconds, json_bytes = _json_cost()
     print(
@@ -158,8 +158,8 @@ def main(homes: int = 1000, rounds: int | None = None) -> bool:
         f"The leader's part of a round: {1e3 * small.leader / small.rounds:.1f} ms with {few:,} homes, "
         f"{1e3 * large.leader / large.rounds:.1f} ms with {homes:,}.\n"
     )
-    growth = max(more.seconds / fewer.seconds for fewer, more in games.values())
-    memory = max(more.megabytes for _, more in games.values())
+    growth = max(large.seconds / small.seconds, large_drawn.seconds / small_drawn.seconds)
+    memory = max(large.megabytes, large_drawn.megabytes)
     gain, short = large.seconds / two.seconds, 1 - large.profit / slow.profit
     targets = [
         ("Time for ten times the homes", f"{growth:.1f}×", "at most 12×", growth <= 12),
@@ -176,4 +176,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--homes", type=int, default=1000)
     parser.add_argument("--rounds", type=int)
+    parser.add_argument("--repeats", type=int, default=3)
     sys.exit(not main(**vars(parser.parse_args())))
