@@ -37,14 +37,19 @@ class Search:
 
     def improve(self, restarts: int | None) -> None:
         first, failures = self.best, 0
-        tariff, rng = self._market.tariff, self._market.rng
         self._scan()
         while failures < (self._patience(first) if restarts is None else restarts):
-            best = self.best
-            prices = disturbed(tariff, best.prices, rng) if best else rng.uniform(tariff.min, tariff.max, tariff.shape)
-            gained = self.descend(prices, 10 ** rng.uniform(-0.25, 0.85), 2, whole=self._descent.misleads)
-            failures = 0 if gained else failures + 1
+            failures = 0 if self._restart() else failures + 1
             self._scan()
+
+    def _restart(self) -> bool:
+        """From a few disturbed prices. With no equilibrium yet, or a misleading one, it starts further away."""
+        tariff, rng, whole = self._market.tariff, self._market.rng, self._descent.misleads
+        if self.best and not whole:
+            return self.descend(disturbed(tariff, self.best.prices, rng), 10 ** rng.uniform(-0.25, 0.85), 2)
+        noise = 0.25 * rng.random() * (tariff.max - tariff.min) * rng.standard_normal(tariff.shape)
+        prices = self.best.prices if self.best else tariff.fixed
+        return self.descend(prices + noise, 10 ** rng.uniform(-1, 0.5), 2, whole)
 
     def _patience(self, first: Point | None) -> int:
         """How many restarts in a row may fail. A game with one better equilibrium tends to have more."""
