@@ -15,7 +15,7 @@ from stackgrid.market.verification import OPTIMAL_GAP
 from stackgrid.runs.loading import load_case
 from stackgrid.runs.terminal import print_table
 
-FIRST_SEED = 3000
+FIRST_SEED = 5000
 EXACT_SECONDS = 15.0
 STAGES = {"One descent": {"search": False}, "With the moves": {"restarts": 0}, "With restarts too, as by default": {}}
 

@@ -29,7 +29,7 @@ SIZES = {  # followers and steps
     "prosumers": ((3, 12), (5, 12), (3, 24), (5, 24)),
     "homes": ((2, 8), (4, 8), (2, 12)),
 }
-TUNING_SEEDS, REPORTING_SEEDS = (10, 11, 12), (2000, 2001, 2002)
+TUNING_SEEDS, REPORTING_SEEDS = (10, 11, 12), (4000, 4001, 4002)
 BASELINE_SECONDS = 40.0  # a baseline that is cut short counts with this time, which understates the ratios
 EXACT_SECONDS = 120.0
 

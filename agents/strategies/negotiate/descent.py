@@ -1,5 +1,6 @@
 """The penalty alternating direction method of Kleinert and Schmidt (2021), over the followers' answers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -58,15 +59,16 @@ class Descent:
         self._schedules.relax()
         tolerance, fixed_at, relaxed = _ROUGH, None, None
         floor = rival.value + 1e-7 * self.turnover if rival else -np.inf
+        known = [rival.prices] if rival and not whole else []  # from where the way is known to lead to the rival
         while weight < _HEAVIEST:
-            point = self._settle(prices, weight, tolerance)
+            point = self._settle(prices, weight, tolerance, known)
             if whole and tolerance > _FINE and point.value >= floor:
                 self._schedules.fix_binaries()
                 point, fixed_at = self._settle(point.prices, weight, tolerance), -np.inf
             prices = point.prices
             if floor == -np.inf and point.schedule.balanced:
                 self._market.estimate = point.value
-            if point.value < floor or (rival and not whole and self._same(prices, rival.prices)):
+            if point.value < floor or self._among(prices, known):
                 return None
             if point.regret > 10 * _FINE * self.turnover or not point.schedule.balanced:
                 weight *= growth
@@ -96,8 +98,8 @@ class Descent:
     def post(self, point: Point) -> None:
         self._market.post(self._market.tariff.nearest(point.prices), self._ledger.request(point.schedule.mix))
 
-    def _settle(self, prices: Array, weight: float, share: float) -> Point:
-        """Alternate the two steps until neither gains."""
+    def _settle(self, prices: Array, weight: float, share: float, known: Sequence[Array] = ()) -> Point:
+        """Alternate the two steps until neither gains, or the prices are `known`."""
         ledger, value, tolerance = self._ledger, -np.inf, max(share / (1 + weight), _FINE) * self.turnover
         while True:
             schedule, _ = self._schedules.solve(prices, weight, tolerance)
@@ -105,11 +107,11 @@ class Descent:
             prices, least_cost, _ = self._prices.solve(purchases, weight, tolerance)
             regret = ledger.hours * float((prices * purchases).sum()) + schedule.own_cost - least_cost
             value = least_cost - schedule.own_cost - schedule.supply_cost - weight * regret
-            if self._same(prices, before) or value <= gained_from + 10 * (1 + weight) * tolerance:
+            if self._among(prices, [before, *known]) or value <= gained_from + 10 * (1 + weight) * tolerance:
                 return Point(prices, schedule, regret, value)
 
-    def _same(self, prices: Array, others: Array) -> bool:
-        return bool(np.abs(prices - others).max() <= 1e-12 * self._market.tariff.highest)
+    def _among(self, prices: Array, others: Sequence[Array]) -> bool:
+        return any(np.abs(prices - other).max() <= 1e-12 * self._market.tariff.highest for other in others)
 
     def _post_now_and_then(self, point: Point) -> None:
         """Only a posted round can be committed if the loop is cut short, or if followers have rules of their own."""

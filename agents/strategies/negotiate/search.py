@@ -13,7 +13,7 @@ from stackgrid.arrays import Array
 
 _UNBEATABLE, _CLOSE = 1e-5, 0.015  # gaps to the bound, at which the search and the restarts are left out
 _MOVES_TRIED = 6  # for each zone
-_PATIENT, _BLIND, _HASTY = 80, 20, 2  # restarts in a row that may fail
+_PATIENT, _BLIND, _HASTY = 45, 20, 2  # restarts in a row that may fail
 _EFFORT, _MORE_EFFORT = 18_000, 80_000  # rounds × steps, after which the search is hasty
 
 
@@ -56,11 +56,11 @@ class Search:
         market, improved = self._market, self.best is None or self.best is not first
         if not improved and self._is_within(_CLOSE):
             return 0
-        rugged = improved or market.tariff.mean is not None  # a mean rule defeats local moves
-        spent = market.leader.rounds * market.horizon.steps > (_MORE_EFFORT if rugged else _EFFORT)
+        coupled = market.tariff.mean is not None  # a mean rule defeats local moves
+        spent = market.leader.rounds * market.horizon.steps > (_MORE_EFFORT if improved or coupled else _EFFORT)
         if spent or self._descent.misleads:  # in which case each restart takes several MILPs
             return _HASTY
-        return min(_PATIENT if self.best else _BLIND, 10 * market.horizon.steps)
+        return min(_PATIENT * (1 + coupled) if self.best else _BLIND, 10 * market.horizon.steps)
 
     def _scan(self) -> None:
         """Try the most promising neighbours, and then those of whatever prices have changed since."""

@@ -25,7 +25,7 @@ class Negotiate(LeaderStrategy):
     search: bool | None = None
     """Whether to look for better prices after the first descent. The default is yes, unless the game is large."""
     restarts: int | None = Field(default=None, ge=0)
-    """The search ends after this many restarts in a row without gain. The default is 0 to 80, by what it has found."""
+    """The search ends after this many restarts in a row without gain. The default is 0 to 90, by what it has found."""
     groups: int = Field(default=50, ge=1)
     """With more followers than this, the leader's LPs sum the answers of those who share a bus and a price."""
 
