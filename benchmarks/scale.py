@@ -31,7 +31,7 @@ from stackgrid.market.transports.pool import Pool
 from stackgrid.runs.terminal import print_table
 
 STEPS = 24
-THOROUGH: dict[str, Any] = {"growth": 1.2, "search": True, "restarts": 1}
+THOROUGH: dict[str, Any] = {"growth": 1.2, "search": True, "restarts": 1, "max_rounds": 1200}
 """Parameters of `negotiate` for the slow run that the default one is held against."""
 
 
