@@ -76,16 +76,20 @@ def solve_exact(case: Case, start: Outcome | None = None, time_limit: float | No
     return Equilibrium(result.status, bound, bound is not None, result.objective, prices_of(model, tariff), exchange)
 
 
+def device_steps(case: Case) -> int:
+    """The followers' devices × steps × scenarios."""
+    days = (len(f.devices) * prod(error.intervals for error in f.errors.values()) for f in case.followers.values())
+    return case.horizon.steps * sum(days)
+
+
 def _check_reach(case: Case) -> None:
-    size = 0
     for name, follower in case.followers.items():
         if not (strategy := strategy_of(follower)).optimises:
             raise OutOfReach(
                 f"{name} answers by a rule of its own ({strategy.label}), and the exact solver needs followers that "
                 "minimise their cost. Use the method iterative."
             )
-        size += len(follower.devices) * case.horizon.steps * prod(e.intervals for e in follower.errors.values())
-    if size > MOST_DEVICE_STEPS:
+    if (size := device_steps(case)) > MOST_DEVICE_STEPS:
         raise OutOfReach(
             f"The followers have {size:,} device steps (devices × steps × scenarios), and the exact solver takes "
             f"{MOST_DEVICE_STEPS:,}. Use the method iterative, or give identical followers a count."

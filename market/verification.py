@@ -1,15 +1,19 @@
 """How far an outcome is from the game's optimum, and whether any follower would rather do otherwise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from stackgrid.agents.planner import Planner
-from stackgrid.market.exact import Equilibrium, OutOfReach, solve_exact
+from stackgrid.market.bilevel.clock import Clock
+from stackgrid.market.crowding import plant
+from stackgrid.market.exact import Equilibrium, OutOfReach, device_steps, solve_exact
 from stackgrid.market.outcome import Outcome
 from stackgrid.scenarios.case import Case
 
 OPTIMAL_GAP = 1e-4
 TIME_LIMIT = 30.0
+_CROWD = 10  # followers; fewer leave the MILP all the time
+_MILP_WORTH_TRYING = 50_000  # device steps, or about 700 homes; more take the default time limit just to set up
 
 Verdict = Literal["optimal", "suboptimal", "bounded", "not_checked"]
 
@@ -34,10 +38,18 @@ def not_checked(reason: str) -> Verification:
 
 def find_optimum(case: Case, outcome: Outcome, time_limit: float | None) -> Equilibrium | str:
     """The exact solver's answer, from `outcome` as its start, or else why there is none."""
+    clock, profit = Clock(TIME_LIMIT if time_limit is None else time_limit), outcome.leader_profit
+    if profit is not None and len(case.followers) >= _CROWD and (tree := plant(case, clock)):
+        exact = Equilibrium("time_limit")
+        if device_steps(case) <= _MILP_WORTH_TRYING:
+            exact = solve_exact(case, outcome, clock.left / 2)
+        if exact.status != "time_limit":
+            return exact
+        tree.search(profit + OPTIMAL_GAP * abs(profit) / 2)
+        bound = min((each for each in (tree.bound, exact.upper_bound) if each is not None), default=None)
+        return replace(exact, upper_bound=bound, proven=bound is not None)
     try:
-        return solve_exact(
-            case, outcome if outcome.feasible else None, TIME_LIMIT if time_limit is None else time_limit
-        )
+        return solve_exact(case, outcome if outcome.feasible else None, clock.left)
     except OutOfReach as refusal:
         return f"The leader's profit was not checked against the optimum. {refusal}"
 

@@ -71,6 +71,14 @@ def span(matrix: Matrix, lower: Array, upper: Array) -> tuple[Array, Array]:
     return least, most
 
 
+def narrowed(lower: Array, upper: Array, places: Indices, factors: Array, *ends: Array) -> tuple[Array, Array]:
+    """Intersect the intervals at `places` with `factors` times the intervals between `ends`."""
+    lower, upper, (low, high) = lower.copy(), upper.copy(), (factors * end for end in ends)
+    np.maximum.at(lower, places, np.where(factors > 0, low, high))
+    np.minimum.at(upper, places, np.where(factors > 0, high, low))
+    return lower, np.where(np.isclose(lower, upper, rtol=ROUNDING, atol=0), lower, upper)
+
+
 def components(matrix: Matrix) -> tuple[Indices, Indices]:
     """Label the rows and the columns, so that no entry joins two labels. Every label is below the sum of both sizes."""
     rows, columns = matrix.shape

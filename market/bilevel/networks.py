@@ -13,8 +13,9 @@ from scipy.sparse.csgraph import connected_components
 from stackgrid.arrays import Array
 from stackgrid.market.bilevel.clock import Clock
 from stackgrid.market.bilevel.limits import PRECISE, Limits, program_of
-from stackgrid.market.bilevel.matrices import Matrix, row_counts
+from stackgrid.market.bilevel.matrices import Matrix, components, row_counts
 from stackgrid.market.bilevel.problem import Problem
+from stackgrid.program import Program
 from stackgrid.solver import Solver
 
 
@@ -40,6 +41,16 @@ def network_bounds(
         ends.append(solver.duals())
     least[rows], most[rows] = np.minimum(*ends), np.maximum(*ends)
     return least, most
+
+
+def has_substitutes(program: Program, priced: int) -> bool:
+    """Whether an LP's first columns all feed such a network, so that a higher cost on one never lowers another."""
+    by_column = program.matrix[row_counts(program.matrix) > 1].T.tocsr()  # the other rows are bounds
+    counts, turn = row_counts(by_column), _orientation(by_column)
+    if program.integer.any() or (counts > 2).any() or (counts[:priced] > 1).any() or not turn.all():
+        return False
+    supplies, blocks = (by_column @ turn > 0)[:priced], components(by_column)[0][:priced]
+    return not np.isin(blocks[supplies], blocks[~supplies]).any()
 
 
 def _orientation(by_column: Matrix) -> Array:

@@ -9,13 +9,13 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from stackgrid.arrays import Array, Indices
 from stackgrid.market.bilevel.matrices import (
     ROUNDING,
     column_counts,
     diagonal,
     entry_rows,
     fingerprints,
+    narrowed,
     row_counts,
     span,
 )
@@ -43,7 +43,7 @@ def _without_idle_rows(problem: Problem) -> Problem:
     single, empty = alone & (row_counts(followers.own) == 1), row_counts(followers.own) == 0
     entries = followers.own[single]
     ends = followers.row_lower[single], followers.row_upper[single]
-    lower, upper = _narrowed(leader.lower, leader.upper, entries.indices, 1 / entries.data, *ends)
+    lower, upper = narrowed(leader.lower, leader.upper, entries.indices, 1 / entries.data, *ends)
     leader = replace(
         leader,
         matrix=sparse.vstack([leader.matrix, followers.given[empty]], format="csr"),
@@ -94,16 +94,8 @@ def _with_ranges(problem: Problem) -> Problem:
     first: dict[bytes, int] = {}
     twin = np.array([first.setdefault(key, row) for row, key in enumerate(fingerprints(rows))], dtype=np.int32)
     ratio = leading[twin] / leading
-    lower, upper = _narrowed(
+    lower, upper = narrowed(
         followers.row_lower, followers.row_upper, twin, ratio, followers.row_lower, followers.row_upper
     )
     followers = replace(followers, row_lower=lower, row_upper=upper).with_rows(twin == np.arange(len(twin)))
     return replace(problem, followers=followers)
-
-
-def _narrowed(lower: Array, upper: Array, places: Indices, factors: Array, *ends: Array) -> tuple[Array, Array]:
-    """Intersect the intervals at `places` with `factors` times the intervals between `ends`."""
-    lower, upper, (low, high) = lower.copy(), upper.copy(), (factors * end for end in ends)
-    np.maximum.at(lower, places, np.where(factors > 0, low, high))
-    np.minimum.at(upper, places, np.where(factors > 0, high, low))
-    return lower, np.where(np.isclose(lower, upper, rtol=ROUNDING, atol=0), lower, upper)

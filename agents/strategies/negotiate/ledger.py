@@ -10,7 +10,7 @@ from stackgrid.arrays import Array
 
 Numbers = NDArray[np.intp]
 
-_MOST_ANSWERS, _FEWEST_ROUNDS = 30_000, 32
+_MOST_ANSWERS = 30_000
 
 
 @dataclass(frozen=True)
@@ -29,11 +29,11 @@ class Ledger:
     The ledger is searched after every LP, so the more followers there are, the fewer rounds it keeps.
     """
 
-    def __init__(self, market: Market) -> None:
+    def __init__(self, market: Market, fewest_rounds: int = 32) -> None:
         self._market, self.hours = market, market.horizon.step_hours
         leader, tariff = market.leader, market.tariff
         self.zone, self.bus, self.followers = tariff.zone_of, leader.bus_of, np.arange(len(leader.roster))
-        depth = max(_MOST_ANSWERS // len(self.followers), _FEWEST_ROUNDS)
+        depth = max(_MOST_ANSWERS // len(self.followers), fewest_rounds)
         self._exchange = np.empty((len(self.followers), depth, market.horizon.steps))
         self._own_cost = np.empty((len(self.followers), depth))
         self._places: dict[bytes, int] = {}

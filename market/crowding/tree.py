@@ -1,0 +1,109 @@
+"""Branch and bound on the prices. The box with the highest bound is split next, so the search can stop at any time."""
+
+from contextlib import suppress
+from heapq import heappop, heappush
+from itertools import count
+
+import numpy as np
+
+from stackgrid.agents.strategies.market import Stop
+from stackgrid.agents.strategies.negotiate.price_step import PriceStep
+from stackgrid.agents.strategies.negotiate.schedule_step import ScheduleStep
+from stackgrid.errors import StackgridError
+from stackgrid.market.bilevel.clock import Clock
+from stackgrid.market.crowding.cuts import Box, Cut, Reference
+from stackgrid.market.crowding.demand import Demand, Unfit
+from stackgrid.market.crowding.relaxation import TOLERANCE, Node, Relaxation
+from stackgrid.market.crowding.scout import Scout
+from stackgrid.market.crowding.sources import Sources
+from stackgrid.scenarios.case import Case
+
+_MOST_SPLITS = 100_000  # each keeps about 10 kB
+_SPLITS_A_ROUND = 8  # the other splits make do with the answers at hand
+_CLEAR = 0.05  # of the usual draw; a reference that finds a smaller overflow is used up
+_ROUGH = 1e-4
+
+
+def plant(case: Case, clock: Clock) -> "Tree | None":
+    """None where the bound does not apply, or finds no crowded step, or cannot be set up in time."""
+    with suppress(Stop, StackgridError):
+        return Tree(case, clock)
+    return None
+
+
+class Tree:
+    def __init__(self, case: Case, clock: Clock) -> None:
+        if case.leader.tariff is None or case.leader.tariff.scope != "uniform":
+            raise Unfit("The followers do not all face the same prices.")
+        self._clock, self._scout = clock, Scout(case, clock)
+        self._demand = demand = Demand(case, clock)
+        tariff, ledger, supply = demand.tariff, demand.ledger, demand.leader.supply
+        self._sources = Sources(supply, ledger.power)
+
+        tolerance = _ROUGH * ledger.money * case.horizon.steps
+        cost = ScheduleStep(demand.groups, supply, tariff.highest).solve(tariff.fixed, 0, tolerance)[0].marginal_cost
+        prices = PriceStep(demand.groups, tariff).solve(np.zeros(tariff.shape), 0, tolerance)[0][0]
+        dear = np.minimum(cost + tariff.highest * self._scout.band / 2, tariff.max)
+        self._room = self._sources.offer(ledger.hours * dear)
+        """What the leader can supply in each step before that turns much dearer, or costs more than it can earn."""
+        self._relaxation = Relaxation(demand, self._sources, cost / tariff.highest)
+        self._references: list[Reference] = []
+        root = self._relaxation.first(prices / tariff.highest)
+        if root is None or self._new_cut(root) is None:
+            raise Unfit("The followers crowd no step.")
+        self._numbers = count()
+        self._open = [(-root.bound, next(self._numbers), root)]
+
+    @property
+    def bound(self) -> float | None:
+        """No prices earn more. None where the leader can serve none."""
+        return -self._open[0][0] * self._demand.ledger.money if self._open else None
+
+    def search(self, enough: float = -np.inf, splits: int = _MOST_SPLITS) -> None:
+        """Lower the bound until it reaches `enough`, or the time is up, or no cut is broken where it is highest."""
+        with suppress(Stop, StackgridError):  # a failed solve leaves its box open
+            for turn in range(1, splits + 1):
+                if self.bound is None or self.bound <= enough or not self._clock.left or not self._split(turn):
+                    return
+
+    def _split(self, turn: int) -> bool:
+        node = self._open[0][-1]
+        prices, cut = node.point.prices, self._best_cut(node, _CLEAR)
+        if turn % _SPLITS_A_ROUND == 0:
+            self._demand.ask(
+                np.minimum(prices, cut.reference.prices) if cut and turn // _SPLITS_A_ROUND % 2 else prices
+            )
+        if cut is None and node.overrated < 100 * TOLERANCE and (cut := self._new_cut(node)) is None:
+            return False
+        boxes = _halves(node, cut) if cut and cut.hidden.sum() > cut.breach / 2 else [node.box]
+        children = [self._relaxation.solve(box, node.rows, [cut.reference] if cut else []) for box in boxes]
+        inherited = -heappop(self._open)[0]
+        for child in filter(None, children):
+            heappush(self._open, (-min(child.bound, inherited), next(self._numbers), child))
+        return True
+
+    def _best_cut(self, node: Node, clear: float) -> Cut | None:
+        """Of those that the node's point breaks clearly, the one that hides least for its breach."""
+
+        def is_broken(cut: Cut) -> bool:
+            discount = max((cut.reference.prices - node.point.prices).max(), self._scout.discount)
+            return bool(cut.breach > max(clear * discount, 2 * TOLERANCE))
+
+        cuts = filter(is_broken, self._relaxation.separate(node.box, node.point, self._references)[1])
+        return min(cuts, key=lambda cut: cut.hidden.sum() / cut.breach, default=None)
+
+    def _new_cut(self, node: Node) -> Cut | None:
+        room = np.maximum(self._room, self._sources.draw(node.point.given))
+        prices = self._scout.propose(node.point.prices, self._demand.ledger.power * room)
+        if prices is not None:
+            self._references.append(Reference(prices, self._demand.ask(prices)[1]))
+            self._demand.ask(np.minimum(prices, node.point.prices))
+        return self._best_cut(node, 0)
+
+
+def _halves(node: Node, cut: Cut) -> list[Box]:
+    """Split the step that hides most: at the discount's kink if that lies inside, and else near the node's price."""
+    step = int(cut.hidden.argmax())
+    low, high, kink = node.box.low[step], node.box.high[step], cut.reference.prices[step]
+    near = np.clip(node.point.prices[step], 0.8 * low + 0.2 * high, 0.2 * low + 0.8 * high)
+    return node.box.split(step, kink if low < kink < high else near)
