@@ -31,6 +31,16 @@ class Point:
     """`Σ V(p) − Σ c − g(x) − σ·regret`, which is the leader's profit where there is no regret."""
 
 
+@dataclass
+class _Path:
+    """One descent's weight on regret. It is given up below `floor`, and at `known` prices, which lead to a rival."""
+
+    weight: float
+    growth: float
+    floor: float
+    known: Sequence[Array]
+
+
 class Descent:
     def __init__(self, market: Market, groups: Groups) -> None:
         self._market, self._ledger = market, (ledger := groups.ledger)
@@ -57,35 +67,18 @@ class Descent:
         The leader's binaries are relaxed until the end or, with `whole`, chosen anew at every weight.
         """
         self._schedules.relax()
-        tolerance, fixed_at, relaxed = _ROUGH, None, None
         floor = rival.value + 1e-7 * self.turnover if rival else -np.inf
-        known = [rival.prices] if rival and not whole else []  # from where the way is known to lead to the rival
-        while weight < _HEAVIEST:
-            point = self._settle(prices, weight, tolerance, known)
-            if whole and tolerance > _FINE and point.value >= floor:
-                self._schedules.fix_binaries()
-                point, fixed_at = self._settle(point.prices, weight, tolerance), -np.inf
-            prices = point.prices
-            if floor == -np.inf and point.schedule.balanced:
-                self._market.estimate = point.value
-            if point.value < floor or self._among(prices, known):
-                return None
-            if point.regret > 10 * _FINE * self.turnover or not point.schedule.balanced:
-                weight *= growth
-                if floor == -np.inf:
-                    self._post_now_and_then(point)
-            elif tolerance > _FINE:
-                tolerance = _FINE
-            elif self._schedules.is_whole() and (fixed_at is None or point.value <= fixed_at + 1e-7 * self.turnover):
-                self.misleads |= relaxed is not None and relaxed - point.value > 2e-3 * abs(point.value)
-                return point
-            elif (key := prices.round(9).tobytes()) in self._made_whole and fixed_at is None:
-                return None  # an earlier descent has already paid for the MILP at these prices
-            else:
-                self._made_whole.add(key)
-                self._schedules.fix_binaries()
-                fixed_at, relaxed = point.value, point.value if fixed_at is None else relaxed
-        return None
+        path = _Path(weight, growth, floor, [rival.prices] if rival and not whole else [])
+        point = self._without_regret(prices, path, _ROUGH, whole)
+        point = point and self._without_regret(point.prices, path, _FINE)
+        if point is None or (not whole and self._schedules.is_whole()):
+            return point
+        if not whole and _key(point) in self._made_whole:
+            return None  # an earlier descent has already paid for the MILP at these prices
+        found = self._with_whole_binaries(point, path)
+        if found and not whole:
+            self.misleads |= point.value - found.value > 2e-3 * abs(found.value)
+        return found
 
     def drag(self, point: Point, zone: int, change: Array) -> Array:
         """`change` to a zone's prices, with those of its other prices that best keep the point's schedule."""
@@ -97,6 +90,34 @@ class Descent:
 
     def post(self, point: Point) -> None:
         self._market.post(self._market.tariff.nearest(point.prices), self._ledger.request(point.schedule.mix))
+
+    def _without_regret(self, prices: Array, path: _Path, share: float, whole: bool = False) -> Point | None:
+        while path.weight < _HEAVIEST:
+            point = self._settle(prices, path.weight, share, path.known)
+            if whole and point.value >= path.floor:
+                self._schedules.fix_binaries()
+                point = self._settle(point.prices, path.weight, share)
+            prices, unrivalled = point.prices, path.floor == -np.inf
+            if unrivalled and point.schedule.balanced:
+                self._market.estimate = point.value
+            if point.value < path.floor or self._among(prices, path.known):
+                return None
+            if point.regret <= 10 * _FINE * self.turnover and point.schedule.balanced:
+                return point
+            path.weight *= path.growth
+            if unrivalled:
+                self._post_now_and_then(point)
+        return None
+
+    def _with_whole_binaries(self, point: Point, path: _Path) -> Point | None:
+        """Fix the binaries and settle again, until they are whole and that gains nothing."""
+        while True:
+            self._made_whole.add(_key(point))
+            self._schedules.fix_binaries()
+            found = self._without_regret(point.prices, path, _FINE)
+            if found is None or (self._schedules.is_whole() and found.value <= point.value + 1e-7 * self.turnover):
+                return found
+            point = found
 
     def _settle(self, prices: Array, weight: float, share: float, known: Sequence[Array] = ()) -> Point:
         """Alternate the two steps until neither gains, or the prices are `known`."""
@@ -119,3 +140,7 @@ class Descent:
         waited = market.leader.rounds - (market.last.number if market.last else 0)
         if waited > _ROUNDS_BETWEEN_POSTS or not all(f.linear for f in market.leader.roster):
             self.post(point)
+
+
+def _key(point: Point) -> bytes:
+    return point.prices.round(9).tobytes()
