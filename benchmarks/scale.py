@@ -31,7 +31,7 @@ from stackgrid.market.transports.pool import Pool
 from stackgrid.runs.terminal import print_table
 
 STEPS = 24
-THOROUGH: dict[str, Any] = {"growth": 1.2, "search": True, "restarts": 1, "max_rounds": 1200}
+THOROUGH: dict[str, Any] = {"growth": 1.2, "search": True, "restarts": 1}
 """Parameters of `negotiate` for the slow run that the default one is held against."""
 
 
@@ -115,6 +115,14 @@ def _afresh(tables: Tables, workers: int, strategy: dict[str, Any]) -> Measured:
         return measured
 
 
+def _second_core(tables: Tables, strategy: dict[str, Any]) -> float:
+    """What the machine gains by playing two unrelated games at once. It is 2 where both cores are free."""
+    with closing(Pool(2, None)) as pool:
+        games = [pool.submit(lane, measure, tables, 1, strategy) for lane in range(2)]
+        together = max(unwrap(game.result()).seconds for game in games)
+    return float(2 * _afresh(tables, 1, strategy).seconds / together)
+
+
 def _json_cost(repeats: int = 2000) -> tuple[float, int]:
     """The leader's seconds, and the bytes, for one offer and its answer."""
     values = np.random.default_rng(0).random(STEPS)
@@ -140,7 +148,10 @@ def main(homes: int = 1000, rounds: int | None = None, repeats: int = 3) -> bool
     few, cut = homes // 10, {} if rounds is None else {"max_rounds": rounds}
     plays = {f"{n:,} {make.__name__}": (make(n), 1) for make in (listed, population) for n in (few, homes)}
     plays[f"{homes:,} listed, two workers"] = listed(homes), 2
-    turns = [[_afresh(*game, cut) for game in plays.values()] for _ in range(repeats)]
+    turns, ceilings = [], []
+    for _ in range(repeats):
+        turns.append([_afresh(*game, cut) for game in plays.values()])
+        ceilings.append(_second_core(listed(few), cut))
     runs = {name: sorted(each, key=lambda run: run.seconds) for name, *each in zip(plays, *turns, strict=True)}
     runs[f"{homes:,} listed, two workers, thorough"] = [_afresh(listed(homes), 2, THOROUGH | cut)]
     small, large, small_drawn, large_drawn, two, slow = medians = [each[len(each) // 2] for each in runs.values()]
@@ -157,6 +168,7 @@ def main(homes: int = 1000, rounds: int | None = None, repeats: int = 3) -> bool
         f"an offer and its answer as JSON {1e3 * json_seconds:.3f} ms and {json_bytes:,} bytes.\n"
         f"The leader's part of a round: {1e3 * small.leader / small.rounds:.1f} ms with {few:,} homes, "
         f"{1e3 * large.leader / large.rounds:.1f} ms with {homes:,}.\n"
+        f"Two unrelated games at once gain {min(ceilings):.2f}× to {max(ceilings):.2f}× on this machine.\n"
     )
     growth = max(large.seconds / small.seconds, large_drawn.seconds / small_drawn.seconds)
     memory = max(large.megabytes, large_drawn.megabytes)
