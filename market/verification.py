@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from stackgrid.agents.planner import Planner
 from stackgrid.market.bilevel.clock import Clock
-from stackgrid.market.crowding import plant
+from stackgrid.market.crowding import Tree, plant
 from stackgrid.market.exact import Equilibrium, OutOfReach, device_steps, solve_exact
 from stackgrid.market.outcome import Outcome
 from stackgrid.scenarios.case import Case
@@ -40,18 +40,22 @@ def find_optimum(case: Case, outcome: Outcome, time_limit: float | None) -> Equi
     """The exact solver's answer, from `outcome` as its start, or else why there is none."""
     clock, profit = Clock(TIME_LIMIT if time_limit is None else time_limit), outcome.leader_profit
     if profit is not None and len(case.followers) >= _CROWD and (tree := plant(case, clock)):
-        exact = Equilibrium("time_limit")
-        if device_steps(case) <= _MILP_WORTH_TRYING:
-            exact = solve_exact(case, outcome, clock.left / 2)
-        if exact.status != "time_limit":
-            return exact
-        tree.search(profit + OPTIMAL_GAP * abs(profit) / 2)
-        bound = min((each for each in (tree.bound, exact.upper_bound) if each is not None), default=None)
-        return replace(exact, upper_bound=bound, proven=bound is not None)
+        return _share_time(case, outcome, tree, clock, profit + OPTIMAL_GAP * abs(profit) / 2)
     try:
         return solve_exact(case, outcome if outcome.feasible else None, clock.left)
     except OutOfReach as refusal:
         return f"The leader's profit was not checked against the optimum. {refusal}"
+
+
+def _share_time(case: Case, outcome: Outcome, tree: Tree, clock: Clock, enough: float) -> Equilibrium:
+    """The MILP goes first, since only it finds better prices. Then the tree lowers the bound toward `enough`."""
+    small = device_steps(case) <= _MILP_WORTH_TRYING
+    exact = solve_exact(case, outcome, clock.left / 2) if small else Equilibrium("time_limit")
+    if exact.status != "time_limit":
+        return exact
+    tree.search(enough)
+    bound = min((each for each in (tree.bound, exact.upper_bound) if each is not None), default=None)
+    return replace(exact, upper_bound=bound, proven=bound is not None)
 
 
 def judge(case: Case, outcome: Outcome, optimum: Equilibrium | str) -> Verification:

@@ -2,7 +2,7 @@
 
 import json
 import statistics
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -11,7 +11,7 @@ import stackgrid
 from benchmarks.games import KINDS, random_game
 from stackgrid.agents.messages import Answer, Offer
 from stackgrid.agents.planner import Planner
-from stackgrid.agents.strategies.negotiate import ledger
+from stackgrid.agents.strategies.negotiate import ledger, strategy
 from stackgrid.market.central import solve_central
 from stackgrid.market.exact import solve_exact
 from stackgrid.market.game import Game
@@ -148,7 +148,7 @@ def test_a_ledger_that_forgets_old_rounds_ends_at_the_same_profit(monkeypatch):
     game = random_game("homes", 0, followers=6)
     remembered = negotiate(game, search=False)
     monkeypatch.setattr(ledger, "_MOST_ANSWERS", 0)
-    monkeypatch.setattr(ledger, "_FEWEST_ROUNDS", 4)
+    monkeypatch.setattr(strategy, "Ledger", partial(ledger.Ledger, fewest_rounds=4))
     forgotten = negotiate(game, search=False)
     assert forgotten.rounds > remembered.rounds
     assert forgotten.leader_profit == pytest.approx(remembered.leader_profit, rel=1e-3)

@@ -14,7 +14,7 @@ from stackgrid.market.crowding.sources import Sources
 from stackgrid.program import Program
 from stackgrid.solver import Solver, SolverError
 
-TOLERANCE = 1e-5
+TOLERANCE = 1e-5  # a cut that is broken by less is not added
 _PASSES, _FIRST_PASSES = 4, 300
 _ROWS_KEPT = 80
 

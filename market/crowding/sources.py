@@ -35,9 +35,8 @@ class Sources:
         factor = factors[step, place] / power
         lines = diagonal(factor) @ sparse.vstack([own.matrix, sparse.eye_array(len(own.cost))], format="csr")[place]
         limits = np.r_[own.row_lower, own.lower][place], np.r_[own.row_upper, own.upper][place]
-        lower, upper = narrowed(
-            *span(lines, *_column_ranges(own)), np.arange(len(step), dtype=np.int32), factor, *limits
-        )
+        reach = span(lines, *_column_ranges(own))
+        lower, upper = narrowed(*reach, np.arange(len(step), dtype=np.int32), factor, *limits)
         if (np.isinf(lower) & np.isinf(upper)).any():
             raise Unfit("The leader has a source with no limit either way.")
         moves = lower < upper

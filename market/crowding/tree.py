@@ -21,7 +21,7 @@ from stackgrid.scenarios.case import Case
 _MOST_SPLITS = 100_000  # each keeps about 10 kB
 _SPLITS_A_ROUND = 8  # the other splits make do with the answers at hand
 _CLEAR = 0.05  # of the usual draw; a reference that finds a smaller overflow is used up
-_ROUGH = 1e-4
+_ROUGH = 1e-4  # of the turnover, for the first LP's marginal cost and prices
 
 
 def plant(case: Case, clock: Clock) -> "Tree | None":
@@ -32,6 +32,8 @@ def plant(case: Case, clock: Clock) -> "Tree | None":
 
 
 class Tree:
+    """The open boxes of prices, which together hold every price that the leader can serve."""
+
     def __init__(self, case: Case, clock: Clock) -> None:
         if case.leader.tariff is None or case.leader.tariff.scope != "uniform":
             raise Unfit("The followers do not all face the same prices.")
@@ -69,10 +71,9 @@ class Tree:
     def _split(self, turn: int) -> bool:
         node = self._open[0][-1]
         prices, cut = node.point.prices, self._best_cut(node, _CLEAR)
-        if turn % _SPLITS_A_ROUND == 0:
-            self._demand.ask(
-                np.minimum(prices, cut.reference.prices) if cut and turn // _SPLITS_A_ROUND % 2 else prices
-            )
+        asked, waiting = divmod(turn, _SPLITS_A_ROUND)
+        if not waiting:  # the two prices at which the cuts need good answers take turns
+            self._demand.ask(np.minimum(prices, cut.reference.prices) if cut and asked % 2 else prices)
         if cut is None and node.overrated < 100 * TOLERANCE and (cut := self._new_cut(node)) is None:
             return False
         boxes = _halves(node, cut) if cut and cut.hidden.sum() > cut.breach / 2 else [node.box]
