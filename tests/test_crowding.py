@@ -175,7 +175,7 @@ def test_a_failed_solve_keeps_the_bound(monkeypatch):
 
 
 @pytest.mark.parametrize(("worth_trying", "exact_profit"), [(0, None), (1000, 60)])
-def test_a_run_is_verified_by_it_where_the_milp_is_not_tried(monkeypatch, worth_trying, exact_profit):
+def test_a_run_is_verified_with_or_without_the_milp(monkeypatch, worth_trying, exact_profit):
     monkeypatch.setattr(verification, "_MILP_WORTH_TRYING", worth_trying)
     result = stackgrid.run(two_hours(12))
     assert (result.outcome.leader_profit, result.outcome.upper_bound) == pytest.approx((60, 66))
