@@ -4,12 +4,14 @@ import numpy as np
 import pyomo.environ as pyo
 
 from stackgrid.agents.site import build_site
+from stackgrid.agents.tariff import TariffRule
 from stackgrid.arrays import Array
 from stackgrid.market.game import Game
-from stackgrid.market.joint import exchange_of, join
+from stackgrid.market.joint import exchange_of, join, roster_of
 from stackgrid.market.outcome import Outcome
 from stackgrid.market.ties.faces import optimal_face
 from stackgrid.program import Compiled
+from stackgrid.scenarios.case import Case
 from stackgrid.solver import Solver
 
 NUDGE = 1e-4  # of the highest price
@@ -18,6 +20,17 @@ NUDGE = 1e-4  # of the highest price
 def solve_fixed(game: Game) -> Outcome:
     prices = game.leader.tariff.fixed
     return game.commit(prices, best_ties(game, prices), "optimal")
+
+
+def rule_breach(case: Case) -> str | None:
+    """How the fixed prices break the tariff rule, if they do. The game's optimum is then no bound on their profit."""
+    tariff = TariffRule(case, roster_of(case))
+    if breach := tariff.breach(tariff.fixed):
+        return (
+            f"The fixed prices lie outside the tariff rule: {breach}. The game's optimum keeps the rule, "
+            "so the two are not compared. To compare them, change leader.tariff.fixed or widen the rule."
+        )
+    return None
 
 
 def best_ties(game: Game, prices: Array) -> Array | None:

@@ -7,7 +7,7 @@ from stackgrid.errors import InfeasibleError, listing
 from stackgrid.market.central import solve_central
 from stackgrid.market.direct import solve_direct
 from stackgrid.market.exact import Equilibrium, solve_exact
-from stackgrid.market.fixed import solve_fixed
+from stackgrid.market.fixed import rule_breach, solve_fixed
 from stackgrid.market.game import Game
 from stackgrid.market.loop import play
 from stackgrid.market.outcome import Outcome
@@ -76,6 +76,8 @@ def _verify(
     if outcome.unseen:
         lacking = f"The leader's case holds no true copy of the model of {listing(outcome.unseen, most=4)}."
         return outcome, not_checked(f"Neither the optimum nor the followers' answers could be checked. {lacking}")
+    if settings.method == "fixed" and outcome.feasible and (breach := rule_breach(case)):
+        return outcome, judge(case, outcome, breach) if settings.verify else not_checked(breach)
     if optimum is None:
         if not settings.verify or outcome.status == "interrupted":
             return outcome, not_checked("The run was interrupted." if settings.verify else "Verification was off.")

@@ -54,3 +54,25 @@ def test_a_bad_flag_exits_2(cli, flags, words):
     done = cli("run", "dso-hydrogen", *flags)
     assert (done.status, done.out) == (2, "")
     assert words in done.err
+
+
+@pytest.mark.parametrize(
+    ("rule", "flags", "profit", "words"),
+    [
+        ("fixed = 0.5", [], 8, "0.5 in step 1 is outside the tariff's 0.1 to 0.3"),
+        ("fixed = 0.5", ["--no-verify"], 8, "0.5 in step 1 is outside"),
+        ("fixed = [0.2, 0.05]", [], 0.5, "0.05 in step 2 is outside"),
+        ("fixed = [0.05, 0.55]", [], 4, "0.05 in step 1 is outside"),  # which earns just what the optimum does
+        ("fixed = 0.3, mean = 0.2", [], 4, "they average 0.3"),
+    ],
+)
+def test_fixed_prices_outside_the_rule_are_named_and_get_no_verdict(cli, tmp_path, rule, flags, profit, words):
+    (tmp_path / "shop.toml").write_text(
+        f"horizon.steps = 2\nleader.tariff = {{ min = 0.1, max = 0.3, {rule} }}\n"
+        'leader.devices.market = { type = "grid", price = 0.1 }\n'
+        'followers.shop.devices.demand = { type = "load", power = 10 }\n'
+    )
+    summary = cli("run", "shop.toml", "--method", "fixed", "--json", *flags).json
+    assert summary["leader_profit"] == pytest.approx(profit)
+    assert summary["verification"]["verdict"] == "not_checked"
+    assert f"lie outside the tariff rule: {words}" in summary["verification"]["reason"]
