@@ -68,7 +68,7 @@ def test_a_bad_flag_exits_2(cli, flags, words):
 )
 def test_fixed_prices_outside_the_rule_are_named_and_get_no_verdict(cli, tmp_path, rule, flags, profit, words):
     (tmp_path / "shop.toml").write_text(
-        f"horizon.steps = 2\nleader.tariff = {{ min = 0.1, max = 0.3, {rule} }}\n"
+        f"format = 1\nhorizon.steps = 2\nleader.tariff = {{ min = 0.1, max = 0.3, {rule} }}\n"
         'leader.devices.market = { type = "grid", price = 0.1 }\n'
         'followers.shop.devices.demand = { type = "load", power = 10 }\n'
     )
