@@ -10,6 +10,7 @@ from stackgrid import __version__
 from stackgrid.errors import StackgridError
 from stackgrid.runs.commands import agent, cases, compare, island, new, report, reproduce, run, series, stress, sweep
 from stackgrid.runs.terminal import err, out
+from stackgrid.streams import safe_streams
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
@@ -47,10 +48,16 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    with warnings.catch_warnings():
+    """Run a command and exit. A reader that leaves early, as `head` does, changes neither its work nor its status."""
+    with warnings.catch_warnings(), safe_streams() as output:
         warnings.showwarning = _show_warning
         try:
             app(arguments, prog_name="stackgrid")
         except StackgridError as error:
             err.print(f"Error: {error}", style="red")
             sys.exit(error.exit_status)
+        finally:
+            output.flush()
+            if output.fault:
+                err.print(f"Error: Standard output cannot be written: {output.fault.strerror}.", style="red")
+                sys.exit(StackgridError.exit_status)

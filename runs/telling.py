@@ -1,23 +1,67 @@
-"""A run's result, as the terminal shows it."""
+"""How a command ends: its result is saved, and then shown on the console."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from stackgrid.errors import InputError, StackgridError
 from stackgrid.runs.folder.placing import REPORT
-from stackgrid.runs.report.verdict import has_answer, outage_verdict, percent, remarks, status, tone, verdict
+from stackgrid.runs.report.verdict import (
+    has_answer,
+    known_optimum,
+    outage_verdict,
+    percent,
+    remarks,
+    status,
+    tone,
+    verdict,
+)
 from stackgrid.runs.sampled.showing import show_uncertainty
-from stackgrid.runs.terminal import err, figure, out, print_table
+from stackgrid.runs.terminal import err, figure, out, print_json, print_table
 
 if TYPE_CHECKING:
     from stackgrid.runs.result import Result
+    from stackgrid.runs.storable import Storable
 
 MOST_ROWS = 10
 _STYLES = {"good": "bold green", "open": "bold yellow", "bad": "bold red"}
 
 
-def name_report(folder: Path, as_json: bool = False) -> None:
-    """A command's last line."""
+def save_then_show(result: "Storable", save: Callable[[], Path], show: Callable[[], None], as_json: bool) -> None:
+    """Write the run folder, print the result, and name the report. A result that cannot be saved is still printed."""
+    try:
+        folder = save()
+    finally:
+        print_json(result.summary) if as_json else show()
     (err if as_json else out).print(f"Report: {folder / REPORT}")
+
+
+def conclude(result: "Storable", show: Callable[[], None], folder: Path | None, overwrite: bool, as_json: bool) -> None:
+    """`save_then_show` into `folder`. If that was taken during the run, a fresh one is used, and an error names it."""
+
+    def save() -> Path:
+        try:
+            return result.save(folder, overwrite=overwrite)
+        except InputError as error:
+            if folder is None:
+                raise
+            raise InputError(f"{error} This run was saved in {result.save()} instead.") from error
+
+    save_then_show(result, save, show, as_json)
+
+
+@contextmanager
+def keeping_partial(folder: Path | None, overwrite: bool, as_json: bool) -> Iterator[None]:
+    """Save what a study had done when it lost a follower, before the error is printed."""
+    try:
+        yield
+    except StackgridError as error:
+        if error.partial is not None:
+            kept = "The run was interrupted. Its folder keeps the rounds so far, and the transcript."
+            conclude(error.partial, partial(out.print, kept, style=_STYLES["bad"]), folder, overwrite, as_json)
+        raise
 
 
 def tell(result: "Result") -> None:
@@ -45,7 +89,7 @@ def _print_methods(summary: dict[str, Any]) -> None:
     rounds = f"{summary['rounds']:,}" if summary["strategy"] else "–"
     rows = [[name, status(summary), *money, rounds, f"{summary['seconds']:.1f}"]]
     best, bound = check["exact_profit"], check["upper_bound"]
-    solved = best is not None and bound is not None and bound - best <= 1e-4 * abs(bound) + 1e-9
+    solved = known_optimum(check) is not None
     proof = "proven" if check["proven"] else "not proven"
     if best is not None and summary["method"] != "exact":
         rows.append(["exact optimum" if solved else "exact solver", proof if solved else "best found", figure(best)])

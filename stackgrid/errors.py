@@ -11,6 +11,8 @@ class StackgridError(Exception):
     """A failure whose message is written for the user. The command line prints it and exits with `exit_status`."""
 
     exit_status = 1
+    partial: Any = None
+    """Where a follower in another process was lost in mid-game: the result so far, which can be saved."""
 
 
 class InputError(StackgridError, ValueError):

@@ -12,6 +12,7 @@ from contextlib import suppress
 from queue import SimpleQueue
 
 from stackgrid.market.transports.parcels import execute
+from stackgrid.streams import safe_streams
 
 # The pipe is taken first, so that whatever a plug-in or a solver prints goes to standard error.
 _START = f"import os; pipe = os.dup(1); os.dup2(2, 1); from {__name__} import serve; serve(pipe)"
@@ -65,7 +66,7 @@ def serve(pipe: int) -> None:
             os._exit(0)
 
     threading.Thread(target=listen, daemon=True).start()
-    with suppress(BrokenPipeError), os.fdopen(pipe, "wb") as results:
+    with safe_streams(), suppress(BrokenPipeError), os.fdopen(pipe, "wb") as results:
         while True:
             pickle.dump(execute(calls.get()), results)
             results.flush()

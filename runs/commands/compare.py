@@ -46,21 +46,19 @@ def compare(
     from stackgrid.runs.folder import check_free
     from stackgrid.runs.loading import load_case
     from stackgrid.runs.settings import Settings
-    from stackgrid.runs.telling import name_report
+    from stackgrid.runs.telling import conclude, keeping_partial
     from stackgrid.runs.watcher import watching
     from stackgrid.scenarios.casefile import parse_overrides, parse_value
 
     settings = Settings("iterative", not no_verify, time_limit, seed, workers, scheduler)
     check_free(out, overwrite)
-    with watching() as watcher:
+    with keeping_partial(out, overwrite, as_json), watching() as watcher:
         loaded = load_case(case, parse_overrides(overrides or []))
         comparison = compare_case(loaded, methods or [], list(map(parse_value, strategies or [])), settings, watcher)
-    if as_json:
-        print_json(comparison.summary)
-    else:
-        _tell(comparison)
     if comparison.runs:
-        name_report(comparison.save(out, overwrite=overwrite), as_json)
+        conclude(comparison, lambda: _tell(comparison), out, overwrite, as_json)
+    elif as_json:
+        print_json(comparison.summary)
     if comparison.interrupted:
         raise Exit(INTERRUPTED)
     if not any(result.outcome.feasible for result in comparison.runs.values()):
@@ -69,9 +67,9 @@ def compare(
 
 
 def _tell(comparison: "Comparison") -> None:
-    from stackgrid.runs.report.verdict import percent
+    from stackgrid.runs.report.verdict import percent, study_remarks
 
-    league, units = comparison.league, comparison.case.units
+    league, units, runs = comparison.league, comparison.case.units, comparison.summary["runs"]
     columns: dict[str, tuple[str, Any]] = {
         "status": ("Status", str),
         "verdict": ("Verdict", lambda verdict: "–" if verdict == "not_checked" else verdict),
@@ -91,18 +89,24 @@ def _tell(comparison: "Comparison") -> None:
         for (label, row), (_, missing) in zip(league.iterrows(), league.isna().iterrows(), strict=True)
     ]
     print_table([comparison.case.name, *(title for title, _ in columns.values())], rows, words=3)
-    terminal.print("\n".join(["", *notes, *_doubts(comparison)]))
+    terminal.print("\n".join(["", *notes, *_doubts(runs), *study_remarks(runs)]))
     for label, result in comparison.runs.items():
         if result.outcome.reason:
             terminal.print(f"{label}: {result.outcome.reason}")
 
 
-def _doubts(comparison: "Comparison") -> list[str]:
-    """What the gaps are measured against, where that is not the optimum."""
-    checks = [result.verification for result in comparison.runs.values() if result.outcome.leader_profit is not None]
-    if not checks or checks[-1].upper_bound is None:
-        return [check.reason for check in checks[-1:] if check.reason]
-    bound, best = checks[-1].upper_bound, checks[-1].exact_profit
-    if best is not None and bound - best <= 1e-4 * abs(bound) + 1e-9:
-        return [f"The optimal profit is {figure(best)}."]
-    return [f"The exact solver ran out of time, so gaps are to a bound: no profit exceeds {figure(bound)}."]
+def _doubts(runs: list[dict[str, Any]]) -> list[str]:
+    """What the gaps are measured against."""
+    from stackgrid.runs.report.verdict import known_optimum
+
+    bounded = [run["verification"] for run in runs if run["verification"]["gap"] is not None]
+    if not bounded:
+        return []
+    check = min(reversed(bounded), key=lambda check: check["upper_bound"])
+    bound, unproven = figure(check["upper_bound"]), "" if check["proven"] else " The bound is not proven."
+    if (best := known_optimum(check)) is None:
+        cause = check["reason"] or "The exact solver ran out of time."
+        return [f"{cause} So gaps are to a bound: no profit exceeds {bound}.{unproven}"]
+    if best < check["upper_bound"] and figure(best) != bound:
+        return [f"The optimal profit lies between {figure(best)} and {bound}.{unproven}"]
+    return [f"The optimal profit is {figure(best)}.{unproven}"]

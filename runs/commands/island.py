@@ -6,7 +6,7 @@ from typer import Argument, Option
 
 from stackgrid.errors import listing
 from stackgrid.runs.commands import options
-from stackgrid.runs.terminal import figure, out, print_json, print_table
+from stackgrid.runs.terminal import figure, out, print_table
 
 MOST_ROWS = 48
 
@@ -35,7 +35,7 @@ def island(
     """Replay an outage on a committed plan, hour by hour, and report what goes unserved."""
     from stackgrid.runs.folder import check_free
     from stackgrid.runs.island import study
-    from stackgrid.runs.telling import name_report
+    from stackgrid.runs.telling import conclude
     from stackgrid.runs.watcher import watching
     from stackgrid.scenarios.casefile import parse_overrides
 
@@ -44,11 +44,12 @@ def island(
     keys = {"set": parse_overrides(overrides or [])}
     with watching() as watcher:
         found = study(case, (at, hours, keep_grid, open_line or (), trip or (), drop or ()), solving | keys, watcher)
-    (print_json if as_json else _tell)(found.summary)
-    name_report(found.save(out, overwrite=overwrite), as_json)
+    conclude(found, lambda: _tell(found.summary), out, overwrite, as_json)
 
 
 def _tell(summary: dict[str, Any]) -> None:
+    from stackgrid.runs.report.verdict import clock, percent
+
     events, energy = summary["events"], f"{summary['units']['power']}h"
     worst, share = max(events, key=lambda event: event["unserved_energy"]), summary["survival"][-1]["share"]
     verdict = "all demand is served"
@@ -64,7 +65,7 @@ def _tell(summary: dict[str, Any]) -> None:
     header = ["Start", "Covered mostly by", f"Unserved ({energy})", "Hours survived"]
     rows = [
         [
-            _clock(event["start"]),
+            clock(event["start"]),
             max(event["covered_by"], key=event["covered_by"].get, default="–")
             if event["converged"]
             else "no power flow",
@@ -84,7 +85,7 @@ def _tell(summary: dict[str, Any]) -> None:
                 out.print(f"{title}, in {energy}: {listing(f'{n} ({figure(e)})' for n, e in worst[key].items())}.")
     elif len(summary["survival"]) > 1:
         shares = {point["share"]: point["hours"] for point in summary["survival"] if point["share"]}
-        out.print(f"Survived: {listing(f'{s:.0%} for {h:g} h' for s, h in shares.items()) or 'none'}.")
+        out.print(f"Survived: {listing(f'{percent(s)} for {h:g} h' for s, h in shares.items()) or 'none'}.")
     if after := max(event["unserved_after"] for event in events):
         out.print(f"Up to {figure(after)} {energy} more go unserved after the event.")
 
@@ -96,11 +97,6 @@ def _faults(event: dict[str, Any]) -> str:
         if event[key]
     ]
     return ", ".join(["without the grid"] * event["grid_lost"] + [f"with {listing(others)}"] * bool(others))
-
-
-def _clock(hour: float) -> str:
-    day, minutes = divmod(round(hour * 60), 24 * 60)
-    return f"day {day + 1} " * bool(day) + "{:02}:{:02}".format(*divmod(minutes, 60))
 
 
 def _formatted(value: float | None, form: str) -> str:

@@ -2,9 +2,8 @@
 
 from typer import Exit
 
-from stackgrid.errors import InfeasibleError, InputError
+from stackgrid.errors import InfeasibleError
 from stackgrid.runs.commands import options
-from stackgrid.runs.terminal import print_json
 
 INTERRUPTED = 130  # as a shell reports Ctrl-C
 
@@ -29,25 +28,16 @@ def run(
     from stackgrid.runs.loading import load_case
     from stackgrid.runs.run import run_case, with_strategy
     from stackgrid.runs.settings import Settings
-    from stackgrid.runs.telling import name_report, tell
+    from stackgrid.runs.telling import conclude, keeping_partial, tell
     from stackgrid.runs.watcher import watching
     from stackgrid.scenarios.casefile import parse_overrides
 
     settings = Settings(method, not no_verify, time_limit, seed, workers, scheduler, broker)
     check_free(out, overwrite)
-    with watching() as watcher:
+    with keeping_partial(out, overwrite, as_json), watching() as watcher:
         loaded = load_case(case, with_strategy(parse_overrides(overrides or []), leader_strategy))
         result = run_case(loaded, settings, watcher)
-    if as_json:
-        print_json(result.summary)
-    else:
-        tell(result)
-    try:
-        name_report(result.save(out, overwrite=overwrite), as_json)
-    except InputError as error:
-        if out is None:
-            raise
-        raise InputError(f"{error} This run was saved in {result.save()} instead.") from error
+    conclude(result, lambda: tell(result), out, overwrite, as_json)
     if result.outcome.status == "interrupted":
         raise Exit(INTERRUPTED)
     if not result.outcome.feasible:

@@ -5,7 +5,6 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from stackgrid.runs.commands import options
-from stackgrid.runs.terminal import print_json
 
 
 def stress(
@@ -26,15 +25,14 @@ def stress(
     from stackgrid.runs.run import with_strategy
     from stackgrid.runs.sampled.showing import show_stress
     from stackgrid.runs.stress import stress_case
-    from stackgrid.runs.telling import name_report
+    from stackgrid.runs.telling import conclude, keeping_partial
     from stackgrid.runs.watcher import watching
     from stackgrid.scenarios.casefile import parse_overrides
 
     check_free(out, overwrite)
     keys = with_strategy(parse_overrides(overrides or []), leader_strategy)
-    with watching() as watcher:
+    with keeping_partial(out, overwrite, as_json), watching() as watcher:
         result = stress_case(case, samples, hours, seed, method, keys, workers, watcher)
-    (print_json if as_json else show_stress)(result.summary)
-    name_report(result.save(out, overwrite=overwrite), as_json)
+    conclude(result, lambda: show_stress(result.summary), out, overwrite, as_json)
     if result.summary["status"] == "interrupted":
         raise Exit(130)

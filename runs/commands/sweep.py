@@ -36,7 +36,7 @@ def sweep(
     from stackgrid.runs.run import with_strategy
     from stackgrid.runs.settings import Settings
     from stackgrid.runs.sweep import run_points
-    from stackgrid.runs.telling import name_report
+    from stackgrid.runs.telling import save_then_show
     from stackgrid.runs.watcher import watching
     from stackgrid.scenarios.casefile import parse_overrides
 
@@ -47,11 +47,7 @@ def sweep(
         journal = Journal(points[0].case.name, [point.key for point in points], out, overwrite)
         swept = run_points(points, settings, watcher, journal)
     summary = swept.summary
-    if as_json:
-        terminal.print_json(summary)
-    else:
-        _tell(summary, swept.case.units.currency)
-    name_report(journal.close(swept), as_json)
+    save_then_show(swept, lambda: journal.close(swept), lambda: _tell(summary, swept.case.units.currency), as_json)
     if summary["status"] == "interrupted":
         again = "the same command, without --overwrite," if overwrite else "the same command"
         terminal.err.print(f"Interrupted after {len(swept.results)} of {len(points)} points. Run {again} to resume.")
@@ -77,6 +73,8 @@ def parse_vary(flags: Iterable[str]) -> dict[str, list[Any]]:
 
 
 def _tell(summary: dict[str, Any], currency: str) -> None:
+    from stackgrid.runs.report.verdict import study_remarks
+
     runs = summary["runs"]
     priced = any(run["leader_profit"] is not None for run in runs)
     checked = any(run["verification"]["verdict"] != "not_checked" for run in runs)
@@ -90,6 +88,8 @@ def _tell(summary: dict[str, Any], currency: str) -> None:
         for run in runs
     ]
     terminal.print_table([*words, *(f"{title} ({currency})" for title in money.values()), "Seconds"], rows, len(words))
+    for remark in study_remarks(runs):
+        terminal.out.print(f"\n{remark}")
     unanswered = [run for run in runs if run.get("reason")]
     for run in unanswered[:3]:
         where = ", ".join(f"{key} = {value!s:.40}" for key, value in run["set"].items())

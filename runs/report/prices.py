@@ -7,6 +7,7 @@ import pandas as pd
 
 from stackgrid.runs.report import style
 from stackgrid.runs.report.parts import Panel
+from stackgrid.runs.report.verdict import known_optimum
 from stackgrid.runs.report.view import View
 
 MOST_LINES = 6
@@ -105,7 +106,7 @@ def progress(view: View) -> Panel | None:
 def exact_levels(check: dict[str, Any]) -> dict[str, float]:
     """What the exact solver knows of the optimum."""
     best, bound = check["exact_profit"], check["upper_bound"]
-    if best is not None and bound is not None and bound - best <= 1e-4 * abs(bound) + 1e-9:
+    if known_optimum(check) is not None:
         return {"Exact optimum": best}
     return {name: value for name, value in (("Exact solver's best", best), ("Upper bound", bound)) if value is not None}
 

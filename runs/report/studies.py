@@ -10,7 +10,7 @@ from stackgrid.runs.report import style
 from stackgrid.runs.report.parts import MOST_ROWS, Listing, Panel, Report, Section, Tile, cut_short
 from stackgrid.runs.report.prices import MOST_LINES, wholesale_lines
 from stackgrid.runs.report.scenarios import mean_tariff
-from stackgrid.runs.report.verdict import has_answer, percent, status
+from stackgrid.runs.report.verdict import has_answer, percent, status, study_remarks
 from stackgrid.runs.report.view import View
 from stackgrid.runs.terminal import figure
 
@@ -32,6 +32,7 @@ def study_report(
             tiles.append(Tile(f"{word.title()} {MONEY[key].lower().split()[-1]}", figure(best), view.currency))
     failed = [(name, run) for name, run in zip(names, runs, strict=True) if not has_answer(run)]
     remarks = clauses[1:] + [f"No answer {at} {name}. {run.get('reason', '')}" for name, run in failed[:3]]
+    remarks += study_remarks(runs)
     if view.summary.get("status") == "interrupted":
         remarks.append("The study was interrupted. These are the runs that it finished.")
     optimal = sum(run["verification"]["verdict"] == "optimal" for run in runs)

@@ -1,6 +1,7 @@
 """A run's summary in plain sentences, for the terminal and the report alike."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from stackgrid.runs.terminal import figure
@@ -13,11 +14,46 @@ _ENDINGS = {
     "time_limit": "The loop reached its time limit before it had converged.",
     "interrupted": "The loop was interrupted before it had converged.",
 }
+_TOLERANCE = 1e-4  # the largest gap of an `optimal` verdict
+_TARIFF_SHAPES = {
+    "flat": "one price for all steps",
+    "time-of-use": "one peak and one off-peak price",
+    "cost-plus": "one markup on the wholesale price",
+}
 
 
 def percent(share: float) -> str:
     value = 100 * share
     return f"{value:,.0f}%" if abs(value) >= 99.95 or abs(value) < 1e-6 else f"{value:.{3 if value >= 1 else 2}g}%"
+
+
+def _percent_above(share: float) -> str:
+    """`share` rounded up to the digits that `percent` shows, so that "at most" stays true."""
+    if share <= 0:
+        return percent(0)
+    unit = min(10.0 ** (math.floor(math.log10(share)) - (2 if share >= 0.01 else 1)), 0.01)
+    return percent(math.ceil(round(share / unit, 6)) * unit)
+
+
+def known_optimum(check: Summary) -> float | None:
+    """The exact solver's profit where it meets the upper bound, within the tolerance."""
+    best, bound = check["exact_profit"], check["upper_bound"]
+    return best if best is not None and bound is not None and bound - best <= _TOLERANCE * abs(bound) + 1e-9 else None
+
+
+def _only_within_tolerance(summary: Summary) -> bool:
+    """Whether the verdict is `optimal`, though the printed gap or bound leaves room for a higher profit."""
+    check, profit = summary["verification"], summary["leader_profit"]
+    if check["verdict"] != "optimal":
+        return False
+    bound = check["upper_bound"]
+    return round(check["gap"], 6) > 0 or (bound > profit and figure(bound) != figure(profit))
+
+
+def _restricted(summary: Summary) -> bool:
+    """Whether the outcome falls short of an optimum that its strategy's shape of tariff may not be able to reach."""
+    short = summary["verification"]["verdict"] in ("suboptimal", "bounded")
+    return short and summary.get("strategy") in _TARIFF_SHAPES
 
 
 def has_answer(summary: Summary) -> bool:
@@ -60,21 +96,29 @@ def verdict(summary: Summary) -> str:
         return f"The best plan found in time costs {cost} in all. A cheaper one may exist."
     profit = summary["leader_profit"]
     earns = f"leader {'loses' if round(profit, 9) < 0 else 'earns'} {money(abs(profit))}{mean}"
+    best, bound = check["exact_profit"], check["upper_bound"]
+    against = " against prices that may change in every step" * _restricted(summary)
     match check["verdict"]:
+        case "optimal" if _only_within_tolerance(summary):
+            within = f"within {percent(_TOLERANCE)} of"
+            if check["proven"]:
+                most = f"the optimum is at most {money(bound)}"
+                return f"The outcome is proven {within} the optimum: the {earns}, and {most}."
+            return f"The outcome is {within} the exact solver's unproven bound of {money(bound)}: the {earns}."
         case "optimal" if check["proven"]:
             return f"The outcome is proven optimal: the {earns}, and no allowed prices do better."
         case "optimal":
             return f"The outcome is optimal: the {earns}, which meets the exact solver's unproven bound."
-        case "suboptimal" if check["exact_profit"] is not None:
-            best = check["exact_profit"]
+        case "suboptimal" if best is not None and best > profit:
             return (
-                f"The outcome is suboptimal: the {earns}, which is {money(best - profit)} short of "
+                f"The outcome is suboptimal{against}: the {earns}, which is {money(best - profit)} short of "
                 f"the exact solver's profit of {money(best)}."
             )
         case "suboptimal" | "bounded":
+            limit = "the optimum, which cannot exceed" if check["proven"] else "the exact solver's unproven bound of"
             return (
-                f"The outcome is {check['verdict']}: the {earns}, at most {percent(check['gap'])} short of "
-                f"the optimum, which cannot exceed {money(check['upper_bound'])}."
+                f"The outcome is {check['verdict']}{against}: the {earns}, "
+                f"at most {_percent_above(check['gap'])} short of {limit} {money(bound)}."
             )
     return f"The {earns}. This was not checked against the optimum."
 
@@ -85,6 +129,8 @@ def remarks(summary: Summary) -> list[str]:
     if has_answer(summary):
         if summary["method"] == "iterative":
             found.append(_ENDINGS.get(summary["status"]))
+        if _restricted(summary):
+            found.append(_compared_with(summary["strategy"]))
         if check["verdict"] == "bounded" and not check.get("reason"):  # with a reason, it declined the game
             found.append("The exact solver ran out of time. A higher --time-limit may close the gap.")
         if summary["leader_profit"] is not None:
@@ -94,6 +140,23 @@ def remarks(summary: Summary) -> list[str]:
         if "ties" in summary:
             found.append(_ties(summary))
     return [sentence for sentence in found if sentence]
+
+
+def study_remarks(runs: Sequence[Summary]) -> list[str]:
+    """What the verdicts in a table of runs mean, where the one word could mislead."""
+    found = [_compared_with(strategy) for strategy in dict.fromkeys(r["strategy"] for r in runs if _restricted(r))]
+    if any(map(_only_within_tolerance, runs)):
+        found.append(f"The verdict optimal means within {percent(_TOLERANCE)} of the optimum.")
+    checks = [run["verification"] for run in runs if run["leader_profit"] is not None]
+    unchecked = [check["reason"] for check in checks if check["verdict"] == "not_checked" and check["reason"]]
+    return found + list(dict.fromkeys(unchecked))[:2]
+
+
+def _compared_with(strategy: str) -> str:
+    return (
+        f"The strategy {strategy} posts {_TARIFF_SHAPES[strategy]}. It is compared with the best tariff that the rule "
+        f"allows, which may have a different price in every step, and not with the best {strategy} tariff."
+    )
 
 
 def _ties(summary: Summary) -> str | None:

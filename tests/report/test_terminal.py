@@ -9,7 +9,7 @@ import tomli_w
 
 import stackgrid
 from stackgrid.market.outcome import Outcome
-from stackgrid.runs.report.verdict import remarks, tone, verdict
+from stackgrid.runs.report.verdict import remarks, study_remarks, tone, verdict
 from stackgrid.runs.weighting import weighted
 from tests.report.village import village
 
@@ -144,3 +144,46 @@ def test_a_full_lossy_battery_under_a_negative_price_is_named_with_its_hours(rec
 def test_more_time_is_advised_only_where_time_ran_out(reason, said):
     summary = {"method": "iterative", "status": "converged", "leader_profit": 1.0, "total_cost": 1.0}
     assert remarks(summary | {"verification": {"verdict": "bounded", "reason": reason}}) == [said]
+
+
+def judged(made, profit, bound, strategy="negotiate", **check):
+    """A run's summary with this profit, beside an exact solver that found `bound`."""
+    summary = made("run").summary
+    check = {"exact_profit": bound, "upper_bound": bound, "gap": (bound - profit) / abs(bound)} | check
+    return summary | {"leader_profit": profit, "strategy": strategy, "verification": summary["verification"] | check}
+
+
+@pytest.mark.parametrize(("profit", "bound"), [(6424.58, 6425.08), (10, 10.0005), (1e9, 1e9 + 1), (-6425.08, -6424.58)])
+def test_a_profit_just_below_the_optimum_is_not_called_the_best(made, profit, bound):
+    summary = judged(made, profit, bound)
+    assert "within 0.01% of the optimum" in verdict(summary)
+    assert f"at most {bound:,.2f} USD" in verdict(summary)
+    assert "do better" not in verdict(summary)
+    assert study_remarks([summary]) == ["The verdict optimal means within 0.01% of the optimum."]
+    assert study_remarks([judged(made, bound, bound)]) == []
+
+
+@pytest.mark.parametrize(("profit", "said"), [(99.656, "0.35%"), (87.66, "12.4%"), (80, "20%"), (-20.2, "121%")])
+def test_at_most_is_rounded_up(made, profit, said):
+    assert f"at most {said} short" in verdict(judged(made, profit, 100, verdict="bounded"))
+
+
+def test_an_unproven_bound_is_never_stated_as_a_fact(made):
+    for check in ({"verdict": "bounded"}, {"verdict": "optimal"}):
+        assert "unproven bound" in verdict(judged(made, 99.995, 100, proven=False, **check))
+
+
+@pytest.mark.parametrize("command", [["run"], ["compare"], ["sweep", "--vary", "leader.tariff.max=0.4"]], ids=str)
+def test_a_flat_tariff_is_told_what_it_is_compared_with(cli, command):
+    Path("village.toml").write_text(tomli_w.dumps(village(network=False)))
+    flags = ["--leader-strategy", "flat", "--set", "followers.farm.devices.demand.power=[40, 6, 12, 8]"]
+    flags += ["--set", "leader.tariff.mean=0.2"]
+    said = cli(command[0], "village.toml", *command[1:], *flags, "--out", "run").out
+    for text in (said, Path("run/report.html").read_text(encoding="utf-8")):
+        assert "suboptimal" in text
+        assert "a different price in every step, and not with the best flat tariff" in text
+
+
+def test_only_a_strategy_with_a_shape_of_tariff_gets_that_remark(made):
+    assert "in every step" in verdict(judged(made, 90, 100, "time-of-use", verdict="suboptimal"))
+    assert "in every step" not in verdict(judged(made, 90, 100, "best-response", verdict="suboptimal"))
