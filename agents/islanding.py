@@ -5,15 +5,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 
 from stackgrid.agents.balance import add_balance
-from stackgrid.agents.devices.battery import Battery
-from stackgrid.agents.devices.converter import Converter
-from stackgrid.agents.devices.ev import ElectricVehicle
-from stackgrid.agents.devices.grid import Grid
-from stackgrid.agents.devices.hydrogen import Hydrogen
-from stackgrid.agents.devices.load import LoadReduction
+from stackgrid.agents.devices.behaviour import Behaviour
 from stackgrid.agents.portfolio import add_device
 from stackgrid.arrays import Array
 from stackgrid.scenarios.case import Case
@@ -26,9 +20,11 @@ RESERVE_HOURS = 1.0
 def add_islanding_reserve(plan: pyo.Block, case: Case, reactive: Mapping[str, Array]) -> None:
     """Add `plan.islanded[start]`: the same devices, entered in their planned state, serving the same draw."""
     horizon, margin = case.horizon, case.leader.reserve_margin
-    loads = [name for name, device in case.leader.devices.items() if _is_demand(device, plan.device[name])]
-    devices = {name: d for name, d in case.leader.devices.items() if not isinstance(d, Grid) and name not in loads}
-    sources = {case.bus_of(device) for device in devices.values() if not isinstance(device, LoadReduction)}
+    kept = {name: Behaviour(device, horizon, True, name) for name, device in case.leader.devices.items()}
+    kept = {name: behaviour for name, behaviour in kept.items() if not behaviour.traits.lost_with_grid}
+    loads = [name for name, behaviour in kept.items() if behaviour.demand]
+    devices = {name: behaviour.device for name, behaviour in kept.items() if name not in loads}
+    sources = {case.bus_of(device) for name, device in devices.items() if not kept[name].traits.reduces_demand}
     sources |= {converter.to_bus for converter in converters_of(devices).values()}
     length = min(math.ceil(RESERVE_HOURS / horizon.step_hours - 1e-9), horizon.steps)
     hours = min(horizon.step_hours, RESERVE_HOURS)
@@ -46,14 +42,6 @@ def add_islanding_reserve(plan: pyo.Block, case: Case, reactive: Mapping[str, Ar
         injections |= {name: {t: (1 + margin) * plan.device[name].injection[t] for t in steps} for name in loads}
         draw = {(bus, t): (1 + margin) * plan.draw[bus, t] for bus in plan.buses for t in steps}
         add_balance(block, case, steps, injections, draw, reactive, sources)
-
-
-def _is_demand(device: Device, planned: pyo.Block) -> bool:
-    """Whether what it went without would be unserved: a car, or whatever can only draw. A store may charge less."""
-    if isinstance(device, Grid | Battery | Hydrogen | Converter):
-        return isinstance(device, ElectricVehicle)
-    highest = (compute_bounds_on_expr(power)[1] for power in planned.injection.values())
-    return all(power is not None and power <= 0 for power in highest)
 
 
 def _add_held(block: pyo.Block, device: Device, window: Window, planned: pyo.Block) -> None:

@@ -6,18 +6,18 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.core.expr import EqualityExpression
 
-from stackgrid.agents.devices.reserve import DIRECTIONS, Forecast, ReserveSource
+from stackgrid.agents.devices.reserve import DIRECTIONS
 from stackgrid.agents.messages import Introduction
 from stackgrid.arrays import Array
 from stackgrid.errors import InputError
 from stackgrid.scenarios.case import Case, Follower
-from stackgrid.scenarios.device import Device, Window
+from stackgrid.scenarios.device import Device, Window, traits_of
 from stackgrid.scenarios.horizon import Horizon
 
 
 def reserve_need(devices: Iterable[Device]) -> dict[str, Array] | None:
     """The `up` and `down` reserve that covers the errors of all these devices at once. None if they have none."""
-    needs = [device.reserve_need() for device in devices if isinstance(device, Forecast) and device.max_error]
+    needs = [need for device in devices if (need := traits_of(device).reserve_need)]
     return {way: sum((need[way] for need in needs[1:]), needs[0][way]) for way in DIRECTIONS} if needs else None
 
 
@@ -73,9 +73,23 @@ def add_operating_reserve(
 
 
 def _hold(block: pyo.Block, devices: Mapping[str, Device], window: Window, way: str) -> dict[str, Any]:
-    sources = {name: device for name, device in devices.items() if isinstance(device, ReserveSource)}
-    held = {name: device.hold_reserve(block.device[name], window, way) for name, device in sources.items()}
-    return {name: reserve for name, reserve in held.items() if reserve is not None}
+    """Each device's `up_reserve[t]`, or its like for `down`, which this adds to its block with its limits and cost."""
+    held = {}
+    for name, device in devices.items():
+        traits, own = traits_of(device), block.device[name]
+        if way not in traits.reserve_cost:
+            continue
+        assert traits.reserve_room
+        held[name] = reserve = pyo.Var(window.steps, bounds=(0, None))
+        own.add_component(f"{way}_reserve", reserve)
+        own.add_component(f"max_{way}_reserve", limits := pyo.Constraint(pyo.Any))
+        if not hasattr(own, "cost"):
+            own.cost = pyo.Expression(window.steps, initialize=0)
+        for t in window.steps:
+            own.cost[t] += window.hours * traits.reserve_cost[way][t] * reserve[t]
+            for key, limit in traits.reserve_room(own, t)[way].items():
+                limits[key, t] = reserve[t] <= limit
+    return held
 
 
 def _offered(roster: Sequence[Introduction], sites: Mapping[str, pyo.Block], way: str) -> dict[str, Any]:

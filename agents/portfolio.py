@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 
 from stackgrid.arrays import Array
 from stackgrid.errors import InputError
-from stackgrid.scenarios.device import Device, Window
+from stackgrid.scenarios.device import ELECTRICITY, Device, Port, Window, ports_of
 from stackgrid.scenarios.plugins import blaming
 
 Dispatch = dict[str, dict[str, Array]]
@@ -26,7 +26,13 @@ def add_device(block: pyo.Block, device: Device, window: Window) -> None:
     who = f"The device {block.index()} ({type(device).__name__})"
     with blaming(who, type(device).__module__):
         device.build(block, window)
-    for name in ("injection", "cost") if hasattr(block, "cost") else ("injection",):
+    ports = list(ports_of(device))
+    if ports not in ([Port()], [Port(), Port("to_injection", ELECTRICITY, ports[-1].bus or "")]):
+        raise InputError(
+            f"{who} has ports that no balance takes in. "
+            "Give Port(), and for a second bus also Port('to_injection', bus=NAME)."
+        )
+    for name in [port.power for port in ports] + ["cost"] * hasattr(block, "cost"):
         part = getattr(block, name, None)
         if not isinstance(part, pyo.Var | pyo.Expression) or set(part.keys()) != set(window.steps):
             raise InputError(f"{who} must define block.{name} as a Var or an Expression over window.steps.")

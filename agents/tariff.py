@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stackgrid.agents.devices.grid import Grid
 from stackgrid.agents.messages import Introduction
 from stackgrid.arrays import Array
 from stackgrid.scenarios.case import Case
+from stackgrid.scenarios.device import traits_of
 
 TOLERANCE = 1e-7  # of the highest price
 
@@ -29,7 +29,7 @@ class TariffRule:
         self.min, self.max = tariff.min, tariff.max
         self.mean = None if tariff.mean is None else float(tariff.mean.mean())
         """What each zone's prices must average, if anything."""
-        grids = [device.price for device in case.leader.devices.values() if isinstance(device, Grid)]
+        grids = [price for d in case.leader.devices.values() if (price := traits_of(d).wholesale_price) is not None]
         self.wholesale = grids[0] if grids else (self.min + self.max) / 2
         """The price of the leader's first grid, or without one the middle of the band."""
         self.highest = float(max(np.abs(self.min).max(), np.abs(self.max).max())) or 1.0

@@ -4,10 +4,10 @@ from collections import defaultdict
 
 import numpy as np
 
-from stackgrid.agents.devices.battery import Battery
 from stackgrid.errors import listing
 from stackgrid.market.outcome import Outcome
 from stackgrid.scenarios.case import Case
+from stackgrid.scenarios.device import traits_of
 
 
 def wasteful_batteries(case: Case, outcome: Outcome) -> list[str]:
@@ -17,12 +17,12 @@ def wasteful_batteries(case: Case, outcome: Outcome) -> list[str]:
         follower = case.followers[name]
         for key, schedule in committed.dispatch.items():
             device = follower.devices.get(key)  # a follower at a broker may keep its devices to itself
-            if not isinstance(device, Battery) or device.charge_efficiency * device.discharge_efficiency == 1:
+            if device is None or (limits := traits_of(device).one_way) is None:
                 continue
+            most_in, most_out = limits
             charge, discharge = schedule["charge"], schedule["discharge"]
-            both = np.minimum(charge, discharge) > 1e-6 * device.max_charge.max()
+            both = np.minimum(charge, discharge) > 1e-6 * np.max(most_in)
             if follower.errors:  # means over private scenarios prove it only where no mix of one-way steps gives them
-                most_in, most_out = device.max_charge, device.max_discharge
                 both &= charge * most_out + discharge * most_in > (1 + 1e-6) * most_in * most_out
             if both.any():
                 steps[f"{name}.{key}"] = np.flatnonzero(both).tolist()

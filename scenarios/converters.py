@@ -1,17 +1,29 @@
 """The buses that converters join to a case."""
 
 from collections.abc import Mapping, Sequence, Set
-from typing import Any
+from typing import NamedTuple
 
 import networkx as nx
 
 from stackgrid.errors import hint
-from stackgrid.scenarios.device import Device
+from stackgrid.scenarios.device import ELECTRICITY, Device, ports_of
 
 
-def converters_of(devices: Mapping[str, Device]) -> dict[str, Any]:
-    """The devices with a second end: they feed `injection[t]` in at `bus`, and `to_injection[t]` at `to_bus`."""
-    return {name: device for name, device in devices.items() if "to_bus" in device.__dict__}
+class Ends(NamedTuple):
+    """A converter feeds `injection[t]` in at `bus`, and `to_injection[t]` at `to_bus`."""
+
+    bus: str | None
+    to_bus: str
+
+
+def converters_of(devices: Mapping[str, Device]) -> dict[str, Ends]:
+    """The ends of each device that has a port for electricity at another bus."""
+    return {
+        name: Ends(device.bus, port.bus)
+        for name, device in devices.items()
+        for port in ports_of(device)
+        if port.bus is not None and port.carrier == ELECTRICITY
+    }
 
 
 def check_converters(devices: Mapping[str, Device], wired: Sequence[str], main_bus: str, used: Set[str]) -> None:

@@ -1,13 +1,16 @@
-"""What a device is: a table of the case file that can write its own equations."""
+"""What a device is: a table of the case file that writes its own equations, and states its ports and traits."""
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal, NamedTuple
 
 from stackgrid.arrays import Array
+from stackgrid.errors import InputError
 from stackgrid.scenarios.horizon import Horizon
-from stackgrid.scenarios.plugins import Plugin
+from stackgrid.scenarios.plugins import Plugin, blaming
+
+ELECTRICITY = "electricity"
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,8 @@ class Window:
     """In an outage, end conditions, ramps and comfort limits give way."""
     entry: Mapping[str, Any] = field(default_factory=dict)
     """Each variable's value, by name, in the step before the first."""
+    resumed: bool = False
+    """Whether it begins within its first step, so that what happens once in a step has happened already."""
 
     @classmethod
     def whole(cls, horizon: Horizon, leader: bool = False) -> "Window":
@@ -42,6 +47,75 @@ class Window:
 
         unbound = final is None or self.emergency
         return Constraint([] if unbound else [self.steps[-1]], rule=lambda _, t: variable[t] == final)
+
+
+class Port(NamedTuple):
+    """Where a device meets a balance: it feeds `block.<power>[t]` of `carrier` in at `bus`, by default its own."""
+
+    power: str = "injection"
+    carrier: str = ELECTRICITY
+    bus: str | None = None
+
+
+Habit = Mapping[Literal["cuts", "discomfort", "effort", "spill"], Sequence[Any]]
+"""For each aim, expressions that are zero at rest, in the order of time."""
+Room = Mapping[str, Mapping[str, Any]]
+"""For `up` and for `down`, each limit on a device's operating reserve in one step, by name."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Traits:
+    """What the rest of Stackgrid may know of a device, beside its equations. Every trait is optional.
+
+    Its carried state needs no trait: that is whatever `build` reads through `window.before`.
+    """
+
+    ports: Sequence[Port] = ()
+    """By default `injection` at its own bus, and with a key `to_bus`, also `to_injection` there."""
+
+    lost_with_grid: bool = False
+    """It is a link to the outside grid. It holds the voltage, takes up forecast errors, and is lost in an outage."""
+    max_import: float | None = None
+    """The rating of such a link, beyond which the losses that it supplies are reported as an excess."""
+    wholesale_price: Array | None = None
+    """The wholesale price that it sets. The tariff starts from the first that the leader has."""
+
+    demand: bool | None = None
+    """What it plans to draw counts as unserved if it is not delivered. By default, whether it can only draw."""
+    curtailable: bool = False
+    """A demand whose equations allow cuts by contract, which an island makes before it sheds other load."""
+    reduces_demand: bool = False
+    """What it feeds in is demand cut elsewhere. It supplies no reactive power, and an island calls on it last."""
+    weather: bool = False
+    """The weather drives its output. An island uses it first, and on a sampled day it need not keep its schedule."""
+    stores: str | None = None
+    """The carrier that it stores. An island fills stores of electricity first, and drains them last."""
+    one_way: tuple[Array, Array] | None = None
+    """The limits on its `charge` and `discharge`, where doing both at once burns energy and earns a warning."""
+    vehicle: bool = False
+    """It has the keys of an `ev`, which `uncertainty.trips` varies."""
+
+    forecast: tuple[Literal["load", "renewable", "wind", "grid"], str] | None = None
+    """The kind of forecast error that it shares on sampled days, and the key of the profile that has it."""
+    habit: Callable[[Any, Horizon], Habit] | None = None
+    """Given its block, what it keeps small when its owner ignores prices. By default, the effort of any injection."""
+
+    reserve_need: Mapping[str, Array] | None = None
+    """The `up` and `down` operating reserve that covers its forecast error."""
+    reserve_cost: Mapping[str, Array] = field(default_factory=dict)
+    """For `up` or `down`, if it holds that reserve, the cost of a unit of power for an hour."""
+    reserve_room: Callable[[Any, int], Room] | None = None
+    """Given its block and a step, the limits on the reserve that it holds."""
+
+    limit_keys: Mapping[str, tuple[str, str]] | None = None
+    """For errors: the keys behind the lower and upper side of a variable or constraint, unless `min_NAME`, `max_NAME`.
+
+    Once this is given, a bound without a key is never blamed.
+    """
+
+    def __post_init__(self) -> None:
+        if self.reserve_cost and self.reserve_room is None:
+            raise ValueError("reserve_cost needs reserve_room, the limits on that reserve")
 
 
 class Device(Plugin):
@@ -65,6 +139,10 @@ class Device(Plugin):
         `block.cost[t]`, if there is one, is the money that it costs in the step.
         """
 
+    def __traits__(self) -> Traits:
+        """What it is. Read it with `traits_of`. The underscores keep the name apart from a plug-in's own keys."""
+        return _NO_TRAITS
+
     def entry(self, schedule: Mapping[str, Any], step: int, horizon: Horizon) -> dict[str, Any]:
         """The `Window.entry` for a window that starts at `step`, from each variable's planned values."""
         return {name: values[step - 1] for name, values in schedule.items()} if step else {}
@@ -79,3 +157,22 @@ class Device(Plugin):
         `power` is the case's unit of power.
         """
         return None
+
+
+_NO_TRAITS = Traits()
+
+
+def traits_of(device: Device) -> Traits:
+    """The traits that a device states. Ask this, never its class."""
+    who = f"The device {type(device).__name__}"
+    with blaming(who, type(device).__module__):
+        traits = device.__traits__()
+    if not isinstance(traits, Traits):
+        raise InputError(f"{who} must return a stackgrid.Traits from __traits__, not {type(traits).__name__}.")
+    return traits
+
+
+def ports_of(device: Device) -> Sequence[Port]:
+    """A device's ports. A `bus` of None is its own."""
+    far_end = [Port("to_injection", bus=str(bus))] if (bus := vars(device).get("to_bus")) is not None else []
+    return traits_of(device).ports or [Port(), *far_end]

@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from stackgrid.runs.stress import stress as stress
     from stackgrid.runs.sweep import sweep as sweep
     from stackgrid.scenarios.device import Device as Device
+    from stackgrid.scenarios.device import Port as Port
+    from stackgrid.scenarios.device import Traits as Traits
     from stackgrid.scenarios.device import Window as Window
     from stackgrid.scenarios.profiles import Profile as Profile
     from stackgrid.scenarios.uncertainty.fitting import fit_days as fit_days
@@ -36,7 +38,9 @@ _HOMES = {
     "FollowerStrategy": "agents.strategies.base",
     "LeaderStrategy": "agents.strategies.base",
     "Market": "agents.strategies.market",
+    "Port": "scenarios.device",
     "Profile": "scenarios.profiles",
+    "Traits": "scenarios.device",
     "Window": "scenarios.device",
     "check": "runs.checking",
     "compare": "runs.compare",

@@ -5,7 +5,8 @@ from typing import Any, Self
 import pyomo.environ as pyo
 from pydantic import Field, model_validator
 
-from stackgrid.scenarios.device import Device, Window
+from stackgrid.scenarios.device import Device, Habit, Traits, Window
+from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.profiles import Amount, Positive, TemperatureProfile, check_order
 
 
@@ -35,6 +36,12 @@ class AirConditioner(Device):
     def _has_a_range(self) -> Self:
         check_order(self, "min_temperature", "final_temperature", "max_temperature")
         return self
+
+    def __traits__(self) -> Traits:
+        return Traits(demand=True, stores="heat", habit=self._habit, limit_keys={})
+
+    def _habit(self, block: pyo.Block, horizon: Horizon) -> Habit:
+        return {"discomfort": [indoors - self.initial_temperature for indoors in block.temperature.values()]}
 
     def build(self, block: pyo.Block, window: Window) -> None:
         steps, k = window.steps, self.inertia**window.hours

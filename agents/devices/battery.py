@@ -1,15 +1,16 @@
 """Stored electricity."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pyomo.environ as pyo
 from pydantic import ValidationInfo, model_validator
 
-from stackgrid.agents.devices.reserve import DELIVERY_HOURS, ReserveSource, Room
+from stackgrid.agents.devices.reserve import DELIVERY_HOURS, ReserveSource
 from stackgrid.arrays import Array
-from stackgrid.scenarios.device import Window
+from stackgrid.scenarios.device import ELECTRICITY, Habit, Room, Traits, Window
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.profiles import Amount, Efficiency, EnergyProfile, PowerProfile, check_order, default
 
@@ -54,6 +55,24 @@ class Battery(ReserveSource):
                     "step can charge. Raise initial_energy, which is an energy and no share."
                 )
         return self
+
+    def __traits__(self) -> Traits:
+        lossy = self.charge_efficiency * self.discharge_efficiency < 1
+        return replace(
+            super().__traits__(),
+            demand=False,
+            stores=ELECTRICITY,
+            one_way=(self.max_charge, self.max_discharge) if lossy else None,
+            habit=self._habit,
+            limit_keys={
+                "injection": ("max_charge", "max_discharge"),
+                "max_charge": ("", ""),
+                "max_discharge": ("", ""),
+            },
+        )
+
+    def _habit(self, block: pyo.Block, horizon: Horizon) -> Habit:
+        return {"effort": [block.charge[t] + block.discharge[t] for t in range(horizon.steps)]}
 
     def build(self, block: pyo.Block, window: Window) -> None:
         self.add_flows(block, window, np.ones(window.horizon.steps))

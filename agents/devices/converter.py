@@ -2,7 +2,7 @@
 
 import pyomo.environ as pyo
 
-from stackgrid.scenarios.device import Device, Window
+from stackgrid.scenarios.device import Device, Traits, Window
 from stackgrid.scenarios.profiles import Amount, Efficiency
 
 
@@ -15,6 +15,10 @@ class Converter(Device):
     """Most power drawn, at either end."""
     efficiency: Efficiency = 1.0
     """The share of the power drawn that arrives."""
+
+    def __traits__(self) -> Traits:
+        keys = {"injection": ("max_power", "max_power"), "forward": ("", "max_power"), "backward": ("", "max_power")}
+        return Traits(demand=False, limit_keys=keys)
 
     def build(self, block: pyo.Block, window: Window) -> None:
         steps, rating, efficiency = window.steps, self.max_power, self.efficiency

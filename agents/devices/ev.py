@@ -1,6 +1,7 @@
 """An electric vehicle: a battery that comes and goes."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +10,7 @@ from pydantic import Field, model_validator
 
 from stackgrid.agents.devices.battery import Battery
 from stackgrid.arrays import Array
-from stackgrid.scenarios.device import Window
+from stackgrid.scenarios.device import Habit, Traits, Window
 from stackgrid.scenarios.horizon import Horizon
 
 
@@ -26,6 +27,12 @@ class ElectricVehicle(Battery):
         if self.arrival == self.departure or (self.arrival, self.departure) == (24, 0):
             raise ValueError("arrival and departure are the same hour. For a car that never leaves, use a battery.")
         return self
+
+    def __traits__(self) -> Traits:
+        return replace(super().__traits__(), demand=True, vehicle=True)
+
+    def _habit(self, block: pyo.Block, horizon: Horizon) -> Habit:
+        return {"effort": [block.charge[t] + block.discharge[t] for stay in self.stays(horizon)[1] for t in stay]}
 
     def stays(self, horizon: Horizon) -> tuple[Array, list[list[int]]]:
         """The share of each step for which it is plugged in, and the steps of each stay in order."""
@@ -53,7 +60,7 @@ class ElectricVehicle(Battery):
         before = {t: window.before(block.energy, t, self.initial_energy) for t in window.steps if present[t]}
         if 0 in before and not window.emergency:
             before[0] = block.energy[window.steps[-1]]
-        before |= {stay[0]: self.initial_energy for stay in stays if stay[0] in before}
+        before |= {stay[0]: self.initial_energy for stay in stays if stay[0] in before and not window.resumed}
         self.add_balance(block, window, before)
         departures = [] if self.final_energy is None or window.emergency else [stay[-1] for stay in stays]
         block.final_energy = pyo.Constraint(departures, rule=lambda b, t: b.energy[t] == self.final_energy)

@@ -1,12 +1,13 @@
 """A unit that burns fuel."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import pyomo.environ as pyo
 from pydantic import model_validator
 
-from stackgrid.agents.devices.reserve import DELIVERY_HOURS, ReserveSource, Room
-from stackgrid.scenarios.device import Window
+from stackgrid.agents.devices.reserve import DELIVERY_HOURS, ReserveSource
+from stackgrid.scenarios.device import Room, Traits, Window
 from stackgrid.scenarios.profiles import Amount, AmountProfile, PriceProfile, check_order
 
 
@@ -52,6 +53,12 @@ class Generator(ReserveSource):
         check_order(self, "min_power", "max_power")
         check_order(self, "initial_power", "max_power")
         return self
+
+    def __traits__(self) -> Traits:
+        # With a binary, the row max_power binds alone only while a unit is off, and it is off because of its min_power.
+        keys = {"injection": ("min_power", "max_power"), "max_power": ("", "min_power")}
+        ramps = dict.fromkeys(["ramp_up", "ramp_down"], ("", "ramp"))
+        return replace(super().__traits__(), demand=False, limit_keys=keys | ramps)
 
     def build(self, block: pyo.Block, window: Window) -> None:
         steps, h = window.steps, window.hours

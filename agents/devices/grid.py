@@ -1,9 +1,11 @@
 """The link to the wholesale market."""
 
+from dataclasses import replace
+
 import pyomo.environ as pyo
 
-from stackgrid.agents.devices.reserve import ReserveSource, Room
-from stackgrid.scenarios.device import Window
+from stackgrid.agents.devices.reserve import ReserveSource
+from stackgrid.scenarios.device import Room, Traits, Window
 from stackgrid.scenarios.profiles import Amount, AmountProfile, PriceProfile
 
 
@@ -18,6 +20,16 @@ class Grid(ReserveSource):
     """The most power that it sells."""
     emission: AmountProfile | None = None
     """Emission in kg per unit of energy bought. Energy sold counts against it."""
+
+    def __traits__(self) -> Traits:
+        return replace(
+            super().__traits__(),
+            lost_with_grid=True,
+            max_import=self.max_import,
+            wholesale_price=self.price,
+            demand=False,
+            forecast=("grid", "price"),
+        )
 
     def build(self, block: pyo.Block, window: Window) -> None:
         steps = window.steps

@@ -6,7 +6,7 @@ import pyomo.environ as pyo
 from pydantic import model_validator
 
 from stackgrid.agents.devices.generator import switched
-from stackgrid.scenarios.device import Device, Window
+from stackgrid.scenarios.device import Device, Traits, Window
 from stackgrid.scenarios.profiles import (
     Amount,
     AmountProfile,
@@ -120,6 +120,18 @@ class Hydrogen(Device):
     """The fuel cell. The default is none."""
     tank: Tank
     """The tank."""
+
+    def __traits__(self) -> Traits:
+        keys = {
+            "electrolyser": ("electrolyser.min_power", "electrolyser.max_power"),
+            "fuel_cell": ("fuel_cell.min_power", "fuel_cell.max_power"),
+            "min_power": ("fuel_cell.min_power", "fuel_cell.min_power"),
+            "max_power": ("", "fuel_cell.min_power"),
+            "mass": ("tank.min_mass", "tank.max_mass"),
+            "final_mass": ("tank.final_mass", "tank.final_mass"),
+            "temperature": ("electrolyser.thermal.min", "electrolyser.thermal.max"),
+        }
+        return Traits(demand=False, stores="hydrogen", limit_keys=keys)
 
     def build(self, block: pyo.Block, window: Window) -> None:
         steps, h, maker, cell, tank = window.steps, window.hours, self.electrolyser, self.fuel_cell, self.tank

@@ -1,15 +1,17 @@
 """Demand, and the part of it that may be cut."""
 
 import math
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pyomo.environ as pyo
 from pydantic import model_validator
 
-from stackgrid.agents.devices.reserve import Forecast, ReserveSource, Room
+from stackgrid.agents.devices.reserve import Forecast, ReserveSource
 from stackgrid.arrays import Array
-from stackgrid.scenarios.device import Window
+from stackgrid.scenarios.device import Habit, Room, Traits, Window
+from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.profiles import Efficiency, PowerProfile, PriceProfile, Share
 from stackgrid.scenarios.uncertainty.errors import ForecastError
 
@@ -39,6 +41,20 @@ class Load(ReserveSource, Forecast):
         if self.curtail_cost is None and not (self.up_reserve_cost is None and self.down_reserve_cost is None):
             raise ValueError("holds reserve by what it cuts, but has no curtail_cost. Give one.")
         return self
+
+    def __traits__(self) -> Traits:
+        most = next((key for key in ("max_curtail", "curtail_share") if getattr(self, key) is not None), "")
+        return replace(
+            super().__traits__(),
+            demand=True,
+            curtailable=self.curtail_cost is not None,
+            forecast=("load", "power"),
+            habit=self._habit,
+            limit_keys={"cut": ("", most)},
+        )
+
+    def _habit(self, block: pyo.Block, horizon: Horizon) -> Habit:
+        return {"cuts": [block.injection[t] + self.power[t] for t in range(horizon.steps)]}
 
     def scaled(self, factor: float) -> Self:
         return self.model_copy(update={"power": self.power * factor})
@@ -74,6 +90,15 @@ class LoadReduction(ReserveSource):
     """The largest cut on offer."""
     cost: PriceProfile
     """What a unit of energy costs to cut."""
+
+    def __traits__(self) -> Traits:
+        return replace(
+            super().__traits__(),
+            demand=False,
+            reduces_demand=True,
+            habit=lambda block, _: {"cuts": list(block.injection.values())},
+            limit_keys={"injection": ("", "max_power")},
+        )
 
     def build(self, block: pyo.Block, window: Window) -> None:
         block.injection = pyo.Var(window.steps, bounds=lambda _, t: (0, self.max_power[t]))

@@ -1,6 +1,7 @@
 """Sources that the weather drives."""
 
 from abc import abstractmethod
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -9,7 +10,8 @@ from pydantic import model_validator
 
 from stackgrid.agents.devices.reserve import Forecast
 from stackgrid.arrays import Array
-from stackgrid.scenarios.device import Window
+from stackgrid.scenarios.device import Habit, Traits, Window
+from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.profiles import Amount, PowerProfile, SpeedProfile, check_order
 from stackgrid.scenarios.uncertainty.errors import ForecastError
 
@@ -27,6 +29,12 @@ class WeatherDriven(Forecast):
     """Cost of a unit of energy that is not used."""
     error: ForecastError | None = None
     """A follower's forecast error, which scales `power` or `speed`."""
+
+    def __traits__(self) -> Traits:
+        return replace(super().__traits__(), demand=False, weather=True, habit=self._habit)
+
+    def _habit(self, block: pyo.Block, horizon: Horizon) -> Habit:
+        return {"spill": list(block.curtailed.values()) if self.curtailable else []}
 
     @abstractmethod
     def available(self) -> Array:
@@ -53,6 +61,9 @@ class Renewable(WeatherDriven):
     power: PowerProfile
     """Available power."""
 
+    def __traits__(self) -> Traits:
+        return replace(super().__traits__(), forecast=("renewable", "power"))
+
     def scaled(self, factor: float) -> Self:
         return self.model_copy(update={"power": self.power * factor})
 
@@ -78,6 +89,9 @@ class Wind(WeatherDriven):
     def _has_a_curve(self) -> Self:
         check_order(self, "cut_in", "rated_speed", "cut_out")
         return self
+
+    def __traits__(self) -> Traits:
+        return replace(super().__traits__(), forecast=("wind", "speed"))
 
     def scaled(self, factor: float) -> Self:
         return self.model_copy(update={"speed": self.speed * factor})

@@ -1,21 +1,18 @@
 """What devices share for the operating reserve: some need it, and some hold it."""
 
 from abc import abstractmethod
-from typing import Any
+from dataclasses import replace
 
 import pyomo.environ as pyo
 from pydantic import field_validator
 
 from stackgrid.arrays import Array
-from stackgrid.scenarios.device import Device, Window
+from stackgrid.scenarios.device import Device, Room, Traits
 from stackgrid.scenarios.profiles import PriceProfile, Share
 
 DIRECTIONS = ("up", "down")
 DELIVERY_HOURS = 1.0
 """Reserve must arrive within this time and last for it, whatever the length of a step."""
-
-Room = dict[str, dict[str, Any]]
-"""For `up` and for `down`, each limit on a device's reserve in one step, by name."""
 
 
 class Forecast(Device):
@@ -30,6 +27,10 @@ class Forecast(Device):
         if share == 1:
             raise ValueError("must be below 1, or the actual power has no upper limit.")
         return share
+
+    def __traits__(self) -> Traits:
+        need = self.reserve_need() if self.max_error else None
+        return replace(super().__traits__(), reserve_need=need, limit_keys={})
 
     @abstractmethod
     def forecast(self) -> Array:
@@ -50,20 +51,11 @@ class ReserveSource(Device):
     down_reserve_cost: PriceProfile | None = None
     """Cost of holding a unit of power for an hour, ready to feed in less. Without it, it holds no down reserve."""
 
+    def __traits__(self) -> Traits:
+        costs = {"up": self.up_reserve_cost, "down": self.down_reserve_cost}
+        given = {way: cost for way, cost in costs.items() if cost is not None}
+        return replace(super().__traits__(), reserve_cost=given, reserve_room=self.room, limit_keys={})
+
     @abstractmethod
     def room(self, block: pyo.Block, t: int) -> Room:
         """The limits on its reserve, in terms of the variables that `build` gave `block`."""
-
-    def hold_reserve(self, block: pyo.Block, window: Window, direction: str) -> pyo.Var | None:
-        """Add `up_reserve[t] ≤ each limit`, or its like for `down`, to a built block, and its cost."""
-        price = getattr(self, f"{direction}_reserve_cost")
-        if price is None:
-            return None
-        reserve, limits = pyo.Var(window.steps, bounds=(0, None)), pyo.Constraint(pyo.Any)
-        block.add_component(f"{direction}_reserve", reserve)
-        block.add_component(f"max_{direction}_reserve", limits)
-        for t in window.steps:
-            block.cost[t] += window.hours * price[t] * reserve[t]
-            for name, limit in self.room(block, t)[direction].items():
-                limits[name, t] = reserve[t] <= limit
-        return reserve

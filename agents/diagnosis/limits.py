@@ -7,13 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from stackgrid.agents.devices.battery import Battery
-from stackgrid.agents.devices.converter import Converter
-from stackgrid.agents.devices.generator import Generator
-from stackgrid.agents.devices.grid import Grid
-from stackgrid.agents.devices.hydrogen import Hydrogen
-from stackgrid.agents.devices.load import Load, LoadReduction
-from stackgrid.scenarios.device import Device
+from stackgrid.scenarios.device import Device, traits_of
 
 
 class Rank(IntEnum):
@@ -43,47 +37,25 @@ class Limit:
     islanded: bool = False
 
 
-# For a device's variable or constraint, the keys of its lower and upper side, where they are not min_NAME and max_NAME.
-# With a binary, the row max_power binds alone only while a unit is off, and it is off because of its min_power.
-_KEYS: dict[type[Device], dict[str, tuple[str, str]]] = {
-    Battery: {"injection": ("max_charge", "max_discharge"), "max_charge": ("", ""), "max_discharge": ("", "")},
-    Converter: {"injection": ("max_power", "max_power"), "forward": ("", "max_power"), "backward": ("", "max_power")},
-    Generator: {
-        "injection": ("min_power", "max_power"),
-        "max_power": ("", "min_power"),
-        "ramp_up": ("", "ramp"),
-        "ramp_down": ("", "ramp"),
-    },
-    Hydrogen: {
-        "electrolyser": ("electrolyser.min_power", "electrolyser.max_power"),
-        "fuel_cell": ("fuel_cell.min_power", "fuel_cell.max_power"),
-        "min_power": ("fuel_cell.min_power", "fuel_cell.min_power"),
-        "max_power": ("", "fuel_cell.min_power"),
-        "mass": ("tank.min_mass", "tank.max_mass"),
-        "final_mass": ("tank.final_mass", "tank.final_mass"),
-        "temperature": ("electrolyser.thermal.min", "electrolyser.thermal.max"),
-    },
-    LoadReduction: {"injection": ("", "max_power")},
-}
 _SWITCHES = ("min_power", "max_power")
 _STATES = ("energy", "mass", "temperature", "thermal")
 
 
 def device_limit(who: str, device: Device, name: str, is_row: bool, upper: bool) -> Limit | None:
     """The limit behind one side of a device's constraint or variable. None where it cannot give way."""
-    key = _key(device, name, is_row, upper)
-    built_in = type(device).__module__.startswith("stackgrid.")
+    key, traits = _key(device, name, is_row, upper), traits_of(device)
+    has_keys = traits.limit_keys is not None
     if not key:
-        if built_in:
+        if has_keys:
             return Limit(Rank.EQUATION, who, name, upper) if is_row else None
         return Limit(Rank.EQUATION if name.endswith("balance") else Rank.RATING, who, name, upper)
     value = _constant(reduce(getattr, key.split("."), device))
     if "min_" in key and "temperature" not in key and value == 0:
         return None
     rank = Rank.STATE if any(state in key for state in _STATES) else Rank.RATING
-    if isinstance(device, Grid):
+    if traits.lost_with_grid:
         rank = Rank.CONNECTION
-    elif built_in and is_row and name in _SWITCHES:
+    elif has_keys and is_row and name in _SWITCHES:
         rank = Rank.EQUATION
     return Limit(
         rank, who, key, upper if key.startswith(("final", "tank.final")) else _is_ceiling(key, upper), True, value
@@ -91,11 +63,8 @@ def device_limit(who: str, device: Device, name: str, is_row: bool, upper: bool)
 
 
 def _key(device: Device, name: str, is_row: bool, upper: bool) -> str:
-    if isinstance(device, Load) and name == "cut":
-        return next((key for key in ("max_curtail", "curtail_share") if upper and getattr(device, key) is not None), "")
-    for kind, keys in _KEYS.items():
-        if isinstance(device, kind) and name in keys:
-            return keys[name][upper]
+    if keys := (traits_of(device).limit_keys or {}).get(name):
+        return keys[upper]
     key = name if is_row else f"{'max' if upper else 'min'}_{name}"
     return key if key in type(device).model_fields else ""
 

@@ -6,15 +6,10 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from stackgrid.agents.devices.air_conditioner import AirConditioner
-from stackgrid.agents.devices.battery import Battery
-from stackgrid.agents.devices.ev import ElectricVehicle
-from stackgrid.agents.devices.load import Load, LoadReduction
-from stackgrid.agents.devices.renewable import WeatherDriven
 from stackgrid.agents.pinning import PRECISE
 from stackgrid.program import Compiled
 from stackgrid.scenarios.case import Follower
-from stackgrid.scenarios.device import Device
+from stackgrid.scenarios.device import Device, traits_of
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.solver import Solver
 
@@ -59,21 +54,8 @@ def _minimise_in_turn(compiled: Compiled, aims: int) -> bool:
 
 def _departures(device: Device, block: pyo.Block, horizon: Horizon) -> Iterator[tuple[str, float, Any]]:
     """Each way in which a device can leave its resting state: the aim that it harms, a weight, and by how much."""
-    steps = list(range(horizon.steps))
-    if isinstance(device, ElectricVehicle):
-        steps = [t for stay in device.stays(horizon)[1] for t in stay]
-    for place, t in enumerate(steps):
-        lateness = 1 + place / len(steps)  # what must be done is done at once
-        if isinstance(device, Load):
-            yield "cuts", lateness, block.injection[t] + device.power[t]
-        elif isinstance(device, LoadReduction):
-            yield "cuts", lateness, block.injection[t]
-        elif isinstance(device, AirConditioner):
-            yield "discomfort", 1, block.temperature[t] - device.initial_temperature
-        elif isinstance(device, WeatherDriven):
-            if hasattr(block, "curtailed"):
-                yield "spill", 1, block.curtailed[t]
-        elif isinstance(device, Battery):
-            yield "effort", lateness, block.charge[t] + block.discharge[t]
-        else:
-            yield "effort", lateness, block.injection[t]
+    habit = traits_of(device).habit
+    for aim, departures in (habit(block, horizon) if habit else {"effort": list(block.injection.values())}).items():
+        for place, departure in enumerate(departures):
+            lateness = place / len(departures) if aim in ("cuts", "effort") else 0  # what must be done is done at once
+            yield aim, 1 + lateness, departure

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import networkx as nx
 
-from stackgrid.agents.devices.grid import Grid
 from stackgrid.network.topology import Part, parts
 from stackgrid.runs.replay.event import Event
 from stackgrid.runs.replay.messages import Bids
 from stackgrid.runs.replay.wiring import Wiring
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.converters import converters_of
+from stackgrid.scenarios.device import traits_of
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Areas:
         running = {name: d for name, d in case.leader.devices.items() if (case.leader.name, name) not in tripped}
         pieces = parts(network, event.opened if event else ()) if network else []
         pieces += [Part((bus,), ()) for bus in case.buses if bus not in self._wired]
-        links = {case.bus_of(device) for device in running.values() if isinstance(device, Grid)}
+        links = {case.bus_of(device) for device in running.values() if traits_of(device).lost_with_grid}
         held = set()
         for at, part in enumerate(pieces):
             linked = [bus for bus in part.buses if event is None or (bus in links and not event.grid_lost)]
@@ -67,7 +67,7 @@ class Areas:
 
         place = {bus: at for at, part in enumerate(pieces) for bus in part.buses}
         graph = nx.empty_graph(len(pieces))
-        graph.add_edges_from((place[case.bus_of(c)], place[c.to_bus]) for c in converters_of(running).values())
+        graph.add_edges_from((place[c.bus or case.main_bus], place[c.to_bus]) for c in converters_of(running).values())
         groups = [tuple(pieces[at] for at in sorted(group)) for group in nx.connected_components(graph)]
         return [
             Area(group, frozenset(held.intersection(group)), frozenset(bus for part in group for bus in part.buses))

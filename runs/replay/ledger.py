@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from stackgrid.agents.devices.grid import Grid
 from stackgrid.arrays import Array
 from stackgrid.runs.replay.event import Event
 from stackgrid.runs.replay.operator import Record
 from stackgrid.runs.replay.trace import BusRow, CoverRow, DispatchRow, LineRow, StateRow, StepRow, Trace
 from stackgrid.scenarios.case import Case
+from stackgrid.scenarios.device import traits_of
 
 
 class Ledger:
     def __init__(self, case: Case, plans: Mapping[str, Mapping[str, Mapping[str, Array]]]) -> None:
         self._case, self._leader, self._plans = case, case.leader.name, plans
-        self._grids = {name: device for name, device in case.leader.devices.items() if isinstance(device, Grid)}
+        self._grids = {name: t for name, d in case.leader.devices.items() if (t := traits_of(d)).lost_with_grid}
         self._rows: dict[str, list[Any]] = defaultdict(list)
         self._cover: dict[tuple[str, str], float] = defaultdict(float)
 

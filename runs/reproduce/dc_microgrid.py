@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from stackgrid.agents.devices.hydrogen import Hydrogen
 from stackgrid.runs.replay.event import Event
 from stackgrid.runs.replay.simulator import Replay
 from stackgrid.runs.reproduce.bench import Bench, energy, followers_cost
@@ -76,11 +75,8 @@ def findings(bench: Bench) -> Iterator[Finding]:
     yield Finding("Profit, game on drawn days", "USD", PUBLISHED["Profit"]["game"], drawn["leader_profit"], SERIES)
 
     game = results["game"]
-    plant = game.case.leader.devices["hydrogen"]
-    assert isinstance(plant, Hydrogen)
-    yield Finding(
-        "Hydrogen sales", "USD", 67.41, float(plant.price @ game.outcome.dispatch["hydrogen"]["sold"]), SERIES
-    )
+    price = dict(game.case.leader.devices["hydrogen"])["price"]
+    yield Finding("Hydrogen sales", "USD", 67.41, float(price @ game.outcome.dispatch["hydrogen"]["sold"]), SERIES)
     yield Finding("Curtailed, no hydrogen", "%", 36, _curtailed(results["no hydrogen"]), SERIES)
     bench.announce("islanding at 05:00")
     yield (shed := Finding("Shed at 05:00, no reserve", "kW", 12.48 + 37.17, _shed(results["no reserve"]), SERIES))

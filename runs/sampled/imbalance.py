@@ -4,7 +4,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from stackgrid.agents.devices.load import Load
+from stackgrid.agents.devices.behaviour import Behaviour
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.device import Device, Window
 from stackgrid.scenarios.uncertainty.keys import replaced
@@ -27,7 +27,7 @@ class Imbalance(Device):
 def with_imbalance(case: Case) -> Case:
     """The case with an `Imbalance` at every bus and behind every meter. It holds no reserve, which is now in use."""
     loaded = {case.bus_of(follower) for follower in case.followers.values()}
-    loaded |= {case.bus_of(device) for device in case.leader.devices.values() if isinstance(device, Load)}
+    loaded |= {case.bus_of(d) for d in case.leader.devices.values() if Behaviour(d, case.horizon, leader=True).demand}
     at_buses = {f"{IMBALANCE} {bus}": Imbalance(bus=bus, sheds=bus in loaded) for bus in case.buses}
     changes: dict[str, Any] = {
         f"followers.{n}.devices": f.devices | {IMBALANCE: Imbalance()} for n, f in case.followers.items()

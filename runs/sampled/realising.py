@@ -13,10 +13,6 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.repn import generate_standard_repn
 
-from stackgrid.agents.devices.battery import Battery
-from stackgrid.agents.devices.converter import Converter
-from stackgrid.agents.devices.grid import Grid
-from stackgrid.agents.devices.renewable import WeatherDriven
 from stackgrid.agents.portfolio import Dispatch
 from stackgrid.agents.site import build_site, strategy_of
 from stackgrid.arrays import Array
@@ -27,6 +23,7 @@ from stackgrid.runs.sampled.imbalance import IMBALANCE, with_imbalance
 from stackgrid.runs.sampled.priorities import minimise_breach_first, minimise_in_turn
 from stackgrid.runs.sampled.settling import Realised, settle
 from stackgrid.scenarios.case import Case
+from stackgrid.scenarios.device import ELECTRICITY, ports_of, traits_of
 from stackgrid.solver import SolverError
 
 _TIE = 1e-5  # of the highest price: what a follower would give to keep the exchange that it committed to
@@ -96,10 +93,10 @@ class _Aims:
 
     def keep(self, owner: pyo.Block, devices: Any, plan: Dispatch, side: str, weight: int, free: bool = False) -> None:
         for name, device in devices.items():
-            block = owner.device[name]
+            block, traits = owner.device[name], traits_of(device)
             if name.startswith(IMBALANCE):
                 self.add(side, "imbalance", weight * (sum(block.unserved.values()) + sum(block.spilled.values())))
-            elif not isinstance(device, Grid | Converter | WeatherDriven):
+            elif not (traits.lost_with_grid or traits.weather or len(ports_of(device)) > 1):
                 _hold_switches(block, device, plan[name])
                 part = "cut" if hasattr(block, "cut") else "injection"  # a load's own error is no departure
                 if not free and next(block.component_objects(pyo.Var), None) is not None:
@@ -117,7 +114,7 @@ class _Aims:
 
 def _hold_switches(block: pyo.Block, device: Any, schedule: dict[str, Array]) -> None:
     """Fix what is on or off. A battery's direction is no commitment, and is relaxed."""
-    if isinstance(device, Battery):
+    if traits_of(device).stores == ELECTRICITY:
         return
     for name, values in schedule.items():
         if isinstance(switches := block.component(name), pyo.Var):

@@ -12,7 +12,7 @@ from stackgrid.market.joint import exchange_of
 from stackgrid.market.outcome import Commitment, Outcome
 from stackgrid.runs.sampled.imbalance import IMBALANCE
 from stackgrid.scenarios.case import Case
-from stackgrid.scenarios.device import Device
+from stackgrid.scenarios.device import Device, traits_of
 
 
 @dataclass(frozen=True)
@@ -65,8 +65,8 @@ def settle(case: Case, model: pyo.ConcreteModel, plan: Outcome, missed: bool, st
 def _reserve_cost(devices: Mapping[str, Device], plan: Dispatch) -> float:
     """What the planned operating reserve costs, per hour of a step."""
     return sum(
-        float(getattr(devices[name], f"{reserve}_cost") @ schedule[reserve])
+        float(cost @ schedule[f"{way}_reserve"])
         for name, schedule in plan.items()
-        for reserve in ("up_reserve", "down_reserve")
-        if reserve in schedule and getattr(devices[name], f"{reserve}_cost", None) is not None
+        for way in ("up", "down")
+        if f"{way}_reserve" in schedule and (cost := traits_of(devices[name]).reserve_cost.get(way)) is not None
     )

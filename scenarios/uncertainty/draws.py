@@ -7,6 +7,7 @@ import numpy as np
 
 from stackgrid.arrays import Array
 from stackgrid.scenarios.case import Case
+from stackgrid.scenarios.device import traits_of
 from stackgrid.scenarios.uncertainty.days import Days
 from stackgrid.scenarios.uncertainty.keys import replaced
 from stackgrid.scenarios.uncertainty.sampling import lognormal_factors, noisy
@@ -22,7 +23,7 @@ def devices(case: Case) -> dict[str, Any]:
 
 
 def cars(case: Case) -> dict[str, Any]:
-    return {key: device for key, device in devices(case).items() if device.type == "ev"}
+    return {key: device for key, device in devices(case).items() if traits_of(device).vehicle}
 
 
 def draw(case: Case, rng: np.random.Generator, count: int | None = None) -> Days:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from stackgrid.scenarios.case import Case
+from stackgrid.scenarios.device import traits_of
 from stackgrid.scenarios.uncertainty.days import Days
 from stackgrid.scenarios.uncertainty.draws import changes_on, devices, draw
 from stackgrid.scenarios.uncertainty.keys import replaced
@@ -32,10 +33,10 @@ class Surprises:
         shared = lasting_scores(len(DEFAULT_ERRORS), horizon.steps, horizon.step_hours, rng)
         scores = dict(zip(DEFAULT_ERRORS, shared, strict=True))
         for key, device in devices(self.case).items():
-            profile, sigma = DEFAULT_ERRORS.get(device.type, ("speed" if hasattr(device, "speed") else "power", 0))
+            kind, profile = traits_of(device).forecast or (None, "speed" if hasattr(device, "speed") else "power")
             name = f"{key}.{profile}"
-            if self.default and sigma:
-                factor = lognormal_factors(scores[device.type], sigma)
+            if self.default and kind:
+                factor = lognormal_factors(scores[kind], DEFAULT_ERRORS[kind][1])
             elif error := getattr(device, "error", None):
                 factors, probabilities = zip(*error.outcomes(), strict=True)
                 factor, values[f"{key}.error"] = rng.choice(factors, p=probabilities), None
