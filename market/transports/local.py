@@ -1,6 +1,8 @@
 """Workers on this machine.
 
 Each is a fresh interpreter. A fork would hang in HiGHS, and `multiprocessing` would run the user's script again.
+loky cannot pin a task to a worker, so each would need an executor of its own. Its calls take over twice as long as
+these, and its workers stay in the terminal's process group, where Ctrl-C would end them before the commit.
 """
 
 import os

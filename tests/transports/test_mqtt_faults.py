@@ -140,3 +140,27 @@ def test_agents_leave_when_their_leader_is_lost(broker, agents, cut):
     with pytest.raises(stackgrid.InputError):
         play(GAME, broker=broker, leader_strategy=scanning(lambda: cut("/from/+")), set={"leader.reply_timeout": 1})
     assert all("leader of" in str(end.exception(10)) for end in ends)
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    monkeypatch.setattr(follower, "SILENCE_SECONDS", 1.0)
+
+
+def test_an_agent_that_misses_the_farewell_ends_with_status_2(broker, agents, impatient, monkeypatch):
+    def fail():
+        raise ValueError("the game ends here")
+
+    monkeypatch.setattr(leader.BrokerTransport, "__exit__", lambda transport, *_: transport._link.close())
+    ends = agents(broker)
+    with pytest.raises(stackgrid.InputError, match="the game ends here"):
+        play(broker=broker, leader_strategy=scanning(fail))
+    with leader.BrokerTransport(stackgrid.load_case(GAME), broker):  # the next game's leader is not theirs
+        errors = [end.exception(10) for end in ends]
+    assert all(error.exit_status == 2 and "no sign of life for 1 s" in str(error) for error in errors)
+
+
+def test_agents_wait_for_a_leader_that_is_only_thinking(broker, agents, impatient):
+    ends = agents(broker)
+    assert play(broker=broker, leader_strategy=scanning(lambda: time.sleep(2))).summary["status"] == "converged"
+    assert all(end.result(10) for end in ends)

@@ -1,5 +1,6 @@
 """A follower's end of a game over MQTT."""
 
+import random
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,6 +18,8 @@ from stackgrid.market.transports.mqtt.replies import fingerprint
 from stackgrid.scenarios.case import Case
 
 BROKER_SECONDS = 60.0
+SILENCE_SECONDS = 60.0
+"""How long a leader may give no sign of life, though asked for one."""
 
 
 class RemoteFollower:
@@ -59,26 +62,46 @@ class RemoteFollower:
         return self._committed
 
     def _next(self) -> Question:
-        """The next question of this follower's session."""
+        """The next question of this follower's session.
+
+        A farewell or a last will is lost if the broker restarts just then. So a silent leader is asked for a sign of
+        life, after a random wait: the first agent's knock spares the others theirs, since all hear the reply.
+        """
         leader_lost = None
+        heard = knocked = time.monotonic()
+        patience = SILENCE_SECONDS * random.uniform(0.1, 0.3)
         while True:
-            now = time.monotonic()
+            now, down = time.monotonic(), self._link.down_since
             if leader_lost and now > leader_lost + GRACE_SECONDS:
                 raise NoReply(f"The leader of {self._name} was lost: its connection to the broker broke.")
-            if (down := self._link.down_since) and now > down + BROKER_SECONDS:
+            if down and now > down + BROKER_SECONDS:
                 raise NoReply(f"The broker at {self.address} has been gone for {BROKER_SECONDS:g} s.")
+            if down or self._session is None:
+                heard = now
+            if now > heard + SILENCE_SECONDS:
+                raise NoReply(
+                    f"The leader of {self._name} has given no sign of life for {SILENCE_SECONDS:g} s, and no farewell "
+                    "came. It has probably ended: its own output tells how."
+                )
+            if now > max(heard, knocked) + patience:
+                self._link.send(self._out, seal(Invitation(0, ()), session=self._id))
+                knocked = now
             try:
-                letter = self._inbox.get(timeout=0.5)
+                letter = self._inbox.get(timeout=min(0.5, patience))
             except Empty:
                 continue
             question = letter.message
             if fault := letter.fault or self._find_fault(question):
                 warn(f"{self._name} passed over a message: {fault}.")
+            elif isinstance(question, Failure):  # the reply to a knock; the first release's does not say who plays
+                if letter.envelope.get("playing", self._session) == self._session:
+                    heard = time.monotonic()
             elif isinstance(question, Question):
                 if self._session is None and isinstance(question, Invitation) and self._name in question.to:
                     self._session = letter.session
                 if self._session is not None and letter.session == self._session:
-                    leader_lost = time.monotonic() if letter.envelope.get("lost") else None
+                    heard = time.monotonic()
+                    leader_lost = heard if letter.envelope.get("lost") else None
                     if not leader_lost and (isinstance(question, Farewell) or self._name in question.to):
                         return question
 

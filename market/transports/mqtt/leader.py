@@ -83,10 +83,10 @@ class BrokerTransport:
         self._link.send(self._all, self._seal(Invitation(0, ())))
 
     def _hear(self, letter: Letter) -> None:
-        """On the network's thread, so that a newcomer is turned away even while this leader computes."""
+        """On the network's thread, so that a knock is answered even while this leader computes."""
         if self._playing and isinstance(letter.message, Invitation) and letter.session != self._session:
             taken = Failure(0, self._case.leader.name, "input", "The game is already being played.")
-            self._link.send(self._all, seal(taken, session=letter.session))
+            self._link.send(self._all, seal(taken, session=letter.session, playing=self._session))
         else:
             self._inbox.put(letter)
 
