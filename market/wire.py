@@ -1,21 +1,42 @@
-"""Messages as versioned JSON, for the transcript and for followers in other programs. See docs/protocol.md."""
+"""Messages as versioned JSON, for the transcript and for followers in other programs. See docs/protocol.md.
+
+They are read here, not by pydantic's TypeAdapter, which knows no NumPy array: it would need a validator of ours for
+each series, and a translation of its errors, which together are longer than `_read`.
+"""
 
 import json
 import math
-import re
 from collections.abc import Callable, Mapping
-from dataclasses import MISSING, fields
+from dataclasses import MISSING, Field, fields
 from functools import cache
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from stackgrid.agents.messages import Message, Question, Reply
+from stackgrid.agents.bidding import Bid, CallForBids, Instruction
+from stackgrid.agents.messages import Answer, Failure, Farewell, Introduction, Invitation, Message, Offer
 from stackgrid.arrays import Array
 from stackgrid.errors import InputError
 
 VERSION = 1
+TYPES: Mapping[str, type[Message]] = {
+    "invitation": Invitation,
+    "introduction": Introduction,
+    "offer": Offer,
+    "answer": Answer,
+    "failure": Failure,
+    "farewell": Farewell,
+    "call_for_bids": CallForBids,
+    "bid": Bid,
+    "instruction": Instruction,
+}
+"""Every message that may be stored or sent, by its `type`. These names, and the fields' names, are the format.
+
+The replay's messages are left out on purpose, because they never leave their process.
+"""
+NAMES = {kind: name for name, kind in TYPES.items()}
+_ALWAYS_WRITTEN = {("invitation", "seed"), ("bid", "integer")}  # readers of version 1 may count on them
 
 
 class Malformed(InputError):
@@ -23,10 +44,12 @@ class Malformed(InputError):
 
 
 def encode(message: Message) -> dict[str, Any]:
-    """A message as a JSON object. Fields that are None are left out."""
-    given = ((field.name, getattr(message, field.name)) for field in fields(message))
-    plain = {name: _plain(value) for name, value in given if value is not None}
-    return {"version": VERSION, "type": _snake_case(type(message).__name__), **plain}
+    """A message as a JSON object. An optional field is left out while it has its default."""
+    body = {"version": VERSION, "type": NAMES[type(message)]}
+    for key, omitted in _omitted_values(type(message)).items():
+        if (value := _plain(getattr(message, key))) is not None and value != omitted:
+            body[key] = value
+    return body
 
 
 def decode(body: Any) -> Message:
@@ -35,14 +58,14 @@ def decode(body: Any) -> Message:
         raise Malformed("it is not a JSON object")
     if body.get("version") != VERSION:
         raise Malformed(f"its version is {body.get('version')!r:.40}, and this Stackgrid speaks version {VERSION}")
-    kind = _types(Question, Reply).get(str(body.get("type")))
+    kind = TYPES.get(name) if isinstance(name := body.get("type"), str) else None
     if kind is None:
         raise Malformed(f"its type {body.get('type')!r:.40} is unknown")
     values = {}
     for field in fields(kind):
         if body.get(field.name) is not None:
             values[field.name] = _read(body[field.name], _hints(kind)[field.name], field.name)
-        elif field.default is MISSING and field.default_factory is MISSING:
+        elif _default(field) is MISSING:
             raise Malformed(f"it has no {field.name}")
     return kind(**values)
 
@@ -60,15 +83,14 @@ def loads(text: str | bytes) -> Message:
     return decode(body)
 
 
+def _default(field: Field[Any]) -> Any:
+    return field.default if field.default_factory is MISSING else field.default_factory()
+
+
 @cache
-def _snake_case(name: str) -> str:
-    return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()
-
-
-def _types(*bases: Any) -> dict[str, type[Message]]:
-    """Every subclass, by its name. The replay's messages never leave their process."""
-    kinds = [kind for base in bases for kind in base.__subclasses__() if "stackgrid.runs" not in kind.__module__]
-    return {_snake_case(kind.__name__): kind for kind in kinds} | (_types(*kinds) if kinds else {})
+def _omitted_values(kind: type[Message]) -> dict[str, Any]:
+    """Each field of a type of message, with the JSON value at which it is not written."""
+    return {f.name: MISSING if (NAMES[kind], f.name) in _ALWAYS_WRITTEN else _plain(_default(f)) for f in fields(kind)}
 
 
 _hints: Callable[[type], dict[str, Any]] = cache(get_type_hints)

@@ -1,10 +1,11 @@
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from stackgrid.agents.messages import Answer, Reply
+from stackgrid.agents.messages import Answer
 from stackgrid.arrays import Array
 from stackgrid.market import wire
 
@@ -27,14 +28,26 @@ def test_a_field_from_a_later_release_is_passed_over():
     assert wire.decode(ANSWER | {"weather": "fine"}).own_cost == 2.0
 
 
-def test_a_new_type_of_message_needs_no_change_to_the_codec():
+def test_a_class_may_be_renamed_and_gain_optional_fields_without_a_change_on_the_wire(monkeypatch):
     @dataclass(frozen=True, slots=True)
-    class MeterReading(Reply):
-        energy: dict[str, Array]
+    class Renamed(Answer):
+        heat: dict[str, Array] = field(default_factory=dict)
+        products: tuple[str, ...] = ()
+        peak: float = 0.0
 
-    body = wire.encode(MeterReading(1, "home", {"car": np.ones(2)}))
-    assert body["type"] == "meter_reading"
-    assert wire.decode(body).energy["car"].tolist() == [1, 1]
+    monkeypatch.setitem(wire.TYPES, "answer", Renamed)
+    monkeypatch.setitem(wire.NAMES, Renamed, "answer")
+    plain = wire.decode(ANSWER)
+    assert wire.encode(plain) == ANSWER
+    more = {"heat": {"hall": [1, 2]}, "products": ["heat"], "peak": 3}
+    assert wire.encode(wire.decode(ANSWER | more)) == ANSWER | more
+
+
+def test_the_transcripts_of_the_first_release_are_written_again_byte_for_byte():
+    files = (Path(__file__).parents[1] / "release/stored").rglob("transcript.jsonl")
+    lines = [line for file in files for line in file.read_text(encoding="utf-8").splitlines()[1:]]
+    assert {json.loads(line)["type"] for line in lines} == set(wire.TYPES) - {"failure", "farewell"}
+    assert [wire.dumps(wire.loads(line)) for line in lines] == lines
 
 
 @pytest.mark.parametrize(
@@ -42,6 +55,7 @@ def test_a_new_type_of_message_needs_no_change_to_the_codec():
     [
         ({"version": 2}, "speaks version 1"),
         ({"type": "pickle"}, "'pickle' is unknown"),
+        ({"type": "notice"}, "'notice' is unknown"),  # the replay's
         ({"own_cost": None}, "no own_cost"),
         ({"own_cost": "2"}, "finite number"),
         ({"own_cost": 10**400}, "finite number"),

@@ -5,6 +5,7 @@ import json
 from typing import Any
 
 from stackgrid.agents.messages import Answer, Failure, Introduction, Invitation, Message, Offer, Question, Reply
+from stackgrid.market.wire import NAMES
 from stackgrid.scenarios.case import SINGLE_BUS, Case
 from stackgrid.scenarios.plugins import FILE_REFERENCE
 
@@ -14,7 +15,7 @@ _REPLY_TO: dict[type, type] = {Invitation: Introduction, Offer: Answer}
 def find_fault(reply: Message, name: str, question: Question, steps: int) -> str | None:
     """Why a message is no reply from `name` to this question, if it is none."""
     if not isinstance(reply, Failure | _REPLY_TO.get(type(question), Reply)):
-        return f"its type is {type(reply).__name__.lower()}, which is no reply to an {type(question).__name__.lower()}"
+        return f"its type is {NAMES[type(reply)]}, which is no reply to an {NAMES[type(question)]}"
     assert isinstance(reply, Reply)
     if reply.sender != name:
         return f"its sender is {reply.sender!r:.40}"
