@@ -44,6 +44,7 @@ def add_balance(
             case.units.watts,
             connected=sources is None,
             sources=sources or (),
+            margins=case.network.margins if sources is None else None,
         )
     for bus in case.buses[len(case.network.buses) if case.network else 0 :]:  # those that no line reaches
         for t in steps:

@@ -4,14 +4,18 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
+from scipy.sparse.linalg import splu
 
 from stackgrid.arrays import Array
 from stackgrid.errors import StackgridError, require
-from stackgrid.network.topology import Part
+from stackgrid.network.topology import Part, incidence, referred
 from stackgrid.scenarios.wires import Network
 
 ITERATIONS = 40
-TOLERANCE = 1e-11  # on voltages, per unit
+TOLERANCE = 1e-11  # on the last step of a DC network's voltages, per unit
+AC_TOLERANCE = 1e-7  # Newton's method leaves an error of about its square; a switch's round-off would never meet 1e-11
+SWITCH = 1e-6  # the least impedance that the library is given, as a share of the largest
+SWEEPS = 3
 
 
 class DivergenceError(StackgridError):
@@ -51,11 +55,10 @@ class _DirectCurrent:
     """`P_i = v_i · Σ_j G_ij · v_j`"""
 
     def __init__(self, network: Network, part: Part, reference: str) -> None:
-        self._start, self._end = _ends(network, part)
+        self._start, _ = _ends(network, part)
         self._nominal = network.voltage
         self._resistance = np.array([network.lines[name].resistance for name in part.lines])
-        buses = np.eye(len(part.buses))
-        self._incidence = buses[self._start] - buses[self._end]
+        self._incidence = incidence(network, part).toarray()
         self._free = np.array([bus != reference for bus in part.buses])
         conductance = self._incidence.T @ (self._incidence / self._resistance[:, None])
         self._conductance = conductance[np.ix_(self._free, self._free)]
@@ -81,23 +84,35 @@ class _DirectCurrent:
 
 
 class _AlternatingCurrent:
-    """A balanced three-phase flow, with loads of constant power."""
+    """A balanced three-phase flow, with loads of constant power.
+
+    The library solves the referred network for voltages, and needs an impedance on every line. Backward and forward
+    sweeps from its answer give the currents by Kirchhoff's law, and the voltages over the true impedances.
+    """
 
     def __init__(self, network: Network, part: Part, reference: str) -> None:
         library = _library()
         self._failure = _library("power_grid_model.errors").PowerGridError
-        lines, buses = [network.lines[name] for name in part.lines], np.arange(len(part.buses))
-        start, end = _ends(network, part)
+        lines, buses, seen = part.lines, np.arange(len(part.buses)), referred(network, part)
+        self._gain, self._turns, self._impedance = (
+            np.array(list(values.values())) for values in (seen.gain, seen.turns, seen.impedance)
+        )
+        self._nominal, self._reference = network.voltage, part.buses.index(reference)
+        self._free = buses != self._reference
+        self._tree = splu(incidence(network, part)[:, self._free].astype(complex)) if lines else None
+        self._start, end = _ends(network, part)
+        least = SWITCH * (np.abs(self._impedance).max(initial=0) or 1)
+        impedance = np.where(np.abs(self._impedance) < least, least, self._impedance)
         columns: dict[str, dict[str, Any]] = {
             "node": {"id": buses, "u_rated": network.voltage},
             "sym_gen": {"id": len(buses) + buses, "node": buses, "status": 1, "type": 0},
-            "source": {"id": [2 * len(buses)], "node": part.buses.index(reference), "status": 1, "sk": 1e20},
+            "source": {"id": [2 * len(buses)], "node": self._reference, "status": 1, "sk": 1e20},
             "line": {
                 "id": 2 * len(buses) + 1 + np.arange(len(lines)),
-                "from_node": start,
+                "from_node": self._start,
                 "to_node": end,
-                "r1": [line.resistance for line in lines],
-                "x1": [line.reactance for line in lines],
+                "r1": impedance.real,
+                "x1": impedance.imag,
                 "from_status": 1,
                 "to_status": 1,
                 "c1": 0,
@@ -116,18 +131,28 @@ class _AlternatingCurrent:
             update["id"] = data[kind]["id"]
 
     def solve(self, active: Array, reactive: Array, voltage: float) -> Flow:
+        if self._tree is None:
+            return Flow(np.array([voltage]), np.empty(0), np.empty(0), 0.0)
+        held = voltage / self._gain[self._reference]
         self._update["sym_gen"]["p_specified"], self._update["sym_gen"]["q_specified"] = active, reactive
-        self._update["source"]["u_ref"] = voltage
+        self._update["source"]["u_ref"] = held
         self._model.update(update_data=self._update)
         try:
-            result = self._model.calculate_power_flow(
-                error_tolerance=TOLERANCE, max_iterations=ITERATIONS, output_component_types=["node", "line"]
-            )
+            nodes = self._model.calculate_power_flow(
+                error_tolerance=AC_TOLERANCE, max_iterations=ITERATIONS, output_component_types=["node"]
+            )["node"]
         except self._failure:
             raise DivergenceError("The AC power flow did not converge.") from None
-        lines = result.get("line", {key: np.empty(0) for key in ("p_from", "p_to", "i_from")})
+        volts = nodes["u"] * np.exp(1j * nodes["u_angle"])  # between phases, so that `carried` is √3 times the current
+        for _ in range(SWEEPS):
+            carried = self._tree.solve(np.conj((active + 1j * reactive) / volts)[self._free], trans="T")
+            volts = np.full(len(volts), held * self._nominal, dtype=complex)
+            volts[self._free] += self._tree.solve(self._impedance * carried)
         return Flow(
-            result["node"]["u_pu"], lines["p_from"], lines["i_from"], float(sum(lines["p_from"] + lines["p_to"]))
+            self._gain * np.abs(volts) / self._nominal,
+            (volts[self._start] * np.conj(carried)).real,
+            self._turns * np.abs(carried) / np.sqrt(3),
+            float(self._impedance.real @ np.abs(carried) ** 2),
         )
 
 

@@ -1,6 +1,7 @@
 """Radial feeders from MATPOWER case files (format 2), restated in the keys of a case."""
 
 from collections import Counter
+from itertools import compress
 from math import hypot, sqrt
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from stackgrid.arrays import Array
-from stackgrid.errors import InputError, listing
+from stackgrid.errors import InputError, hint, listing, warn
 from stackgrid.network.matlab import read_struct
 from stackgrid.scenarios.text import read_text
 
@@ -31,7 +32,7 @@ def expand_feeder(tables: Tables) -> Tables:
         return tables
     given = dict(given)
     path, shape = Path(given.pop("file")), given.pop("loads", True)
-    feeder = _Feeder(path)
+    feeder = _Feeder(path, given.get("lines"))
     units = tables.get("units")
     per_megawatt = 1.0 if isinstance(units, dict) and units.get("power") == "MW" else 1e3
     loads = {} if shape is False else feeder.loads(per_megawatt, 1.0 if shape is True else shape)
@@ -40,7 +41,7 @@ def expand_feeder(tables: Tables) -> Tables:
 
 
 class _Feeder:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, overrides: Any) -> None:
         self.path = path
         if path.suffix.lower() == ".mat":
             raise self.refusal("a binary .mat file is not read. Write it as a .m file with MATPOWER's savecase.")
@@ -60,30 +61,50 @@ class _Feeder:
         self.buses = _names(self.bus["name"])
         self.ends = list(zip(_names(self.branch["from"]), _names(self.branch["to"]), strict=True))
         self.lines = _numbered([f"{start}-{end}" for start, end in self.ends])
-        self._refuse_what_is_not_modelled()
+        self._refuse_what_is_malformed()
+        self._drop_isolated_buses()
+        self._refuse_what_is_not_modelled(overrides if isinstance(overrides, dict) else {})
 
     def refusal(self, reason: str) -> InputError:
         return InputError(f"{self.path}: {reason}")
 
     def network(self) -> Tables:
-        kv = float(self.bus["kv"][0])
-        ohms = kv**2 / self.base_mva
-        lines = {}
+        """Phase shifts are passed over: on a radial feeder they turn the angles, and change nothing else."""
+        kv, slacks = dict(zip(self.buses, self.bus["kv"].tolist(), strict=True)), self._slacks()
+        nominal, lines = kv[next(iter(slacks))], {}
         for at, (name, (start, end)) in enumerate(zip(self.lines, self.ends, strict=True)):
-            r, x, rating, status = (float(self.branch[key][at]) for key in ("r", "x", "rating", "status"))
+            r, x, rating, ratio, status = (
+                float(self.branch[key][at]) for key in ("r", "x", "rating", "ratio", "status")
+            )
+            ohms = kv[end] * kv[end] / self.base_mva
             lines[name] = {"from": start, "to": end, "resistance": _tidy(r * ohms), "reactance": _tidy(x * ohms)}
             if 0 < rating < np.inf:
-                lines[name]["max_current"] = _tidy(1e3 * rating / (sqrt(3) * kv))
+                lines[name]["max_current"] = _tidy(1e3 * rating / (sqrt(3) * kv[end]))
             if not status:
                 lines[name]["closed"] = False
-        at_slack = self.bus["type"] == _SLACK
-        held = [*self.gen["voltage"][self.gen["status"] > 0], *self.bus["vm"][at_slack]][0]
-        slack = self.buses[at_slack.argmax()]
-        return {"type": "ac", "voltage": _tidy(kv * 1e3), "slack": slack, "slack_voltage": float(held), "lines": lines}
+            if kv[end] != nominal:
+                lines[name]["voltage"] = _tidy(kv[end] * 1e3)
+            if ratio not in (0, 1) or kv[start] != kv[end]:
+                lines[name]["ratio"] = ratio or 1.0
+        buses, held = list(slacks), list(slacks.values())
+        return {
+            "type": "ac",
+            "voltage": _tidy(nominal * 1e3),
+            "slack": buses if buses[1:] else buses[0],
+            "slack_voltage": held if len(set(held)) > 1 else held[0],
+            "lines": lines,
+        }
+
+    def _slacks(self) -> dict[str, float]:
+        """The voltage of each slack bus: that of its first running generator, or else its own."""
+        units = zip(_names(self.gen["bus"]), self.gen["voltage"].tolist(), self.gen["status"], strict=True)
+        held = {bus: voltage for bus, voltage, status in reversed(list(units)) if status > 0}
+        buses = zip(self.buses, self.bus["vm"].tolist(), self.bus["type"], strict=True)
+        return {bus: held.get(bus, voltage) for bus, voltage, kind in buses if kind == _SLACK}
 
     def limit(self, key: str) -> float:
         """The voltage limit that every bus but the slack shares."""
-        limits = sorted(set(self.bus[key][self.bus["type"] != _SLACK].tolist()))
+        limits = sorted({*self.bus[key][self.bus["type"] != _SLACK].tolist()} or {*self.bus[key].tolist()})
         if len(limits) != 1:
             raise self.refusal(f"its buses differ in {key} ({listing(limits)}). Give one for all as network.{key}.")
         return float(limits[0])
@@ -117,25 +138,52 @@ class _Feeder:
             self._refuse(bad, range(1, len(column) + 1), f"mpc.{name} has no finite number in column {at}, row {{}}.")
         return matrix
 
-    def _refuse_what_is_not_modelled(self) -> None:
+    def _refuse_what_is_malformed(self) -> None:
+        listed = Counter(self.buses)
+        self._refuse([count > 1 for count in listed.values()], listed, "mpc.bus lists bus {} twice.")
+        self._refuse(
+            [not {*ends} <= listed.keys() for ends in self.ends], self.lines, "mpc.bus lacks an end of branch {}."
+        )
+        self._refuse(~np.isin(self.bus["type"], (1, 2, _SLACK, _ISOLATED)), self.buses, "bus {} is not of type 1 to 4.")
+        if _SLACK not in self.bus["type"]:
+            raise self.refusal("a feeder has one slack bus (type 3), but this has none.")
+
+    def _drop_isolated_buses(self) -> None:
+        """With them go their loads, branches and generators, whatever the status, as in MATPOWER."""
+        live = self.bus["type"] != _ISOLATED
+        if loaded := _names(self.bus["name"][~live & (self.bus["p"] != 0)]):
+            warn(f"{self.path}: the load at bus {listing(loaded)} is left out, because the bus is isolated (type 4).")
+        gone = self.bus["name"][~live]
+        kept = ~np.isin(self.branch["from"], gone) & ~np.isin(self.branch["to"], gone)
+        self.bus, self.branch, self.gen = (
+            {key: column[rows] for key, column in matrix.items()}
+            for matrix, rows in ((self.bus, live), (self.branch, kept), (self.gen, ~np.isin(self.gen["bus"], gone)))
+        )
+        self.buses = list(compress(self.buses, live))
+        self.ends, self.lines = list(compress(self.ends, kept)), list(compress(self.lines, kept))
+
+    def _refuse_what_is_not_modelled(self, overrides: Tables) -> None:
+        """An open branch may hold anything, unless the case's `overrides` of the lines close it."""
         bus, branch, buses, lines = self.bus, self.branch, self.buses, self.lines
-        slacks = [name for name, kind in zip(buses, bus["type"], strict=True) if kind == _SLACK]
-        if len(slacks) != 1:
-            raise self.refusal(f"a feeder has one slack bus (type 3), but this has {listing(slacks) or 'none'}.")
-        listed, reached, units = Counter(buses), {end for ends in self.ends for end in ends}, _names(self.gen["bus"])
+        for name, keys in overrides.items():
+            if name not in lines and isinstance(keys, dict) and not keys.keys() & {"from", "to"}:
+                turned = "-".join(reversed(str(name).split("-")))
+                advice = f"Did you mean {turned}?" if turned in lines else hint(str(name), lines)
+                raise self.refusal(f"it has no branch {name} for network.lines to change. {advice}")
+        switched = {
+            name: keys["closed"] for name, keys in overrides.items() if isinstance(keys, dict) and "closed" in keys
+        }
+        closed = np.array(
+            [bool(switched.get(name, on)) for name, on in zip(lines, branch["status"], strict=True)], bool
+        )
+        reached, units = {end for ends in self.ends for end in ends}, _names(self.gen["bus"])
         for wrong, names, reason in (
-            ([count > 1 for count in listed.values()], listed, "mpc.bus lists bus {} twice."),
-            ([not {*ends} <= listed.keys() for ends in self.ends], lines, "mpc.bus lacks an end of branch {}."),
-            ([name not in reached for name in buses], buses, "no branch reaches bus {}. Add one, or remove the bus."),
-            (bus["type"] == _ISOLATED, buses, "bus {} is isolated (type 4). Remove it."),
+            ([name not in reached for name in buses], buses, "no branch reaches bus {}. Add one, or give it type 4."),
             (bus["kv"] <= 0, buses, "bus {} has no baseKV, which is needed to state the lines in Ω."),
-            (bus["kv"] != bus["kv"][0], buses, "transformers are not modelled, but baseKV changes at bus {}."),
             ((bus["gs"] != 0) | (bus["bs"] != 0), buses, "shunts are not modelled, but bus {} has one (Gs or Bs)."),
-            (branch["b"] != 0, lines, "line charging is not modelled, but branch {} has some (b)."),
-            (~np.isin(branch["ratio"], (0, 1)), lines, "transformers are not modelled, but branch {} has a tap ratio."),
-            (branch["shift"] != 0, lines, "phase shifters are not modelled, but branch {} has an angle."),
+            (closed & (branch["b"] != 0), lines, "line charging is not modelled, but branch {} has some (b)."),
             (
-                (self.gen["status"] > 0) & ~np.isin(units, slacks),
+                (self.gen["status"] > 0) & ~np.isin(self.gen["bus"], bus["name"][bus["type"] == _SLACK]),
                 units,
                 "only the slack's generator is read, but one runs at bus {}. Set its status to 0, and add a device.",
             ),

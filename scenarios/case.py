@@ -188,7 +188,7 @@ class Case(Heading):
     def main_bus(self) -> str:
         """Where whatever names no bus stands: at the slack bus, or without a network at the first converter's."""
         if self.network:
-            return self.network.slack
+            return next(iter(self.network.slacks))
         return next((c.bus for c in converters_of(self.leader.devices).values()), None) or SINGLE_BUS
 
     def bus_of(self, placed: Device | Follower) -> str:
@@ -218,6 +218,9 @@ class Case(Heading):
             if (bus := bus_of[thing.bus]) not in buses:
                 link = "line" if self.network else "converter"
                 raise ValueError(f"{key}.bus: no {link} reaches bus {bus}. {hint('', self.buses)}")
+        for margins in ((self.network and self.network.margins) or {}).values():
+            if any(len(by_step) != self.horizon.steps for by_step in margins.values()):
+                raise ValueError("network.margins: they belong to a horizon of another length. Remove them.")
         if self.leader.name in self.followers:
             raise ValueError(f"leader.name: {self.leader.name!r} is also a follower's name. Rename one of them.")
         if not self.leader.devices and not self.followers:

@@ -68,7 +68,13 @@ def put(tables: Tables, keys: Sequence[str], value: Any, may_add: bool) -> None:
     table, dotted = tables, ".".join(keys)
     for depth, key in enumerate(keys):
         parent, last = keys[depth - 1] if depth else "", depth == len(keys) - 1
-        if parent in NAMED[:-1] and key not in table and (value is None if last else not may_add):
+        in_file = parent == "lines" and keys[0] == "network" and "file" in tables["network"]  # which is read later
+        if (
+            parent in NAMED[:-1]
+            and key not in table
+            and not (in_file and not last)
+            and (value is None if last else not may_add)
+        ):
             raise InputError(f"{dotted} cannot be set: {parent} has no {key!r}. {hint(key, map(str, table))}")
         if last:
             break

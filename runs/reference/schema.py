@@ -8,7 +8,7 @@ from stackgrid.scenarios.plugins import Catalog
 from stackgrid.scenarios.population.draws import KINDS as DRAWS
 from stackgrid.scenarios.population.draws import MODIFIERS
 
-_NUMBERED = ("name", "bus", "to_bus", "from", "to", "slack", "column", "sheet")
+_NUMBERED = ("name", "bus", "to_bus", "from", "to", "column", "sheet")
 
 
 def editor_schema() -> Schema:
@@ -19,6 +19,8 @@ def editor_schema() -> Schema:
         for key in _NUMBERED:
             if table["properties"].get(key, {}).get("type") == "string":
                 table["properties"][key]["type"] = ["string", "number"]
+    bus = {"type": ["string", "number"]}
+    tables["Network"]["properties"]["slack"]["anyOf"] = [bus, {"type": "array", "items": bus}]
     tables["Source"]["properties"]["where"]["additionalProperties"] = {"type": ["string", "number"]}
     numbers = {"type": "array", "items": {"type": "number"}}
     tables["Profile"] = {"anyOf": [{"type": "number"}, numbers, {"type": "string"}, ref("Source")]}

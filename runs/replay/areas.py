@@ -61,7 +61,7 @@ class Areas:
         held = set()
         for at, part in enumerate(pieces):
             linked = [bus for bus in part.buses if event is None or (bus in links and not event.grid_lost)]
-            if linked and not (network and network.slack in part.buses):
+            if linked and not (network and part.buses[0] in network.slacks):
                 pieces[at] = Part((linked[0], *(bus for bus in part.buses if bus != linked[0])), part.lines)
             held |= {pieces[at]} if linked else set()
 

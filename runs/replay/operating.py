@@ -28,6 +28,7 @@ class Operation:
 def as_wished(wirings: Sequence[Wiring], parties: Sequence[Bids]) -> Operation | None:
     """Every device at its wish, on the grid. There is none where the power flow does not converge."""
     demands = {bus: np.zeros(2) for wiring in wirings for bus in wiring.buses}
+    parties = [party for party in parties if party.bus in demands]
     for party in parties:
         bids = party.bids.values()
         demands[party.bus] += party.count * np.sum([(-bid.wish, bid.reactive_demand) for bid in bids], axis=0)
@@ -97,7 +98,7 @@ class _Island(_Held):
     def passes(self, values: Array, may_loosen: bool) -> bool:
         wiring, network = self.wiring, self.wiring.network
         assert network
-        active, voltage = values[: len(wiring.buses)], self._voltage or network.slack_voltage
+        active, voltage = values[: len(wiring.buses)], self._voltage or wiring.voltage
         self._reference = int(active.argmax()) if self._reference is None else self._reference
         self.flow = flow = wiring.flow(values, self._reference, voltage)
         assert flow
@@ -115,5 +116,5 @@ class _Island(_Held):
         wrong &= (linear > 0) & (true > 0)
         self.allowances[wrong] = linear[wrong] / true[wrong]
         self.losses[self._reference] = wiring.losses(flow)
-        self._voltage = min(max(network.slack_voltage, voltage + low - lowest), voltage + high - highest)
+        self._voltage = min(max(wiring.voltage, voltage + low - lowest), voltage + high - highest)
         return False

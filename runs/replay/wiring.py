@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 from stackgrid.arrays import Array, Indices
 from stackgrid.network.flow import Flow, PowerFlow, power_flow
 from stackgrid.network.linear import SIDES, add_flows
-from stackgrid.network.topology import Part
+from stackgrid.network.topology import Part, held_voltage
 from stackgrid.program import Compiled
 from stackgrid.scenarios.wires import Network
 
@@ -29,6 +29,8 @@ class Wiring:
             bool(sources),
             watts,
         )
+        self.voltage = held_voltage(network, part.buses[0]) if network else 1.0
+        """That of its feeder's slack bus, per unit."""
         self._shares = np.isin(part.buses, list(sources)) / max(len(sources), 1)
         self._flows: dict[int, PowerFlow] = {}
         model = pyo.ConcreteModel()
@@ -81,7 +83,7 @@ class Wiring:
             self._flows[reference] = power_flow(self.network, self.part, self.buses[reference])
         active, reactive = self._watts * values[: 2 * len(self.buses)].reshape(2, -1)
         reactive = reactive - self._shares * reactive.sum()
-        return self._flows[reference].solve(active, reactive, voltage or self.network.slack_voltage)
+        return self._flows[reference].solve(active, reactive, voltage or self.voltage)
 
     def losses(self, flow: Flow) -> float:
         return flow.losses / self._watts

@@ -50,7 +50,7 @@ def network_panel(
     layout = {"height": 480, "hovermode": "closest", "sliders": [slider], "showlegend": True}
     drawn = style.figure(drawing.traces(peak), _hidden(xs), _hidden(ys), **layout)
     drawn["frames"] = [{"name": str(t), "data": drawing.traces(t)} for t in shown]
-    caption = f"{about} Arrows show where power flows, and the square is the slack bus. It opens at the heaviest flow."
+    caption = f"{about} Arrows show where power flows, and a square is a slack bus. It opens at the heaviest flow."
     caption += f" The slider covers {len(shown)} of {len(times):,} steps." * (len(shown) < len(times))
     if buses.xs("voltage", axis=1, level=1).isna().all(axis=None):
         caption = "No power flow was solved. That of an AC network needs the extra stackgrid[ac]."
@@ -116,7 +116,7 @@ class _Drawing:
         inside = len(self.places) <= 40 and all(len(bus) <= 2 for bus in self.places)
         marker = {
             "size": 28 if self._small else 22 if inside else 13 if labelled else 7,
-            "symbol": ["square" if bus == self._network["slack"] else "circle" for bus in self.places],
+            "symbol": ["square" if bus in _slacks(self._network) else "circle" for bus in self.places],
             "color": style.numbers(self._voltage[t]),
             "colorscale": [[0, style.ORANGE], [0.5, "#f7f7f7"], [1, style.SKY]],
             "cmin": 1 - reach,
@@ -140,20 +140,25 @@ class _Drawing:
         return style.line("Buses", points[:, 0], points[:, 1], "markers+text", marker=marker, showlegend=False, **words)
 
 
+def _slacks(network: dict[str, Any]) -> list[str]:
+    return network["slack"] if isinstance(network["slack"], list) else [network["slack"]]
+
+
 def _places(network: dict[str, Any]) -> Places:
-    """A small mesh is drawn by its distances. Any other network runs from the slack bus to the right, as a feeder."""
+    """A small mesh is drawn by its distances. Any other network runs from its slack buses to the right, as a feeder."""
     graph = nx.Graph((line["from"], line["to"]) for line in network["lines"].values() if line["closed"])
-    tree, slack = nx.bfs_tree(graph, network["slack"]), network["slack"]
+    graph.add_nodes_from(slacks := _slacks(network))
+    tree = nx.compose_all(nx.bfs_tree(graph, slack) for slack in slacks)
     size: dict[str, int] = {}
     for bus in reversed(list(tree)):
         size[bus] = 1 + sum(size[child] for child in tree[bus])
     places: Places = {}
-    waiting, row = [(slack, 0)], 0
+    waiting, row = [(slack, 0) for slack in reversed(slacks)], 0
     while waiting:
         bus, depth = waiting.pop()
         places[bus] = depth, -row
         waiting += [(child, depth + 1) for child in sorted(tree[bus], key=size.__getitem__)]
         row += not tree[bus]
-    if nx.is_tree(graph) or len(graph) > 150:
+    if nx.is_forest(graph) or slacks[1:] or len(graph) > 150:
         return places
     return {bus: (x, y) for bus, (x, y) in nx.kamada_kawai_layout(graph, pos=nx.spectral_layout(graph)).items()}

@@ -124,8 +124,7 @@ def test_how_the_file_was_saved_makes_no_difference(expand, newline, encoding):
         ("    1  3  0", "    1  1  0", "one slack bus .* has none"),
         ("400  300  0  0", "400  300  0  1", "shunts .* bus 2"),
         ("0.25  0  2", "0.25  0.1  2", "line charging .* branch 1-2"),
-        ("0  2  0  0  0  0  1", "0  2  0  0  1.05  0  1", "branch 1-2 has a tap ratio"),
-        ("250  0    0  0  1  1  0  10", "250  0    0  0  1  1  0  0.4", "baseKV changes at bus 7"),
+        ("    2  1  400", "    2  5  400", "bus 2 is not of type 1 to 4"),
         ("mpc.gen = [1,", "mpc.gen = [7,", "one runs at bus 7"),
         ("    2  7  1.5", "    2  8  1.5", "lacks an end of branch 2-8"),
         ("400  300", "-400  300", "does not at bus 2"),
@@ -136,6 +135,19 @@ def test_what_is_not_understood_is_refused_by_name(expand, old, new, message):
     assert old in FEEDER
     with pytest.raises(InputError, match=message):
         expand(FEEDER.replace(old, new, 1))
+
+
+def test_an_open_branch_may_hold_what_a_closed_one_may_not(expand):
+    text = FEEDER.replace("7  1  2    2     0", "7  1  2    2     0.1")
+    assert expand(text) == expand()
+    with pytest.raises(InputError, match=r"line charging .* branch 7-1"):
+        expand(text, lines={"7-1": {"closed": True}})
+
+
+def test_an_isolated_bus_takes_its_branches_and_generators_with_it(expand):
+    text = FEEDER.replace("7  1  250  0    0  0  1  1  0  10  1  1.06", "7  4  0  0  0  3  1  1  0  0  1  1.2")
+    tables = expand(text.replace("10, 0];", "10, 0; 7 0 0 0 0 1 1 1 1 0];"))
+    assert (list(tables["network"]["lines"]), list(tables["leader"]["devices"])) == (["1-2"], ["load2"])
 
 
 def test_the_published_33_bus_file_gives_the_known_flow(shared):
