@@ -100,7 +100,11 @@ def _kind(schema: Schema) -> str:
     if "enum" in schema or "const" in schema:
         return ", ".join(_code(word) for word in schema.get("enum") or [schema["const"]])
     if isinstance(named := schema.get("additionalProperties"), dict):
-        return f"a {_kind(named)} for each name"
+        return (
+            "table"
+            if "propertyNames" in schema and "enum" in schema["propertyNames"]
+            else f"a {_kind(named)} for each name"
+        )
     bounds = ", ".join(f"{sign} {schema[key]:,.10g}" for key, sign in _BOUNDS.items() if key in schema)
     return f"{_WORDS.get(schema['type'], schema['type'])} {bounds}".strip()
 
