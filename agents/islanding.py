@@ -23,8 +23,9 @@ def add_islanding_reserve(plan: pyo.Block, case: Case, reactive: Mapping[str, Ar
     kept = {name: Behaviour(device, horizon, True, name) for name, device in case.leader.devices.items()}
     kept = {name: behaviour for name, behaviour in kept.items() if not behaviour.traits.lost_with_grid}
     loads = [name for name, behaviour in kept.items() if behaviour.demand]
-    devices = {name: behaviour.device for name, behaviour in kept.items() if name not in loads}
-    sources = {case.bus_of(device) for name, device in devices.items() if not kept[name].traits.reduces_demand}
+    # Demand keeps to its plan, and needs no second block unless an outage makes it draw more.
+    devices = {name: each.device for name, each in kept.items() if not each.demand or each.narrowed[1].any()}
+    sources = {case.bus_of(each.device) for each in kept.values() if not (each.demand or each.traits.reduces_demand)}
     sources |= {converter.to_bus for converter in converters_of(devices).values()}
     length = min(math.ceil(RESERVE_HOURS / horizon.step_hours - 1e-9), horizon.steps)
     hours = min(horizon.step_hours, RESERVE_HOURS)
@@ -36,10 +37,16 @@ def add_islanding_reserve(plan: pyo.Block, case: Case, reactive: Mapping[str, Ar
         for name, device in devices.items():
             planned = plan.device[name]
             variables = {v.local_name: v for v in planned.component_objects(pyo.Var) if start in v}
-            window = Window(horizon, steps, hours, emergency=True, entry=device.entry(variables, start, horizon))
+            entry = device.entry(variables, start, horizon)
+            window = Window(horizon, steps, hours, leader=True, emergency=True, entry=entry, reserve=True)
             _add_held(block.device[name], device, window, planned)
-        injections: dict[str, Any] = {name: device.injection for name, device in block.device.items()}
-        injections |= {name: {t: (1 + margin) * plan.device[name].injection[t] for t in steps} for name in loads}
+            for t in steps if name in loads else ():
+                if not kept[name].narrowed[0, t]:
+                    block.device[name].held["injection", t] = block.device[name].injection[t] <= planned.injection[t]
+        injections: dict[str, Any] = {
+            name: (block if name in devices else plan).device[name].injection for name in kept
+        }
+        injections |= {name: {t: (1 + margin) * injections[name][t] for t in steps} for name in loads}
         draw = {(bus, t): (1 + margin) * plan.draw[bus, t] for bus in plan.buses for t in steps}
         add_balance(block, case, steps, injections, draw, reactive, sources)
 

@@ -28,6 +28,8 @@ class Window:
     """In an outage, end conditions, ramps and comfort limits give way."""
     entry: Mapping[str, Any] = field(default_factory=dict)
     """Each variable's value, by name, in the step before the first."""
+    reserve: bool = False
+    """Whether it is the islanding reserve's, which only has to show that an operating point exists."""
     resumed: bool = False
     """Whether it begins within its first step, so that what happens once in a step has happened already."""
 

@@ -83,7 +83,8 @@ class Battery(ReserveSource):
     def add_flows(self, block: pyo.Block, window: Window, present: Array) -> None:
         """`present` is the share of each step for which it is plugged in."""
         steps, most_in, most_out = window.steps, self.max_charge * present, self.max_discharge * present
-        if window.leader and self.charge_efficiency == self.discharge_efficiency == 1 and not self.cost:
+        strict = window.leader or window.emergency  # a follower's plan must stay an LP
+        if strict and self.charge_efficiency == self.discharge_efficiency == 1 and not self.cost:
             # Without losses one signed flow serves for both directions, and the leader's model stays an LP.
             flow = block.injection = pyo.Var(steps, bounds=lambda _, t: (-most_in[t], most_out[t]))
             block.charge = pyo.Expression(steps, rule=lambda _, t: (abs(flow[t]) - flow[t]) / 2)
@@ -94,7 +95,7 @@ class Battery(ReserveSource):
         block.discharge = pyo.Var(steps, bounds=lambda _, t: (0, most_out[t]))
         block.injection = pyo.Expression(steps, rule=lambda b, t: b.discharge[t] - b.charge[t])
         block.cost = pyo.Expression(steps, rule=lambda b, t: window.hours * self.cost * (b.charge[t] + b.discharge[t]))
-        if window.leader:  # a follower's model must stay an LP
+        if strict and not window.reserve:
             two_way = [t for t in steps if most_in[t] and most_out[t]]
             block.charging = pyo.Var(two_way, domain=pyo.Binary)
             block.max_charge = pyo.Constraint(two_way, rule=lambda b, t: b.charge[t] <= most_in[t] * b.charging[t])
@@ -112,6 +113,12 @@ class Battery(ReserveSource):
             return b.energy[t] == before[t] + window.hours * stored
 
         block.energy_balance = pyo.Constraint(list(before), rule=energy_balance)
+        if window.reserve and not block.injection[window.steps[0]].is_variable_type():
+            # In place of a binary: with room for its net charge, it gains nothing by charging and discharging at once.
+            stored = {t: -window.hours * self.charge_efficiency * block.injection[t] for t in before}
+            block.max_energy = pyo.Constraint(
+                list(before), rule=lambda _, t: before[t] + stored[t] <= self.max_energy[t]
+            )
         for t in before if self.depletion_cost else ():
             block.cost[t] += window.hours * self.depletion_cost * (self.max_energy[t] - block.energy[t])
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from numpy.typing import NDArray
 from pyomo.common.errors import InfeasibleConstraintException
 from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr, fbbt
 
@@ -33,15 +34,15 @@ class Behaviour:
     """One device over one horizon. It builds and solves only when asked what the device's traits do not say."""
 
     def __init__(self, device: Device, horizon: Horizon, leader: bool, name: str = "") -> None:
-        self.device, self.traits, self._name = device, traits_of(device), name or device.type
-        self._window = Window.whole(horizon, leader)
+        self.device, self.traits, self.name = device, traits_of(device), name or device.type
+        self.window = Window.whole(horizon, leader)
         self._models: list[pyo.ConcreteModel] = []
 
     @cached_property
     def states(self) -> Mapping[str, Any]:
         """Its carried state: each variable that it reads through `window.before`, with its initial value."""
         entry = _Initial()
-        self._built(replace(self._window, entry=entry))
+        self._built(replace(self.window, entry=entry))
         return dict(entry)
 
     @cached_property
@@ -49,12 +50,15 @@ class Behaviour:
         """Whether all that it plans to draw is demand: it says so, or it can never feed in."""
         if self._is_stated:
             return bool(self.traits.demand)
-        return bool((self._highest <= 0).all())
+        return bool((_bounds(self._plan, self._outage)[:, 1] <= 0).all() or (self._ranges[:, 1] <= 0).all())
 
     @cached_property
     def least_draw(self) -> Array:
-        """What it must draw in each step. That is demand too, unless it says what it is."""
-        return np.zeros(len(self._window.steps)) if self._is_stated else (-self._highest).clip(min=0)
+        """What it must draw in each step. Unless it says what it is, that much is demand even if the rest is not."""
+        if self._is_stated or self.demand:
+            return np.zeros(len(self.window.steps))
+        highest: Array = self._ranges[:, 1].max(axis=0)
+        return (-highest).clip(min=0)
 
     @cached_property
     def is_fixed(self) -> bool:
@@ -67,12 +71,12 @@ class Behaviour:
         return all(variable.is_continuous() for variable in self._outage.component_data_objects(pyo.Var))
 
     @cached_property
-    def is_restricted(self) -> bool:
-        """Whether an outage narrows the range of its injection in some step."""
+    def narrowed(self) -> NDArray[np.bool_]:
+        """Two rows: the steps in which an outage raises its least injection, and those in which it lowers its most."""
         if self._only_relaxes:
-            return False
-        (low, high), (least, most) = self._ranges
-        return bool((_exceeds(least, low) | _exceeds(high, most)).any())
+            return np.zeros((2, len(self.window.steps)), dtype=bool)
+        plan, outage = self._ranges * np.array([[-1], [1]])
+        return (outage < plan) & ~np.isclose(outage, plan, rtol=_ROUND_OFF, atol=1e-9)
 
     def keeps(self, plan: Mapping[str, Array]) -> bool:
         """Whether its equations for an outage are sure to allow all of a plan."""
@@ -81,7 +85,7 @@ class Behaviour:
         block = self._outage
         for variable in block.component_data_objects(pyo.Var):
             part, t = variable.parent_component(), variable.index()
-            if part.local_name not in plan or part.parent_block() is not block or t not in self._window.steps:
+            if part.local_name not in plan or part.parent_block() is not block or t not in self.window.steps:
                 return False
             value = float(plan[part.local_name][t])
             if not _within(value, variable.lb, variable.ub) or (variable.fixed and value != variable.value):
@@ -106,38 +110,34 @@ class Behaviour:
         return type(self.device).__module__.startswith(f"{__package__}.")
 
     @cached_property
+    def _plan(self) -> pyo.Block:
+        return self._built(self.window)
+
+    @cached_property
     def _outage(self) -> pyo.Block:
-        return self._built(replace(self._window, emergency=True))
+        return self._built(replace(self.window, emergency=True))
 
     @cached_property
-    def _highest(self) -> Array:
-        highest: Array = np.maximum(self._ranges[0][1], self._ranges[1][1])
-        return highest
-
-    @cached_property
-    def _ranges(self) -> list[Array]:
-        """The least and most injection in each step: in a plan, and in an outage."""
-        return [_injection_range(self._built(replace(self._window, emergency=outage))) for outage in (False, True)]
+    def _ranges(self) -> Array:
+        """The `_bounds` in a plan and in an outage, once the constraints have tightened each variable's own."""
+        for block in (self._plan, self._outage):
+            with suppress(InfeasibleConstraintException), np.errstate(invalid="ignore"):  # solving the plan says why
+                fbbt(block)
+        return _bounds(self._plan, self._outage)
 
     def _built(self, window: Window) -> pyo.Block:
         model = pyo.ConcreteModel()
-        model.device = pyo.Block([self._name])
-        add_device(model.device[self._name], self.device, window)
+        model.device = pyo.Block([self.name])
+        add_device(model.device[self.name], self.device, window)
         self._models.append(model)  # a block holds its model only weakly
-        return model.device[self._name]
+        return model.device[self.name]
 
 
-def _injection_range(block: pyo.Block) -> Array:
-    """A lower and an upper bound on the injection in each step, by interval arithmetic on the block's constraints."""
+def _bounds(*blocks: pyo.Block) -> Array:
+    """For each block, a row of lower and a row of upper bounds on its injection, by interval arithmetic."""
     with np.errstate(invalid="ignore"):  # Pyomo tests its products for NaN
-        with suppress(InfeasibleConstraintException):  # solving the plan says why
-            fbbt(block)
-        bounds = np.array([compute_bounds_on_expr(power) for power in block.injection.values()], dtype=float)
-    return np.where(np.isnan(bounds), [-np.inf, np.inf], np.where(np.abs(bounds) < 1e-7, 0.0, bounds)).T
-
-
-def _exceeds(a: Any, b: Any) -> Any:
-    return (a > b) & ~np.isclose(a, b, rtol=_ROUND_OFF, atol=1e-9)
+        found = np.array([list(map(compute_bounds_on_expr, block.injection.values())) for block in blocks], dtype=float)
+    return np.where(np.isnan(found), [-np.inf, np.inf], np.where(np.abs(found) < 1e-7, 0.0, found)).swapaxes(1, 2)
 
 
 def _within(value: float, low: float | None, high: float | None) -> bool:

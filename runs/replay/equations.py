@@ -1,4 +1,4 @@
-"""A device's own block, compiled for one period of an emergency, and the small LPs that the replay asks of it."""
+"""A device's own block, compiled for one period, and the small LPs that the replay asks of it."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,13 +8,15 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.expr import identify_variables
 
+from stackgrid.agents.devices.behaviour import Behaviour
 from stackgrid.agents.pinning import PRECISE
 from stackgrid.agents.portfolio import add_device
 from stackgrid.errors import InputError
 from stackgrid.program import Compiled
-from stackgrid.scenarios.device import Device, Window
-from stackgrid.scenarios.horizon import Horizon
+from stackgrid.runs.replay.event import Period
+from stackgrid.scenarios.device import Window, ports_of
 from stackgrid.solver import Solver
 
 Values = Mapping[str, float]
@@ -36,17 +38,32 @@ class _OpenEntry(dict[str, Any]):
         return self.variables[name]
 
 
-class Equations:
-    """`states` are the variables that carry over from the period before, with their values before the horizon."""
+class _Period(Window):
+    """One period of a replay, in which no end condition holds."""
 
-    def __init__(self, name: str, device: Device, horizon: Horizon, step: int, hours: float) -> None:
+    def end_at(self, variable: Any, final: float | None) -> Any:
+        return super().end_at(variable, None)
+
+
+class Equations:
+    """`states` are the variables that carry over from the period before, with their values before the horizon.
+
+    `flows` are those of which the injection is made.
+    """
+
+    def __init__(self, behaviour: Behaviour, period: Period, emergency: bool) -> None:
+        name, whole, step = behaviour.name, behaviour.window, period.step
         model = pyo.ConcreteModel()
         model.entry, model.device = pyo.Var(pyo.Any, dense=False), pyo.Block([name])
         block, entry = model.device[name], _OpenEntry(model.entry)
-        add_device(block, device, Window(horizon, [step], hours, leader=True, emergency=True, entry=entry))
+        window = _Period(whole.horizon, [step], period.hours, whole.leader, emergency, entry, resumed=period.offset > 0)
+        add_device(block, behaviour.device, window)
         own = {v.local_name: v[step] for v in block.component_objects(pyo.Var, descend_into=False) if step in v}
         model.output, model.defines = pyo.Var(pyo.Any, dense=False), pyo.Constraint(pyo.Any)
-        for key in ("injection", "to_injection", "cost"):
+        terms = {id(variable) for variable in identify_variables(1.0 * block.injection[step])}
+        levels = {key for key, variable in model.entry.items() if id(variable) in terms}
+        self.flows = {key for key, variable in own.items() if id(variable) in terms} - levels
+        for key in (*(port.power for port in ports_of(behaviour.device)), "cost"):
             if key not in own and hasattr(block, key):
                 own[key] = model.output[key]
                 model.defines[key] = own[key] == getattr(block, key)[step]
@@ -72,7 +89,8 @@ class Equations:
 class Situation:
     """A device's equations, entered from the values of the period `before`.
 
-    A state that enters outside its bounds may stay where it is. A `stopped` device need keep no minimum power.
+    A state that enters outside its bounds may stay where it is, unless it is a flow.
+    A `stopped` device need keep no minimum power.
     """
 
     def __init__(self, equations: Equations, before: Values, stopped: bool = False) -> None:
@@ -84,7 +102,7 @@ class Situation:
             lower[flows] = 0
         for key, entry in equations.entries.items():
             lower[entry] = upper[entry] = value = before.get(key, equations.states[key]) or 0.0
-            if (column := columns.get(key)) is not None:
+            if (column := columns.get(key)) is not None and key not in equations.flows:
                 lower[column], upper[column] = min(lower[column], value), max(upper[column], value)
         self._all = np.arange(len(lower), dtype=np.int32)
         self._effort = np.zeros(len(lower))

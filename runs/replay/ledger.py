@@ -44,7 +44,9 @@ class Ledger:
                     fed |= {party.bus} if power > 0 else set()
                 if period.event and not bid.far_end:
                     change = power - float(self._plans[party.sender][name]["injection"][period.step])
-                    self._cover[party.sender, name] += party.count * period.hours * (change - bid.unserved(power))
+                    change -= bid.unserved(power) + bid.lost
+                    change = min(change, 0.0) if party.dropped else change
+                    self._cover[party.sender, name] += party.count * period.hours * change
             total[0] += party.count * injected
 
         voltages, loadings, losses, held_losses = self._enter_flows(record, fed)

@@ -35,6 +35,8 @@ class Bid:
     curtailed: float = 0.0
     """A load's injection once it has cut all that its contract allows."""
     far_end: FarEnd | None = None
+    lost: float = 0.0
+    """The part of its planned draw that the event itself took away, which covers for nothing."""
 
     @property
     def demand(self) -> float:
@@ -51,6 +53,8 @@ class Notice(Question):
 
     period: Period
     islanded: frozenset[str]
+    outage: frozenset[str]
+    """Those of them at which the event is known to have cut the grid off."""
     needs_help: bool = False
 
 

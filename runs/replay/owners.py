@@ -21,11 +21,11 @@ class Owner(mesa.Agent):
         super().__init__(model)
         self.name, self.units = name, units
 
-    def begin(self, units: Sequence[Unit], period: Period, islanded: bool) -> None:
+    def begin(self, units: Sequence[Unit], period: Period, islanded: bool, outage: bool) -> None:
         event = period.event
         for unit in units:
             out = event and ((self.name, unit.name) in event.tripped or (event.grid_lost and unit.kind == "grid"))
-            unit.begin(period, bool(out), islanded)
+            unit.begin(period, bool(out), islanded, outage)
 
     def bids(self, round: int, units: Sequence[Unit], bus: str, flexible: bool) -> Bids:
         bids = {unit.name: unit.bid(flexible) for unit in units}
@@ -52,7 +52,8 @@ class Customer(Owner):
         event = question.period.event
         dropped = event is not None and self.name in event.dropped
         if not question.needs_help:
-            self.begin(self.units, question.period, dropped or self._bus in question.islanded)
+            islanded, outage = dropped or self._bus in question.islanded, dropped or self._bus in question.outage
+            self.begin(self.units, question.period, islanded, outage)
         least, most = meter = (0.0, 0.0) if dropped else self._meter
         reply = self.bids(question.round, self.units, self._bus, question.needs_help)
         fits = (reply.on_plan and not dropped) or least <= sum(bid.wish for bid in reply.bids.values()) <= most

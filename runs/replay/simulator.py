@@ -44,7 +44,7 @@ class Replay(mesa.Model):
                     units = self._metered(commitment.exchange)
                     follower = follower.model_copy(update={"max_import": None, "max_export": inf})
                 self.customers[name] = Customer(self, name, units, follower, case.bus_of(follower))
-            units = self._units(case.leader.devices, outcome.dispatch)
+            units = self._units(case.leader.devices, outcome.dispatch, leader=True)
             self.operator = Operator(self, case, units, Bus(self, list(case.followers)))
         finally:
             release(self)
@@ -78,8 +78,8 @@ class Replay(mesa.Model):
     def deliver(self, questions: Sequence[Question]) -> Iterable[Reply]:
         return [self.customers[name].receive(question) for question in questions for name in question.to]
 
-    def _units(self, devices: Mapping[str, Device], dispatch: Dispatch) -> list[Unit]:
-        return [Unit(name, device, dispatch[name], self.case.horizon) for name, device in devices.items()]
+    def _units(self, devices: Mapping[str, Device], dispatch: Dispatch, leader: bool = False) -> list[Unit]:
+        return [Unit(name, device, dispatch[name], self.case.horizon, leader) for name, device in devices.items()]
 
     def _metered(self, exchange: Array) -> list[Unit]:
         """Stand-ins for a follower that keeps its devices to itself."""

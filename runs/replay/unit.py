@@ -2,104 +2,113 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from math import inf, isclose
 from typing import Any
 
-from stackgrid.agents.devices.air_conditioner import AirConditioner
-from stackgrid.agents.devices.battery import Battery
-from stackgrid.agents.devices.ev import ElectricVehicle
-from stackgrid.agents.devices.grid import Grid
-from stackgrid.agents.devices.hydrogen import Hydrogen
-from stackgrid.agents.devices.load import Load, LoadReduction
-from stackgrid.agents.devices.renewable import WeatherDriven
+from stackgrid.agents.devices.behaviour import Behaviour
 from stackgrid.arrays import Array
+from stackgrid.errors import InputError
 from stackgrid.runs.replay.equations import Equations, Mode, Situation, Values
 from stackgrid.runs.replay.event import Period
 from stackgrid.runs.replay.messages import Bid, FarEnd, Kind, Span
-from stackgrid.scenarios.device import Device
+from stackgrid.scenarios.device import ELECTRICITY, Device, ports_of
 from stackgrid.scenarios.horizon import Horizon
 
-_KINDS: dict[type, Kind] = {
-    Grid: "grid",
-    WeatherDriven: "renewable",
-    ElectricVehicle: "car",
-    Battery: "battery",
-    Hydrogen: "store",
-    LoadReduction: "reduction",
-    Load: "load",
-    AirConditioner: "load",
-}
 _IDLE: Values = {"injection": 0.0}
-_HELD, _FORCED = 1e2, 1e5  # weights on missing a target, beside 1 for a state
+_TIE, _HELD, _FORCED = 1e-3, 1e2, 1e5  # weights on missing a target, beside 1 for a state
 
 
 class Unit:
     """It solves nothing while it follows its `plan`."""
 
-    def __init__(self, name: str, device: Device, plan: Mapping[str, Array], horizon: Horizon) -> None:
+    def __init__(self, name: str, device: Device, plan: Mapping[str, Array], horizon: Horizon, leader: bool) -> None:
         self.name, self.device, self.plan, self._horizon = name, device, plan, horizon
-        only_draws = plan["injection"].max() <= 0 < -plan["injection"].min()
-        kinds = (kind for base, kind in _KINDS.items() if isinstance(device, base))
-        self.kind: Kind = next(kinds, "load" if only_draws else "generator")
-        self.to_bus: str | None = vars(device).get("to_bus")
-        self.kind = "converter" if self.to_bus else self.kind
-        self._fixed_load = isinstance(device, Load) and device.curtail_cost is None
+        self._behaviour = Behaviour(device, horizon, leader, name)
+        self.to_bus = ports_of(device)[-1].bus
+        self.kind: Kind = "converter" if self.to_bus else _kind(self._behaviour)
         self._reactive = device.reactive_demand() + 0 * plan["injection"]
         self._compiled: dict[tuple[Any, ...], Equations] = {}
-        self._ranges: dict[tuple[int, float, Mode], tuple[Values | None, Values | None]] = {}
+        self._ranges: dict[tuple[Equations, Mode], tuple[Values | None, Values | None]] = {}
 
     def start(self, step: int) -> None:
         self._before: Values = self.device.entry(self.plan, step, self._horizon)
         self._situation: Situation | None = None
         self._kept_plan = True
 
-    def begin(self, period: Period, out: bool, islanded: bool) -> None:
-        """Work out what it would like to do. A unit that is `out` has tripped."""
-        self._period, self._out = period, out
+    def begin(self, period: Period, out: bool, islanded: bool, outage: bool) -> None:
+        """Work out what it would like to do. A unit that is `out` has tripped, and one in an `outage` is cut off."""
+        self._period, self._out, self._outage, self._forced = period, out, outage, out
         self._planned = planned = {key: float(values[period.step]) for key, values in self.plan.items()}
         whole = period.hours == self._horizon.step_hours
         if out:
             self._wish: Values = _IDLE
         elif whole and (self._kept_plan or self._is_in_planned_state()):
-            self._wish = planned
+            self._wish = self._allowed(planned)
         elif not self.states:
-            self._wish = planned | {"cost": planned.get("cost", 0) * period.hours / self._horizon.step_hours}
+            cost = planned.get("cost", 0) * period.hours / self._horizon.step_hours
+            self._wish = self._allowed(planned | {"cost": cost})
         else:
             states = {key: (planned[key], 1.0) for key in self.states if key in planned}
             steers = whole and not islanded and any(planned[key] for key in (*states, "injection"))
             targets = (steers and states) or {"injection": (planned["injection"], 1.0)}
             self._wish = self._solving().nearest(self._modes(), targets | self._held()) or _IDLE
+            self._forced = outage and not self._plan_holds
+
+    def _allowed(self, planned: Values) -> Values:
+        """`planned`, unless its equations for an outage forbid that. Then the nearest point that they allow."""
+        if not self._outage or self._plan_holds:
+            return planned
+        targets = {key: (planned[key], _TIE) for key in (*self.states, "to_injection") if key in planned}
+        targets["injection"] = planned["injection"], 1.0
+        nearest = self._solving().nearest(self._modes(), targets | self._held())
+        if nearest is None and self._behaviour.demand:  # it is still due
+            return planned
+        self._forced = nearest is None or not all(_same(nearest[key], planned[key]) for key in targets)
+        return (nearest or _IDLE) if self._forced else planned
+
+    @cached_property
+    def _plan_holds(self) -> bool:
+        return self._behaviour.keeps(self.plan)
 
     @property
     def states(self) -> tuple[str, ...]:
-        return () if self._fixed_load else tuple(self._equations().states)
+        return () if self._behaviour.is_fixed else tuple(self._equations().states)
 
     @property
     def wishes_as_planned(self) -> bool:
         return _same(self._wish["injection"], self._planned["injection"])
 
     def bid(self, flexible: bool) -> Bid:
-        wish, planned = self._wish["injection"], self._planned["injection"]
-        due = max(wish, planned) if wish < min(planned, 0) and self.states else wish
+        wish, planned, behaviour = self._wish["injection"], self._planned["injection"], self._behaviour
+        kind, due = self.kind, max(wish, planned) if wish < min(planned, 0) and self.states else wish
+        if least := float(behaviour.least_draw[self._period.step]):
+            kind, due = "load", max(wish, -least)
+        elif kind == "load" and wish > 0:
+            kind = "generator"
         reactive = 0.0 if self._out else float(self._reactive[self._period.step])
         far_end = FarEnd(self.to_bus, self._wish.get("to_injection", 0.0)) if self.to_bus else None
+        lost = max(min(wish, 0.0) - planned, 0.0) if self._forced else 0.0
+        bid = Bid(kind, wish, due, reactive, curtailed=due, far_end=far_end, lost=lost)
         if self._out or not flexible:
-            return Bid(self.kind, wish, due, reactive, far_end=far_end)
-        if self._fixed_load or isinstance(self.device, AirConditioner):
-            return Bid(self.kind, wish, due, reactive, ((wish, 0.0),), curtailed=due)
+            return bid
+        sheds_freely = kind == "load" and behaviour.is_continuous
+        if sheds_freely and not behaviour.traits.curtailable:
+            return replace(bid, spans=((wish, 0.0),))
         ranges = [(low, high) for low, high in map(self._range, self._modes()) if low and high]
         spans = _joined([(low["injection"], high["injection"]) for low, high in ranges], wish)
-        if far_end:
+        if far_end and ranges:
             points = sorted((point["injection"], point["to_injection"]) for pair in ranges for point in pair)
             far_end = replace(far_end, ends=(points[0][1], points[-1][1]))
-        curtailed = spans[-1][1] if isinstance(self.device, Load) else due
-        if self.kind == "load" and not len(self._equations().integers):
+        curtailed = spans[-1][1] if behaviour.traits.curtailable else due
+        if sheds_freely:
             spans = [(wish, 0.0)]
-        elif self.kind in ("load", "car"):
+        elif kind in ("load", "car"):
             spans = [(max(low, min(wish, 0)), high) for low, high in spans if high >= min(wish, 0)]
-        kind: Kind = "store" if self.kind == "generator" and set(self.states) - set(self.device.held) else self.kind
+        if kind == "generator" and set(self.states) - set(self.device.held):
+            kind = "store"
         cost = _marginal_cost(ranges) / self._period.hours
-        return Bid(kind, wish, due, reactive, tuple(spans), cost, curtailed, far_end)
+        return replace(bid, kind=kind, spans=tuple(spans), cost=cost, curtailed=curtailed, far_end=far_end)
 
     def settle(self, injection: float) -> Values | None:
         """Carry out an order. Returns what it did, unless that was its plan."""
@@ -120,12 +129,12 @@ class Unit:
 
     def _range(self, mode: Mode) -> tuple[Values | None, Values | None]:
         known = {} if self.states else self._ranges
-        if (key := (self._period.step, self._period.hours, mode)) not in known:
+        if (key := (self._equations(), mode)) not in known:
             known[key] = self._solving().extreme(mode, -1), self._solving().extreme(mode, 1)
         return known[key]
 
     def _reach(self, injection: float) -> Values:
-        if self._fixed_load:
+        if self._behaviour.is_fixed:
             return {}
         modes, held = self._modes(), self._held()
         return (
@@ -136,10 +145,11 @@ class Unit:
         )
 
     def _held(self) -> dict[str, tuple[float, float]]:
-        targets = {key: 0.0 if self._out else self._planned.get(key, 0.0) for key in self.device.held}
-        if isinstance(self.device, Hydrogen):
-            targets["sold"] = self.device.demand[self._period.step]
-        return {key: (target, _HELD) for key, target in targets.items() if key in self._equations().columns}
+        """Its `held` variables keep to the plan, but a unit that has tripped is off and has no flow."""
+        equations = self._equations()
+        off = {*equations.flows, *equations.switches(equations.modes[0])} if self._out else ()
+        held = (key for key in self.device.held if key in equations.columns)
+        return {key: (0.0 if key in off else self._planned.get(key, 0.0), _HELD) for key in held}
 
     def _modes(self) -> list[Mode]:
         """Early in an event, a switch that the plan has off stays off."""
@@ -159,13 +169,26 @@ class Unit:
         return self._situation
 
     def _equations(self) -> Equations:
-        period, device, again = self._period, self.device, {}
-        if period.offset and isinstance(device, ElectricVehicle):  # a car arrives once in a step, however that is cut
-            again = {"initial_energy": self._before["energy"]}
-        if (key := (period.step, period.hours, *again.values())) not in self._compiled:
-            device = device.model_copy(update=again)
-            self._compiled[key] = Equations(self.name, device, self._horizon, period.step, period.hours)
+        """Comfort limits give way until it is back on its plan. What an outage takes away, the grid gives back."""
+        period, emergency = self._period, self._outage or not self._behaviour.narrowed.any()
+        if (key := (period.step, period.hours, period.offset > 0, emergency)) not in self._compiled:
+            try:
+                self._compiled[key] = Equations(self._behaviour, period, emergency)
+            except InputError:  # its equations for a plan may be written for the whole horizon only
+                self._compiled[key] = Equations(self._behaviour, period, True)
         return self._compiled[key]
+
+
+def _kind(behaviour: Behaviour) -> Kind:
+    """Its place in the merit order."""
+    traits = behaviour.traits
+    if traits.lost_with_grid:
+        return "grid"
+    if behaviour.demand:
+        return "car" if traits.stores == ELECTRICITY else "load"
+    if traits.stores:
+        return "battery" if traits.stores == ELECTRICITY else "store"
+    return "renewable" if traits.weather else "reduction" if traits.reduces_demand else "generator"
 
 
 def _same(a: float, b: float) -> bool:
