@@ -70,6 +70,8 @@ def compare_case(case: Case, methods: Any, strategies: Any, settings: Settings, 
         except KeyboardInterrupt:
             return Comparison(case, settings, runs, interrupted=True)
         runs[label] = result
+        for caution in result.cautions:
+            warn(f"{label}: {caution}")
         if result.outcome.status == "interrupted":
             return Comparison(case, settings, runs, interrupted=True)
     return Comparison(case, settings, runs)
@@ -112,6 +114,8 @@ class _Referee:
         self._optima: dict[str, Equilibrium | str] = {}
 
     def __call__(self, case: Case, settings: Settings, watcher: Watcher) -> Result:
+        if case.network and case.network.tighten_limits:  # each row ends in a game of its own
+            return solve(case, settings, watcher)
         if settings.method in ("central", "direct") or not (settings.verify or settings.method == "exact"):
             return solve(case, settings, watcher)
         day, started = repr(case.model_dump(exclude={"leader": {"strategy"}, "uncertainty": True})), time.perf_counter()

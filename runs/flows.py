@@ -1,7 +1,9 @@
-"""The true power flow of a committed plan, with the grid connected, and the limits that it breaks."""
+"""The true power flow of a plan on the grid, the limits that it breaks, and the margins that make it keep them."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -10,15 +12,31 @@ from stackgrid.arrays import Array
 from stackgrid.errors import InputError
 from stackgrid.market.joint import roster_of
 from stackgrid.market.outcome import Outcome
-from stackgrid.network.flow import DivergenceError, power_flow
+from stackgrid.network.flow import DivergenceError, check_solvable, power_flow
 from stackgrid.network.linear import linear_flow
 from stackgrid.network.topology import Part, parts
 from stackgrid.runs.frames import by_step
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.converters import converters_of
-from stackgrid.scenarios.wires import Limit, Network
+from stackgrid.scenarios.wires import Limit, Margins, Network
 
 TOLERANCE = 1e-6  # per unit: a limit that is passed by less counts as kept
+MOST_SOLVES = 12
+MOST_FAILURES = 3  # each halves the step in the margins
+SAFETY = 1.01  # on the measured error, which moves with the plan
+
+Extra = TypeVar("Extra")
+
+
+@dataclass(frozen=True)
+class Breach:
+    """A limit that the true flow passes in some `steps`, most of all at the bus or line `name`, by `excess`."""
+
+    limit: Limit | None
+    """None where the flow has no solution at all."""
+    steps: list[int]
+    excess: float = 0.0
+    name: str = ""
 
 
 @dataclass(frozen=True)
@@ -49,6 +67,14 @@ class Flows:
             injections = self.watts * self.active[buses], self.watts * self.reactive[buses]
             voltage[buses], loading[lines] = linear_flow(self.network, part, *injections)
         return _excess(self.network, voltage, loading)
+
+    def breaches(self) -> list[Breach]:
+        found = [Breach(None, self.diverged)] if self.diverged else []
+        for limit, excess in self.excess().items():
+            if steps := np.flatnonzero((excess > TOLERANCE).any(axis=0)).tolist():
+                worst, step = divmod(int(np.nanargmax(excess)), excess.shape[1])
+                found.append(Breach(limit, steps, float(excess[worst, step]), self.names(limit)[worst]))
+        return found
 
     def names(self, limit: Limit) -> list[str]:
         return self.lines if limit == "max_current" else self.buses
@@ -118,9 +144,9 @@ def _rows(part: Part, buses: list[str], lines: list[str]) -> tuple[list[int], li
     return [bus_at[bus] for bus in part.buses], [line_at[line] for line in part.lines]
 
 
-def flow_tables(case: Case, outcome: Outcome) -> dict[str, pd.DataFrame]:
+def flow_tables(case: Case, flows: Flows | None) -> dict[str, pd.DataFrame]:
     """`buses` holds each `injection` and `voltage`, and `lines` each `power` and `loading`."""
-    if (flows := flows_of(case, outcome)) is None:
+    if flows is None:
         return {}
 
     def table(level: str, names: list[str], **variables: np.ndarray) -> pd.DataFrame:
@@ -131,3 +157,61 @@ def flow_tables(case: Case, outcome: Outcome) -> dict[str, pd.DataFrame]:
         "buses": table("bus", flows.buses, injection=flows.active, voltage=flows.voltage),
         "lines": table("line", flows.lines, power=flows.power, loading=flows.loading),
     }
+
+
+def solve_within_limits(
+    case: Case, solve: Callable[[Case], tuple[Outcome, Extra]], stage: Callable[[str], None], broker: str | None = None
+) -> tuple[Case, Outcome, Extra]:
+    """The case that was solved last with success, and what `solve` made of it.
+
+    Under `network.tighten_limits`, that case holds the `margins` with which the true flow keeps its limits. Where none
+    are found, it has the tightest that still gave a plan, and the breach remains.
+    """
+    if not (case.network and case.network.tighten_limits):
+        return case, *solve(case)
+    if broker:
+        raise InputError(
+            "network.tighten_limits plays the game several times, and followers at a broker play once. Run it without "
+            "--broker, and then play that run's case.toml, which holds the margins, with network.tighten_limits=false."
+        )
+    check_solvable(case.network)
+    (outcome, extra), failures = solve(case), 0
+    for attempt in range(2, MOST_SOLVES + 1):
+        flows = flows_of(case, outcome)
+        if flows is None or outcome.status == "interrupted" or failures == MOST_FAILURES:
+            break
+        margins = _margins(flows, 0.5**failures)
+        if margins == (flows.network.margins or {}):
+            break
+        stage(f"Tightening the limits that the true power flow breaks, for solve {attempt}")
+        tighter = case.model_copy(update={"network": flows.network.model_copy(update={"margins": margins})})
+        found = solve(tighter)
+        if found[0].feasible or found[0].status == "interrupted":
+            case, (outcome, extra) = tighter, found
+        else:
+            failures += 1
+    return case, outcome, extra
+
+
+def _margins(flows: Flows, share: float) -> Margins:
+    """The network's margins, raised by a `share` of the way to the linear model's error, if a limit is broken.
+
+    Every bus or line that comes within its own error of a limit gets one in every step, or the breach would only move.
+    """
+    margins: Margins = {limit: dict(by_name) for limit, by_name in (flows.network.margins or {}).items()}
+    if not flows.breaches():
+        return margins
+    planned = flows.planned_excess()
+    for limit, excess in flows.excess().items():
+        error = _error(limit, excess, planned[limit])
+        for at in np.flatnonzero((excess + error > TOLERANCE).any(axis=1)):
+            by_name, name = margins.setdefault(limit, {}), flows.names(limit)[at]
+            old = np.array(by_name.get(name, 0.0))
+            by_name[name] = np.round(old + share * np.maximum(error[at] - old, 0), 8).tolist()
+    return margins
+
+
+def _error(limit: Limit, true: Array, planned: Array) -> Array:
+    """How much further the true flow goes than the linear one. An overload's error shrinks with its current."""
+    error = (true - planned) / (1 + np.maximum(true, 0) if limit == "max_current" else 1)
+    return np.clip(SAFETY * np.nan_to_num(error), 0, 0.99)

@@ -74,6 +74,8 @@ def study(source: Any, faults: Sequence[Any], solving: Mapping[str, Any], watche
         warn("The search for prices was interrupted, so the plan that is replayed may not be the equilibrium.")
     if not source.outcome.feasible:
         raise InfeasibleError(f"There is no plan to replay. {source.outcome.reason or ''}".strip())
+    for caution in source.cautions:
+        warn(caution)
     return _replayed(source, events, watcher)
 
 

@@ -1,6 +1,6 @@
 """What a run returns."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from math import isfinite
@@ -11,8 +11,8 @@ import pandas as pd
 from stackgrid.market.outcome import Outcome
 from stackgrid.market.ties import Ties
 from stackgrid.market.verification import Verification
-from stackgrid.runs.cautions import wasteful_batteries
-from stackgrid.runs.flows import flow_tables
+from stackgrid.runs.cautions import broken_limits, wasteful_batteries
+from stackgrid.runs.flows import Breach, Flows, flow_tables, flows_of
 from stackgrid.runs.folder.record import FORMAT, Record
 from stackgrid.runs.frames import outcome_tables, series_table
 from stackgrid.runs.report.verdict import verdict
@@ -42,6 +42,8 @@ class Result(Storable):
     """What the leader would earn if followers broke their ties against it."""
     uncertainty: Mapping[str, Any] = field(default_factory=dict)
     """Further keys of the summary: how its days were drawn, and what came of each."""
+    _breaches: Sequence[Sequence[Breach]] = ()
+    """Those of each scenario, where there are too many to keep whole."""
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -91,7 +93,11 @@ class Result(Storable):
         """Every table, under the name of its CSV file."""
         tables = outcome_tables(self.case, self.outcome, self.verification)
         tables["series"] = series_table(self.case.horizon, self.case.tables())
-        return tables | flow_tables(self.case, self.outcome)
+        return tables | flow_tables(self.case, self._flows)
+
+    @cached_property
+    def _flows(self) -> Flows | None:
+        return flows_of(self.case, self.outcome)
 
     @property
     def prices(self) -> pd.DataFrame:
@@ -121,9 +127,10 @@ class Result(Storable):
     @property
     def cautions(self) -> list[str]:
         """The warnings that belong with these figures."""
-        if self.scenarios:
-            return list(dict.fromkeys(caution for game in self.scenarios for caution in game.cautions))[:3]
-        return wasteful_batteries(self.case, self.outcome)
+        games = self.scenarios or (self,)
+        breaches = self._breaches or [game._flows.breaches() if game._flows else [] for game in games]
+        wasteful = dict.fromkeys(caution for game in games for caution in wasteful_batteries(game.case, game.outcome))
+        return broken_limits(self.case, breaches) + list(wasteful)[:3]
 
     @property
     def parts(self) -> dict[str, Storable]:

@@ -89,19 +89,22 @@ def _tell(comparison: "Comparison") -> None:
         for (label, row), (_, missing) in zip(league.iterrows(), league.isna().iterrows(), strict=True)
     ]
     print_table([comparison.case.name, *(title for title, _ in columns.values())], rows, words=3)
-    terminal.print("\n".join(["", *notes, *_doubts(runs), *study_remarks(runs)]))
+    tightened = bool(comparison.case.network and comparison.case.network.tighten_limits)
+    terminal.print("\n".join(["", *notes, *_doubts(runs, tightened), *study_remarks(runs)]))
     for label, result in comparison.runs.items():
         if result.outcome.reason:
             terminal.print(f"{label}: {result.outcome.reason}")
 
 
-def _doubts(runs: list[dict[str, Any]]) -> list[str]:
+def _doubts(runs: list[dict[str, Any]], tightened: bool) -> list[str]:
     """What the gaps are measured against."""
     from stackgrid.runs.report.verdict import known_optimum
 
     bounded = [run["verification"] for run in runs if run["verification"]["gap"] is not None]
     if not bounded:
         return []
+    if tightened:
+        return ["Each row tightens the network's limits for its own plan, and its gap is to the optimum within those."]
     check = min(reversed(bounded), key=lambda check: check["upper_bound"])
     bound, unproven = figure(check["upper_bound"]), "" if check["proven"] else " The bound is not proven."
     if (best := known_optimum(check)) is None:

@@ -40,9 +40,20 @@ def study_report(
         Tile("Verified optimal", f"{optimal:,}", f"of {len(runs):,} runs"),
         Tile("Without an answer", f"{len(failed):,}", f"of {len(runs):,} runs"),
     ]
-    warnings = list(dict.fromkeys(warning for run in runs for warning in run.get("warnings", ())))[:3]
     verdict, tone = (clauses[0], "plain") if clauses else ("No run has a feasible answer.", "bad")
-    return Report(subject, verdict, tone, remarks, tiles, sections, warnings)
+    return Report(subject, verdict, tone, remarks, tiles, sections, _warnings(runs, names, at))
+
+
+def _warnings(runs: list[Run], names: Sequence[str], at: str) -> list[str]:
+    """The first few warnings, each with the runs that carry it, and the names of the runs that carry the rest."""
+    carried: dict[str, list[str]] = {}
+    for name, run in zip(names, runs, strict=True):
+        for warning in run.get("warnings", ()):
+            carried.setdefault(warning, []).append(name)
+    shown = [f"{at.title()} {listing(where, most=4)}: {warning}" for warning, where in list(carried.items())[:3]]
+    if others := dict.fromkeys(name for where in list(carried.values())[3:] for name in where):
+        shown.append(f"There are further warnings {at} {listing(others)}. Each run's own report has them.")
+    return shown
 
 
 def tariffs_panel(view: View, runs: list[Run], names: Sequence[str]) -> Panel | None:

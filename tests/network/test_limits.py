@@ -1,0 +1,79 @@
+"""Limits under the true power flow: a breach is always told, and mended on request."""
+
+import pytest
+from pytest import approx
+
+import stackgrid
+from stackgrid.errors import StackgridWarning
+from tests.replay.systems import chain, generator, load, tables
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*true power flow")
+TIGHTEN = {"network.tighten_limits": True}
+VOLTAGE, CURRENT = {"resistance": 0.2, "min_voltage": 0.95}, {"resistance": 0.2, "max_current": 28}
+
+
+def game(kind="dc", wires=VOLTAGE, demand=(5, 25), **more):
+    """The lines cannot carry all that the farm wants at noon, so the price must start its diesel."""
+    farm = {"bus": 3, "devices": {"demand": load(list(demand)), "diesel": generator()}}
+    leader = {"tariff": {"min": 0.1, "max": 0.6}}
+    return tables({}, {"farm": farm}, chain(kind, **wires), steps=len(demand), **leader) | more
+
+
+def sampled(samples, kind="dc"):
+    series = {"demand": {"keys": {"followers.farm.devices.demand.power": 1}, "sigma": 0.2}}
+    return game(kind, demand=(5, 20), uncertainty={"plan": "scenarios", "samples": samples, "series": series})
+
+
+def lowest(result):
+    return result.tables["buses"].xs("voltage", axis=1, level=1).min(axis=None)
+
+
+@pytest.mark.parametrize("method", ["iterative", "exact", "central", "direct"])
+def test_a_low_voltage_is_told_in_the_summary_the_console_and_the_report(method, tmp_path):
+    with pytest.warns(StackgridWarning, match="breaks min_voltage") as caught:
+        result = stackgrid.run(game(), method=method, out=tmp_path / "run")
+    (warning,) = stackgrid.open_run(tmp_path / "run").summary["warnings"]
+    assert warning in [str(said.message) for said in caught]
+    # v·(1 − v) = 0.05
+    assert "in 1 of 2 steps (01:00–02:00): bus 3 falls to 0.9472 per unit, against 0.95" in warning
+    assert "--set network.tighten_limits=true" in warning
+    assert "bus 3 falls to 0.9472" in (tmp_path / "run" / "report.html").read_text(encoding="utf-8")
+    assert lowest(result) == approx(0.5 + 0.2**0.5)
+
+
+def test_an_overload_is_told():
+    (warning,) = stackgrid.run(game(wires=CURRENT), method="central").summary["warnings"]
+    assert "breaks max_current" in warning
+    assert "up to 102.97% of its 28 A" in warning
+
+
+def test_a_high_voltage_is_told():
+    solar = {"type": "renewable", "power": 50, "bus": 3}
+    wires = chain(resistance=0.2, slack_voltage=0.91, max_voltage=0.95)
+    case = tables({"solar": solar, "town": load(60)}, network=wires, steps=1)
+    assert "bus 3 rises to 0.9520" in stackgrid.run(case).summary["warnings"][0]
+
+
+def test_a_flow_without_a_solution_is_told():
+    case = tables({"town": load(45, bus=3)}, network=chain(resistance=0.5, min_voltage=0.1), steps=1)
+    with pytest.warns(StackgridWarning):
+        assert "has no solution in 1 of 1 steps" in stackgrid.run(case).summary["warnings"][0]
+
+
+def test_a_plan_within_its_limits_carries_no_warning():
+    assert "warnings" not in stackgrid.run(game(demand=(5, 15)), method="central").summary
+
+
+def test_a_study_names_the_runs_that_break_a_limit(tmp_path):
+    with pytest.warns(StackgridWarning, match="central: The plan's true power flow breaks"):
+        stackgrid.compare(game(), methods=["central"])
+    with pytest.warns(StackgridWarning, match="true power flow breaks"):
+        stackgrid.sweep(game(), {"network.min_voltage": [0.8, 0.95]}, method="central", out=tmp_path / "sweep")
+    assert "0.95: The plan" in (tmp_path / "sweep" / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_breach_in_any_scenario_is_told():
+    result = stackgrid.run(sampled(6), method="central")
+    broken = sum(lowest(day) < 0.95 for day in result.scenarios)
+    assert 0 < broken < 6
+    assert f"in {broken} of 6 scenarios" in result.summary["warnings"][0]
