@@ -28,7 +28,8 @@ def series(
     date_order: Annotated[str | None, _settles("dmy, mdy or ymd.")] = None,
     decimal: Annotated[str | None, _settles("The decimal mark: . or ,")] = None,
     encoding: Annotated[str | None, _settles("Such as cp1250.")] = None,
-    sheet: Annotated[str | None, _settles("The workbook's sheet.")] = None,
+    sheet: Annotated[str | None, _settles("The workbook's sheet, or the table's title.")] = None,
+    repeat: Annotated[bool, typer.Option("--repeat", help="Repeat a typical day, week or year.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Show what is read from a series file: a column's hourly means, and how the file was understood."""
@@ -44,7 +45,9 @@ def series(
     keys = {"fill": fill, "stamps": stamps, "date_order": date_order, "decimal": decimal, "encoding": encoding}
     rows = {key.strip(): value.strip() for key, _, value in pairs}
     try:
-        source = Source.model_validate({"column": column or "", "file": file, "where": rows, "sheet": sheet} | keys)
+        source = Source.model_validate(
+            {"column": column or "", "file": file, "where": rows, "sheet": sheet, "repeat": repeat} | keys
+        )
         start = Horizon.model_validate({"steps": 1, "start": day, "timezone": timezone}).start
     except ValidationError as error:
         first = error.errors()[0]
@@ -79,7 +82,11 @@ def _with_flags(message: str) -> str:
     message = re.sub(r'where = \{ (.+?) = "(.*?)" \}', r"--where \1=\2", message)
     message = re.sub(r"(?<=[Ss]et )(fill|timezone|decimal|date_order|sheet|column)\b", r"--\1", message)
     message = re.sub(r"(Change|another column or) start", r"\1 --day", message)
-    return message.replace("--date_order", "--date-order").replace("the profile start =", "--day")
+    return (
+        message.replace("set repeat = true", "add --repeat")
+        .replace("--date_order", "--date-order")
+        .replace("the profile start =", "--day")
+    )
 
 
 def _facts(facts: dict[str, Any]) -> str:

@@ -1,8 +1,9 @@
 """Tables whose header is a row of times: named series below it, or one series with a row for each day."""
 
 import re
+from bisect import bisect_right
 from dataclasses import replace
-from itertools import pairwise
+from itertools import pairwise, takewhile
 
 from stackgrid.scenarios.series.cells import Grid, Row, cell_at, has_values, kind
 from stackgrid.scenarios.series.sheet import ACROSS, MATRIX, Sheet, column_kind, sample
@@ -13,7 +14,40 @@ from stackgrid.scenarios.series.zones import PERIODS
 _DATE = re.compile(r"\d{1,4}([./-])\d\d?\1\d{1,4}|\d\d? \w{3,9}\.? \d{4}|\w{3,9} \d\d?, \d{4}")
 
 
-def find_across(grid: Grid, blank: Sheet) -> Sheet | None:
+def find_across(grid: Grid, blank: Sheet) -> list[Sheet]:
+    """The tables whose times run across. Each further row of times below some numbers begins another."""
+    if not (whole := _across(grid, blank)):
+        return []
+    rows = grid.rows
+    heads = [at for at, row in enumerate(rows[:-1]) if len(row) > 12 and _is_head(row)]
+    if whole.layout == MATRIX:  # a repeated header is passed over, unless the days begin again
+        heads = [at for at in heads if rows[at + 1][0] == rows[heads[0] + 1][0]]
+    starts, ends = [0], [at + 1 for at, row in enumerate(rows) if heads[1:] and _is_numbers(row)]
+    for above, head in pairwise(heads):
+        starts += [end for end in ends[max(bisect_right(ends, head) - 1, 0) :][:1] if above + 1 < end <= head]
+    if len(starts) == 1:
+        return [whole]
+    sheets, caption = [], ""
+    for start, end in pairwise([*starts, len(rows)]):
+        part = grid.part(start, end)
+        titles = list(takewhile(lambda row: len(row) <= 12, part.rows))
+        if sheet := _across(part, blank):
+            above = [row for row in titles if row[0] not in sheet.names]  # a title that names no series is a caption
+            caption = " ".join(above[-1]) if above else caption
+            sheets.append(replace(sheet, caption=caption, notes=[*whole.notes, *sheet.notes]))
+    return sheets
+
+
+def _is_head(row: Row) -> bool:
+    """Whether a row of times heads a table. Bare numbers do only with a name such as `Hour`, or no name."""
+    return bool(_times_in(row)) and (kind(row[-1]) != "number" or not row[0] or bool(time_words(row[0])))
+
+
+def _is_numbers(row: Row) -> bool:
+    return len(row) > 12 and 2 * sum(kind(cell) == "number" for cell in row) > len(row) and not _is_head(row)
+
+
+def _across(grid: Grid, blank: Sheet) -> Sheet | None:
     rows = grid.rows
     for at, header in enumerate(rows[:60]):
         times = _times_in(header)
@@ -25,7 +59,13 @@ def find_across(grid: Grid, blank: Sheet) -> Sheet | None:
         days, hours = _left_gives(header[: times[0]], [rows[later] for later in sample(below)], by_date)
         if not days and not hours:
             above = [row for row in rows[:at] if len(row) == len(header) and has_values(row[times[0] :])]
-            return _turned([header, *above, *(rows[later] for later in below)], times, sheet)
+            table = [header, *above, *(rows[later] for later in below)]
+            if times[0] == 0 and at and not above:  # a series without a label is named by the title above its times
+                title = rows[at - 1]
+                units = " ".join(cell for cell in title[1:] if kind(cell) == "text")
+                table = [("time", *header), *((title[0], *row) for row in table[1:])]
+                times, sheet = [at + 1 for at in times], replace(sheet, notes=[*sheet.notes, f"{title[0]}: ({units})"])
+            return _turned(table, times, sheet)
         if days != hours and hours == by_date:
             return _melted(grid, header, below, times, sheet)
     rows = [row for row in rows if len(row) > 1]

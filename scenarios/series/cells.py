@@ -5,7 +5,7 @@ import io
 import re
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, time, timedelta
 from functools import lru_cache
 from statistics import mode
@@ -31,6 +31,10 @@ class Grid:
     sheet: str = ""
     separator: str = ""
     encoding: str = ""
+    padded: bool = False  # its empty cells were padding, and have been dropped
+
+    def part(self, start: int, end: int) -> "Grid":
+        return replace(self, rows=self.rows[start:end], lines=self.lines[start:end])
 
 
 @lru_cache(maxsize=2**12)
@@ -73,6 +77,7 @@ def read_grids(content: bytes, name: str, encoding: str | None) -> list[Grid]:
 def _separator(lines: list[str]) -> str:
     """Of the separators that leave about the most text in numbers and dates, one that splits a header like the rows."""
     sample = [line[:2000] for line in lines[:40] + lines[40 :: max(1, len(lines) // 40)] if line.strip()]
+    sample = [line for line in sample if not line.startswith("#") or ", " not in line] or sample
     if 0 < 2 * sum(", " in line for line in sample) < len(sample):  # punctuation, as in `Price, EUR/MWh`
         sample = [line.replace(", ", " ") for line in sample]
     clean, headed = {}, {}

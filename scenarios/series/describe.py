@@ -85,6 +85,7 @@ def preview(source: Source, day: date | None, timezone: str | None) -> Preview:
 
 def _form(sheet: Sheet, timed: list[int]) -> Facts:
     return {
+        "format": sheet.conventions.format or None,
         "sheet": sheet.title or None,
         "encoding": sheet.encoding or None,
         "separator": sheet.separator or None,
@@ -111,6 +112,7 @@ def _span(record: Record) -> Facts:
     return {
         "date_order": times.order or None,
         "timezone": "each row's offset" if offsets else str(line.zone) if line.zone else None,
+        "assumed": record.assumed and f"no zone is stated, so times are read as {record.assumed}",
         "stamps": "end" if line.ending else "start",
         "first": record.when(np.nanmin(line.start)),
         "last": record.when(np.nanmax(line.start)),

@@ -8,11 +8,11 @@ from threading import Lock
 
 from stackgrid.errors import InputError, hint, listing, warn
 from stackgrid.scenarios.series.cells import read_grids
-from stackgrid.scenarios.series.layout import find_sheets
+from stackgrid.scenarios.series.formats import read_sheets
 from stackgrid.scenarios.series.numbers import parse_number
 from stackgrid.scenarios.series.sheet import MATRIX, Sheet
 from stackgrid.scenarios.series.source import Source
-from stackgrid.scenarios.series.words import fold
+from stackgrid.scenarios.series.words import fold, time_words
 from stackgrid.scenarios.text import read_bytes
 
 KEPT_FILES, KEPT_BYTES = 32, 20_000_000  # the newest file is kept whatever its size
@@ -35,7 +35,7 @@ def open_sheets(source: Source) -> list[Sheet]:
             tables = [
                 table
                 for grid in grids
-                for table in find_sheets(grid, f"{name} (sheet {grid.sheet!r})" if len(grids) > 1 else name)
+                for table in read_sheets(grid, f"{name} (sheet {grid.sheet!r})" if len(grids) > 1 else name)
             ]
             _kept[key] = len(content), tables
         _kept.move_to_end(key)
@@ -46,8 +46,8 @@ def open_sheets(source: Source) -> list[Sheet]:
         raise InputError(f"{source.file.name} has no rows of numbers. Check that the export or download worked.")
     if source.sheet is None:
         return sheets
-    titles = {sheet.title: None for sheet in sheets if sheet.title}
-    if not (named := [sheet for sheet in sheets if sheet.title and fold(sheet.title) == fold(source.sheet)]):
+    titles = {title: None for sheet in sheets for title in (sheet.title, sheet.caption) if title}
+    if not (named := [sheet for sheet in sheets if fold(source.sheet) in {fold(sheet.title), fold(sheet.caption)}]):
         raise InputError(f"{source.file.name} has no sheet {source.sheet!r} with numbers. {hint(source.sheet, titles)}")
     return named
 
@@ -61,11 +61,24 @@ def find_columns(source: Source) -> list[tuple[Sheet, int]]:
     found = [sheet for sheet in found if all(map(sheet.matches, source.where))] or found
     if found:
         return [(select(sheet, source.where), sheet.find(source.column)) for sheet in found]
+    captioned = [sheet for sheet in sheets if sheet.caption and _is_caption(source.column, sheet.caption)]
+    if unnamed := [column for sheet in captioned if (column := _only_column(select(sheet, source.where)))]:
+        return unnamed
     if unnamed := [column for sheet in sheets if (column := _by_label(sheet, source))]:
         return unnamed
     names = {name: None for sheet in sheets for name in sheet.names}
     where = source.file.name if source.file else ""
     raise InputError(f"{where} has no column {source.column!r}. {hint(source.column, names)}")
+
+
+def _is_caption(name: str, caption: str) -> bool:
+    return fold(name) in (fold(caption), fold(re.split(r"[(\[]", caption)[0]))
+
+
+def _only_column(sheet: Sheet) -> tuple[Sheet, int] | None:
+    """The one column of numbers, other than times, of a table."""
+    numbers = [at for at, kind in enumerate(sheet.kinds) if kind == "number" and not time_words(sheet.names[at])]
+    return (sheet, numbers[0]) if len(numbers) == 1 else None
 
 
 def _code_page(source: Source, sheet: Sheet) -> str | None:
@@ -130,8 +143,7 @@ def _matching(sheet: Sheet, at: int, wanted: str) -> Sheet:
             sheet,
             columns=[[column[row] for row in rows] for column in sheet.columns],
             lines=[sheet.lines[row] for row in rows] if sheet.lines else (),
-            overfull=frozenset(new for new, row in enumerate(rows) if row in sheet.overfull),
-            _memory={},
+            misaligned=frozenset(new for new, row in enumerate(rows) if row in sheet.misaligned),
         )
 
     return sheet.remember(("where", at, wanted), cut)

@@ -9,11 +9,11 @@ from stackgrid.arrays import Array
 from stackgrid.errors import InputError, warn
 from stackgrid.scenarios.horizon import Horizon, localise
 from stackgrid.scenarios.series.dates import from_parts
-from stackgrid.scenarios.series.record import Record
+from stackgrid.scenarios.series.record import NO_SUMMER_TIME, Record
 from stackgrid.scenarios.series.source import Source
-from stackgrid.scenarios.series.steps import average, step_offsets
-from stackgrid.scenarios.series.timeline import on_grid
-from stackgrid.scenarios.series.undated import fit_undated
+from stackgrid.scenarios.series.steps import WEEK, own_tiles, period_of, resample, step_offsets
+from stackgrid.scenarios.series.timeline import Timeline, on_grid
+from stackgrid.scenarios.series.undated import _absent, by_clock, by_date, evenly, fit_undated, refuse_conflicts, spread
 from stackgrid.scenarios.series.zones import DAY, HOUR, spell, to_instants, to_wall
 
 
@@ -25,6 +25,8 @@ def first_step(source: Source, horizon: Horizon) -> pd.Timestamp | None:
 
 def fit(record: Record, horizon: Horizon) -> Array:
     """One value a step, in the file's unit."""
+    if record.source.repeat:
+        return _repeated(record, horizon)
     if record.line is None or not record.line.dated:
         return fit_undated(record, horizon)
     offsets = step_offsets(horizon.steps, horizon.step_hours)
@@ -36,6 +38,10 @@ def fit(record: Record, horizon: Horizon) -> Array:
     inside = (line.end > edges[0]) & (line.start < edges[-1])
     if inside[conflicts].any():
         raise record.conflict(conflicts[inside[conflicts]][0])
+    yearless = record.roles.parts is not None and record.roles.parts[0] is None
+    if start is not None and (yearless or (inside.any() and _is_typical_year(line))):
+        check_clock(record, edges, own_clock=start is not None and start.tzinfo is None)
+        return by_date(record, edges)
     if not inside.any():
         raise InputError(_absent(record, edges[0]))
     if not inside[rows].any():
@@ -45,11 +51,41 @@ def fit(record: Record, horizon: Horizon) -> Array:
             f"{record.cell(row)}. Choose another column or start."
         )
     check_clock(record, edges, own_clock=start is not None and start.tzinfo is None)
-    means, gaps = average(line.start[rows], line.end[rows], record.values.numbers[rows], edges, record.source.fill)
-    if len(gaps):
-        at = np.flatnonzero((line.start <= gaps[0]) & (gaps[0] < line.end))
-        raise record.gap(record.when(gaps[0]), int(at[0]) if len(at) else None, int(np.isnan(means).sum()) - 1)
-    return means
+    return resample(record, own_tiles(record), edges, record.when)
+
+
+def _repeated(record: Record, horizon: Horizon) -> Array:
+    """Step means under `repeat`."""
+    offsets, start = step_offsets(horizon.steps, horizon.step_hours), first_step(record.source, horizon)
+    count, times = len(record.values.numbers), record.times
+    timed = times is not None and not np.isnan(times.period)
+    record = spread(record) if timed else record
+    period, in_steps = period_of(record), round(count * horizon.step_hours * HOUR)
+    if in_steps in (DAY, WEEK) and not (timed and (period or record.timeline.dated)):
+        period, timed = in_steps, False
+    if period:
+        record = record if timed else evenly(record, period / count)
+        refuse_conflicts(record)
+        return by_clock(record, period, start, offsets)
+    if not timed:
+        raise InputError(
+            f"{record.who} has {count} rows and no times, which are not one day or week to repeat. Add times."
+        )
+    line = record.timeline
+    first, last = np.nanmin(line.start), np.nanmax(line.end)
+    if not line.dated or not (_is_typical_year(line) or 365 * DAY <= last - first <= 367 * DAY):
+        raise InputError(
+            f"{record.who} runs from {record.when(first)} to {record.when(last)}, but repeat needs one day, week or "
+            "year. Cut the file to one, or leave repeat out."
+        )
+    refuse_conflicts(record)
+    return by_date(record, offsets + origin(record, pd.Timestamp("2001-01-01") if start is None else start))
+
+
+def _is_typical_year(line: Timeline) -> bool:
+    """Whether each month occurs once, and they are taken from different years."""
+    months = np.unique(line.wall[np.isfinite(line.start)].astype("datetime64[s]").astype("datetime64[M]").astype(int))
+    return len(set(months % 12)) == len(months) and bool(np.ptp(months) >= max(len(months), 11))
 
 
 def origin(record: Record, start: pd.Timestamp) -> float:
@@ -74,7 +110,7 @@ def check_clock(record: Record, edges: Array, own_clock: bool = False) -> None:
         inside = impossible[(span[0] <= impossible) & (impossible < span[1])]
         message = (
             f"{record.who} has a value at {spell((*inside, *impossible)[0], None)}, a time that {line.zone} skips. "
-            'If its clock has no summer time, set the profile\'s timezone, such as "UTC", or "Etc/GMT-1" for UTC+1.'
+            + NO_SUMMER_TIME
         )
         if len(inside):
             raise InputError(message)
@@ -119,13 +155,3 @@ def _whole(record: Record, horizon: Horizon) -> Record:
     if late and np.nanmax(line.end) - first == wanted - late:  # it is the first rows that are missing
         raise record.gap(record.when(first - late), None, 0)
     return record
-
-
-def _absent(record: Record, instant: float) -> str:
-    line = record.line
-    assert line is not None
-    day, first, last = (record.when(time)[:10] for time in (instant, np.nanmin(line.start), np.nanmax(line.end) - 1))
-    days = np.unique(line.wall[np.isfinite(line.start)] // DAY).astype("datetime64[D]").astype(str)
-    other = next((other for other in days if other[4:] == day[4:] and other != day), None)
-    remedy = f"To use that day of another year, give the profile start = {other}." if other else "Change start."
-    return f"{record.who} has no rows for {record.when(instant)}. Its dates run from {first} to {last}. {remedy}"

@@ -13,8 +13,8 @@ from stackgrid.scenarios.series.profile import find_record
 from stackgrid.scenarios.series.record import Record
 from stackgrid.scenarios.series.source import Source
 from stackgrid.scenarios.series.steps import average
-from stackgrid.scenarios.series.timeline import Timeline, on_grid
-from stackgrid.scenarios.series.undated import in_order, spread
+from stackgrid.scenarios.series.timeline import on_grid
+from stackgrid.scenarios.series.undated import evenly, spread
 from stackgrid.scenarios.series.zones import DAY, to_instants, to_wall
 
 
@@ -65,10 +65,7 @@ def _timed(record: Record, steps: int) -> Record:
         return spread(record)
     if count % steps:
         raise InputError(f"{record.who} has {count} rows and no times, which are not whole days of {steps} steps.")
-    start = np.empty(count)
-    start[in_order(record)] = np.round(np.arange(count) * DAY / steps)
-    none = np.zeros(count, bool)
-    return replace(record, line=Timeline(start, start + np.ceil(DAY / steps), start, None, False, none))
+    return evenly(record, DAY / steps)
 
 
 def _days(record: Record, start: Array, end: Array) -> Array:

@@ -2,8 +2,9 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
-from itertools import accumulate
+from itertools import accumulate, groupby
 
 from stackgrid.scenarios.series.across import find_across
 from stackgrid.scenarios.series.cells import Grid, Row, cell_at, has_values, kind
@@ -15,10 +16,35 @@ _GAP = re.compile(r"(?i)[-–—?.]*|[+-]?inf(inity)?|n/?[ae]|nan|null|none|#\S+
 
 def find_sheets(grid: Grid, name: str) -> list[Sheet]:
     """The tables of a grid, longest first."""
+    grid = _unpadded(grid)
     blank = Sheet(name, [], [], title=grid.sheet, separator=grid.separator, encoding=grid.encoding)
     if across := find_across(grid, blank):
-        return [across]
-    return sorted(_down(grid, blank), key=lambda sheet: -len(sheet.lines))
+        return across
+    sheets = _down(grid, blank)
+    for block in _passed_over(grid, sheets):
+        sheets += _down(block, blank)
+    return sorted(sheets, key=lambda sheet: -len(sheet.lines))
+
+
+def _unpadded(grid: Grid) -> Grid:
+    """The grid without empty cells, if they pad it: a header has a name for each value, but not above it."""
+    places = [[at for at, cell in enumerate(row) if cell] for row in grid.rows[:100]]
+    for at, names in enumerate(places):
+        shifted = [
+            cells for cells in places[at + 1 : at + 7] if len(cells) == len(names) > 1 and set(cells) - {0, *names}
+        ]
+        if len(shifted) >= 4 and not has_values(grid.rows[at]) and all(map(has_values, grid.rows[at + 1 : at + 7])):
+            return replace(grid, rows=[tuple(filter(None, row)) or row for row in grid.rows], padded=True)
+    return grid
+
+
+def _passed_over(grid: Grid, sheets: list[Sheet]) -> Iterator[Grid]:
+    """The runs of rows that are in none of the tables, yet hold a day of values: tables of another shape."""
+    taken = {line for sheet in sheets for line in sheet.lines}
+    for used, run in groupby(range(len(grid.rows)), lambda at: grid.lines[at] in taken):
+        rows = list(run)
+        if not used and sum(has_values(grid.rows[at]) and grid.rows[at][0][:1] != "#" for at in rows[:200]) >= 23:
+            yield grid.part(rows[0], rows[-1] + 1)
 
 
 def _is_total(row: Row) -> bool:
@@ -37,28 +63,40 @@ def _down(grid: Grid, blank: Sheet) -> list[Sheet]:
     kinds = [column_kind(cells) if 2 * cells.count("") < len(cells) else "text" for cells in columns]
     key = min(range(width), key=lambda at: ("date", "clock", "number", "text").index(kinds[at]))
     accepted = {"date"} if kinds[key] == "date" else {"date", "clock", "number"}
-    tables: dict[tuple[Row, ...], list[int]] = {}
+    tables: dict[tuple[tuple[Row, ...], str], list[int]] = {}  # the rows under each header and caption
     header: tuple[Row, ...] = ()
+    caption, body = "", list[int]()
     notes: list[int] = []
     since = 0  # how many of the notes stand above the last row of data
     for at, row in enumerate(rows):
         cell = cell_at(row, key)
-        aside = (key > 0 and row[0].startswith("#")) or (kinds[key] == "number" and _is_total(row) and bool(tables))
-        gap = kinds[key] == "number" and _GAP.fullmatch(cell) and (cell or (notes + list(tables) and has_values(row)))
+        aside = key > 0 and row[0].startswith("#")
+        gap = False
+        if kinds[key] == "number":
+            dated_title = kind(cell) == "date" and len(row) < width and not has_values(row[key + 1 :])
+            aside = aside or dated_title or (bool(tables) and _is_total(row))
+            gap = bool(_GAP.fullmatch(cell) and (cell or ((notes or tables) and has_values(row))))
         if aside or not (gap or kind(cell) in accepted):
             notes.append(at)
             continue
         if not tables or since < len(notes):
-            body, between, since = tables.get(header, []), notes[since:], len(notes)
+            between, since = notes[since:], len(notes)
             counted = kinds[key] != "number" or any(time_words(cell_at(part, key)) for part in header)
             above = _header(grid, between, width, first=len(body) < 3)
+            if not above and len(row) < width:  # a narrower table
+                above = _header(grid, between, len(row), first=False)
             if not tables or (above and _is_new(grid, above, header, body)):
-                header = above
+                title = next((" ".join(rows[note]).strip() for note in between[::-1] if rows[note] not in above), "")
+                restarts = kinds[key] == "date" and bool(body) and cell == rows[body[0]][key]
+                if above != header or restarts or not tables:
+                    earlier = [] if restarts else [caption for names, caption in tables if names == above]
+                    header, caption = above, earlier[-1] if earlier else title
             elif not counted:  # without times, a row that is passed over would shift the rest
                 body += [note for note in between if _is_row(rows[note], width)]
-        tables.setdefault(header, []).append(at)
+            body = tables.setdefault((header, caption), [])
+        body.append(at)
     blank = replace(blank, notes=[" ".join(rows[at]) for at in notes[:100] + notes[100:][-100:]])
-    return [_table(grid, header, body, blank) for header, body in tables.items()]
+    return [_table(grid, names, body, replace(blank, caption=title)) for (names, title), body in tables.items()]
 
 
 def _is_row(row: Row, width: int) -> bool:
@@ -87,7 +125,7 @@ def _header(grid: Grid, above: list[int], width: int, first: bool) -> tuple[Row,
     while top and named[-1] - top < 3:
         row = rows[top - 1]
         adjacent = grid.lines[above[top]] - grid.lines[above[top - 1]] == 1
-        if not adjacent or row[0].startswith("#") or row[0].endswith(":") or has_values(row):
+        if not adjacent or "#" in (row[0][:1], rows[top][0][:1]) or row[0].endswith(":") or has_values(row):
             break
         if len(row) == 1 and (width > 1 or not re.fullmatch(r"[(\[].*|.{1,3}|\S+/\S+", rows[top][0])):
             break
@@ -109,10 +147,11 @@ def _table(grid: Grid, header: tuple[Row, ...], body: list[int], blank: Sheet) -
         if len(rows[0]) == named + 1 and kind(cell_at(rows[0], 1)) == "clock":
             rows = [(" ".join(row[:2]), *row[2:]) for row in rows]
     width = named or max(map(len, sample(rows)))
-    overfull = frozenset(
+    misaligned = frozenset(
         at
         for at, row in enumerate(rows)
-        if len(row) > width and grid.separator in (",", " ") and has_values(row[width:])
+        if (len(row) > width and grid.separator in (",", " ") and has_values(row[width:]))
+        or (grid.padded and len(row) != width)
     )
     columns = [[row[at] if at < len(row) else "" for row in rows] for at in range(min(width, max(map(len, rows))))]
     columns += [[""] * len(rows)] * (width - len(columns))
@@ -121,4 +160,4 @@ def _table(grid: Grid, header: tuple[Row, ...], body: list[int], blank: Sheet) -
     padded[:fullest] = [_spanned(row) for row in padded[:fullest]]
     headers = [tuple(filter(None, (row[at].lstrip("# ") or row[at] for row in padded))) for at in range(width)]
     lines = [grid.lines[at] for at in body]
-    return replace(blank, headers=headers, columns=list(columns), lines=lines, overfull=overfull)
+    return replace(blank, headers=headers, columns=list(columns), lines=lines, misaligned=misaligned)

@@ -39,9 +39,12 @@ def find_record(source: Source, timezone: str | None, start: pd.Timestamp | None
         records = [record for record in records if _reaches(record, start)] or records[:1]
     if len(records) > 1:
         titles = list({record.sheet.title: None for record in records})
+        titles = titles if titles[1:] else list({record.sheet.caption: None for record in records})
         remedy = f"Set sheet to one of {listing(map(repr, titles))}." if titles[1:] else "Keep one table in the file."
         name = source.file.name if source.file else ""
         raise InputError(f"{name} has {len(records)} tables with the column {source.column!r}. {remedy}")
+    if records[0].doubt:
+        warn(f"{records[0].who} {records[0].doubt}")
     if _is_running_total(records[0]):
         warn(
             f"{records[0].who} never falls, like a meter's running total, and was read as it stands. If it is one, "
@@ -71,7 +74,7 @@ def unit_text(record: Record) -> str:
     """Where the column's unit stands: beside its numbers, in its header, in a column of units, or in the legend."""
     sheet = record.sheet
     name = sheet.names[record.column]
-    legend = [note for note in sheet.notes if note.startswith(f"{name}:")]
+    legend = sheet.legend(record.column)
     units = [sheet.columns[at][0] for key in ("unit", "units", "uom") for at in sheet.matches(key)]
     places = (f"({record.values.unit})", name, *(f"({unit})" for unit in units), *legend)
     return next(filter(find_unit, places), "")

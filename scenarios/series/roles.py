@@ -2,15 +2,16 @@
 
 import re
 from dataclasses import dataclass
+from datetime import UTC, timezone, tzinfo
 
 import numpy as np
 
 from stackgrid.errors import InputError
 from stackgrid.scenarios.series import words as w
-from stackgrid.scenarios.series.dates import from_numbers, numbers_of
+from stackgrid.scenarios.series.dates import from_numbers, numbers_of, stamps_of
 from stackgrid.scenarios.series.sheet import Sheet, sample
 from stackgrid.scenarios.series.stamps import parse_stamp
-from stackgrid.scenarios.series.zones import ALSO_WORDS, OFFSETS, zone_in
+from stackgrid.scenarios.series.zones import ALSO_WORDS, DAY, HOUR, OFFSETS, zone_in, zone_of_column
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,8 @@ def find_roles(sheet: Sheet, zoned: bool) -> Roles:
     timely = [next(filter(None, map(w.time_words, parts)), frozenset()) for parts in sheet.headers]
 
     def of(kind: str) -> list[int]:
-        return [at for at, found in enumerate(sheet.kinds) if found == kind]
+        only = sheet.conventions.time_columns or sheet.names
+        return [at for at, found in enumerate(sheet.kinds) if found == kind and sheet.names[at] in only]
 
     def named(vocabulary: frozenset[str], but: frozenset[str] = frozenset()) -> int | None:
         return next((at for at in of("number") if timely[at] & vocabulary and not timely[at] & but), None)
@@ -44,9 +46,12 @@ def find_roles(sheet: Sheet, zoned: bool) -> Roles:
     def best(columns: list[int]) -> int | None:
         def rank(at: int) -> tuple[object, ...]:
             stamp = next(filter(None, map(parse_stamp, sheet.columns[at])), None)
-            marked = bool(zone_in(sheet.names[at])) or bool(stamp and stamp.offset == stamp.offset)
+            zone = column_zone(sheet, at)
+            exact = isinstance(zone, timezone) or bool(stamp and stamp.offset == stamp.offset)
+            marked = 2 if exact else bool(zone)
             variety = round(np.log2(len(set(sheet.columns[at]))))
-            return bool(said[at] & w.ISSUED), -variety, is_end(sheet.names[at]), marked != zoned, at
+            clock = -marked if zoned else marked, "local" not in said[at]
+            return bool(said[at] & w.ISSUED), -variety, is_end(sheet.names[at]), clock, at
 
         return min(columns, key=rank, default=None)
 
@@ -77,6 +82,19 @@ def find_roles(sheet: Sheet, zoned: bool) -> Roles:
     )
     end = _end(sheet, clock, clocks) if clock in clocks else None
     return Roles(date, parts if date is None else None, clock, within, end, **marks)
+
+
+def column_zone(sheet: Sheet, at: int) -> tzinfo | None:
+    """The zone of a column of times. A bare `time` that is more than summer time away from a local one is in UTC."""
+    name = sheet.names[at]
+    if zone := zone_of_column(name, sheet.notes):
+        return zone
+    for other, header in enumerate(sheet.names if w.fold(name) in ("time", "timestamp", "datetime") else ()):
+        if "local" in w.words(header) and not is_end(header) and sheet.kinds[other] == sheet.kinds[at] == "date":
+            apart = stamps_of(sample(sheet.columns[other])).clock - stamps_of(sample(sheet.columns[at])).clock
+            if (np.asarray(apart) % DAY > HOUR).any():
+                return UTC
+    return None
 
 
 def is_end(header: str) -> bool:

@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
+from datetime import tzinfo
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -13,6 +14,19 @@ from stackgrid.scenarios.series.words import fold
 
 T = TypeVar("T")
 LONG, ACROSS, MATRIX = "times down the rows", "times across the columns", "days by times of day"
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """What a file's format or preamble says of its rows."""
+
+    format: str = ""
+    zone: tzinfo | None = None
+    standard_time: bool = False  # the clock has no summer time
+    longitude: float | None = None  # degrees east
+    ending: bool | None = None  # the times end their intervals
+    time_columns: tuple[str, ...] = ()  # if given, no other column is a time
+    missing: dict[str, float] = field(default_factory=dict)  # by column, the number that marks a missing value
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +42,10 @@ class Sheet:
     title: str = ""  # in a workbook
     separator: str = ""
     encoding: str = ""
-    overfull: frozenset[int] = frozenset()  # rows with more cells than the header, whose columns cannot be told
-    _memory: dict[Hashable, Any] = field(default_factory=dict)
+    misaligned: frozenset[int] = frozenset()  # rows whose cells do not line up with the header
+    caption: str = ""  # the title above one of several tables
+    conventions: Conventions = field(default_factory=Conventions)
+    _memory: dict[Hashable, Any] = field(default_factory=dict, init=False)  # so a copy starts with none
 
     @cached_property
     def names(self) -> list[str]:
@@ -66,6 +82,10 @@ class Sheet:
             remedy = f"Set column to one of {listing(map(repr, names))}." if len(names) > 1 else "Rename all but one."
             raise InputError(f"{self.name} has {len(found)} columns called {name!r}. {remedy}")
         return found[0]
+
+    def legend(self, at: int) -> list[str]:
+        """The lines of the legend that describe a column, as in `P: PV power (W)`."""
+        return [note for note in self.notes if re.match(rf"[# ]*{re.escape(self.names[at])} *[:=]", note)]
 
     def line(self, row: int) -> str:
         return f" (line {self.lines[row]})" if self.lines else ""

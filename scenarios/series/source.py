@@ -44,4 +44,6 @@ class Source(Table):
     encoding: Annotated[str, AfterValidator(_encoding)] | None = None
     """Encoding of a text file, such as `cp1250`."""
     sheet: str | None = None
-    """Name of the workbook's sheet, where several hold the column."""
+    """Name of the workbook's sheet, or the table's title, where several hold the column."""
+    repeat: bool = False
+    """Repeats the file's one day or week by the local clock, or its one year by the date, over the horizon."""

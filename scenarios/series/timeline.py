@@ -164,6 +164,29 @@ def _midnights(days: Array, zone: tzinfo) -> Array:
     return np.where(np.isnan(instants), to_instants(days + HOUR, zone), instants)
 
 
+def is_uneven(line: Timeline) -> bool:
+    """Whether undated rows mark the times at which a value changes. A regular series that lacks a few rows does not."""
+    marks = np.unique((line.end if line.ending else line.start)[np.isfinite(line.start)])
+    steps, usual = np.diff(marks), _usual_step(marks)
+    if len(set(steps)) <= 1:
+        return usual > HOUR and bool(len(marks) == 2 or DAY % usual)
+    missing = 1 - len(marks) / (np.ptp(marks) / usual + 1)
+    return len(marks) < 12 or bool((steps % usual).any()) or missing > 1 / 8
+
+
+def held(line: Timeline) -> Timeline:
+    """The timeline in which each row lasts until the next, and the last until the first comes round again."""
+    times = line.end if line.ending else line.start
+    marks = np.unique(times[np.isfinite(times)])
+    at = np.minimum(np.searchsorted(marks, times), len(marks) - 1)
+    days = np.ceil(np.ptp(marks) / DAY) * DAY
+    if line.ending:
+        start = np.where(np.isnan(times), np.nan, np.r_[marks[-1] - days, marks[:-1]][at])
+        return replace(line, start=start, wall=start)
+    last = marks[0] + days if days > np.ptp(marks) else np.nanmax(line.end)  # a closing row keeps its length
+    return replace(line, end=np.r_[marks[1:], last][at])
+
+
 def on_grid(line: Timeline, origin: float = np.nan) -> Timeline:
     """Hourly rows stamped 00:10 or 00:30 stand for the whole hour, unless the steps begin there too."""
     step = float(np.nanmedian(line.end - line.start))

@@ -11,7 +11,7 @@ from stackgrid.arrays import Array
 from stackgrid.errors import InputError
 from stackgrid.scenarios.series import words as w
 from stackgrid.scenarios.series.dates import choose_order, from_numbers, from_parts, numbers_of, stamps_of
-from stackgrid.scenarios.series.roles import Roles, is_end
+from stackgrid.scenarios.series.roles import Roles, column_zone, is_end
 from stackgrid.scenarios.series.sheet import Sheet
 from stackgrid.scenarios.series.stamps import parse_label
 from stackgrid.scenarios.series.zones import DAY, HOUR, OFFSETS, PERIODS, zone_in
@@ -98,6 +98,8 @@ def _with_numbers(times: Times, sheet: Sheet, roles: Roles) -> Times:
     if not times.dated and not hourly:
         return replace(times, clock=(number - low) * HOUR, ending=False, period=np.nan)  # no more than an order
     stride = np.unique(np.diff(distinct))
+    if not times.dated and len(stride) > 1 and len(distinct) < 12 and low > 1 and high < 24:
+        base = 0  # the hours at which a value changes, as in 6, 9, 17
     if hourly and len(distinct) > 2 and len(stride) == 1 and stride[0] > 1 and low in (0, stride[0]):
         return replace(times, clock=(number - low) * HOUR, ending=False, period=stride[0] * HOUR)
     count = int(high - base + 1)
@@ -148,9 +150,11 @@ def _with_marks(times: Times, sheet: Sheet, roles: Roles) -> Times:
         repeat = np.array([cell.lower() in ("y", "yes", "true", "1") for cell in sheet.columns[roles.repeat]])
     if roles.end is not None and sheet.kinds[roles.end] != "number":
         end = np.asarray(stamps_of(sheet.columns[roles.end]).clock)
+    zone = zone_in(header) or column_zone(sheet, roles.columns[0])
+    ending = sheet.conventions.ending if ending is None else ending
     if ending is None:
         if np.isfinite(end).any() or roles.end is not None or set(w.words(header)) & w.START:
             ending = False
         elif is_end(header) or (roles.clock is None and w.fold(header) == "settlementdate"):
             ending = True
-    return replace(times, offset=offset, repeat=repeat, end=end, ending=ending, zone=zone_in(header))
+    return replace(times, offset=offset, repeat=repeat, end=end, ending=ending, zone=zone)

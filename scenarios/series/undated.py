@@ -1,16 +1,23 @@
 """Files without dates: one row a step, or times of day."""
 
 from dataclasses import replace
+from datetime import tzinfo
+from zoneinfo import ZoneInfo
 
 import numpy as np
+import pandas as pd
 
 from stackgrid.arrays import Array
 from stackgrid.errors import InputError, warn
-from stackgrid.scenarios.horizon import Horizon
+from stackgrid.scenarios.horizon import Horizon, localise
+from stackgrid.scenarios.series.dates import from_parts
 from stackgrid.scenarios.series.record import Record, Rows
-from stackgrid.scenarios.series.steps import average, step_offsets
-from stackgrid.scenarios.series.timeline import on_grid
-from stackgrid.scenarios.series.zones import DAY, HOUR
+from stackgrid.scenarios.series.steps import Tiles, own_tiles, repeat_advice, resample, step_offsets
+from stackgrid.scenarios.series.timeline import Timeline, on_grid
+from stackgrid.scenarios.series.words import WEEKDAYS, fold
+from stackgrid.scenarios.series.zones import DAY, HOUR, spell, to_wall
+
+_MOST_TILES = 10_000_000
 
 
 def fit_undated(record: Record, horizon: Horizon) -> Array:
@@ -24,9 +31,7 @@ def fit_undated(record: Record, horizon: Horizon) -> Array:
     line = record.line
     assert line is not None
     offsets = step_offsets(horizon.steps, horizon.step_hours)
-    rows, conflicts = record.sorted_rows
-    if len(conflicts):
-        raise record.conflict(conflicts[0])
+    refuse_conflicts(record)
     first, last = np.nanmin(line.start), np.nanmax(line.end)
     closed = first == 0 and np.nanmax(line.start) == DAY and not (record.times and record.times.period)  # by a 24:00
     one_day = closed or np.nanmax(line.start) - first < DAY
@@ -37,21 +42,25 @@ def fit_undated(record: Record, horizon: Horizon) -> Array:
                 f"{horizon.step_hours:g} h. For the whole day, set steps = {24 / horizon.step_hours:g}."
             )
         return _by_position(record, horizon)
-    start, end, numbers = line.start[rows], line.end[rows], record.values.numbers[rows]
     exact = first == clock[0] == 0 and last == offsets[-1]
     if one_day and not exact and offsets[-1] <= DAY + HOUR and (horizon.start or offsets[-1] <= DAY):
-        means, gaps = _by_clock(record, horizon, clock, offsets)
-    elif np.nanmax(line.start) >= offsets[-1]:
+        if len(jumps := np.flatnonzero((np.diff(clock) - np.diff(offsets[:-1])) % DAY) + 1):
+            warn(
+                f"{record.who} gives a day of 24 hours, but the clocks change at {horizon.label(int(jumps[0]))}. "
+                "Each step takes the value of its time of day."
+            )
+        return by_clock(record, DAY, localise(horizon.start, horizon.timezone) if horizon.start else None, offsets)
+    if np.nanmax(line.start) >= offsets[-1]:
         raise InputError(
             f"{record.who} has {count} rows for {last / HOUR:g} hours, but the horizon has {offsets[-1] / HOUR:g}. "
             + (record.labels([0, count - 1]) or "Change the horizon's steps, or cut the file to it.")
         )
-    else:
-        means, gaps = average(start, end, numbers, offsets, record.source.fill)
-    if len(gaps):
-        at = np.flatnonzero((line.start <= gaps[0]) & (gaps[0] < line.end))
-        raise record.gap(record.when(gaps[0]), int(at[0]) if len(at) else None, int(np.isnan(means).sum()) - 1)
-    return means
+    return resample(record, own_tiles(record), offsets, record.when)
+
+
+def refuse_conflicts(record: Record) -> None:
+    if len(conflicts := record.sorted_rows[1]):
+        raise record.conflict(conflicts[0])
 
 
 def spread(record: Record) -> Record:
@@ -74,28 +83,99 @@ def _labelled(record: Record, times: int) -> bool:
     )
 
 
-def _by_clock(record: Record, horizon: Horizon, clock: Array, offsets: Array) -> tuple[Array, Array]:
-    """A file of one day gives each step the value of its time of day."""
-    line, (rows, _) = record.line, record.sorted_rows
-    assert line is not None
-    if np.nanmin(line.start) == 0:
-        rows = rows[line.start[rows] < DAY]
-    rows = rows[np.argsort(line.start[rows] % DAY)]
-    start, length = line.start[rows] % DAY, (line.end - line.start)[rows]
-    days = np.repeat(np.arange(-1, 3) * DAY, len(rows))
-    start, end = np.tile(start, 4) + days, np.tile(start + length, 4) + days
-    numbers = np.tile(record.values.numbers[rows], 4)
-    jumps = np.flatnonzero((np.diff(clock) - np.diff(offsets[:-1])) % DAY) + 1
-    if len(jumps):
-        warn(
-            f"{record.who} gives a day of 24 hours, but the clocks change at {horizon.label(int(jumps[0]))}. "
-            "Each step takes the value of its time of day."
+def by_clock(record: Record, period: int, start: pd.Timestamp | None, offsets: Array) -> Array:
+    """Step means of a day or week that repeats by the local clock, which skips or doubles an hour as it changes."""
+    line, (rows, begins, ends) = record.timeline, own_tiles(record)
+    named = ZoneInfo(record.source.timezone) if record.source.timezone and record.source.repeat else None
+    if line.zone:
+        zone, lengths = named or record.zone, ends - begins
+        begins, first = np.unique(to_wall(begins, zone), return_index=True)
+        rows, ends = rows[first], np.maximum(to_wall(ends[first], zone), begins + lengths[first])
+        ends = np.minimum(ends, np.r_[begins[1:], np.inf])
+    origin = begins[0]
+    rows, begins, ends = (part[begins < origin + period] for part in (rows, begins, np.minimum(ends, origin + period)))
+    edges = offsets + (origin // DAY * DAY if start is None else start.timestamp())
+    shift = 0 if line.dated or start is None else _first_weekday(record)
+    zone = (named or start.tzinfo) if start is not None and start.tzinfo else None
+    _check_size(record, len(rows) * (offsets[-1] / period + 3))
+    parts = []
+    for low, high, offset in _clock_spans(edges[0] - period, edges[-1] + period, zone):
+        moves = (
+            np.arange(*(np.array([low, high + period]) + offset - shift - origin) // period) * period + shift - offset
         )
-    parts = [
-        average(start, end, numbers, clock[low] + offsets[low : high + 1] - offsets[low], record.source.fill)
-        for low, high in zip([0, *jumps], [*jumps, horizon.steps], strict=True)
-    ]
-    return np.concatenate([means for means, _ in parts]), np.concatenate([gaps for _, gaps in parts]) % DAY
+        parts.append(
+            [np.tile(rows, len(moves)), *(np.add.outer(moves, at).ravel().clip(low, high) for at in (begins, ends))]
+        )
+    rows, begins, ends = map(np.concatenate, zip(*parts, strict=True))
+
+    def when(instant: float) -> str:
+        wall = origin // DAY * DAY + (to_wall(np.array([instant]), zone)[0] - shift - origin // DAY * DAY) % period
+        return spell(wall, None) if line.dated else record.when(wall)
+
+    return resample(record, Tiles(*(part[ends > begins] for part in (rows, begins, ends))), edges, when)
+
+
+def by_date(record: Record, edges: Array) -> Array:
+    """Step means of a year whose rows stand for their month and day in any year."""
+    rows, start, end = own_tiles(record)
+    days = record.timeline.wall[rows] // DAY * DAY
+    dates = pd.to_datetime(days, unit="s")
+    month, day = np.asarray(dates.month, float), np.asarray(dates.day, float)
+    first, last = pd.to_datetime([edges[0] - 2 * DAY, edges[-1] + 2 * DAY], unit="s").year
+    _check_size(record, len(rows) * (last - first + 1))
+    spare = np.flatnonzero((month == 2) & (day == 28) & ~((month == 2) & (day == 29)).any())
+    at, month, day = np.r_[: len(rows), spare], np.r_[month, month[spare]], np.r_[day, day[spare] + 1]
+    moves = np.array([from_parts(np.full(len(at), year), month, day) - days[at] for year in range(first, last + 1)])
+    made_up = (start[at] + moves)[:, len(rows) :]
+    if ((edges[0] <= made_up) & (made_up < edges[-1])).sum() > len(spare) / 4:
+        warn(f"{record.who} has no 29 February, so that day takes the values of the 28th.")
+    begins, order = np.unique(start[at] + moves, return_index=True)
+    at = at[order[np.isfinite(begins)] % len(at)]
+    begins = begins[: len(at)]
+    if not ((begins < edges[-1]) & (begins + (end - start)[at] > edges[0])).any():
+        raise InputError(_absent(record, edges[0]))
+    return resample(record, Tiles(rows[at], begins, begins + (end - start)[at]), edges, record.when)
+
+
+def _clock_spans(first: float, last: float, zone: tzinfo | None) -> list[tuple[float, float, float]]:
+    """The start, end and offset from UTC of each span between changes of the clock, which fall on quarter hours."""
+    quarters = np.arange(first // 900, last // 900 + 1) * 900
+    offsets = to_wall(quarters, zone) - quarters
+    changes = np.r_[0, np.flatnonzero(np.diff(offsets)) + 1]
+    return list(zip(quarters[changes], [*quarters[changes[1:]], last], offsets[changes], strict=True))
+
+
+def _first_weekday(record: Record) -> int:
+    """Seconds from 1970 to a midnight on which an undated week begins: a Monday, unless its first row names a day."""
+    columns = (
+        cells for cells in record.sheet.columns if len({fold(cell) for cell in set(cells)} & WEEKDAYS.keys()) == 7
+    )
+    return (4 + next((WEEKDAYS.get(fold(cells[0]), 0) for cells in columns), 0)) * DAY
+
+
+def _check_size(record: Record, count: float) -> None:
+    if count > _MOST_TILES:
+        raise InputError(
+            f"{record.who} would have {count:,.0f} rows when repeated. Give it longer rows, or fewer steps."
+        )
+
+
+def evenly(record: Record, seconds: float) -> Record:
+    """The record of a file without times, whose rows follow each other at `seconds`."""
+    count = len(record.values.numbers)
+    edges, place = np.round(np.arange(count + 1) * seconds), np.argsort(in_order(record))
+    line = Timeline(edges[place], edges[place + 1], edges[place], None, False, np.zeros(count, bool))
+    return replace(record, line=line, times=None)
+
+
+def _absent(record: Record, instant: float) -> str:
+    line = record.timeline
+    day, first, last = (record.when(time)[:10] for time in (instant, np.nanmin(line.start), np.nanmax(line.end) - 1))
+    days = np.unique(line.wall[np.isfinite(line.start)] // DAY).astype("datetime64[D]").astype(str)
+    other = next((other for other in days if other[4:] == day[4:] and other != day), None)
+    remedy = f"To use that day of another year, give the profile start = {other}." if other else "Change start."
+    remedy = " ".join(filter(None, [remedy, repeat_advice(record)]))
+    return f"{record.who} has no rows for {record.when(instant)}. Its dates run from {first} to {last}. {remedy}"
 
 
 def in_order(record: Record) -> Rows:
@@ -119,18 +199,13 @@ def in_order(record: Record) -> Rows:
 
 def _by_position(record: Record, horizon: Horizon) -> Array:
     rows = in_order(record)
-    numbers, steps = record.values.numbers[rows], horizon.steps
+    steps = horizon.steps
     if len(rows) != steps:
         lack = f", so it has no value from {horizon.label(len(rows))} on" if len(rows) < steps else ""
         times = "add a column of hours or times" if record.source.file else "index it by time"
         raise InputError(
             f"{record.who} has {len(rows)} values, but the horizon has {steps} steps{lack}. "
-            f"Give one value a step, or {times}."
+            + " ".join(filter(None, [f"Give one value a step, or {times}.", repeat_advice(record)]))
         )
-    known = np.flatnonzero(np.isfinite(numbers)).astype(float)
-    if not len(known):
-        raise InputError(f"{record.who} holds no numbers: its first cell {record.cell(0)}. Check the column.")
-    means, gaps = average(known, known + 1, numbers[np.isfinite(numbers)], np.arange(steps + 1.0), record.source.fill)
-    if len(gaps):
-        raise record.gap(horizon.label(int(gaps[0])), rows[int(gaps[0])], len(gaps) - 1)
-    return means
+    edges = np.arange(steps + 1.0)
+    return resample(record, Tiles(rows, edges[:-1], edges[1:]), edges, lambda step: horizon.label(int(step)))

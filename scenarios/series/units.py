@@ -48,7 +48,11 @@ def find_unit(header: str) -> Unit | None:
         return None  # per area, per rated power or per energy: a size comes from `scale`
     if power := search(r"([kmg])w(h?)") or search(r"(?<=[(\[_ ])()w(h?)(?=[)\]]|$)"):
         return Unit(power[0], "energy" if power[2] else "power", _PREFIXES[power[1].lower()])
-    return next((Unit(found[0], *unit) for pattern, unit in _OTHERS.items() if (found := search(pattern))), None)
+    tenths = "0.1 " if re.search(r"\bin 0[.,]1 ", text) else ""
+    for pattern, (kind, size) in _OTHERS.items():
+        if found := search(pattern):
+            return Unit(tenths + found[0], kind, size / 10 if tenths else size)
+    return None
 
 
 def disagreement(header: str, expected: str, scale: float, row_hours: float) -> str | None:

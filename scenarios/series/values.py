@@ -42,7 +42,8 @@ def _read(sheet: Sheet, at: int, decimal: str | None) -> Values:
             )
         (decimal,) = marks
     values = values_of(numbers, decimal)
-    values[list(sheet.overfull)] = np.nan
+    values[list(sheet.misaligned)] = np.nan
+    values[values == sheet.conventions.missing.get(sheet.names[at], np.nan)] = np.nan
     return Values(values, decimal or (min(shown) if len(shown) == 1 else None), next(iter(units.values()), ""))
 
 

@@ -26,7 +26,9 @@ DAY = _set("day dy dd tag jour dia giorno dag paiva dzien")
 HOUR = _set("hour hours hr hrs h hh he hb stunde std heure heures hora horas ora uur timme time tunti godzina hodina")
 MINUTE = _set("minute minutes min mi minuten minuto")
 PERIOD = _set("period periode periodo interval intervall quarter viertelstunde slot step timestep t sp isp ptu mtu")
-DATE = _set("date datum fecha data dato datetime timestamp stamp ts zeit uhrzeit zeitstempel aika tid epoch unix dt")
+DATE = _set(
+    "date datum fecha data dato datetime timestamp stamp ts zeit uhrzeit zeitstempel aika tid epoch unix dt"
+) | _set("yyyymmdd yyyymmddhh yyyymmddhhmm")
 START = _set("start starting begin beginning beginn from von ab debut inicio desde van fra hb")
 END = _set("end ending ended ende to until bis fin hasta tot til till he")
 ISSUED = _set("published publish publication created updated modified issued issue exported lastchanged run")
@@ -65,9 +67,12 @@ MONTHS = {
     for length in range(3, len(name) + 1)
     if name[:length] != "jui"  # June or July
 }
-FILLERS = _set("t st nd rd th er de of at um kl klo 年 月 日 년 월 일") | {
-    name[:length] for name in _WEEKDAYS.split() for length in range(2, len(name) + 1)
+WEEKDAYS = {  # from Monday, which is 0
+    name[:length]: at % 7
+    for at, name in reversed(list(enumerate(_WEEKDAYS.split())))
+    for length in range(2, len(name) + 1)
 }
+FILLERS = _set("t st nd rd th er de of at um kl klo 年 月 日 년 월 일") | WEEKDAYS.keys()
 
 
 def time_words(header: str) -> frozenset[str]:

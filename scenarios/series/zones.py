@@ -1,7 +1,7 @@
 """Time zones as files name them."""
 
 import re
-from datetime import UTC, timedelta, timezone, tzinfo
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from functools import cache
 from zoneinfo import ZoneInfo
 
@@ -54,6 +54,7 @@ _REGIONS = {
     "AEDT": "Australia/Sydney",
     "NZDT": "Pacific/Auckland",
 }
+_AREAS = "Africa|America|Antarctica|Arctic|Asia|Atlantic|Australia|Canada|Europe|Indian|Pacific|US"
 
 
 def offset_seconds(sign: str, hours: str, minutes: str | None) -> int:
@@ -63,7 +64,7 @@ def offset_seconds(sign: str, hours: str, minutes: str | None) -> int:
 @cache
 def zone_in(text: str) -> tzinfo | None:
     """The zone that a header or a title names."""
-    if named := re.search(r"\b(Africa|America|Asia|Atlantic|Australia|Europe|Pacific|US)/[A-Za-z_/]+", text):
+    if named := re.search(rf"\b(?:Etc/GMT[+-]\d+|(?:{_AREAS})/[A-Za-z_/]+(?:-[A-Za-z]+)*)", text):
         try:
             return ZoneInfo(named[0])
         except (KeyError, ValueError, OSError):
@@ -81,14 +82,24 @@ def zone_in(text: str) -> tzinfo | None:
 def zone_of_notes(notes: list[str]) -> tzinfo | None:
     """The zone that a title or legend gives for the times. The time of an export says nothing of them."""
     for note in notes:
-        if "PVGIS" in note:  # its times are in UTC, which its hourly files do not say
-            return UTC
         about_times = re.search(r"(?i)time ?zone|zeitzone|\b(times|timestamps|hours|dates|zeiten)\b", note)
         if not re.search(rf"((?i:\bin|time ?zone\W?) |[(/])({'|'.join(ALSO_WORDS)})\b", note):
             note = re.sub(rf"(?i)\b({'|'.join(ALSO_WORDS)})\b", "", note)
         if about_times and not re.search(r"(?<![-+\d])\d\d?:\d\d", note) and (zone := zone_in(note[:200])):
             return zone
     return None
+
+
+def zone_of_column(name: str, notes: list[str]) -> tzinfo | None:
+    """The zone that a column's header names, or that a legend gives it, as in `time in UTC`."""
+    entry = re.compile(rf"(?<!\w)(?<![Ll]ocal ){re.escape(name)}(?: in |: )([\w/+:-]+)")
+    legend = (found[1] for note in notes if (found := entry.search(note)) and not re.search(r" \d\d?:\d\d", note))
+    return next(filter(None, map(zone_in, [name, *legend])), None)
+
+
+def standard_time(zone: tzinfo, year: int) -> tzinfo:
+    """The fixed offset that a zone has outside its summer time."""
+    return timezone(min(zone.utcoffset(datetime(year, month, 15)) or timedelta() for month in (1, 7)))
 
 
 def to_instants(wall: Array, zone: tzinfo | None, second: NDArray[np.bool_] | None = None) -> Array:
