@@ -133,6 +133,6 @@ class Bidder:
         accepted = excess.max() <= TOLERANCE * max(np.abs(values).max(), 1) and np.allclose(
             whole, whole.round(), rtol=0, atol=TOLERANCE
         )
-        self._compiled.load(values)
+        self._compiled.load(values, check=False)
         exchange, own_cost = instruction.schedule["exchange"], float(program.cost @ values) + program.offset
         return Answer(instruction.round, self.name, exchange, own_cost, bool(accepted), site_dispatch(self._model))

@@ -17,7 +17,7 @@ from stackgrid.market.joint import build_joint, exchange_of, join, roster_of
 from stackgrid.market.outcome import Commitment, Outcome, Status
 from stackgrid.program import Compiled
 from stackgrid.scenarios.case import Case
-from stackgrid.solver import Solver
+from stackgrid.solver import solve_checked
 
 
 def solve_central(case: Case, time_limit: float | None = None, transport: Transport | None = None) -> Outcome:
@@ -69,7 +69,7 @@ def _at_least_cost(model: pyo.ConcreteModel, roster: Sequence[Introduction]) -> 
 def _solve(model: pyo.ConcreteModel, time_limit: float | None) -> Status | None:
     """Load the best schedule that is found into the model. There is no status where time ran out before any."""
     compiled = Compiled(model)
-    solution = Solver(compiled.program).solve(time_limit)
+    solution = solve_checked(compiled.program, time_limit)
     if solution.status == "unbounded":
         raise InputError(f"{model.name} can earn without limit. Give each grid a max_import.")
     if solution.status == "time_limit" and not len(solution.values):

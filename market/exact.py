@@ -1,11 +1,13 @@
 """The game as one bilevel program, solved exactly."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import isfinite, prod
 from typing import Literal
 
 import numpy as np
 import pyomo.environ as pyo
+from pydantic import BaseModel
 
 from stackgrid.agents.diagnosis import explain_draw, explain_joint
 from stackgrid.agents.planner import Planner
@@ -20,7 +22,8 @@ from stackgrid.market.joint import build_joint, exchange_of, join, roster_of
 from stackgrid.market.outcome import Outcome
 from stackgrid.market.pricing import add_game, prices_of
 from stackgrid.program import Compiled
-from stackgrid.scenarios.case import Case
+from stackgrid.scaling import SCALINGS, Scaling
+from stackgrid.scenarios.case import Case, Follower
 
 MOST_DEVICE_STEPS = 100_000  # each takes about 10 kB across Pyomo, the arrays and HiGHS
 DIAGNOSIS_SECONDS = 10.0
@@ -46,8 +49,13 @@ class Equilibrium:
     """For an infeasible game, the limit and the hours."""
 
 
-def solve_exact(case: Case, start: Outcome | None = None, time_limit: float | None = None) -> Equilibrium:
-    """`start` is a committed outcome of the same game, whose prices the search starts from."""
+def solve_exact(
+    case: Case, start: Outcome | None = None, time_limit: float | None = None, scalings: Sequence[Scaling] = SCALINGS
+) -> Equilibrium:
+    """The game's optimum, from the first of `scalings` whose answer passes the last check.
+
+    `start` is a committed outcome of the same game, whose prices the search starts from.
+    """
     clock = Clock(time_limit)
     _check_reach(case)
     roster = roster_of(case)
@@ -57,14 +65,14 @@ def solve_exact(case: Case, start: Outcome | None = None, time_limit: float | No
         if not building.left:
             raise TimeoutError
         build_site(site, case.followers[name], case.horizon)
-        _check_continuous(site, name)
+        _check_continuous(site, name, case.followers[name])
 
     try:
         model = join(case, roster, build_follower, scheduled=False)
     except TimeoutError:  # reading the model takes longer than building it
         return Equilibrium("time_limit")
     add_game(model, case, tariff)
-    result = solve_model(model, model.follower, clock, _post(model, tariff, start) if start else ())
+    result = solve_model(model, model.follower, clock, _post(model, tariff, start) if start else (), scalings)
     if result.status == "unbounded":
         raise InputError(f"{case.name} can earn without limit. Give each grid a max_import.")
     if result.status == "infeasible":
@@ -96,15 +104,32 @@ def _check_reach(case: Case) -> None:
         )
 
 
-def _check_continuous(site: pyo.Block, name: str) -> None:
+def _check_continuous(site: pyo.Block, name: str, follower: Follower) -> None:
     for variable in site.component_data_objects(pyo.Var):
-        if not variable.is_continuous() and not variable.fixed:
-            block = variable.parent_block()
-            device = f".{block.index()}" if block.parent_component().local_name == "device" else ""
-            raise OutOfReach(
-                f"{name}{device} has on/off decisions, and the exact solver needs followers that are linear programs. "
-                "Use the method iterative, or set commitment = false."
-            )
+        if variable.is_continuous() or variable.fixed:
+            continue
+        block = variable.parent_block()
+        while block is not site and block.parent_component().local_name != "device":
+            block = block.parent_block()
+        device = None if block is site else follower.devices[block.index()]
+        key = device and _commitment_key(device)
+        remedy = (
+            f"set {key} = false" if key else f"make its variable {variable.parent_component().local_name} continuous"
+        )
+        raise OutOfReach(
+            f"{name if device is None else f'{name}.{block.index()}'} has on/off decisions, and the exact solver needs "
+            f"followers that are linear programs. Use the method iterative, or {remedy}."
+        )
+
+
+def _commitment_key(table: BaseModel) -> str | None:
+    """The key `commitment` that is true in a device's table or in one inside it, if there is one."""
+    for key, value in table:
+        if key == "commitment" and value is True:
+            return key
+        if isinstance(value, BaseModel) and (inner := _commitment_key(value)):
+            return f"{key}.{inner}"
+    return None
 
 
 def _post(model: pyo.ConcreteModel, tariff: TariffRule, start: Outcome) -> list[pyo.Var]:

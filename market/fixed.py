@@ -12,7 +12,7 @@ from stackgrid.market.outcome import Outcome
 from stackgrid.market.ties.faces import optimal_face
 from stackgrid.program import Compiled
 from stackgrid.scenarios.case import Case
-from stackgrid.solver import Solver
+from stackgrid.solver import solve_checked
 
 NUDGE = 1e-4  # of the highest price
 
@@ -59,7 +59,7 @@ def best_ties(game: Game, prices: Array) -> Array | None:
     model = join(case, leader.roster, build_follower, scheduled=False)
     model.profit = pyo.Objective(expr=pyo.quicksum(revenues) - model.leader.cost, sense=pyo.maximize)
     compiled = Compiled(model, keep=[v for site in model.follower.values() for v in site.exchange.values()])
-    solution = Solver(compiled.program).solve()
+    solution = solve_checked(compiled.program)
     if solution.status != "optimal":
         return None
     compiled.load(solution.values)

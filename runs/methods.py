@@ -4,6 +4,7 @@ import time
 from dataclasses import replace
 
 from stackgrid.errors import InfeasibleError, listing
+from stackgrid.market.bilevel.clock import Clock
 from stackgrid.market.central import solve_central
 from stackgrid.market.direct import solve_direct
 from stackgrid.market.exact import Equilibrium, solve_exact
@@ -13,10 +14,12 @@ from stackgrid.market.loop import play
 from stackgrid.market.outcome import Outcome
 from stackgrid.market.ties import weigh_ties
 from stackgrid.market.transports.opening import open_transport
-from stackgrid.market.verification import Verification, find_optimum, judge, not_checked
+from stackgrid.market.verification import Verification, find_optimum, judge, not_checked, shortfall
+from stackgrid.program import SolverError, uncertified
 from stackgrid.runs.result import Result
 from stackgrid.runs.settings import Settings
 from stackgrid.runs.watcher import Watcher
+from stackgrid.scaling import SCALINGS
 from stackgrid.scenarios.case import Case
 
 DIRECT_TIME_LIMIT = 60.0
@@ -58,14 +61,27 @@ def _apply_method(
         with open_transport(case, *where, watcher.stage) as transport:
             outcome = play(Game(case, settings.seed, transport), watcher.round)
         return replace(outcome, unseen=getattr(transport, "unseen", ())), None
-    game = Game(case, settings.seed)
     if settings.method == "fixed":
-        return solve_fixed(game), None
-    found = optimum if isinstance(optimum, Equilibrium) else solve_exact(case, time_limit=settings.time_limit)
-    if found.prices is None:
-        reason = found.reason or "The exact solver found no feasible outcome in time. Raise the time limit."
-        return Outcome(found.status, reason), found
-    return game.commit(game.leader.tariff.nearest(found.prices), found.exchange, found.status), found
+        return solve_fixed(Game(case, settings.seed)), None
+    return _commit_exact(case, settings, optimum if isinstance(optimum, Equilibrium) else None)
+
+
+def _commit_exact(case: Case, settings: Settings, known: Equilibrium | None) -> tuple[Outcome, Equilibrium]:
+    """Post the exact solver's prices. If the followers themselves do not bear it out, try the next scaling."""
+    game, faults = Game(case, settings.seed), []
+    clock = Clock(settings.time_limit)
+    for first in range(len(SCALINGS)):
+        found = known if known and not first else solve_exact(case, None, clock.left, SCALINGS[first:])
+        if found.prices is None:
+            if faults:
+                break
+            reason = found.reason or "The exact solver found no feasible outcome in time. Raise the time limit."
+            return Outcome(found.status, reason), found
+        outcome = game.commit(game.leader.tariff.nearest(found.prices), found.exchange, found.status)
+        if not (fault := shortfall(case, outcome, found)):
+            return outcome, found
+        faults.append(fault)
+    raise SolverError(uncertified(faults[0]))
 
 
 def _verify(

@@ -1,17 +1,30 @@
 """Pyomo models compiled once into arrays, so that they can be re-solved without Pyomo."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from numpy.typing import NDArray
+from pyomo.core.expr import is_fixed
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from stackgrid.arrays import Array, Indices
-from stackgrid.errors import InputError
+from stackgrid.errors import InputError, StackgridError
+
+RELATIVE, ABSOLUTE = 1e-5, 2e-6
+"""The last check lets each variable be off by this share of its value, plus this much in the model's own units."""
+
+
+class SolverError(StackgridError):
+    """A solver refused a model, gave no verdict on it, or gave an answer that fails the last check."""
+
+
+def uncertified(fault: str) -> str:
+    """The words for an answer that failed the last check."""
+    return f"Nothing is certified: {fault.rstrip('.')}. Look for values of very different sizes in the model."
 
 
 class NonlinearError(InputError):
@@ -30,6 +43,25 @@ class Program:
     upper: Array
     integer: NDArray[np.bool_]
     offset: float = 0.0
+
+    def snapped(self, values: Array) -> Array:
+        """`values` moved into their bounds, with the integer ones rounded."""
+        return np.clip(np.where(self.integer, values.round(), values), self.lower, self.upper)
+
+    def breach(self, values: Array, rows: Sequence[Any] = (), columns: Sequence[Any] = ()) -> str | None:
+        """A limit that `values` break, in words, or None. `rows` and `columns` are the components that name it."""
+        if not np.isfinite(values).all():
+            return "the answer holds a value that is not a number"
+        leeway = RELATIVE * abs(values) + ABSOLUTE + 1e-12 * abs(values).max(initial=0)
+        activity = self.matrix @ values
+        beyond = np.maximum(self.row_lower - activity, activity - self.row_upper)
+        for names, kind, excess, allowed in (
+            (columns, "column", abs(values - self.snapped(values)), leeway),
+            (rows, "row", beyond, abs(self.matrix) @ leeway + ABSOLUTE),
+        ):
+            for at in np.flatnonzero(excess > allowed):
+                return f"the answer breaks the limit of {names[at].name if names else f'{kind} {at}'} by {excess[at]:g}"
+        return None
 
 
 class Compiled:
@@ -70,8 +102,14 @@ class Compiled:
     def columns(self, variables: Iterable[Any]) -> Indices:
         return np.array([self._column[id(variable)] for variable in variables], dtype=np.int32)
 
-    def load(self, values: Array) -> None:
-        """Write a solution into the Pyomo variables."""
+    def load(self, values: Array, check: bool = False) -> None:
+        """Write a solution into the Pyomo variables, unless it breaks a limit. Every schedule is read out this way.
+
+        `check` is false only for values that are not meant to solve this program, such as the mean of many solutions.
+        """
+        values = values[: len(self.variables)]
+        if check and len(values) and (fault := self.program.breach(values, self.constraints, self.variables)):
+            raise SolverError(uncertified(f"in the model of {self._block.model().name}, {fault}"))
         for variable, value in zip(self.variables, values.tolist(), strict=False):
             variable.set_value(value, skip_validation=True)
 
@@ -84,8 +122,28 @@ class Compiled:
     def _terms(self, expression: Any, owner: Any) -> tuple[list[int], list[float], float]:
         terms = generate_standard_repn(expression, quadratic=False)
         if not terms.is_linear():
-            raise NonlinearError(f"{owner.name} is not linear. Write it as a sum of variables times constants.")
+            raise NonlinearError(_explain_nonlinear(expression, owner))
         return [self._place(v) for v in terms.linear_vars], list(terms.linear_coefs), float(terms.constant)
+
+
+def _explain_nonlinear(expression: Any, owner: Any) -> str:
+    """Name the innermost component that is not linear, such as one device's cost in the objective, and its term."""
+
+    def culprit(node: Any) -> Any:
+        """The first term that is not linear, through sums and constant factors."""
+        nonlocal owner
+        if node.is_named_expression_type():
+            owner = node
+        parts = [part for part in node.args if not is_fixed(part)]
+        curved = (part for part in parts if not generate_standard_repn(part, quadratic=False).is_linear())
+        return node if (inner := next(curved, None)) is None else culprit(inner)
+
+    term = str(culprit(expression))
+    return (
+        f"In the model of {owner.model().name}, {owner.name} is not linear: it holds {term[:120]}. Write it as a sum "
+        "of variables times constants. For a convex term such as x**2, add a variable y in its place, and a tangent "
+        "y >= 2*a*x - a**2 at each of several points a."
+    )
 
 
 def _interval(lower: float | None, upper: float | None) -> tuple[float, float]:

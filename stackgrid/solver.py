@@ -2,6 +2,8 @@
 
 import signal
 import threading
+import time
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -10,8 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stackgrid.arrays import Array, Indices
-from stackgrid.errors import StackgridError
-from stackgrid.program import Program
+from stackgrid.program import ABSOLUTE, RELATIVE, Program, uncertified
+from stackgrid.program import SolverError as SolverError
+from stackgrid.scaling import SCALINGS, AsWritten, Scaling, scaled
 
 Status = Literal["optimal", "infeasible", "unbounded", "time_limit"]
 
@@ -25,10 +28,6 @@ _STATUSES: dict[Any, Status] = {
 # For a second try, from scratch. A warm start or the primal simplex can end without a verdict, and presolve can give a
 # wrong one.
 _CAREFUL: dict[str, float | str] = {"presolve": "off", "simplex_strategy": 1}
-
-
-class SolverError(StackgridError):
-    """HiGHS refused a model or gave no verdict on it."""
 
 
 @dataclass(frozen=True)
@@ -151,27 +150,94 @@ class Solver:
         """Run HiGHS. A MILP can take long, and Python would see Ctrl-C only afterwards, so it is told to stop."""
         handler = signal.getsignal(signal.SIGINT) if self._integer else None
         if not callable(handler) or threading.current_thread() is not threading.main_thread():
-            self._highs.run()
+            self._run_alone()
             return
         pressed: list[int] = []
         signal.signal(signal.SIGINT, lambda number, _: pressed.append(number))
         self._highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(bool(pressed)))
         try:
-            self._highs.run()
+            self._run_alone()
         finally:
             self._highs.cbMipInterrupt.clear()
             signal.signal(signal.SIGINT, handler)
         if pressed:
             handler(signal.SIGINT, None)
 
+    def _run_alone(self) -> None:
+        """HiGHS keeps one pool of threads for each calling thread, and fails any run that asks for another size.
+
+        So a pool that the user's own solves left is closed first, and ours is closed afterwards.
+        """
+        highspy.Highs.resetGlobalScheduler(True)
+        try:
+            self._highs.run()
+        finally:
+            highspy.Highs.resetGlobalScheduler(True)
+
     def _has_a_point(self) -> bool:
         cost = np.array(self._highs.getLp().col_cost_)
         columns = np.arange(len(cost), dtype=np.int32)
         self.set_costs(columns, np.zeros_like(cost))
-        self._highs.run()
+        self._run_alone()
         found = self._highs.getModelStatus() != _HIGHS.kInfeasible
         self.set_costs(columns, cost)
         return bool(found)
+
+
+def first_certified(
+    solve: Callable[[Scaling], Solution], find_fault: Callable[[Solution], str | None], scalings: Sequence[Scaling]
+) -> Solution:
+    """The first solution that passes the last check, of those that `solve` gives under each of `scalings`.
+
+    A point passes if `find_fault` finds none and it does not beat its own bound. A verdict of infeasibility has no
+    point to check, so a second scaling must fail to find one.
+    """
+    faults, infeasible = [], None
+    for scaling in scalings:
+        try:
+            found = solve(scaling)
+            fault = None if found.objective == np.inf else _beats_bound(found) or find_fault(found)
+        except SolverError as error:
+            fault = str(error)
+        if fault:
+            faults.append(fault)
+        elif found.status == "infeasible" and infeasible is None:
+            infeasible = found
+        elif infeasible and found.objective == np.inf:
+            return infeasible
+        elif not (faults and found.status == "time_limit" and found.objective == np.inf):
+            return found
+    if infeasible and not faults:
+        return infeasible
+    raise SolverError(uncertified(f"no scaling gave an answer that passes the last check. In the first, {faults[0]}"))
+
+
+def solve_checked(program: Program, time_limit: float | None = None) -> Solution:
+    """Solve once, under a scaling that gives an answer within the limits and at the cost that it claims."""
+    end = time.monotonic() + (np.inf if time_limit is None else time_limit)
+
+    def solve(scaling: Scaling) -> Solution:
+        columns = scaling.columns(program)
+        rescaled, unit = (program, 1.0) if isinstance(scaling, AsWritten) else scaled(program, columns)
+        found = Solver(rescaled).solve(end - time.monotonic())
+        values = program.snapped(found.values * columns) if len(found.values) else found.values
+        return Solution(found.status, unit * found.objective, unit * found.bound, values)
+
+    def find_fault(found: Solution) -> str | None:
+        cost, leeway = program.cost @ found.values, abs(program.cost) @ (RELATIVE * abs(found.values) + ABSOLUTE)
+        if len(found.values) and abs(cost + program.offset - found.objective) > leeway + 1e-12 * abs(program.offset):
+            return f"the answer costs {cost + program.offset:g}, where the solver gives {found.objective:g}"
+        return program.breach(found.values)
+
+    sizes = SCALINGS[0].columns(program)
+    plain = len(sizes) == 0 or (np.median(sizes) > 1e-2 and sizes.max() < 1e4)  # HiGHS's own scaling does for these
+    return first_certified(solve, find_fault, (SCALINGS[-1], *SCALINGS[:-1]) if plain else SCALINGS)
+
+
+def _beats_bound(found: Solution) -> str | None:
+    if found.objective >= found.bound - RELATIVE * abs(found.objective) - ABSOLUTE:
+        return None
+    return f"the answer ({found.objective:g}, minimised) is better than its own bound ({found.bound:g})"
 
 
 def _check(status: Any, what: str = "the model: look for a value that is huge or not a number") -> None:

@@ -12,8 +12,8 @@ import numpy as np
 from stackgrid.arrays import Array
 from stackgrid.market.bilevel.clock import Clock
 from stackgrid.market.bilevel.limits import ZERO, Limits
-from stackgrid.market.bilevel.matrices import Matrix, row_counts
 from stackgrid.market.bilevel.problem import Problem
+from stackgrid.matrices import Matrix, row_counts
 
 _LONGEST = 200
 

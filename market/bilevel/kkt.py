@@ -12,10 +12,10 @@ from scipy import sparse
 from stackgrid.arrays import Array, Indices
 from stackgrid.market.bilevel.bounds import Bounds
 from stackgrid.market.bilevel.limits import ZERO, Limits
-from stackgrid.market.bilevel.matrices import Matrix, diagonal, entry_rows, line_at, widened
 from stackgrid.market.bilevel.problem import OBJECTIVE, Problem
-from stackgrid.market.bilevel.scaling import typical
+from stackgrid.matrices import Matrix, diagonal, entry_rows, line_at, widened
 from stackgrid.program import Program
+from stackgrid.scaling import typical
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from scipy import sparse
 
 from stackgrid.arrays import Array, Indices
 from stackgrid.market.bilevel.clock import Clock
-from stackgrid.market.bilevel.matrices import Mask, Matrix, diagonal, row_counts, span
 from stackgrid.market.bilevel.problem import Problem
+from stackgrid.matrices import Mask, Matrix, diagonal, row_counts, span
 from stackgrid.program import Program
 from stackgrid.solver import Solver
 

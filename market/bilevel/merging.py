@@ -10,7 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from stackgrid.arrays import Indices
-from stackgrid.market.bilevel.matrices import (
+from stackgrid.market.bilevel.problem import Problem
+from stackgrid.matrices import (
     Matrix,
     column_counts,
     entry_rows,
@@ -20,7 +21,6 @@ from stackgrid.market.bilevel.matrices import (
     rounded,
     row_counts,
 )
-from stackgrid.market.bilevel.problem import Problem
 
 
 def merge_twins(problem: Problem) -> Problem:

@@ -13,8 +13,8 @@ from scipy.sparse.csgraph import connected_components
 from stackgrid.arrays import Array
 from stackgrid.market.bilevel.clock import Clock
 from stackgrid.market.bilevel.limits import PRECISE, Limits, program_of
-from stackgrid.market.bilevel.matrices import Matrix, components, row_counts
 from stackgrid.market.bilevel.problem import Problem
+from stackgrid.matrices import Matrix, components, row_counts
 from stackgrid.program import Program
 from stackgrid.solver import Solver
 

@@ -14,9 +14,9 @@ from scipy import sparse
 from stackgrid.arrays import Array
 from stackgrid.market.bilevel.clock import Clock
 from stackgrid.market.bilevel.kkt import SingleLevel
-from stackgrid.market.bilevel.matrices import Mask, diagonal, widened
 from stackgrid.market.bilevel.problem import OBJECTIVE
 from stackgrid.market.bilevel.scip import solve_with_scip
+from stackgrid.matrices import Mask, diagonal, widened
 from stackgrid.program import Program
 from stackgrid.solver import Solution, Solver
 

@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from stackgrid.market.bilevel.matrices import (
+from stackgrid.market.bilevel.problem import Problem
+from stackgrid.matrices import (
     ROUNDING,
     column_counts,
     diagonal,
@@ -19,7 +20,6 @@ from stackgrid.market.bilevel.matrices import (
     row_counts,
     span,
 )
-from stackgrid.market.bilevel.problem import Problem
 
 
 def presolve(problem: Problem) -> Problem:

@@ -3,8 +3,11 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+from scipy import sparse
+
 from stackgrid.arrays import Array, Indices
-from stackgrid.market.bilevel.matrices import Mask, Matrix, components, line_at, times
+from stackgrid.matrices import Mask, Matrix, components, line_at, times
 from stackgrid.program import Program
 
 OBJECTIVE = -1
@@ -48,6 +51,17 @@ class Problem:
     followers: Followers
     origin: Matrix
     shift: Array
+
+    @property
+    def joint(self) -> Program:
+        """The leader's program, with the followers' rows after its own. The products are left out."""
+        leader, followers = self.leader, self.followers
+        return replace(
+            leader,
+            matrix=sparse.vstack([leader.matrix, followers.own + followers.given], format="csr"),
+            row_lower=np.r_[leader.row_lower, followers.row_lower],
+            row_upper=np.r_[leader.row_upper, followers.row_upper],
+        )
 
     def substitute(self, kept: Mask, mapping: Matrix, shift: Array) -> "Problem":
         """Put `z = mapping·z + shift`, where the right side uses the `kept` columns alone, and drop the others."""

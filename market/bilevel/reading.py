@@ -10,9 +10,9 @@ from pyomo.core.base.component import ActiveComponent
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
-from stackgrid.errors import InputError
-from stackgrid.market.bilevel.matrices import Matrix, diagonal
+from stackgrid.errors import InputError, listing, warn
 from stackgrid.market.bilevel.problem import OBJECTIVE, Followers, Problem
+from stackgrid.matrices import Matrix, diagonal
 from stackgrid.program import NonlinearError, Program
 
 LEADER = -1
@@ -22,20 +22,24 @@ Entries = list[tuple[int, int, float]]
 
 
 class Reading:
-    """A model's `problem`, with the variable behind each column. `sense` is -1 where the leader maximises."""
+    """A model's `problem`, with the variable and the owner of each column, and the constraint behind each row.
+
+    `sense` is -1 where the leader maximises.
+    """
 
     def __init__(self, model: Any, followers: Iterable[Any]) -> None:
         self.variables: list[Any] = []
         self._columns: dict[int, int] = {}
-        self._owners: list[int] = []
-        self._followers = _blocks(model, followers)
-        self._places = {id(block): place for place, block in enumerate(self._followers)}
+        self.owners: list[int] = []
+        self.followers = _blocks(model, followers)
+        self._places = {id(block): place for place, block in enumerate(self.followers)}
         self._refuse_structure(model)
         for variable in model.component_data_objects(pyo.Var, active=True):
             if not variable.fixed:
                 self.column(variable)
 
         constraints, objectives = (self._by_owner(model, kind) for kind in (pyo.Constraint, pyo.Objective))
+        self.constraints = [row for rows in (constraints[LEADER], *constraints[:LEADER]) for row in rows]
         objective = _only(objectives[LEADER], "The leader")
         self.sense = int(objective.sense)
         products: dict[int, Entries] = {}
@@ -62,7 +66,8 @@ class Reading:
         prices: Entries = []
         cost: list[tuple[int, float]] = []
         limits: list[list[float | None]] = []
-        for place, block in enumerate(self._followers):
+        for place, block in enumerate(self.followers):
+            rows: list[set[int]] = []
             for constraint in constraints[place]:
                 linear, products, limit = self._row(constraint)
                 if products:
@@ -70,27 +75,49 @@ class Reading:
                         f"{constraint.name} multiplies two variables. A follower's rows must be linear."
                     )
                 for column, value in linear:
-                    (own if self._owners[column] == place else given).append((len(limits), column, value))
+                    (own if self.owners[column] == place else given).append((len(limits), column, value))
                 limits.append(limit)
+                rows.append({column for column, _ in linear})
             objective = _only(objectives[place], f"The follower {block.name}")
             linear, products, _ = self._terms(int(objective.sense) * objective.expr, objective)
-            cost += [(column, value) for column, value in linear if self._owners[column] == place]
+            used = {column for *columns, _ in (*linear, *products) for column in columns}
+            self._check_decides(place, used, rows)
+            cost += [(column, value) for column, value in linear if self.owners[column] == place]
             for first, second, value in products:
-                if self._owners[first] == self._owners[second] == place:
+                if self.owners[first] == self.owners[second] == place:
                     raise NonlinearError(
                         f"{objective.name} multiplies {self.variables[first].name} by {self.variables[second].name}. "
                         "A follower's objective must be linear in its own variables."
                     )
-                prices += [(y, x, value) for y, x in ((first, second), (second, first)) if self._owners[y] == place]
+                prices += [(y, x, value) for y, x in ((first, second), (second, first)) if self.owners[y] == place]
         size, rows = len(self.variables), len(limits)
         matrices = _matrix(prices, size, size), _matrix(own, rows, size), _matrix(given, rows, size)
-        return Followers(np.array(self._owners) != LEADER, _vector(cost, size), *matrices, *_sides(limits))
+        return Followers(np.array(self.owners) != LEADER, _vector(cost, size), *matrices, *_sides(limits))
+
+    def _check_decides(self, place: int, objective: set[int], rows: list[set[int]]) -> None:
+        """A variable belongs to the block that declares it. One declared on the parent would pass to the leader."""
+        block = self.followers[place]
+
+        def foreign(columns: set[int]) -> bool:
+            return bool(columns) and all(self.owners[column] != place for column in columns)
+
+        if not foreign(objective) or any(variable.fixed for variable in block.component_data_objects(pyo.Var)):
+            return
+        names = listing((self.variables[column].name for column in sorted(objective)), most=4)
+        cause = (
+            f"The follower {block.name} has no variable of its own in its objective, which uses only {names}. "
+            f"A follower decides the variables that are declared on its block: declare them on {block.name}."
+        )
+        if foreign(objective.union(*rows)):
+            raise InputError(cause)
+        if any(foreign(row) for row in rows):
+            warn(cause)
 
     def _refuse_structure(self, model: Any) -> None:
-        for block in self._followers:
+        for block in self.followers:
             if (outer := self._owner(block)) != LEADER:
                 raise InputError(
-                    f"The follower {block.name} lies inside the follower {self._followers[outer].name}. "
+                    f"The follower {block.name} lies inside the follower {self.followers[outer].name}. "
                     "Only two levels can be solved: put the followers side by side."
                 )
         for part in model.component_objects(active=True):
@@ -107,7 +134,7 @@ class Reading:
 
     def _by_owner(self, model: Any, kind: Any) -> list[list[Any]]:
         """Each follower's components, and last the leader's."""
-        parts: list[list[Any]] = [[] for _ in range(len(self._followers) + 1)]
+        parts: list[list[Any]] = [[] for _ in range(len(self.followers) + 1)]
         for part in model.component_data_objects(kind, active=True):
             parts[self._owner(part)].append(part)
         return parts
@@ -122,7 +149,7 @@ class Reading:
                     "Optimality conditions describe a follower only if its variables are continuous."
                 )
             self.variables.append(variable)
-            self._owners.append(owner)
+            self.owners.append(owner)
         return column
 
     def _row(self, constraint: Any) -> tuple[list[tuple[int, float]], Entries, list[float | None]]:

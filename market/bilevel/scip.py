@@ -7,8 +7,8 @@ from scipy import sparse
 
 from stackgrid.arrays import Array, Indices
 from stackgrid.errors import require
-from stackgrid.market.bilevel.matrices import Matrix
 from stackgrid.market.bilevel.problem import OBJECTIVE
+from stackgrid.matrices import Matrix
 from stackgrid.program import Program
 from stackgrid.solver import Solution, SolverError
 
@@ -51,8 +51,15 @@ def solve_with_scip(
         model.addConsSOS1([columns[column], slack])
     objective = model.addVar(lb=None, obj=1)  # SCIP's objective must be linear
     model.addCons(line(sparse.csr_array([program.cost]), 0) + square(OBJECTIVE) + program.offset <= objective)
-    model.optimize()
+    _optimize(model)
     return _solution(model, columns, objective)
+
+
+def _optimize(model: Any) -> None:
+    try:
+        model.optimize()
+    except Exception as error:  # PySCIPOpt raises the bare class
+        raise SolverError(f"SCIP failed ({error}). Give each variable in a product finite bounds.") from error
 
 
 def _solution(model: Any, columns: list[Any], objective: Any) -> Solution:
@@ -60,7 +67,7 @@ def _solution(model: Any, columns: list[Any], objective: Any) -> Solution:
     if status == "inforunbd":
         model.freeTransform()
         model.setObjective(0 * objective)
-        model.optimize()
+        _optimize(model)
         if model.getStatus() == "timelimit":
             return Solution("time_limit", np.inf, -np.inf, np.empty(0))
         status = "unbounded" if model.getNSols() else "infeasible"

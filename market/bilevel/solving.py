@@ -9,18 +9,20 @@ import numpy as np
 from stackgrid.arrays import Array, Indices
 from stackgrid.errors import InputError
 from stackgrid.market.bilevel.bounds import bound_prices, derive_bounds
+from stackgrid.market.bilevel.checking import find_fault
 from stackgrid.market.bilevel.clock import Clock
 from stackgrid.market.bilevel.guess import guess
 from stackgrid.market.bilevel.kkt import single_level
 from stackgrid.market.bilevel.limits import list_limits
-from stackgrid.market.bilevel.matrices import row_counts
 from stackgrid.market.bilevel.merging import merge_twins
 from stackgrid.market.bilevel.presolve import presolve
 from stackgrid.market.bilevel.problem import Problem
 from stackgrid.market.bilevel.reading import Reading
 from stackgrid.market.bilevel.scaling import scale
 from stackgrid.market.bilevel.search import search
-from stackgrid.solver import Status
+from stackgrid.matrices import row_counts
+from stackgrid.scaling import SCALINGS, Scaling
+from stackgrid.solver import Solution, Status, first_certified
 
 _MOST_PAIRS = 30_000  # with more, branch and bound would spend a time limit, and much memory, on its first node
 
@@ -39,31 +41,51 @@ def solve_bilevel(model: Any, followers: Iterable[Any], *, time_limit: float | N
 
     The objective and the constraints outside the `followers` blocks are the leader's. Among its optima, a follower
     takes the one that suits the leader. The status is `optimal`, `infeasible`, `unbounded` or `time_limit`.
+    An answer is checked against the model before it is returned, and a `StackgridError` says so if none passes.
     """
     if time_limit is not None and not (isinstance(time_limit, int | float) and time_limit >= 0):
         raise InputError(f"time_limit is {time_limit!r}. Give it in seconds, or None for no limit.")
     return solve_model(model, followers, Clock(time_limit))
 
 
-def solve_model(model: Any, followers: Iterable[Any], clock: Clock, start: Sequence[Any] = ()) -> BilevelResult:
-    """`start` lists variables of the leader whose present values are a good decision to start from."""
+def solve_model(
+    model: Any,
+    followers: Iterable[Any],
+    clock: Clock,
+    start: Sequence[Any] = (),
+    scalings: Sequence[Scaling] = SCALINGS,
+) -> BilevelResult:
+    """The first answer that passes the last check, of those that the `scalings` give in turn.
+
+    `start` lists variables of the leader whose present values are a good decision to start from.
+    """
     reading = Reading(model, followers)
-    problem = bound_prices(scale(merge_twins(presolve(reading.problem))), clock.share(0.2))
+    reduced = merge_twins(presolve(reading.problem))
+    solution = first_certified(
+        lambda scaling: _solve(reading, scale(reduced, scaling), clock, start),
+        lambda found: find_fault(reading, found.values, found.objective),
+        scalings,
+    )
+    bound = float(reading.sense * solution.bound) + 0.0
+    if solution.objective == np.inf:
+        return BilevelResult(solution.status, None, bound)
+    for variable, value in zip(reading.variables, solution.values.tolist(), strict=True):
+        variable.set_value(round(value) if variable.is_integer() else value + 0.0, skip_validation=True)
+    return BilevelResult(solution.status, float(reading.sense * solution.objective) + 0.0, bound)
+
+
+def _solve(reading: Reading, problem: Problem, clock: Clock, start: Sequence[Any]) -> Solution:
+    """The solution of a scaled `problem`, in the variables and the units of the model that was read."""
+    problem = bound_prices(problem, clock.share(0.2))
     limits = list_limits(problem)
     single = single_level(problem, limits, derive_bounds(problem, limits, clock.share(0.3)))
     first, floor = guess(single, clock, *_held(reading, problem, start))
     hopeless = len(single.pairs.columns) > _MOST_PAIRS and clock.left < np.inf and floor > -np.inf
-    solution = search(single, Clock(0) if hopeless else clock, first, floor)
-    unit = reading.sense * single.unit
-    if solution.objective == np.inf:
-        return BilevelResult(solution.status, None, float(unit * solution.bound))
-    values = problem.origin @ solution.values[: len(problem.leader.cost)] + problem.shift
-    for variable, value in zip(reading.variables, values.tolist(), strict=True):
-        inside = min(
-            max(value, -np.inf if variable.lb is None else variable.lb), np.inf if variable.ub is None else variable.ub
-        )
-        variable.set_value(round(inside) if variable.is_integer() else inside + 0.0, skip_validation=True)
-    return BilevelResult(solution.status, float(unit * solution.objective) + 0.0, float(unit * solution.bound) + 0.0)
+    found = search(single, Clock(0) if hopeless else clock, first, floor)
+    values = found.values
+    if found.objective < np.inf:
+        values = reading.problem.leader.snapped(problem.origin @ values[: len(problem.leader.cost)] + problem.shift)
+    return Solution(found.status, single.unit * found.objective, single.unit * found.bound, values)
 
 
 def _held(reading: Reading, problem: Problem, start: Sequence[Any]) -> tuple[Indices, Array]:

@@ -8,8 +8,8 @@ from scipy import sparse
 from stackgrid.agents.pinning import PRECISE
 from stackgrid.agents.supply import Supply
 from stackgrid.arrays import Array, Indices
-from stackgrid.market.bilevel.matrices import diagonal, narrowed, row_counts, span
 from stackgrid.market.crowding.demand import Unfit
+from stackgrid.matrices import diagonal, narrowed, row_counts, span
 from stackgrid.program import Program
 from stackgrid.solver import Solver
 

@@ -8,13 +8,14 @@ from scipy import sparse
 
 from stackgrid.agents.pinning import PRECISE
 from stackgrid.arrays import Array, Indices
-from stackgrid.program import Program
+from stackgrid.program import Program, uncertified
 from stackgrid.solver import Solver, SolverError
 
 
 def minimise_in_turn(program: Program, objectives: Sequence[Array]) -> Array | None:
     """The solution, if there is one. After each objective, whatever has a dual other than zero stays where it is."""
-    solver, values = Solver(replace(program, integer=np.zeros_like(program.integer)), **PRECISE), None
+    program = replace(program, integer=np.zeros_like(program.integer))
+    solver, values = Solver(program, **PRECISE), None
     columns, loose = np.arange(len(program.cost), dtype=np.int32), program.row_lower < program.row_upper
     for objective in objectives:
         if values is not None and not objective.any():
@@ -33,6 +34,8 @@ def minimise_in_turn(program: Program, objectives: Sequence[Array]) -> Array | N
         loose[rows] = False
         bounds = np.where(duals[rows] > 0, program.row_lower[rows], program.row_upper[rows])
         solver.set_row_bounds(rows, bounds, bounds)
+    if values is not None and (fault := program.breach(values)):
+        raise SolverError(uncertified(f"on a sampled day, {fault}"))
     return values
 
 

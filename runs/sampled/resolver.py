@@ -15,7 +15,7 @@ from stackgrid.arrays import Array
 from stackgrid.program import Program
 from stackgrid.rounding import Rounding
 from stackgrid.scenarios.uncertainty.days import Days
-from stackgrid.solver import Solution, Solver
+from stackgrid.solver import Solution, Solver, solve_checked
 
 Day = Mapping[str, Array]
 _PARTS = ("cost", "row_lower", "row_upper", "lower", "upper")
@@ -40,7 +40,7 @@ class Resolver:
         self.priced: list[int] = np.flatnonzero(moved[: len(self._base.cost)]).tolist()
 
     def solve(self, day: Day, time_limit: float | None = None) -> tuple[Program, Solution]:
-        """The relaxation is solved from the last day's basis, and the MILP only where that cannot be rounded."""
+        """The relaxation is solved from the last day's basis, and the MILP where that gives no valid answer."""
         program, solver = self._program(day), self._solver
         rows, columns = (np.arange(size, dtype=np.int32) for size in program.matrix.shape)
         solver.set_costs(columns, program.cost)
@@ -48,11 +48,11 @@ class Resolver:
         solver.set_row_bounds(rows, program.row_lower, program.row_upper)
         relaxed = solver.solve()
         if relaxed.status != "optimal":
-            return program, relaxed
+            return program, solve_checked(program, time_limit)
         values, stuck = Rounding(program).apply(relaxed.values)
-        if len(stuck):
-            return program, Solver(program).solve(time_limit)
-        cost = relaxed.objective + program.offset
+        if len(stuck) or program.breach(values):
+            return program, solve_checked(program, time_limit)
+        cost = float((program.cost * values).sum()) + program.offset
         return program, Solution("optimal", cost, cost, values)
 
     def _program(self, day: Day) -> Program:
