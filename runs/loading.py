@@ -11,9 +11,7 @@ from stackgrid.network.matpower import expand_feeder
 from stackgrid.scenarios.case import FORMAT, Case
 from stackgrid.scenarios.casefile import Tables, anchored
 from stackgrid.scenarios.origin import Origin
-from stackgrid.scenarios.population.expansion import expand_populations
-from stackgrid.scenarios.size import check_followers
-from stackgrid.scenarios.validation import validate
+from stackgrid.scenarios.validation import validate, with_members
 
 CaseLike = Case | str | Path | Mapping[str, Any]
 CATALOGS = (DEVICES, LEADER_STRATEGIES, FOLLOWER_STRATEGIES)
@@ -44,8 +42,6 @@ def resolve(tables: Tables, label: str) -> Case:
 
 
 def _build(origin: Origin) -> Case:
-    check_followers(origin.tables, origin.label)
-    tables = expand_feeder(expand_populations(origin.tables, origin.holder(["populations"])))
-    case = validate(tables, origin, CATALOGS)
+    case = validate(expand_feeder(with_members(origin, CATALOGS)), origin, CATALOGS)
     case._origin = origin
     return case

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import islice, product
 from math import prod
 from typing import Any
 
@@ -94,7 +94,10 @@ def _without_transcript(result: Result) -> Result:
 
 
 def _listed(key: str, values: Iterable[Any]) -> list[Any]:
-    listed = [] if isinstance(values, str | Mapping) or not isinstance(values, Iterable) else list(values)
+    is_list = isinstance(values, Iterable) and not isinstance(values, str | Mapping)
+    listed = list(islice(values, MAX_POINTS + 1)) if is_list else []
+    if len(listed) > MAX_POINTS:
+        raise InputError(f"{key} has over {MAX_POINTS:,} values, which is the limit on points. Vary fewer values.")
     if not listed:
         raise InputError(f"{key} is to vary over {values!r}, but needs a list of one or more values.")
     return [value.item() if getattr(value, "shape", None) == () else value for value in listed]

@@ -10,14 +10,13 @@ from stackgrid.errors import InputError, hint, warn
 from stackgrid.scenarios.merging import NAMED
 from stackgrid.scenarios.merging import Tables as Tables
 from stackgrid.scenarios.plugins import FILE_REFERENCE
+from stackgrid.scenarios.syntax import MAX_DEPTH, parse_toml, too_deep
 from stackgrid.scenarios.syntax import parse_overrides as parse_overrides
-from stackgrid.scenarios.syntax import parse_toml
 from stackgrid.scenarios.syntax import parse_value as parse_value
 from stackgrid.scenarios.text import decode, guess_encoding, read_bytes, read_text
 
 BUNDLED = Path(__file__).parent / "cases"
 SCHEMA = Path(__file__).parent / "case.schema.json"
-MAX_DEPTH = 32
 
 
 def bundled_cases() -> dict[str, Path]:
@@ -76,7 +75,7 @@ def read_file(path: Path, label: str) -> Tables:
 def anchored(value: Any, folder: Path, key: str = "", depth: int = 0) -> Any:
     """A copy of the tables in `value`, with each path that they hold made absolute."""
     if depth > MAX_DEPTH:
-        raise InputError(f"{key} lies more than {MAX_DEPTH} tables deep, where no key of a case does.")
+        raise InputError(too_deep(key))
     if isinstance(value, Mapping):
         if key == "where":
             return dict(value)

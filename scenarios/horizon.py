@@ -22,12 +22,12 @@ _YEARS = range(1900, 2201)  # with MAX_YEARS, within what pandas counts in nanos
 def _zone(name: str) -> str:
     try:
         ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
+    except (KeyError, ValueError, OSError, RecursionError):
         zones = sorted(available_timezones())
         cities = [zone for zone in zones if name.lower() in (zone.lower(), zone.rpartition("/")[2].lower())]
         nearest = cities or get_close_matches(name, zones, n=1)
         advice = f"Did you mean {nearest[0]!r}?" if nearest else "Name one as in 'Europe/Berlin' or 'UTC'."
-        raise ValueError(f"{name!r} is not a time zone. {advice}") from None
+        raise ValueError(f"{name!r:.80} is not a time zone. {advice}") from None
     return name
 
 

@@ -1,38 +1,42 @@
 """The size of a case, told from its plain tables so that one that is too large is refused before it is built."""
 
-from math import prod
+from collections.abc import Sequence
 from typing import Any
 
 from stackgrid.errors import InputError
 from stackgrid.scenarios.case import MAX_FOLLOWERS
 from stackgrid.scenarios.merging import Tables
+from stackgrid.scenarios.population.expansion import Expansion
 
 MAX_DEVICE_STEPS = 10_000_000
 """Devices × steps × private scenarios, over all agents: 100,000 homes of four devices for a day."""
+MAX_MEMBER_KEYS = 20_000_000
+"""Members × keys, over all populations."""
 MAX_DRAWN_VALUES = 200_000_000
 """Samples × steps × uncertain series."""
 
-
-def check_followers(tables: Tables, label: str) -> None:
-    """Count the followers before the populations' members are made. Each population checks its own size."""
-    sizes = [_whole(_table(population).get("size"), 0) for population in _table(tables.get("populations")).values()]
-    if (count := len(_table(tables.get("followers"))) + sum(s for s in sizes if s <= MAX_FOLLOWERS)) > MAX_FOLLOWERS:
-        raise InputError(
-            f"{label} has {count:,} followers, and the limit is {MAX_FOLLOWERS:,}. "
-            "Let one follower with a count stand for those that are alike."
-        )
+_USE_COUNT = "let one follower with a count stand for those that are alike"
 
 
-def check_size(tables: Tables, steps: int, label: str) -> None:
-    """Count what the models and the sampled days would hold, before any profile is read."""
-    check_followers(tables, label)  # now with the members that files gave
-    agents = [tables.get("leader"), *_table(tables.get("followers")).values()]
-    devices = sum(_devices(agent) for agent in agents if _is_enabled(agent))
+def check_size(tables: Tables, steps: int, label: str, populations: Sequence[Expansion] = ()) -> None:
+    """Count what the models and the sampled days would hold, before any profile is read.
+
+    `populations` are those whose members are not yet among the followers of `tables`.
+    """
+    followers = _table(tables.get("followers")).values()
+    if (count := len(followers) + sum(population.size for population in populations)) > MAX_FOLLOWERS:
+        raise InputError(f"{label} has {count:,} followers, and the limit is {MAX_FOLLOWERS:,}. Instead, {_USE_COUNT}.")
+    devices = sum(map(_devices, [tables.get("leader"), *followers]))
+    devices += sum(population.size * _devices(population.smallest_member()) for population in populations)
     if devices * steps > MAX_DEVICE_STEPS:
         raise InputError(
-            f"{label} has {devices:,} devices (each counted once for every private scenario) and {steps:,} steps. "
-            f"The limit on their product is {MAX_DEVICE_STEPS:,}. Use fewer steps or intervals, "
-            "or let one follower with a count stand for those that are alike."
+            f"{label} has at least {devices:,} devices (each counted once for every private scenario) and {steps:,} "
+            f"steps. The limit on their product is {MAX_DEVICE_STEPS:,}. Use fewer steps or intervals, or {_USE_COUNT}."
+        )
+    if (keys := sum(population.size * population.key_count for population in populations)) > MAX_MEMBER_KEYS:
+        raise InputError(
+            f"{label}: the populations' members have {keys:,} keys in all, and the limit is {MAX_MEMBER_KEYS:,}. "
+            f"Remove the devices that are switched off, or {_USE_COUNT}."
         )
     uncertainty = _table(tables.get("uncertainty"))
     samples = _whole(uncertainty.get("samples"), 1000)
@@ -45,10 +49,13 @@ def check_size(tables: Tables, steps: int, label: str) -> None:
 
 
 def _devices(agent: Any) -> int:
+    """An agent's devices times its private scenarios, which are counted no further than the limit."""
     devices = [device for device in _table(_table(agent).get("devices")).values() if _is_enabled(device)]
-    errors = [error for device in devices if (error := _table(_table(device).get("error")))]
-    intervals = (_whole(e.get("intervals"), 5 if e.get("distribution") == "rayleigh" else 7) for e in errors)
-    return max(len(devices), 1) * prod(intervals)
+    scenarios = 1
+    for error in filter(None, (_table(_table(device).get("error")) for device in devices)):
+        intervals = _whole(error.get("intervals"), 5 if error.get("distribution") == "rayleigh" else 7)
+        scenarios = min(scenarios * intervals, MAX_DEVICE_STEPS)
+    return max(len(devices), 1) * scenarios * _is_enabled(agent)
 
 
 def _is_enabled(table: Any) -> bool:
@@ -60,4 +67,4 @@ def _table(value: Any) -> Tables:
 
 
 def _whole(value: Any, default: int) -> int:
-    return max(value, 0) if isinstance(value, int) else default
+    return min(max(value, 0), 10**15) if isinstance(value, int) else default

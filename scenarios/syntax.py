@@ -7,6 +7,16 @@ from typing import Any
 
 from stackgrid.errors import InputError
 
+MAX_DEPTH = 32
+
+_KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"?+|'[^'\n]*+'?+)"""
+_NEXT_PART = rf"\.[ \t]*+{_KEY_PART}[ \t]*+"
+_ENDLESS_NUMBER = r"0[xob][0-9a-fA-F_]{1000}"
+_MAY_BE_OVERSIZED = re.compile(rf"{_NEXT_PART}(?:{_NEXT_PART}){{{MAX_DEPTH - 1}}}"), re.compile(_ENDLESS_NUMBER)
+_TOKEN = re.compile(
+    r"#.*+|(?s:\"{3}(?:[^\\]|\\.?)*?(?:\"{3,5}|\Z)|'{3}.*?(?:'{3,5}|\Z))"  # comments and multi-line strings
+    rf"|(?P<deep>{_KEY_PART}[ \t]*+(?:{_NEXT_PART}){{{MAX_DEPTH}}})|(?P<endless>{_ENDLESS_NUMBER})|{_KEY_PART}"
+)
 _PATH = re.compile(r"""\b(?:(?:file|series|history|extends)\s*=\s*"[^"\n]*"|\w+\s*=\s*"[^"\n]*\.py(?::\w+)?")""")
 _ESCAPE = re.compile(r"\\\\|\\u[0-9a-fA-F]{4}")
 _BLANKS = re.compile(r"[\u00a0\u2000-\u200f\u202f\u3000\ufeff]")  # they come with text from a web page
@@ -27,16 +37,38 @@ _ADVICE = {
 }
 
 
+def load_toml(text: str, label: str) -> dict[str, Any]:
+    """The tables that `tomllib` reads. Oversized text raises `InputError`, and other faults `TOMLDecodeError`.
+
+    Keys are measured first, because tomllib takes time and memory in the square of a dotted key's length.
+    """
+    if any(sign.search(text) for sign in _MAY_BE_OVERSIZED):
+        for token in _TOKEN.finditer(text):
+            if token["deep"]:
+                raise InputError(f"{label}: {too_deep(token[0])}")
+            if token["endless"]:
+                raise InputError(f"{label}: the number {token[0]:.20}… has over 1,000 digits. Shorten it.")
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        raise
+    except (RecursionError, ValueError):
+        raise InputError(f"{label} cannot be read: it nests too deeply, or holds an endless number.") from None
+
+
+def too_deep(key: str) -> str:
+    """The message for a key that lies below `MAX_DEPTH`."""
+    return f"{key:.40}{'…' * (len(key) > 40)} lies more than {MAX_DEPTH} tables deep, where no key of a case does."
+
+
 def parse_toml(text: str, label: str) -> dict[str, Any]:
     """A file's tables. In a path, backslashes may stand as Windows gives them."""
     try:
-        return tomllib.loads(_PATH.sub(_literal_path, text) if "\\" in text else text)
+        return load_toml(_PATH.sub(_literal_path, text) if "\\" in text else text, label)
     except tomllib.TOMLDecodeError as error:
         if _BLANKS.search(text):
             return parse_toml(_BLANKS.sub(" ", text), label)
         raise InputError(f"{label}{_fault(str(error), text)}") from None
-    except (RecursionError, ValueError):
-        raise InputError(f"{label} is not a case file: it nests too deeply, or holds an endless number.") from None
 
 
 def _literal_path(match: re.Match[str]) -> str:
@@ -57,10 +89,13 @@ def _fault(error: str, text: str) -> str:
 
 def split_key(dotted: str) -> list[str]:
     """The parts of a dotted key. A name that holds a dot stands in quotes."""
-    part = r"""\s*(?:"([^"]+)"|'([^']+)'|([^."'\s](?:[^."]*[^."\s])?))\s*"""
+    part = r"""\s*+(?:"([^"]++)"|'([^']++)'|([^."'\s](?:\s*+[^."\s])*+))\s*+"""
     if not isinstance(dotted, str) or not re.fullmatch(rf"{part}(?:\.{part})*", dotted):
         raise InputError(f"{dotted!r} is not a dotted key, such as leader.tariff.max.")
-    return ["".join(forms) for forms in re.findall(rf"{part}(?:\.|$)", dotted)]
+    keys = ["".join(forms) for forms in re.findall(rf"{part}(?:\.|$)", dotted)]
+    if len(keys) > MAX_DEPTH:
+        raise InputError(too_deep(dotted))
+    return keys
 
 
 def parse_value(text: str) -> Any:
@@ -69,8 +104,8 @@ def parse_value(text: str) -> Any:
     if re.fullmatch(r"[-+]?(\.\d+|\d+\.)", text):
         return float(text)
     try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except (ValueError, RecursionError):
+        return load_toml(f"value = {text}", "A value")["value"]
+    except tomllib.TOMLDecodeError:
         return {"true": True, "false": False}.get(text.lower(), text)
 
 

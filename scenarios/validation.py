@@ -2,22 +2,25 @@
 
 import re
 import reprlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from pydantic import ValidationError
 
 from stackgrid.errors import InputError, hint
-from stackgrid.scenarios.case import FORMAT, Case, Heading
+from stackgrid.scenarios.case import FORMAT, Case, Follower, Heading
 from stackgrid.scenarios.merging import NAMED, Tables
 from stackgrid.scenarios.origin import Origin
 from stackgrid.scenarios.plugins import Catalog
+from stackgrid.scenarios.population.expansion import expand_populations, read_populations
 from stackgrid.scenarios.profiles import Reading
 from stackgrid.scenarios.size import check_size
-from stackgrid.scenarios.table import KeyFault, wrong_value
+from stackgrid.scenarios.table import KeyFault, Table, wrong_value
 from stackgrid.scenarios.uncertainty.binding import bind
 
 _MOST_FAULTS = 8
+_MANY_MEMBERS = 200
 _PREDICATE = re.compile(r"(is|has|must|names|may|holds|spans) ")
 _KINDS = {
     "model_type": "a table",
@@ -32,20 +35,54 @@ _KINDS = {
 }
 
 
+def with_members(origin: Origin, catalogs: Iterable[Catalog]) -> Tables:
+    """The origin's tables with its populations written out.
+
+    That is slow where they are large, so their size is checked first, and then the first member of each large one.
+    """
+    _check_top(origin.tables, origin)
+    populations = read_populations(origin.tables, origin.holder(["populations"]))
+    with _reported(origin):
+        heading = _heading(origin.tables)
+        check_size(origin.tables, heading.horizon.steps, origin.label, populations)
+        firsts = (each.first_member() for each in populations if each.size > _MANY_MEMBERS)
+        enabled = {name: member for name, member in firsts if member.get("enabled") is not False}
+        _Followers.model_validate({"followers": enabled}, context=_context(heading, catalogs))
+    return expand_populations(origin.tables, populations)
+
+
 def validate(tables: Tables, origin: Origin, catalogs: Iterable[Catalog]) -> Case:
-    """`tables` are the origin's, with its populations and feeder written out."""
-    _check_top(tables, origin)
-    try:
-        heading = Heading.model_validate({key: tables[key] for key in Heading.model_fields if key in tables})
+    """The case of `tables`, which are the origin's with its populations and feeder written out."""
+    with _reported(origin):
+        heading = _heading(tables)
         check_size(tables, heading.horizon.steps, origin.label)
-        reading = Reading(heading.horizon, heading.series, heading.units.power, heading.units.currency)
-        case = Case.model_validate(tables, context={"reading": reading, "catalogs": {c.kind: c for c in catalogs}})
-    except ValidationError as error:
-        raise InputError(_report(error, origin)) from None
+        context = _context(heading, catalogs)
+        case = Case.model_validate(tables, context=context)
     try:
-        return bind(case, reading)
+        return bind(case, context["reading"])
     except InputError as error:
         raise InputError(f"{origin.holder((), str(error))}: {error}") from None
+
+
+class _Followers(Table):
+    followers: dict[str, Follower]
+
+
+def _heading(tables: Tables) -> Heading:
+    return Heading.model_validate({key: tables[key] for key in Heading.model_fields if key in tables})
+
+
+def _context(heading: Heading, catalogs: Iterable[Catalog]) -> dict[str, Any]:
+    reading = Reading(heading.horizon, heading.series, heading.units.power, heading.units.currency)
+    return {"reading": reading, "catalogs": {catalog.kind: catalog for catalog in catalogs}}
+
+
+@contextmanager
+def _reported(origin: Origin) -> Iterator[None]:
+    try:
+        yield
+    except ValidationError as error:
+        raise InputError(_report(error, origin)) from None
 
 
 def _check_top(tables: Tables, origin: Origin) -> None:

@@ -56,7 +56,7 @@ def sweep(
 
 def parse_vary(flags: Iterable[str]) -> dict[str, list[Any]]:
     """Values are TOML where they all are, so lists and tables may hold commas. Otherwise commas part them."""
-    from stackgrid.scenarios.casefile import parse_value
+    from stackgrid.scenarios.syntax import load_toml, parse_value
 
     vary = {}
     for flag in flags:
@@ -66,7 +66,7 @@ def parse_vary(flags: Iterable[str]) -> dict[str, list[Any]]:
         if key in vary:
             raise InputError(f"--vary names {key} twice. Give all its values at once.")
         try:
-            vary[key] = tomllib.loads(f"values = [{text}]")["values"]
+            vary[key] = load_toml(f"values = [{text}]", f"--vary {key}")["values"]
         except tomllib.TOMLDecodeError:
             vary[key] = [parse_value(part) for part in text.split(",") if part.strip()]
     return vary

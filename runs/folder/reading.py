@@ -3,7 +3,6 @@
 import codecs
 import csv
 import json
-import tomllib
 from collections.abc import Callable, Container
 from functools import partial
 from pathlib import Path, PureWindowsPath
@@ -15,6 +14,7 @@ from stackgrid.runs.folder.record import FORMAT, Record
 from stackgrid.runs.folder.tables import from_csv
 from stackgrid.runs.folder.transcript import StoredTranscript
 from stackgrid.runs.folder.writing import CASE, SUMMARY, checksum
+from stackgrid.scenarios.syntax import load_toml
 
 T = TypeVar("T")
 _RUN_KEYS = ("status", "leader_profit", "leader_cost", "total_cost", "rounds", "seconds", "units", "verification")
@@ -52,7 +52,7 @@ class _Reader:
                     name: self._parse(f"{name}.csv", partial(from_csv, layout=v))
                     for name, v in manifest["tables"].items()
                 },
-                self._parse(CASE, tomllib.loads),
+                self._parse(CASE, lambda text: load_toml(text, str(self._folder / CASE))),
                 {key: value for key, value in manifest.items() if key not in _STRUCTURE},
                 {name: _Reader(self._path(name)).record() for name in manifest["parts"]},
                 {name: self._content(name) for name in manifest["plugins"]},

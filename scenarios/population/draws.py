@@ -1,7 +1,7 @@
 """Values that differ from member to member."""
 
+import reprlib
 from collections.abc import Callable, Sequence
-from numbers import Real
 from statistics import NormalDist
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from stackgrid.arrays import Array
 from stackgrid.errors import hint
+from stackgrid.scenarios.table import LARGEST, is_number
 
 KINDS = {"uniform": (), "normal": ("min", "max"), "choice": ("weights",), "like": ()}
 """Each kind of draw, with the keys that it takes besides `times` and `plus`."""
@@ -33,7 +34,7 @@ def draw(table: dict[str, Any], shares: Callable[[str], Array], like: Callable[[
                 others = draw(table[key], lambda label, key=key: shares(f"{key}.{label}"), like)  # type: ignore[misc]
             try:
                 values = [combine(value, other).tolist() for value, other in zip(values, others, strict=True)]
-            except (TypeError, ValueError):
+            except (TypeError, ValueError, OverflowError):
                 raise ValueError(
                     f"{key} needs numbers, or lists with one number a step. To vary a column, draw its scale."
                 ) from None
@@ -50,7 +51,7 @@ def _uniform(table: dict[str, Any], shares: Array) -> list[Any]:
 def _normal(table: dict[str, Any], shares: Array) -> list[Any]:
     mean, sigma = _numbers(table, "normal", "[mean, sigma]", 2)
     low, high = table.get("min", -np.inf), table.get("max", np.inf)
-    if not (sigma > 0 and isinstance(low, Real) and isinstance(high, Real)):
+    if not (sigma > 0 and all(is_number(end) and not LARGEST < abs(end) < np.inf for end in (low, high))):
         raise ValueError("normal needs a sigma above 0, and numbers for min and max.")
     normal = NormalDist(mean, sigma)
     first, last = normal.cdf(float(low)), normal.cdf(float(high))
@@ -75,8 +76,8 @@ def _choice(table: dict[str, Any], shares: Array) -> list[Any]:
 def _numbers(table: dict[str, Any], key: str, form: str, count: int) -> Sequence[float]:
     given = table[key]
     listed = isinstance(given, list | tuple | np.ndarray) and len(given) == count
-    if not listed or not all(isinstance(v, Real) and not isinstance(v, bool) and np.isfinite(float(v)) for v in given):
-        raise ValueError(f"{key} is {given!r}, but must be {form}.")
+    if not listed or not all(is_number(value) and abs(value) <= LARGEST for value in given):
+        raise ValueError(f"{key} is {reprlib.repr(given)}, but must be {form}.")
     return [float(value) for value in given]
 
 

@@ -1,7 +1,8 @@
 """From `[populations.NAME]` to the followers `NAME1`, `NAME2` and so on."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from copy import copy
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -37,65 +38,86 @@ class Population(Table):
         return self
 
 
-def expand_populations(tables: Tables, label: str) -> Tables:
-    """`tables` with each population's members among its followers."""
-    if "populations" not in tables:
-        return tables
-    rest = dict(tables)
-    populations, followers = rest.pop("populations"), rest.get("followers", {})
-    if not isinstance(populations, dict) or not isinstance(followers, dict):
+def read_populations(tables: Tables, label: str) -> list["Expansion"]:
+    """The populations of a case, with their sizes known and their members not yet made."""
+    populations = tables.get("populations", {})
+    if not isinstance(populations, dict) or (populations and not isinstance(tables.get("followers", {}), dict)):
         raise InputError(f"{label}: populations and followers must be tables, such as [populations.home].")
-    followers = dict(followers)
-    for name, given in populations.items():
-        where = f"{label}: populations.{name}"
-        for member, follower in _Expansion(name, given, where).members():
+    return [Expansion(name, given, f"{label}: populations.{name}") for name, given in populations.items()]
+
+
+def expand_populations(tables: Tables, populations: Sequence["Expansion"]) -> Tables:
+    """`tables` with each population's members among its followers."""
+    rest = {key: value for key, value in tables.items() if key != "populations"}
+    if not populations:
+        return rest
+    followers = dict(rest.get("followers", {}))
+    for population in populations:
+        for member, follower in population.members():
             if member in followers:
-                raise InputError(f"{where}: {member!r} is also another follower's name. Rename one of them.")
+                raise InputError(f"{population.where}: {member!r} is also another follower's name. Rename one of them.")
             followers[member] = follower
     return rest | {"followers": followers}
 
 
-class _Expansion:
+class Expansion:
+    """One population, from which its members' tables are made. `where` names it in messages."""
+
     def __init__(self, name: str, given: Any, where: str) -> None:
-        self._name, self._where = name, where
+        self._name, self.where = name, where
         self._own = self._read_own(given)
         self._template = {key: value for key, value in given.items() if key not in Population.model_fields}
         own, self._shared = self._own, dict(_leaves(self._template))
         devices = {key[1] for key in self._shared if key[0] == "devices" and len(key) > 1}
         self._rows = read_members(own.file, own.decimal, own.encoding, devices) if own.file else Members({}, [])
-        self._size = len(self._rows.lines) if own.size is None else own.size
-        if own.file and self._size > len(self._rows.lines):
+        self.size = len(self._rows.lines) if own.size is None else own.size
+        if own.file and self.size > len(self._rows.lines):
             raise InputError(f"{where}.size is {own.size}, but {own.file} has {len(self._rows.lines)} rows.")
+        self.key_count = len(self._shared.keys() | self._rows.columns.keys())
+        drawn = [key for key, value in self._shared.items() if is_draw(value)]
+        self._varying = dict.fromkeys([*drawn, *sorted(self._rows.columns.keys() - {("name",)}, key=len)])
         self._values: dict[Key, list[Any]] = {}
 
     def members(self) -> Iterator[tuple[str, Tables]]:
-        drawn = [key for key, value in self._shared.items() if is_draw(value)]
-        keys = dict.fromkeys([*drawn, *sorted(self._rows.columns.keys() - {("name",)}, key=len)])
-        columns = [(key, self._column(key)) for key in keys]
+        """Each member's name and tables. Those that no draw or cell changes are shared."""
+        columns = [(key, self._column(key)) for key in self._varying]
         for number, name in enumerate(self._names()):
-            follower = self._template
-            for key, values in columns:
-                follower = _with(follower, key, values[number])
-            yield name, follower
+            yield name, _with(self._template, [(key, values[number]) for key, values in columns])
+
+    def first_member(self) -> tuple[str, Tables]:
+        """The first of `members`, without drawing the others."""
+        one = copy(self)
+        one.size, one._values = 1, {}
+        return next(one.members())
+
+    def smallest_member(self) -> Tables:
+        """Tables with no more devices and private scenarios than any member has, whatever is drawn."""
+        least: list[tuple[Key, Any]] = []
+        for key in self._varying:
+            if key[-1] == "enabled" or (key[0] == "devices" and len(key) == 2):
+                least.append((key, False if key[-1] == "enabled" else {"enabled": False}))
+            else:
+                least.append((key, 1) if key[2:3] != ("error",) else (key[:3], None))
+        return _with(self._template, least)
 
     def _read_own(self, given: Any) -> Population:
         if not isinstance(given, dict):
-            raise InputError(f"{self._where} is {given!r}, but must be a table, such as [populations.home].")
+            raise InputError(f"{self.where} is {given!r}, but must be a table, such as [populations.home].")
         known = [*Population.model_fields, *Follower.model_fields]
         for key in given.keys() - set(known):
-            raise InputError(f"{self._where}: {key!r} is not a known key. {hint(str(key), known)}")
+            raise InputError(f"{self.where}: {key!r} is not a known key. {hint(str(key), known)}")
         try:
             return Population.model_validate({key: given[key] for key in Population.model_fields if key in given})
         except ValidationError as error:
             fault = error.errors()[0]
             if fault["type"] == "value_error":
-                raise InputError(f"{self._where}: {fault['ctx']['error']}") from None
+                raise InputError(f"{self.where}: {fault['ctx']['error']}") from None
             rule = fault["msg"].replace("Input should", "must")
-            raise InputError(f"{self._where}.{fault['loc'][0]} is {fault['input']!r}, but {rule}.") from None
+            raise InputError(f"{self.where}.{fault['loc'][0]} is {fault['input']!r}, but {rule}.") from None
 
     def _names(self) -> list[str]:
         if ("name",) not in self._rows.columns:
-            return [f"{self._name}{number + 1}" for number in range(self._size)]
+            return [f"{self._name}{number + 1}" for number in range(self.size)]
         names = self._column(("name",))
         for name, count in Counter(names).items():
             if count > 1:
@@ -106,8 +128,8 @@ class _Expansion:
         """Each member's value: its cell, or where that is blank, what the population gives."""
         if key not in self._values:
             given = self._shared.get(key)
-            values = self._draw(key, asking) if is_draw(given) else [given] * self._size
-            cells = self._rows.columns.get(key, values)[: self._size]
+            values = self._draw(key, asking) if is_draw(given) else [given] * self.size
+            cells = self._rows.columns.get(key, values)[: self.size]
             if given is None and None in cells:
                 raise InputError(
                     f"{self._own.file}, line {self._rows.lines[cells.index(None)]}: {'.'.join(key)} is blank. "
@@ -120,7 +142,7 @@ class _Expansion:
         def shares(label: str) -> Any:
             """A stream for each key, so that neither more members nor more keys change what was drawn."""
             stream = ".".join([self._name, *key, label]).encode()
-            return np.random.default_rng([self._own.seed, *stream]).random(self._size)
+            return np.random.default_rng([self._own.seed, *stream]).random(self.size)
 
         def like(other: str) -> list[Any]:
             known = [*self._shared, *self._rows.columns]
@@ -137,7 +159,7 @@ class _Expansion:
         except InputError:
             raise
         except ValueError as error:
-            raise InputError(f"{self._where}.{'.'.join(key)}: {error}") from None
+            raise InputError(f"{self.where}.{'.'.join(key)}: {error}") from None
 
 
 def _leaves(table: Tables, above: Key = ()) -> Iterator[tuple[Key, Any]]:
@@ -149,10 +171,19 @@ def _leaves(table: Tables, above: Key = ()) -> Iterator[tuple[Key, Any]]:
             yield (*above, key), value
 
 
-def _with(table: Any, key: Key, value: Any, parent: str = "") -> Any:
-    if not key:
-        return value
-    if isinstance(table, str):
-        table = {"name" if parent == "strategy" else "column": table}
-    table = table if isinstance(table, dict) else {}
-    return table | {key[0]: _with(table.get(key[0]), key[1:], value, key[0])}
+def _with(template: Tables, values: Iterable[tuple[Key, Any]]) -> Tables:
+    """`template` with some keys set. Only the tables on the way to them are copied, each once."""
+    top = dict(template)
+    copies = {id(top): top}
+    for key, value in values:
+        table = top
+        for part in key[:-1]:
+            inner = table.get(part)
+            if id(inner) not in copies:
+                if isinstance(inner, str):
+                    inner = {"name" if part == "strategy" else "column": inner}
+                inner = table[part] = dict(inner) if isinstance(inner, dict) else {}
+                copies[id(inner)] = inner
+            table = table[part]
+        table[key[-1]] = value
+    return top
