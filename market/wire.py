@@ -6,6 +6,7 @@ each series, and a translation of its errors, which together are longer than `_r
 
 import json
 import math
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import MISSING, Field, fields
 from functools import cache
@@ -37,6 +38,7 @@ The replay's messages are left out on purpose, because they never leave their pr
 """
 NAMES = {kind: name for name, kind in TYPES.items()}
 _ALWAYS_WRITTEN = {("invitation", "seed"), ("bid", "integer")}  # readers of version 1 may count on them
+_SURROGATE = re.compile("[\ud800-\udfff]")  # JSON can spell half a character, which no file or console takes
 
 
 class Malformed(InputError):
@@ -113,9 +115,11 @@ def _read(value: Any, hint: Any, key: str) -> Any:
     if origin is tuple and isinstance(value, list):
         return tuple(_read(part, parts[0], key) for part in value)
     if origin in (dict, Mapping) and isinstance(value, dict):
-        return {name: _read(part, parts[1], f"{key}.{name}") for name, part in value.items()}
+        return {_read(name, str, key): _read(part, parts[1], f"{key}.{name:.40}") for name, part in value.items()}
     if hint is float and _is_number(value):
         return float(value)
+    if hint is str and type(value) is str and _SURROGATE.search(value):
+        raise Malformed(f"its {key} holds {value!r:.60}, which is not valid Unicode")
     if (origin is Literal and value in parts) or (hint is not float and type(value) is hint):
         return value
     raise Malformed(f"its {key} is {value!r:.60}, but must be {_wanted(hint)}")

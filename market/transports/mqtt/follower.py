@@ -106,6 +106,8 @@ class RemoteFollower:
                         return question
 
     def _find_fault(self, message: object) -> str | None:
+        if isinstance(message, Invitation) and message.seed < 0:
+            return "its seed is negative"
         if isinstance(message, Offer):
             for key, values in (("prices", message.prices), ("request", message.request)):
                 if values is not None and len(values) != self._case.horizon.steps:

@@ -7,12 +7,12 @@ from queue import Empty, SimpleQueue
 from typing import Self
 from uuid import uuid4
 
-from stackgrid.agents.messages import Failure, Farewell, Introduction, Invitation, Question, Reply
+from stackgrid.agents.messages import Answer, Failure, Farewell, Introduction, Invitation, Question, Reply
 from stackgrid.errors import InputError, listing, warn
 from stackgrid.market.bus import NoReply
 from stackgrid.market.transports.mqtt.address import parse_address
 from stackgrid.market.transports.mqtt.link import GRACE_SECONDS, Letter, Link, seal
-from stackgrid.market.transports.mqtt.replies import disagreement, find_fault, fingerprint
+from stackgrid.market.transports.mqtt.replies import disagreement, find_fault, fingerprint, missing_schedules
 from stackgrid.scenarios.case import Case
 
 REPLY_SECONDS = 60.0
@@ -130,6 +130,8 @@ class BrokerTransport:
         self._faults.pop(name, None)
         self._lost.pop(name, None)
         assert isinstance(message, Reply)
+        if isinstance(message, Answer):
+            self._check_copy(message)
         return self._admit(message, letter) if isinstance(message, Introduction) else message
 
     def _admit(self, introduction: Introduction, letter: Letter) -> Introduction:
@@ -139,6 +141,13 @@ class BrokerTransport:
         if letter.envelope.get("model") == fingerprint(case, name):
             self._copied.add(name)
         return replace(introduction, bus=case.bus_of(case.followers[name]))
+
+    def _check_copy(self, answer: Answer) -> None:
+        """A follower whose schedules do not fit the leader's copy of it has another model, whatever its hash said."""
+        name = answer.sender
+        if name in self._copied and answer.dispatch and (lacks := missing_schedules(self._case, name, answer.dispatch)):
+            warn(f"{name} sent no schedule for {listing(lacks, most=4)}, so its model is taken to be unknown.")
+            self._copied.remove(name)
 
     def _check_time(self, awaited: dict[str, Question], started: float) -> None:
         now, when = time.monotonic(), f"In round {self._round}"

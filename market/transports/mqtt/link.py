@@ -7,14 +7,17 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
+
+import numpy as np
 
 from stackgrid.agents.messages import Message
 from stackgrid.errors import InputError, require
 from stackgrid.market import wire
 from stackgrid.market.transports.mqtt.address import PASSWORD, USER, Address
 
+LARGEST = 1e15  # HiGHS refuses a larger coefficient
 CONNECT_SECONDS = 10.0
 GRACE_SECONDS = 5.0
 """How long a program whose connection broke has to come back."""
@@ -30,24 +33,34 @@ class Letter:
     fault: str | None = None
 
     @property
-    def session(self) -> Any:
-        return self.envelope.get("session")
+    def session(self) -> str | int | None:
+        return session if isinstance(session := self.envelope.get("session"), str | int) else None
 
 
 def seal(message: Message, **envelope: Any) -> str:
     return json.dumps(wire.encode(message) | envelope, separators=(",", ":"), allow_nan=False)
 
 
-def _open(topic: str, payload: bytes) -> Letter:
+def open_letter(topic: str, payload: bytes) -> Letter:
     try:
         body = json.loads(payload)
     except (ValueError, RecursionError):
         return Letter(topic, {}, None, "it is not JSON")
     envelope = body if isinstance(body, dict) else {}
     try:
-        return Letter(topic, envelope, wire.decode(body))
+        message = wire.decode(body)
     except wire.Malformed as fault:
         return Letter(topic, envelope, None, str(fault))
+    for field in fields(message):
+        if _is_huge(getattr(message, field.name)):
+            return Letter(topic, envelope, None, f"its {field.name} holds a number beyond ±{LARGEST:g}")
+    return Letter(topic, envelope, message)
+
+
+def _is_huge(value: object) -> bool:
+    if isinstance(value, dict):
+        return any(map(_is_huge, value.values()))
+    return isinstance(value, float | np.ndarray) and bool(np.any(np.abs(value) > LARGEST))
 
 
 class Link:
@@ -126,7 +139,7 @@ class Link:
             with suppress(OSError):
                 client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
         if not received.retain:
-            self._hear(_open(received.topic, received.payload))
+            self._hear(open_letter(received.topic, received.payload))
 
     def _broken(self, *_: Any) -> None:
         self.down_since = self.down_since or time.monotonic()

@@ -4,7 +4,12 @@ import hashlib
 import json
 from typing import Any
 
+import pyomo.environ as pyo
+
 from stackgrid.agents.messages import Answer, Failure, Introduction, Invitation, Message, Offer, Question, Reply
+from stackgrid.agents.portfolio import Dispatch
+from stackgrid.agents.site import build_site, site_dispatch
+from stackgrid.errors import listing
 from stackgrid.market.wire import NAMES
 from stackgrid.scenarios.case import SINGLE_BUS, Case
 from stackgrid.scenarios.plugins import FILE_REFERENCE
@@ -40,11 +45,24 @@ def disagreement(case: Case, introduction: Introduction) -> str | None:
     for key, theirs, ours in terms:
         if theirs != ours:
             return f"{name} has {key} = {theirs}, but the leader's case gives it {key} = {ours}. Make them agree."
+    if case.leader.operating_reserve and (need := introduction.reserve_need) and not need.keys() >= {"up", "down"}:
+        return f"{name} gives a reserve_need for {listing(need)}. It must give one for both up and down."
     return None
 
 
+def missing_schedules(case: Case, name: str, dispatch: Dispatch) -> list[str]:
+    """The `device.variable` of each schedule that the leader's copy of a follower has, and `dispatch` lacks."""
+    site = pyo.ConcreteModel()
+    build_site(site, case.followers[name], case.horizon)
+    expected = ((device, key) for device, schedule in site_dispatch(site).items() for key in schedule)
+    return [f"{device}.{key}" for device, key in expected if key not in dispatch.get(device, ())]
+
+
 def fingerprint(case: Case, name: str) -> str:
-    """A hash of a follower's model, by which the leader can tell whether its own case holds a true copy."""
+    """A hash of a follower's model, by which the leader can tell whether its own case holds a true copy.
+
+    Agents of earlier releases send it too, so a new key of a follower or a device must default to None.
+    """
     follower = case.followers[name]
     tables: Any = follower.model_dump(by_alias=True, exclude_none=True, exclude={"bus", "role"})
     plugins = [(tables["strategy"], "name", follower.strategy)]
