@@ -23,6 +23,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import stackgrid
+from benchmarks import messages
+from stackgrid.agents.messages import Question, Reply
 from stackgrid.scenarios.casefile import BUNDLED
 from stackgrid.scenarios.syntax import parse_overrides
 
@@ -93,6 +95,8 @@ def read_settings(content: bytes) -> object:
 TARGETS = {
     "case": Target(case_files, lambda content: stackgrid.load_case(saved("case.toml", content)), TOML_WORDS),
     "set": Target(SETTINGS.splitlines, read_settings, [*TOML_WORDS, b"none", b"*", b"enabled", b"file", b"choice"]),
+    "replies": Target(lambda: messages.samples(Reply), messages.leader_hears, messages.WORDS),
+    "questions": Target(lambda: messages.samples(Question), messages.agent_hears, messages.WORDS),
 }
 
 

@@ -20,6 +20,10 @@ from stackgrid.market.transports.mqtt.replies import fingerprint
 from stackgrid.runs.report.gallery import report_of
 
 BROKER, SESSION, TOPIC = "127.0.0.1:1", "s", "stackgrid/farm"
+WORDS = [
+    *b'null true false NaN [] {} [[1]] {"x":[1,1]} "" "\\ud800" "lost" "commit" "infeasible" 1e14 -1e14'.split(),
+    *(f'"{name}"'.encode() for name in wire.TYPES),
+]
 _BATTERY = {
     "type": "battery",
     "max_energy": 6,

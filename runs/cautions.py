@@ -59,6 +59,8 @@ def wasteful_batteries(case: Case, outcome: Outcome) -> list[str]:
     """A follower's LP may burn energy in a lossy battery, by charging and discharging it at once."""
     steps: dict[str, list[int]] = defaultdict(list)
     for name, committed in outcome.followers.items():
+        if name in outcome.unseen:
+            continue
         follower = case.followers[name]
         for key, schedule in committed.dispatch.items():
             device = follower.devices.get(key)  # a follower at a broker may keep its devices to itself

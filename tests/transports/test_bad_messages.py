@@ -1,4 +1,4 @@
-"""Messages that are valid JSON and still wrong, as fuzzing found them. The broker is in memory."""
+"""Messages that are valid JSON and still wrong, as fuzzing found them."""
 
 import json
 import re
@@ -6,7 +6,7 @@ import re
 import pytest
 
 import stackgrid
-from benchmarks.messages import agent_hears, leader_hears, samples
+from benchmarks.messages import CASE, agent_hears, leader_hears, samples
 from stackgrid.agents.messages import Question, Reply
 from stackgrid.market.transports.mqtt.replies import fingerprint
 from stackgrid.market.wire import dumps, loads
@@ -14,7 +14,7 @@ from stackgrid.market.wire import dumps, loads
 INTRODUCTION, FIRST, COMMIT = 0, 1, -1
 
 
-def changed(kind, at, **fields):
+def changed(kind, at, /, **fields):
     return json.dumps(json.loads(samples(kind)[at]) | fields).encode()
 
 
@@ -49,6 +49,14 @@ def test_schedules_that_do_not_fit_the_leaders_copy_leave_the_follower_unseen():
         summary = leader_hears(changed(Reply, COMMIT, dispatch={"demand": {}})).summary
     assert "farm sent no schedule for demand.injection" in str(caught[0].message)
     assert (summary["unseen"], summary["verification"]["verdict"]) == (["farm"], "not_checked")
+
+
+def test_nothing_is_read_into_the_devices_of_an_unseen_follower(broker, agents):
+    """Its own `store` is a load, and the leader's outdated copy a battery."""
+    own = stackgrid.load_case(CASE, {"followers.farm.devices.store": {"type": "load", "power": 1}})
+    agents(broker, own)
+    with pytest.warns(stackgrid.StackgridWarning, match="farm"):
+        assert stackgrid.run(CASE, broker=broker).summary["unseen"] == ["farm"]
 
 
 @pytest.mark.parametrize(
