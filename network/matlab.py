@@ -3,6 +3,7 @@
 import ast
 import re
 from collections.abc import Iterator
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -19,22 +20,27 @@ _FUNCTIONS = {name: getattr(np, name) for name in ("sqrt", "sin", "cos", "tan", 
 # `.*` and `./` are parsed as Python's `@` and `//`.
 _OPERATORS = {ast.Add: np.add, ast.Sub: np.subtract, ast.MatMult: np.multiply, ast.FloorDiv: np.divide}
 _SCALAR_OPERATORS = {ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power}
-_TOKENS = re.compile(r"""(?<![\w)\]])'[^'\n]*'|"[^"\n]*"|[%#][^\n]*|\.\.\.[^\n]*\n|[^'"%#.;\n\[\]{}]+|.""", re.S)
+MAX_CELLS = 10**8  # in all that a file computes, for which a feeder of a million buses has room
+_TOKENS = re.compile(r"""(?<![\w)\]])'[^'\n]*'|"[^"\n]*"|[%#][^\n]*|\.\.\.[^\n]*\n?|[^'"%#.;\n\[\]{}]+|.""", re.S)
+# Python's parser reports too deep a nesting as RecursionError or MemoryError.
+_UNREADABLE = (SyntaxError, ValueError, TypeError, LookupError, ArithmeticError, RecursionError, MemoryError)
 
 
 def read_struct(text: str, source: str) -> dict[str, Any]:
     """The fields of the struct that a MATLAB function builds. `source` names the text in messages."""
-    struct, names = "mpc", {"pi": np.pi, "Inf": np.inf}
+    struct, names, cells = "mpc", {"pi": np.pi, "Inf": np.inf}, 0
     for line, statement in _statements(text):
-        if header := re.fullmatch(r"function\s+\[?\s*(\w+)\s*\]?\s*=\s*[\w-]+\s*(\(\s*\))?", statement):
+        shown = " ".join(statement.split())
+        if header := re.fullmatch(r"function\b ?\[? ?(\w+) ?\]? ?= ?[\w-]+ ?(\( ?\))?", shown):
             struct = header[1]
         elif statement not in ("end", "endfunction", "return"):
             try:
                 with np.errstate(all="raise"):
-                    _assign(statement, names)
-            except (SyntaxError, ValueError, TypeError, LookupError, ArithmeticError, RecursionError) as error:
+                    cells += _assign(statement, names)
+                if cells > MAX_CELLS:
+                    raise InputError(f"the file computes more than {MAX_CELLS:,} numbers")
+            except _UNREADABLE as error:
                 reason = f": {error}" if isinstance(error, InputError) else ""
-                shown = " ".join(statement.split())
                 raise InputError(
                     f"{source}, line {line}: cannot read `{shown[:70]}{' …' * (len(shown) > 70)}`{reason}. Only "
                     "matrices and arithmetic on their columns are read; MATPOWER's savecase writes any case as such."
@@ -44,34 +50,50 @@ def read_struct(text: str, source: str) -> dict[str, Any]:
 
 def _statements(text: str) -> Iterator[tuple[int, str]]:
     """Each statement without its comments, and the line where it starts."""
-    text = re.sub(r"(?ms)^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$", lambda comment: "\n" * comment[0].count("\n"), text)
-    statement, start, line, depth = "", 1, 1, 0
-    for token in _TOKENS.findall(text):
+    tokens: list[str] = []
+    start, line, depth = 1, 1, 0
+    for token in _TOKENS.findall(_without_block_comments(text)):
         depth += (token in "[{") - (token in "]}")
+        word = " " if token.startswith("...") else token
         if token in ";\n" and depth <= 0:
-            if statement.strip():
-                yield start, statement.strip()
-            statement = ""
-        elif token[0] not in "%#":
-            start = start if statement.strip() else line
-            statement += " " if token.startswith("...") else token
+            if tokens:
+                yield start, "".join(tokens).strip()
+            tokens = []
+        elif token[0] not in "%#" and (tokens or word.strip()):
+            start = start if tokens else line
+            tokens.append(word)
         line += token.count("\n")
-    if statement.strip():
-        yield start, statement.strip()
+    if tokens:
+        yield start, "".join(tokens).strip()
 
 
-def _assign(statement: str, names: dict[str, Any]) -> None:
-    target, value = (side.strip() for side in statement.split("=", 1))
+def _without_block_comments(text: str) -> str:
+    """Blank the lines from `%{` to `%}`. Such comments nest, and one that is never closed is a comment of one line."""
+    lines, opened, kept = text.split("\n"), [], []
+    for at, line in enumerate(lines):
+        kept.append((at, line))
+        if line.strip() == "%{":
+            opened.append(len(kept) - 1)
+        elif line.strip() == "%}" and opened:
+            del kept[opened.pop() :]
+    code = dict(kept)
+    return "\n".join(code.get(at, "") for at in range(len(lines)))
+
+
+def _assign(statement: str, names: dict[str, Any]) -> int:
+    """Carry out an assignment, and return how many numbers it set."""
+    target, text = (side.strip() for side in statement.split("=", 1))
     if target.startswith("["):
-        names.update(zip(re.findall(r"\w+|~", target), _INDEX_FUNCTIONS[value], strict=False))
-    elif not re.fullmatch(r"[A-Za-z][\w.]*", target):
-        cells = _parse(target)
-        if not isinstance(cells, ast.Call):
-            raise SyntaxError
-        matrix, place = _cells(cells, names)
-        matrix[place] = _value(value, names)
-    else:
-        names[target] = _value(value, names)
+        names.update(zip(re.findall(r"\w+|~", target), _INDEX_FUNCTIONS[text], strict=False))
+        return 0
+    if re.fullmatch(r"[A-Za-z][\w.]*", target):
+        names[target] = _value(text, names)
+        return int(np.size(names[target]))
+    if not isinstance(cells := _parse(target), ast.Call):
+        raise SyntaxError
+    matrix, place = _cells(cells, names)
+    matrix[place] = _value(text, names)
+    return np.broadcast(*place).size
 
 
 def _value(text: str, names: dict[str, Any]) -> Any:
@@ -123,8 +145,12 @@ def _evaluate(node: ast.expr, names: dict[str, Any]) -> Any:
             return np.array([_evaluate(item, names) for item in items])
         case ast.UnaryOp(op=ast.USub(), operand=operand):
             return -_evaluate(operand, names)
+        case ast.UnaryOp(op=ast.UAdd(), operand=operand):
+            return _evaluate(operand, names)
         case ast.BinOp(left=left, op=operator, right=right):
             a, b = _evaluate(left, names), _evaluate(right, names)
+            if np.broadcast(a, b).size > max(np.size(a), np.size(b)):
+                raise InputError("a row and a column are combined into a matrix")
             on_matrices = np.size(b) > 1 and (np.size(a) > 1 or not isinstance(operator, ast.Mult))
             return (_OPERATORS if on_matrices else _OPERATORS | _SCALAR_OPERATORS)[type(operator)](a, b)
         case ast.Call(func=ast.Name(id=name), args=[argument]) if name in _FUNCTIONS:
@@ -144,4 +170,6 @@ def _cells(node: ast.Call, names: dict[str, Any]) -> tuple[Any, Any]:
     ]
     if any((axis < 0).any() or (axis % 1).any() for axis in axes):
         raise IndexError
+    if prod(map(len, axes)) > np.size(matrix):
+        raise InputError("it picks more cells than the matrix has")
     return matrix, np.ix_(*(axis.astype(int) for axis in axes))

@@ -179,7 +179,7 @@ class _Feeder:
         reached, units = {end for ends in self.ends for end in ends}, _names(self.gen["bus"])
         for wrong, names, reason in (
             ([name not in reached for name in buses], buses, "no branch reaches bus {}. Add one, or give it type 4."),
-            (bus["kv"] <= 0, buses, "bus {} has no baseKV, which is needed to state the lines in Ω."),
+            (bus["kv"] < 1e-6, buses, "bus {} has no baseKV, which is needed to state the lines in Ω."),
             ((bus["gs"] != 0) | (bus["bs"] != 0), buses, "shunts are not modelled, but bus {} has one (Gs or Bs)."),
             (closed & (branch["b"] != 0), lines, "line charging is not modelled, but branch {} has some (b)."),
             (

@@ -20,7 +20,7 @@ from tests.network.grids import line, network
 from tests.replay.systems import first, generator, load, plan, solved
 
 FEEDERS = Path(__file__).parent / "feeders"
-pytestmark = pytest.mark.filterwarnings("ignore:.*is isolated")
+pytestmark = pytest.mark.filterwarnings("ignore:.*is isolated", "ignore:.*true power flow")
 
 
 @pytest.mark.parametrize("known", json.loads((FEEDERS / "feeders.json").read_text()), ids=lambda known: known["file"])

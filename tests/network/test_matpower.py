@@ -137,6 +137,31 @@ def test_what_is_not_understood_is_refused_by_name(expand, old, new, message):
         expand(FEEDER.replace(old, new, 1))
 
 
+@pytest.mark.parametrize(
+    ("foot", "message"),
+    [
+        ("a = [1 1; 1 1];" + "a = a(a, a);" * 8, "more cells than the matrix has"),
+        ("a = [1 1]; b = [1; 1]; c = a + b;", "a row and a column"),
+        ("a = " + "-" * 50_000 + "1", "cannot read `a = ---"),
+        ("function" + " " * 100_000 + "x", "cannot read `function x`"),
+        ("mpc.bus(1, 10) = 1e-200;", "bus 1 has no baseKV"),
+    ],
+    ids=["squaring", "outer sum", "nesting", "blanks", "underflow"],
+)
+def test_what_would_exhaust_memory_or_time_is_refused(expand, foot, message):
+    with pytest.raises(InputError, match=message):
+        expand(FEEDER + foot)
+
+
+@pytest.mark.parametrize(
+    "foot",
+    ["%{\n" * 40_000, "." * 150_000, "%{\n%{\n%}\nmpc.baseMVA = 1;\n%}\n"],
+    ids=["open comments", "dots", "nested comments"],
+)
+def test_long_or_nested_text_changes_nothing(expand, foot):
+    assert expand(FEEDER + foot) == expand()
+
+
 def test_an_open_branch_may_hold_what_a_closed_one_may_not(expand):
     text = FEEDER.replace("7  1  2    2     0", "7  1  2    2     0.1")
     assert expand(text) == expand()
