@@ -4,6 +4,7 @@ The names below are the public surface. They load on first use, because Mesa and
 """
 
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from stackgrid.errors import InfeasibleError, InputError, StackgridError, StackgridWarning
@@ -32,6 +33,9 @@ if TYPE_CHECKING:
     from stackgrid.scenarios.uncertainty.reduction import reduce_days as reduce_days
 
 __version__ = "0.1.0"
+
+if not Path(__file__).with_name("agents").is_dir():  # a clone without symbolic links: the folders lie beside this one
+    __path__.append(str(Path(__file__).parents[1]))
 
 _HOMES = {
     "Device": "scenarios.device",
