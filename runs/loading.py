@@ -1,15 +1,17 @@
 """Loading a case: files, overrides, feeders and plug-ins brought together."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from stackgrid.agents.devices import DEVICES
 from stackgrid.agents.strategies.catalog import FOLLOWER_STRATEGIES, LEADER_STRATEGIES
-from stackgrid.errors import InputError
+from stackgrid.errors import InputError, listing, warn
 from stackgrid.network.matpower import expand_feeder
 from stackgrid.scenarios.case import FORMAT, Case
 from stackgrid.scenarios.casefile import Tables, anchored
+from stackgrid.scenarios.device import traits_of
 from stackgrid.scenarios.origin import Origin
 from stackgrid.scenarios.validation import validate, with_members
 
@@ -44,4 +46,16 @@ def resolve(tables: Tables, label: str) -> Case:
 def _build(origin: Origin) -> Case:
     case = validate(expand_feeder(with_members(origin, CATALOGS)), origin, CATALOGS)
     case._origin = origin
+    _warn_of_devices(case)
     return case
+
+
+def _warn_of_devices(case: Case) -> None:
+    """Pass on the devices' own warnings, each once however many devices share it."""
+    places = defaultdict(list)
+    for owner, agent in [(case.leader.name, case.leader), *case.followers.items()]:
+        for name, device in agent.devices.items():
+            if warning := traits_of(device).warning:
+                places[warning].append(f"{owner}.{name}")
+    for warning, (first, *others) in places.items():
+        warn(f"{first} {warning}" + f" The same holds for {listing(others, most=3)}." * bool(others))

@@ -109,6 +109,8 @@ class Traits:
     reserve_room: Callable[[Any, int], Room] | None = None
     """Given its block and a step, the limits on the reserve that it holds."""
 
+    warning: str | None = None
+    """What its keys may not have been meant to say: the words after its name, in a warning as the case loads."""
     limit_keys: Mapping[str, tuple[str, str]] | None = None
     """For errors: the keys behind the lower and upper side of a variable or constraint, unless `min_NAME`, `max_NAME`.
 

@@ -14,6 +14,8 @@ from stackgrid.scenarios.device import ELECTRICITY, Habit, Room, Traits, Window
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.profiles import Amount, Efficiency, EnergyProfile, PowerProfile, check_order, default
 
+_NEVER_DISCHARGES = "has no max_discharge, so it never discharges. Give it one, or write max_discharge = 0."
+
 
 class Battery(ReserveSource):
     """`energy[t] = energy[t−1] + h·(charge_efficiency·charge[t] − discharge[t]/discharge_efficiency)`."""
@@ -64,6 +66,7 @@ class Battery(ReserveSource):
             stores=ELECTRICITY,
             one_way=(self.max_charge, self.max_discharge) if lossy else None,
             habit=self._habit,
+            warning=None if "max_discharge" in self.model_fields_set else _NEVER_DISCHARGES,
             limit_keys={
                 "injection": ("max_charge", "max_discharge"),
                 "max_charge": ("", ""),

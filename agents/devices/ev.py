@@ -29,7 +29,7 @@ class ElectricVehicle(Battery):
         return self
 
     def __traits__(self) -> Traits:
-        return replace(super().__traits__(), demand=True, vehicle=True)
+        return replace(super().__traits__(), demand=True, vehicle=True, warning=None)
 
     def _habit(self, block: pyo.Block, horizon: Horizon) -> Habit:
         return {"effort": [block.charge[t] + block.discharge[t] for stay in self.stays(horizon)[1] for t in stay]}
@@ -70,10 +70,27 @@ class ElectricVehicle(Battery):
 
     def shortfall(self, horizon: Horizon, power: str) -> str | None:
         present, stays = self.stays(horizon)
-        deadline = "{:02}:{:02}".format(*divmod(round(self.departure * 60), 60))
         for stay in stays:
             hours = np.zeros(horizon.steps)
             hours[stay] = present[stay] * horizon.step_hours
-            if reason := self.cannot_reach(hours, stay[-1], deadline, "lengthen the stay", power):
+            if reason := self.cannot_reach(hours, stay[-1], *self._deadline_and_remedy(stay, horizon), power):
                 return reason
         return None
+
+    def _deadline_and_remedy(self, stay: list[int], horizon: Horizon) -> tuple[str, str]:
+        """When a stay's charge is due, and how to gain time. Where the horizon cuts it, a longer stay is no help."""
+        clock, length = horizon.clock(), (self.departure - self.arrival) % 24 or 24
+        start, end = clock[0], clock[-1] + horizon.step_hours
+        at_start, at_end = (round(hour - self.arrival, 6) % 24 for hour in (start, end))  # hours since an arrival
+        deadline, cuts = _time(self.departure), []
+        if at_start != at_end:  # or else the horizon is whole days, and a stay wraps round without loss
+            if 0 in stay and 0 < at_start < length:
+                cuts.append(f"starts at {horizon.label(0)}, after the car arrives at {_time(self.arrival)}")
+            if horizon.steps - 1 in stay and 0 < at_end < length:
+                cuts.append(f"ends at {horizon.label(horizon.steps)}, before the car leaves at {deadline}")
+                deadline = horizon.label(stay[-1] + 1)
+        return deadline, f"use a longer horizon: the horizon {', and '.join(cuts)}" if cuts else "lengthen the stay"
+
+
+def _time(hour: float) -> str:
+    return "{:02}:{:02}".format(*divmod(round(hour * 60), 60))
