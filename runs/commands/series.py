@@ -36,8 +36,7 @@ def series(
     from pydantic import ValidationError
 
     from stackgrid.scenarios.horizon import Horizon
-    from stackgrid.scenarios.series import Source
-    from stackgrid.scenarios.series.describe import list_tables, preview
+    from stackgrid.scenarios.series import Source, list_tables, preview
 
     pairs = [pair.partition("=") for pair in where or []]
     if wrong := [key for key, equals, _ in pairs if not equals]:

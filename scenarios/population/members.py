@@ -10,10 +10,7 @@ import numpy as np
 
 from stackgrid.errors import InputError
 from stackgrid.scenarios.casefile import anchored, parse_value
-from stackgrid.scenarios.series.cells import Grid, cell_at, read_grids
-from stackgrid.scenarios.series.numbers import parse_number
-from stackgrid.scenarios.series.sheet import Sheet
-from stackgrid.scenarios.series.values import read_values
+from stackgrid.scenarios.series import DataTable, Grid, cell_at, parse_number, read_grids, read_values
 from stackgrid.scenarios.text import decode, read_bytes
 
 Key = tuple[str, ...]
@@ -52,7 +49,7 @@ def read_members(path: Path, decimal: str | None, encoding: str | None, devices:
                 "Put quotes round a cell that holds the separator."
             )
     lines, cells = [line for line, _ in body], [[cell_at(row, c) for _, row in body] for c in range(len(header))]
-    sheet = Sheet(str(path), [(title,) for title in header], list(cells), lines, separator=grid.separator)
+    sheet = DataTable(str(path), [(title,) for title in header], list(cells), lines, separator=grid.separator)
     columns: dict[Key, list[Any]] = {}
     for number, title in enumerate(header):
         if not title and (number == 0 or not any(cells[number])):  # a data frame's index, or a gap
@@ -96,7 +93,7 @@ def _key(title: str, devices: Collection[str] = ()) -> Key:
     return tuple(key)
 
 
-def _values(sheet: Sheet, at: int, key: Key, decimal: str | None, folder: Path) -> list[Any]:
+def _values(sheet: DataTable, at: int, key: Key, decimal: str | None, folder: Path) -> list[Any]:
     cells = sheet.columns[at]
     if key[-1] in _LABELS:
         return [anchored(cell, folder, key[-1]) if cell and key != ("name",) else cell or None for cell in cells]

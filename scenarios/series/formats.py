@@ -11,12 +11,10 @@ from datetime import UTC, timedelta, timezone, tzinfo
 from itertools import groupby, zip_longest
 
 from stackgrid.errors import InputError
-from stackgrid.scenarios.series.cells import Grid, Row, cell_at
-from stackgrid.scenarios.series.layout import find_sheets
-from stackgrid.scenarios.series.numbers import parse_number
-from stackgrid.scenarios.series.sheet import Conventions, Sheet
-from stackgrid.scenarios.series.words import fold
-from stackgrid.scenarios.series.zones import HOUR, zone_in
+from stackgrid.scenarios.series.headers import fold
+from stackgrid.scenarios.series.layouts import find_tables
+from stackgrid.scenarios.series.tables import Conventions, DataTable, Grid, Row, cell_at, parse_number
+from stackgrid.scenarios.series.timestamps import HOUR, zone_in
 
 _EPW_TIME = ("year", "month", "day", "hour", "minute")
 _EPW_FIELDS = {  # by pvlib's names: the unit, and the value that marks a missing one
@@ -42,22 +40,24 @@ _EPW_FIELDS = {  # by pvlib's names: the unit, and the value that marks a missin
     "liquid_precipitation_depth": ("mm", 999),
     "liquid_precipitation_quantity": ("h", 99),
 }
-_TMY3_MISSING = -9900
+_TMY3_MISSING = -9900.0
 
 
-def read_sheets(grid: Grid, name: str) -> list[Sheet]:
+def read_tables(grid: Grid, name: str) -> list[DataTable]:
     """The tables of a grid, each with the conventions of its format."""
     head = {fold(row[0]): row for row in grid.rows[:30]}
     if "location" in head and ("dataperiods" in head or "designconditions" in head or name.lower().endswith(".epw")):
         return _epw(grid, name, head["location"])
-    sheets = find_sheets(grid, name)
-    top = min((sheet.lines[0] for sheet in sheets[:1] if sheet.lines), default=0)
+    tables = find_tables(grid, name)
+    top = min((table.lines[0] for table in tables[:1] if table.lines), default=0)
     preamble = [row for row, line in zip(grid.rows[:100], grid.lines, strict=False) if line < top]
-    return [replace(sheet, conventions=_conventions(sheet, preamble)) for sheet in sheets]
+    return [replace(table, conventions=_conventions(table, preamble)) for table in tables]
 
 
-def _conventions(sheet: Sheet, preamble: list[Row]) -> Conventions:
-    names, text = {fold(name): name for name in sheet.names}, " ".join(sheet.notes)
+def _conventions(table: DataTable, preamble: list[Row]) -> Conventions:
+    spans = zip(table.names, table.headers, strict=True)  # a header may have a row of groups above its names
+    names = {fold("".join(parts[at:])): name for name, parts in spans for at in range(len(parts))}
+    text = " ".join(table.notes)
     zone = _stated_zone(preamble)
     if {"stn", "yyyymmdd"} <= names.keys():  # its columns DD, T and Q are weather, although they sound like times
         times = tuple(names[key] for key in ("yyyymmdd", "hh", "h") if key in names)
@@ -65,7 +65,7 @@ def _conventions(sheet: Sheet, preamble: list[Row]) -> Conventions:
     station = next((row for row in preamble if len(row) == 7 and None not in map(_number, row[3:])), None)
     if "timehhmm" in names and (station or "ghisource" in names):
         zone = _offset(station[3]) if station else zone
-        missing = dict.fromkeys(sheet.names, _TMY3_MISSING)
+        missing = dict.fromkeys(table.names, _TMY3_MISSING)
         return Conventions("TMY3", zone, standard_time=True, ending=True, missing=missing)
     if "PVGIS" in text:  # its hourly files do not say that they are in UTC
         return Conventions("PVGIS", UTC)
@@ -75,7 +75,7 @@ def _conventions(sheet: Sheet, preamble: list[Row]) -> Conventions:
         if longitude and re.search(r"\bW\b", place[0]):  # in degrees west
             longitude = -longitude
         return Conventions("PVWatts", zone, standard_time=True, longitude=longitude)
-    standard = re.search(r"(?i:local standard time)|(\bin |\()LST\b", " ".join([text, *sheet.names]))
+    standard = re.search(r"(?i:local standard time)|(\bin |\()LST\b", " ".join([text, *table.names]))
     return Conventions(zone=zone, standard_time=bool(standard))
 
 
@@ -106,11 +106,11 @@ def _offset(cell: str, unit: int = HOUR) -> tzinfo | None:
     return timezone(timedelta(minutes=round(number * unit / 60)))
 
 
-def _epw(grid: Grid, name: str, location: Row) -> list[Sheet]:
+def _epw(grid: Grid, name: str, location: Row) -> list[DataTable]:
     """An EnergyPlus weather file has no row of names. Its hours run from 1 to 24, in the site's standard time."""
-    if not (zone := _offset(cell_at(location[-2:], 0)) if len(location) >= 10 else _offset(cell_at(location, 8))):
+    if not (zone := _offset(cell_at(location, max(8, len(location) - 2)))):  # a comma in a name adds a field
         raise InputError(f"{name} has no time zone in its LOCATION line. Give hours from UTC in the ninth field.")
-    body = [at for at, row in enumerate(grid.rows) if len(row) > 6 and re.fullmatch(r"\d{1,4}", row[0])]
+    body = [at for at, row in enumerate(grid.rows) if len(row) > 6 and re.fullmatch(r"\d[\d.,\s]*", row[0])]
     if not body:
         return []
     rows, names = [grid.rows[at] for at in body], [*_EPW_TIME, *_EPW_FIELDS]
@@ -122,7 +122,7 @@ def _epw(grid: Grid, name: str, location: Row) -> list[Sheet]:
     columns[4] = [f"{(at % per_hour + 1) * 60 / per_hour:g}" for count in counts for at in range(count)]
     missing = {field: mark for field, (_, mark) in _EPW_FIELDS.items() if mark}
     return [
-        Sheet(
+        DataTable(
             name,
             [(field,) for field in names],
             columns,

@@ -1,4 +1,4 @@
-"""Turns the times that rows give into the intervals that they stand for."""
+"""The interval that each row stands for, through clock changes and changes of resolution."""
 
 from dataclasses import dataclass, replace
 from datetime import tzinfo
@@ -8,8 +8,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from stackgrid.arrays import Array
-from stackgrid.scenarios.series.times import Times
-from stackgrid.scenarios.series.zones import DAY, HOUR, to_instants, to_wall
+from stackgrid.scenarios.series.time_columns import RowTimes
+from stackgrid.scenarios.series.timestamps import DAY, HOUR, to_instants, to_wall
 
 _RUN = 12  # equal steps in a row that show a change of resolution, and not gaps
 
@@ -33,14 +33,14 @@ class Timeline:
         return np.isnan(self.start) & np.isfinite(self.wall)
 
     @property
-    def faults(self) -> int:
+    def discontinuities(self) -> int:
         """How many rows do not begin where the one before ends."""
         rows = np.argsort(self.start)
         return int((self.start[rows[1:]] != self.end[rows[:-1]]).sum())
 
 
-def place(times: Times, zone: tzinfo | None, ending: bool | None, first: float | None) -> Timeline:
-    """Read `times` on the clock of `zone`. `first` is the case's start on that clock."""
+def build_timeline(times: RowTimes, zone: tzinfo | None, ending: bool | None, first: float | None) -> Timeline:
+    """The intervals of `times`, read on the clock of `zone`. `first` is the case's start on that clock."""
     direction = _direction(times)
     wall = _unwrapped(times, direction)
     known = np.isfinite(wall)
@@ -79,15 +79,15 @@ def place(times: Times, zone: tzinfo | None, ending: bool | None, first: float |
     )
 
 
-def _direction(times: Times) -> int:
+def _direction(times: RowTimes) -> int:
     """1 if each day's rows run forwards, -1 if backwards, and 0 if they are shuffled."""
     moves = np.diff(times.clock)
     forwards, backwards = (moves > 0).sum(), (moves < 0).sum()
     return 1 if forwards >= 4 * backwards else -1 if backwards >= 4 * forwards else 0
 
 
-def _unwrapped(times: Times, direction: int) -> Array:
-    """Times of day that pass midnight with no new date, as in `23:45, 00:00`, go on into the next day."""
+def _unwrapped(times: RowTimes, direction: int) -> Array:
+    """Wall-clock seconds. Times that pass midnight with no new date (`23:45, 00:00`) go on into the next day."""
     if not direction or (times.dated and times.period):
         return times.day + times.clock
     day, clock = times.day[::direction], pd.Series(times.clock[::direction])
@@ -112,14 +112,15 @@ def _spacing(starts: Array, usual: float) -> Array:
 
 
 def _ends(start: Array, length: Array, stated: NDArray[np.bool_], ending: bool) -> Array:
-    """A row lasts until the next, unless a row is missing between them."""
+    """The end of each row: the start of the next, unless a row is missing between them."""
     distinct, at = np.unique(start, return_inverse=True)
     following = np.append(distinct[1:], np.nan)[at]
     reaches = following - start < np.where(stated | ending, length, 1.5 * length)
     return np.where(reaches, following, start + length)
 
 
-def _instants(wall: Array, times: Times, zone: tzinfo | None, direction: int) -> tuple[Array, NDArray[np.bool_]]:
+def _instants(wall: Array, times: RowTimes, zone: tzinfo | None, direction: int) -> tuple[Array, NDArray[np.bool_]]:
+    """The start of each row in UTC, and the rows of a repeated hour whose order cannot be told."""
     none = np.zeros(len(wall), bool)
     if zone is None:
         overflow = (times.clock >= DAY) & (times.dated and times.period > 0)  # hour 25 must not pass for tomorrow's
@@ -135,13 +136,15 @@ def _instants(wall: Array, times: Times, zone: tzinfo | None, direction: int) ->
         twice = none
     start = np.where(second, late, early)
     if times.period > 0 and not times.repeat.any():
-        start, twice = _counted(start, times, zone, twice)
+        start, twice = _count_from_midnight(start, times, zone, twice)
     offset = np.isfinite(times.offset) & (not times.period > 0)
     return np.where(offset, wall - times.offset, start), twice & ~offset & (direction == 0)
 
 
-def _counted(start: Array, times: Times, zone: tzinfo, twice: NDArray[np.bool_]) -> tuple[Array, NDArray[np.bool_]]:
-    """On a clock-change day, periods that are numbered straight through count from midnight."""
+def _count_from_midnight(
+    start: Array, times: RowTimes, zone: tzinfo, twice: NDArray[np.bool_]
+) -> tuple[Array, NDArray[np.bool_]]:
+    """The starts, with periods numbered straight through a clock-change day counted from its midnight."""
     midnight, following = (_midnights(times.day + shift, zone) for shift in (0, DAY))
     surplus = (times.clock >= DAY) & (following - midnight == DAY)
     start, twice = start - surplus * HOUR, twice.copy()
@@ -164,33 +167,35 @@ def _midnights(days: Array, zone: tzinfo) -> Array:
     return np.where(np.isnan(instants), to_instants(days + HOUR, zone), instants)
 
 
-def is_uneven(line: Timeline) -> bool:
+def is_uneven(timeline: Timeline) -> bool:
     """Whether undated rows mark the times at which a value changes. A regular series that lacks a few rows does not."""
-    marks = np.unique((line.end if line.ending else line.start)[np.isfinite(line.start)])
+    marks = np.unique((timeline.end if timeline.ending else timeline.start)[np.isfinite(timeline.start)])
     steps, usual = np.diff(marks), _usual_step(marks)
     if len(set(steps)) <= 1:
         return usual > HOUR and bool(len(marks) == 2 or DAY % usual)
     missing = 1 - len(marks) / (np.ptp(marks) / usual + 1)
-    return len(marks) < 12 or bool((steps % usual).any()) or missing > 1 / 8
+    return len(marks) < 12 or bool((steps % usual).any()) or bool(missing > 1 / 8)
 
 
-def held(line: Timeline) -> Timeline:
+def hold_until_next(timeline: Timeline) -> Timeline:
     """The timeline in which each row lasts until the next, and the last until the first comes round again."""
-    times = line.end if line.ending else line.start
+    times = timeline.end if timeline.ending else timeline.start
     marks = np.unique(times[np.isfinite(times)])
     at = np.minimum(np.searchsorted(marks, times), len(marks) - 1)
     days = np.ceil(np.ptp(marks) / DAY) * DAY
-    if line.ending:
+    if timeline.ending:
         start = np.where(np.isnan(times), np.nan, np.r_[marks[-1] - days, marks[:-1]][at])
-        return replace(line, start=start, wall=start)
-    last = marks[0] + days if days > np.ptp(marks) else np.nanmax(line.end)  # a closing row keeps its length
-    return replace(line, end=np.r_[marks[1:], last][at])
+        return replace(timeline, start=start, wall=start)
+    last = marks[0] + days if days > np.ptp(marks) else np.nanmax(timeline.end)  # a closing row keeps its length
+    return replace(timeline, end=np.r_[marks[1:], last][at])
 
 
-def on_grid(line: Timeline, origin: float = np.nan) -> Timeline:
-    """Hourly rows stamped 00:10 or 00:30 stand for the whole hour, unless the steps begin there too."""
-    step = float(np.nanmedian(line.end - line.start))
-    phases = np.unique(line.wall[np.isfinite(line.start)] % step)
-    if HOUR % step or len(phases) > 1 or not phases[0] or (np.nanmin(line.start) - origin) % step == 0:
-        return line
-    return replace(line, start=line.start - phases[0], end=line.end - phases[0], wall=line.wall - phases[0])
+def snap_to_hour(timeline: Timeline, origin: float = np.nan) -> Timeline:
+    """The timeline with rows stamped 00:10 or 00:30 moved to the full hour, unless the steps begin there too."""
+    step = float(np.nanmedian(timeline.end - timeline.start))
+    phases = np.unique(timeline.wall[np.isfinite(timeline.start)] % step)
+    if HOUR % step or len(phases) > 1 or not phases[0] or (np.nanmin(timeline.start) - origin) % step == 0:
+        return timeline
+    return replace(
+        timeline, start=timeline.start - phases[0], end=timeline.end - phases[0], wall=timeline.wall - phases[0]
+    )

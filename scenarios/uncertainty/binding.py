@@ -10,8 +10,7 @@ from stackgrid.errors import InputError, hint, listing, warn
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.profiles import Reading
-from stackgrid.scenarios.series import Source, read_history
-from stackgrid.scenarios.series.words import fold
+from stackgrid.scenarios.series import Source, fold, read_history
 from stackgrid.scenarios.uncertainty.days import MIN_FITTED, Days, as_days, require_variation
 from stackgrid.scenarios.uncertainty.draws import cars
 from stackgrid.scenarios.uncertainty.keys import profiles

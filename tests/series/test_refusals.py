@@ -4,7 +4,7 @@ import pytest
 
 from stackgrid.errors import InputError, StackgridWarning
 from stackgrid.scenarios import text
-from stackgrid.scenarios.series import files
+from stackgrid.scenarios.series import columns
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -140,8 +140,8 @@ def test_text_in_any_encoding(save, encoding):
 
 
 def test_a_file_is_parsed_once_until_it_changes(read, save, monkeypatch):
-    parsed, parse = [], files.read_grids
-    monkeypatch.setattr(files, "read_grids", lambda *args: parsed.append(1) or parse(*args))
+    parsed, parse = [], columns.read_grids
+    monkeypatch.setattr(columns, "read_grids", lambda *args: parsed.append(1) or parse(*args))
     path = save(hourly("{},1,2", "hour,price,load"))
     assert (read(path)[0], read(path, "load")[0], len(parsed)) == (1, 2, 1)
     path.write_text("\n".join(hourly("{},3")))

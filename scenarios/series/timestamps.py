@@ -1,20 +1,143 @@
-"""One cell's date, time of day or interval, in any usual spelling."""
+"""Time zones as files name them, and a cell's date, time of day or interval in any usual spelling."""
 
 import re
 import unicodedata
-from datetime import date
-from functools import lru_cache
+from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
+from functools import cache, lru_cache
 from math import nan
 from typing import NamedTuple
+from zoneinfo import ZoneInfo
 
-from stackgrid.scenarios.series.words import FILLERS, MONTHS, fold
-from stackgrid.scenarios.series.zones import DAY, HOUR, OFFSETS, offset_seconds
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from stackgrid.arrays import Array
+from stackgrid.scenarios.series.headers import FILLERS, MONTHS, fold
+
+HOUR = 3600
+DAY = 24 * HOUR
+PERIODS = {count + change * count // 24: count for count in (24, 48, 96, 288) for change in (-1, 0, 1)}
+"""The usual number of periods in a day, by their number in a day of 23, 24 or 25 hours."""
+
+OFFSETS = {
+    **dict.fromkeys(("Z", "UTC", "GMT", "WET"), 0),
+    **dict.fromkeys(("CET", "MEZ", "BST", "WEST"), 1),
+    **dict.fromkeys(("CEST", "MESZ", "EET"), 2),
+    "EEST": 3,
+    "MSK": 3,
+    "AWST": 8,
+    "JST": 9,
+    "KST": 9,
+    "ACST": 9.5,
+    "AEST": 10,
+    "ACDT": 10.5,
+    "AEDT": 11,
+    "NZST": 12,
+    "NZDT": 13,
+    "EDT": -4,
+    "EST": -5,
+    "CDT": -5,
+    "CST": -6,
+    "MDT": -6,
+    "MST": -7,
+    "PDT": -7,
+    "PST": -8,
+}
+AMBIGUOUS_ZONES = ("WEST", "EST", "WET", "Z")  # these name regions and weather too
+# In a header, these stand for a clock that changes with the season.
+_REGIONS = {
+    "CET|CEST|MEZ|MESZ": "Europe/Brussels",
+    "EET|EEST": "Europe/Athens",
+    "WET|WEST": "Europe/Lisbon",
+    "BST": "Europe/London",
+    "EPT|EDT": "America/New_York",
+    "CPT|CDT": "America/Chicago",
+    "MPT|MDT": "America/Denver",
+    "PPT|PDT": "America/Los_Angeles",
+    "AEDT": "Australia/Sydney",
+    "NZDT": "Pacific/Auckland",
+}
+_AREAS = "Africa|America|Antarctica|Arctic|Asia|Atlantic|Australia|Canada|Europe|Indian|Pacific|US"
+
+
+def offset_seconds(sign: str, hours: str, minutes: str | None) -> int:
+    return (-1 if sign == "-" else 1) * (int(hours) * HOUR + int(minutes or 0) * 60)
+
+
+@cache
+def zone_in(text: str) -> tzinfo | None:
+    """The zone that a header or a title names."""
+    if named := re.search(rf"\b(?:Etc/GMT[+-]\d+|(?:{_AREAS})/[A-Za-z_/]+(?:-[A-Za-z]+)*)", text):
+        try:
+            return ZoneInfo(named[0])
+        except (KeyError, ValueError, OSError):
+            pass
+    shift = re.search(r"(?i)(?:UTC|GMT) ?([+-]) ?(\d\d?)(?::?([0-5]\d))?", text.replace("−", "-"))
+    if shift and int(shift[2]) < 15:
+        return timezone(timedelta(seconds=offset_seconds(*shift.groups())))
+    names = set(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).upper()))
+    for abbreviations, region in _REGIONS.items():
+        if names & set(abbreviations.split("|")):
+            return ZoneInfo(region)
+    return next((timezone(timedelta(hours=OFFSETS[name])) for name in OFFSETS if name in names - {"Z"}), None)
+
+
+def zone_of_notes(notes: list[str]) -> tzinfo | None:
+    """The zone that a title or legend gives for the times. The zone of an export's own time is ignored."""
+    for note in notes:
+        about_times = re.search(r"(?i)time ?zone|zeitzone|\b(times|timestamps|hours|dates|zeiten)\b", note)
+        if not re.search(rf"((?i:\bin|time ?zone\W?) |[(/])({'|'.join(AMBIGUOUS_ZONES)})\b", note):
+            note = re.sub(rf"(?i)\b({'|'.join(AMBIGUOUS_ZONES)})\b", "", note)
+        if about_times and not re.search(r"(?<![-+\d])\d\d?:\d\d", note) and (zone := zone_in(note[:200])):
+            return zone
+    return None
+
+
+def zone_of_column(name: str, notes: list[str]) -> tzinfo | None:
+    """The zone that a column's header names, or that a legend gives it, as in `time in UTC`."""
+    entry = re.compile(rf"(?<!\w)(?<![Ll]ocal ){re.escape(name)}(?: in |: )([\w/+:-]+)")
+    legend = (found[1] for note in notes if (found := entry.search(note)) and not re.search(r" \d\d?:\d\d", note))
+    return next(filter(None, map(zone_in, [name, *legend])), None)
+
+
+def standard_time(zone: tzinfo, year: int) -> tzinfo:
+    """The fixed offset that a zone has outside its summer time."""
+    return timezone(min(zone.utcoffset(datetime(year, month, 15)) or timedelta() for month in (1, 7)))
+
+
+def to_instants(wall: Array, zone: tzinfo | None, second: NDArray[np.bool_] | None = None) -> Array:
+    """Seconds of UTC for seconds on a clock: NaN in the skipped hour, and the `second` pass of the repeated one."""
+    if zone is None:
+        return wall
+    first = np.ones(len(wall), bool) if second is None else ~second
+    return _seconds(_index(wall).tz_localize(zone, ambiguous=first, nonexistent="NaT").tz_convert(None))
+
+
+def to_wall(instants: Array, zone: tzinfo | None) -> Array:
+    """Seconds on the clock of `zone` for seconds of UTC."""
+    if zone is None:
+        return instants
+    return _seconds(_index(instants).tz_localize(UTC).tz_convert(zone).tz_localize(None))
+
+
+def format_time(instant: float, zone: tzinfo | None) -> str:
+    return f"{_index(to_wall(np.array([instant]), zone))[0]:%Y-%m-%d %H:%M}"
+
+
+def _index(seconds: Array) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(np.round(seconds).astype("datetime64[s]"))
+
+
+def _seconds(index: pd.DatetimeIndex) -> Array:
+    return np.where(index.isna(), np.nan, index.as_unit("s").asi8)
+
 
 ORDERS = ("dmy", "mdy", "ymd")
 
 
 class Stamp(NamedTuple):
-    """All in seconds, and NaN where the cell is silent. The date is given as it reads in each order."""
+    """A cell's time in seconds, with NaN for what it does not give. The date is given as it reads in each order."""
 
     dmy: float = nan
     mdy: float = nan
@@ -51,7 +174,7 @@ _LABEL = re.compile(
 _DASHES = str.maketrans("−–—‐", "----")
 
 
-def plain(cell: str) -> str:
+def ascii_form(cell: str) -> str:
     """A cell with ordinary digits, dashes and spaces."""
     return cell if cell.isascii() else unicodedata.normalize("NFKC", cell).translate(_DASHES)
 
@@ -61,13 +184,13 @@ def parse_stamp(cell: str) -> Stamp | None:
     """A date, a time of day or both, with any offset and end. A bare number is none of these."""
     if not 3 <= len(cell) <= 90 or "\t" in cell:
         return None
-    text = " ".join(plain(cell).split())
+    text = " ".join(ascii_form(cell).split())
     if compact := _COMPACT.fullmatch(text):
         text = "{} {}:{}:{}".format(*compact.groups("00")) + (compact[5] or "")
     clock = _CLOCK.search(text) or _CLOCK.search(text := _DOTTED_CLOCK.sub(r"\1:\2", text))
     if not clock:
         return _without_clock(text)
-    head, tail, seconds = text[: clock.start()], text[clock.end() :], _seconds(*clock.groups())
+    head, tail, seconds = text[: clock.start()], text[clock.end() :], _clock_seconds(*clock.groups())
     if (ending := _tail(tail)) is None:  # the date, or its year, comes last
         head, ending = f"{head} {tail}", (nan, nan, 0)
     day = _date(head) if head else (nan, nan, nan)
@@ -76,7 +199,7 @@ def parse_stamp(cell: str) -> Stamp | None:
 
 def parse_label(cell: str) -> tuple[float, float, float] | None:
     """A numbered hour such as `7`, `HE07`, `Hour 3B` or `H7Q2`: its number, its quarter, and whether it repeats."""
-    if label := _LABEL.fullmatch(plain(cell)):
+    if label := _LABEL.fullmatch(ascii_form(cell)):
         return int(label[1]), float(label[3] or nan), (label[2] or "a").lower() in "bx*"
     return None
 
@@ -93,7 +216,7 @@ def _without_clock(text: str) -> Stamp | None:
 
 
 @lru_cache(maxsize=2**12)
-def _seconds(hours: str, minutes: str | None, seconds: str | None, half: str | None) -> float | None:
+def _clock_seconds(hours: str, minutes: str | None, seconds: str | None, half: str | None) -> float | None:
     hour = int(hours) % 12 + 12 * (half in "pP") if half and int(hours) <= 12 else int(hours)
     total = hour * HOUR + int(minutes or 0) * 60 + round(float((seconds or "0").replace(",", ".")))
     return total if total <= DAY and int(minutes or 0) < 60 else None
