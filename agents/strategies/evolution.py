@@ -7,7 +7,10 @@ from scipy.optimize import differential_evolution
 from stackgrid.agents.strategies.base import LeaderStrategy
 from stackgrid.agents.strategies.market import Market
 from stackgrid.arrays import Array
+from stackgrid.errors import InputError
 from stackgrid.scenarios.profiles import Amount, Share
+
+MAX_CANDIDATE_PRICES = 50_000_000  # SciPy keeps several copies, at 8 bytes a price
 
 
 class DifferentialEvolution(LeaderStrategy):
@@ -25,6 +28,11 @@ class DifferentialEvolution(LeaderStrategy):
     def play(self, market: Market) -> None:
         tariff = market.tariff
         low, high = tariff.spread(tariff.min).ravel(), tariff.spread(tariff.max).ravel()
+        if self.population * len(low) > MAX_CANDIDATE_PRICES:
+            raise InputError(
+                f"leader.strategy.population is {self.population:,}, and a candidate has {len(low):,} prices. "
+                f"The limit on their product is {MAX_CANDIDATE_PRICES:,}. Lower population."
+            )
         # Prices drawn one by one would all average mid-band, so each candidate also draws a level of its own.
         levels = market.rng.uniform(-0.5, 1, (self.population, 1))
         scatter = market.rng.uniform(-0.1, 0.1, (self.population, len(low)))

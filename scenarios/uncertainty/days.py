@@ -63,7 +63,7 @@ def _shared_dates(history: Mapping[str, ArrayLike]) -> Mapping[str, ArrayLike]:
 def _matrix(name: str, values: ArrayLike) -> Array:
     try:
         matrix = np.asarray(values, dtype=float)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         matrix = np.empty(0)
     if matrix.ndim != 2 or not matrix.shape[1]:
         raise InputError(f"{name} must be a table of numbers with one row a day and one column a step.")

@@ -115,3 +115,12 @@ def test_a_number_beyond_floating_point_in_a_draw_is_refused(refusal, draw):
 
 def test_a_time_zone_of_endless_parts_is_refused(refusal):
     assert "is not a time zone" in refusal(overrides={"horizon.timezone": "Europe/" * 5000 + "Oslo"})
+
+
+def test_a_history_beyond_floating_point_is_refused(refusal):
+    assert "must be a table of numbers" in refusal(overrides={"uncertainty.series": {"kw": {"history": [[10**400]]}}})
+
+
+def test_a_search_with_too_many_candidates_is_refused(write):
+    with pytest.raises(stackgrid.InputError, match="Lower population"):
+        stackgrid.run("shop.toml", leader_strategy={"name": "differential-evolution", "population": 10**12})
