@@ -62,8 +62,8 @@ class Behaviour:
 
     @cached_property
     def is_fixed(self) -> bool:
-        """Whether it has no variable, even in an outage."""
-        return next(self._outage.component_data_objects(pyo.Var), None) is None
+        """Whether it has no variable, and does the same in an outage."""
+        return next(self._outage.component_data_objects(pyo.Var), None) is None and not self.narrowed.any()
 
     @cached_property
     def is_continuous(self) -> bool:

@@ -1,14 +1,14 @@
 """The operator's re-dispatch of one period, as a small MILP over the bids."""
 
 from collections.abc import Sequence
-from math import inf
+from math import copysign, inf
 
 import numpy as np
 
 from stackgrid.agents.pinning import PRECISE
 from stackgrid.arrays import Array
 from stackgrid.runs.replay.merit import STOPPING, pieces
-from stackgrid.runs.replay.messages import Bid, Bids, FarEnd
+from stackgrid.runs.replay.messages import Bid, Bids, FarEnd, Segment
 from stackgrid.runs.replay.sketch import Sketch
 from stackgrid.runs.replay.wiring import Wiring
 from stackgrid.solver import Solver
@@ -38,7 +38,7 @@ class Balance:
         self._devices: dict[Key, tuple[float, list[int]]] = {}
         self._switches: list[int] = []
         self._gapped: list[tuple[Key, Bid, int | None]] = []
-        self._one_way: list[list[int]] = []
+        self._curves: list[tuple[Sequence[Segment], int, int]] = []
         costs = sorted({bid.cost for party in parties for bid in party.bids.values()})
         self._ranks = {cost: _BY_COST * rank / len(costs) for rank, cost in enumerate(costs)}
         for party in parties:
@@ -78,7 +78,7 @@ class Balance:
             inside = any(low - _TINY <= injection <= high + _TINY for low, high in bid.spans)
             if not (stopped > 1 - _TINY or (stopped < _TINY and inside)):
                 return False
-        return all(np.abs(values[ways]).min() < _TINY for ways in self._one_way)
+        return all(any(s.holds(values[near], values[far]) for s in curve) for curve, near, far in self._curves)
 
     def _add_party(self, party: Bids, islanded: bool) -> None:
         sketch, count, node, reactive = self._sketch, party.count, self._active[party.bus], self._reactive[party.bus]
@@ -92,7 +92,7 @@ class Balance:
         for name, bid in party.bids.items():
             key, demand = (party.sender, name), 0.0 if party.dropped else count * bid.reactive_demand
             if bid.far_end and bid.spans:
-                self._add_converter(key, bid, bid.far_end, node)
+                self._add_converter(key, bid.far_end, node)
                 continue
             sketch.add_constant(node, weight * bid.wish)
             sketch.add_constant(reactive, -demand)
@@ -120,14 +120,18 @@ class Balance:
             self._switches.append(stop)
         self._gapped.append((key, bid, stop))
 
-    def _add_converter(self, key: Key, bid: Bid, far_end: FarEnd, node: int) -> None:
-        """A column for each direction, of which one may be used."""
-        sketch, far, (low, high) = self._sketch, self._active[far_end.bus], (bid.spans[0][0], bid.spans[-1][1])
-        ways = [
-            sketch.column(sign * _CONVERTING, min(end, 0), max(end, 0), {node: 1, far: there / end if end else 0})
-            for sign, end, there in zip((-1, 1), (low, high), far_end.ends, strict=True)
-        ]
-        limits = sketch.row(0, inf, {ways[0]: 1}), sketch.row(-inf, high, {ways[1]: 1})
-        self._switches.append(sketch.column(0, 0, 1, {limits[0]: -low, limits[1]: high}))
-        self._one_way.append(ways)
-        self._devices[key] = 0.0, ways
+    def _add_converter(self, key: Key, far_end: FarEnd, node: int) -> None:
+        """A column for each end, and a switch for each segment of its curve, of which one is used. It may stop."""
+        sketch, stop = self._sketch, Segment(0.0, 0.0)
+        near, far, one = sketch.row(0, 0, {}), sketch.row(0, 0, {}), sketch.row(1, 1, {})
+        curve = far_end.curve if any(segment.holds(0, 0) for segment in far_end.curve) else (*far_end.curve, stop)
+        for segment in curve:
+            sign, length = copysign(1, segment.reach), abs(segment.reach)
+            run = sketch.column(_CONVERTING, 0, length, {near: sign, far: sign * segment.slope})
+            limit = {sketch.row(-inf, 0, {run: 1}): -length} if length < inf else {}
+            cost = _CONVERTING * (abs(segment.near) + (segment is stop))
+            self._switches.append(sketch.column(cost, 0, 1, {near: segment.near, far: segment.far, one: 1} | limit))
+        here = sketch.column(0, -inf, inf, {near: -1, node: 1})
+        there = sketch.column(0, -inf, inf, {far: -1, self._active[far_end.bus]: 1})
+        self._curves.append((curve, here, there))
+        self._devices[key] = 0.0, [here]

@@ -1,7 +1,7 @@
 """What the operator and its followers say to each other in a replay. Powers are those of one member."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from stackgrid.agents.messages import Question, Reply
 from stackgrid.runs.replay.event import Period
@@ -10,13 +10,29 @@ Kind = Literal["grid", "renewable", "generator", "battery", "store", "reduction"
 Span = tuple[float, float]
 
 
+class Segment(NamedTuple):
+    """A straight piece of a converter's curve.
+
+    From the point (`near`, `far`), `injection` may change by up to `reach`, and `to_injection` by `slope` times that.
+    """
+
+    near: float
+    far: float
+    reach: float = 0.0
+    slope: float = 0.0
+
+    def holds(self, near: float, far: float) -> bool:
+        run = min(max(near - self.near, min(self.reach, 0.0)), max(self.reach, 0.0))
+        return abs(self.near + run - near) + abs(self.far + self.slope * run - far) <= 1e-9 * max(abs(near), 1)
+
+
 @dataclass(frozen=True, slots=True)
 class FarEnd:
-    """What a converter feeds in at its other bus: as it wishes, and at each end of its span."""
+    """What a converter feeds in at its other bus: as it wishes, and along its curve."""
 
     bus: str
     wish: float
-    ends: Span = (0.0, 0.0)
+    curve: tuple[Segment, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)

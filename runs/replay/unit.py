@@ -1,9 +1,9 @@
 """One device in a replay: its plan, its state, and its answers to the operator."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
-from math import inf, isclose
+from math import copysign, inf, isclose
 from typing import Any
 
 from stackgrid.agents.devices.behaviour import Behaviour
@@ -11,7 +11,7 @@ from stackgrid.arrays import Array
 from stackgrid.errors import InputError
 from stackgrid.runs.replay.equations import Equations, Mode, Situation, Values
 from stackgrid.runs.replay.event import Period
-from stackgrid.runs.replay.messages import Bid, FarEnd, Kind, Span
+from stackgrid.runs.replay.messages import Bid, FarEnd, Kind, Segment, Span
 from stackgrid.scenarios.device import ELECTRICITY, Device, ports_of
 from stackgrid.scenarios.horizon import Horizon
 
@@ -92,14 +92,13 @@ class Unit:
         bid = Bid(kind, wish, due, reactive, curtailed=due, far_end=far_end, lost=lost)
         if self._out or not flexible:
             return bid
+        if far_end:
+            return replace(bid, spans=((-inf, inf),), far_end=replace(far_end, curve=tuple(self._curve())))
         sheds_freely = kind == "load" and behaviour.is_continuous
         if sheds_freely and not behaviour.traits.curtailable:
             return replace(bid, spans=((wish, 0.0),))
         ranges = [(low, high) for low, high in map(self._range, self._modes()) if low and high]
         spans = _joined([(low["injection"], high["injection"]) for low, high in ranges], wish)
-        if far_end and ranges:
-            points = sorted((point["injection"], point["to_injection"]) for pair in ranges for point in pair)
-            far_end = replace(far_end, ends=(points[0][1], points[-1][1]))
         curtailed = spans[-1][1] if behaviour.traits.curtailable else due
         if sheds_freely:
             spans = [(wish, 0.0)]
@@ -108,7 +107,7 @@ class Unit:
         if kind == "generator" and set(self.states) - set(self.device.held):
             kind = "store"
         cost = _marginal_cost(ranges) / self._period.hours
-        return replace(bid, kind=kind, spans=tuple(spans), cost=cost, curtailed=curtailed, far_end=far_end)
+        return replace(bid, kind=kind, spans=tuple(spans), cost=cost, curtailed=curtailed)
 
     def settle(self, injection: float) -> Values | None:
         """Carry out an order. Returns what it did, unless that was its plan."""
@@ -132,6 +131,25 @@ class Unit:
         if (key := (self._equations(), mode)) not in known:
             known[key] = self._solving().extreme(mode, -1), self._solving().extreme(mode, 1)
         return known[key]
+
+    def _curve(self) -> Iterator[Segment]:
+        """A converter's segments: in each mode, from its least flow to its most in either direction."""
+        for mode in self._modes():
+            low, high = self._range(mode)
+            if not (low and high):
+                continue
+            near = min(max(low["injection"], 0.0), high["injection"])
+            if (start := self._solving().nearest([mode], {}, near)) is None:
+                continue
+            ends = [end for end in (low, high) if not _same(end["injection"], near)]
+            if not ends:
+                yield Segment(near, start["to_injection"])
+            for end in ends:
+                reach = end["injection"] - near
+                point = self._solving().nearest([mode], {}, near + copysign(1, reach)) if abs(reach) == inf else end
+                assert point
+                slope = (point["to_injection"] - start["to_injection"]) / (point["injection"] - near)
+                yield Segment(near, start["to_injection"], reach, slope)
 
     def _reach(self, injection: float) -> Values:
         if self._behaviour.is_fixed:
