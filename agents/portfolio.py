@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 
 from stackgrid.arrays import Array
 from stackgrid.errors import InputError
-from stackgrid.scenarios.device import ELECTRICITY, Device, Port, Window, ports_of
+from stackgrid.scenarios.device import ELECTRICITY, Device, Port, Window, ports_of, traits_of
 from stackgrid.scenarios.plugins import blaming
 
 Dispatch = dict[str, dict[str, Array]]
@@ -32,6 +32,8 @@ def add_device(block: pyo.Block, device: Device, window: Window) -> None:
             f"{who} has ports that no balance takes in. "
             "Give Port(), and for a second bus also Port('to_injection', bus=NAME)."
         )
+    if len(ports) > 1 and traits_of(device).lost_with_grid:
+        raise InputError(f"{who} is lost with the grid, so it has one port. Make its second bus a converter's.")
     for name in [port.power for port in ports] + ["cost"] * hasattr(block, "cost"):
         part = getattr(block, name, None)
         if not isinstance(part, pyo.Var | pyo.Expression) or set(part.keys()) != set(window.steps):

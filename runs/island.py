@@ -5,6 +5,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+from stackgrid.agents.devices.behaviour import Behaviour
 from stackgrid.errors import InfeasibleError, InputError, listing, warn
 from stackgrid.network.flow import check_solvable
 from stackgrid.runs.folder import check_free, is_run_folder
@@ -98,12 +99,26 @@ def _has_many_plans(case: Case) -> bool:
     return case.uncertainty is not None and case.uncertainty.plan == "scenarios"
 
 
+def _possible_links(case: Case) -> list[str]:
+    """Where an outage takes nothing from the leader, its plug-ins that may be a grid link without saying so."""
+    devices = [Behaviour(device, case.horizon, True, name) for name, device in case.leader.devices.items()]
+    if any(each.traits.lost_with_grid or each.narrowed.any() for each in devices):
+        return []
+    return [each.name for each in devices if not (each.is_stated or each.demand or each.states)]
+
+
 def _replayed(result: Result, events: Sequence[Event], watcher: Watcher) -> Islanding:
     watcher.stage(f"Replaying {len(events):,} event{'s' * (len(events) > 1)} of {events[0].hours:g} h")
     if unseen := result.outcome.unseen:
         warn(
             f"The devices of {listing(unseen, most=4)} are not in the case. The replay takes each one's exchange as a "
             "load or a source that offers no help, so it may overstate what goes unserved."
+        )
+    if events[0].grid_lost and (names := _possible_links(result.case)):
+        warn(
+            f"{result.case.name} has no device that is lost with the grid, so {listing(names, most=4)} supplies the "
+            "island. If it is a link to the grid, let its __traits__ return stackgrid.Traits(lost_with_grid=True); "
+            "if not, Traits(demand=False)."
         )
     replay = Replay(result.case, result.outcome)
     traces = [replay.play(event) for event in events]

@@ -17,6 +17,7 @@ from stackgrid.runs.folder.placing import REPORT, place
 from stackgrid.runs.folder.record import Record, plain
 from stackgrid.runs.folder.writing import write_record
 from stackgrid.scenarios.case import Case
+from stackgrid.scenarios.device import traits_of
 
 _ADDRESSES = ("broker", "scheduler")  # they may hold a password, and run folders are passed around
 _LIBRARIES = (
@@ -80,11 +81,13 @@ class Storable:
         tables, plugins, fileless = pack(self.case)
         given: Any = getattr(self, "settings", {})
         settings = plain(given if isinstance(given, Mapping) else vars(given))
+        prices = {name: traits_of(device).wholesale_price for name, device in self.case.leader.devices.items()}
         about = {
             "created": datetime.now().astimezone().isoformat(timespec="seconds"),
             "settings": {key: value for key, value in settings.items() if key not in _ADDRESSES},
             "versions": _versions(),
             "fileless": fileless,
+            "wholesale": {name: plain(price) for name, price in prices.items() if price is not None},
         }
         parts = {path: part._record() for path, part in getattr(self, "parts", {}).items()}
         return Record(self.kind, plain(self.summary), self.tables, tables, about, parts, plugins)

@@ -5,12 +5,15 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal, NamedTuple
 
+import numpy as np
+
 from stackgrid.arrays import Array
 from stackgrid.errors import InputError
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.plugins import Plugin, blaming
 
 ELECTRICITY = "electricity"
+_ERROR_KINDS = ("load", "renewable", "wind", "grid")
 
 
 @dataclass(frozen=True)
@@ -97,7 +100,7 @@ class Traits:
     vehicle: bool = False
     """It has the keys of an `ev`, which `uncertainty.trips` varies."""
 
-    forecast: tuple[Literal["load", "renewable", "wind", "grid"], str] | None = None
+    forecast: tuple[str, str] | None = None
     """The kind of forecast error that it shares on sampled days, and the key of the profile that has it."""
     habit: Callable[[Any, Horizon], Habit] | None = None
     """Given its block, what it keeps small when its owner ignores prices. By default, the effort of any injection."""
@@ -118,6 +121,12 @@ class Traits:
     """
 
     def __post_init__(self) -> None:
+        if self.forecast is not None and (len(self.forecast) != 2 or self.forecast[0] not in _ERROR_KINDS):
+            raise ValueError(f"forecast must be a pair: one of {', '.join(_ERROR_KINDS)}, and the key of a profile")
+        prices = [] if self.wholesale_price is None else [self.wholesale_price]
+        profiles = (*prices, *self.reserve_cost.values(), *(self.reserve_need or {}).values())
+        if not all(isinstance(profile, np.ndarray) for profile in profiles):
+            raise ValueError("a price, cost or need must be an array with a value a step, such as a stackgrid.Profile")
         if self.reserve_cost and self.reserve_room is None:
             raise ValueError("reserve_cost needs reserve_room, the limits on that reserve")
 

@@ -48,14 +48,14 @@ class Behaviour:
     @cached_property
     def demand(self) -> bool:
         """Whether all that it plans to draw is demand: it says so, or it can never feed in."""
-        if self._is_stated:
+        if self.is_stated:
             return bool(self.traits.demand)
         return bool((_bounds(self._plan, self._outage)[:, 1] <= 0).all() or (self._ranges[:, 1] <= 0).all())
 
     @cached_property
     def least_draw(self) -> Array:
         """What it must draw in each step. Unless it says what it is, that much is demand even if the rest is not."""
-        if self._is_stated or self.demand:
+        if self.is_stated or self.demand:
             return np.zeros(len(self.window.steps))
         highest: Array = self._ranges[:, 1].max(axis=0)
         return (-highest).clip(min=0)
@@ -99,7 +99,8 @@ class Behaviour:
         )
 
     @property
-    def _is_stated(self) -> bool:
+    def is_stated(self) -> bool:
+        """Whether its traits say if it is demand."""
         traits = self.traits
         source = traits.lost_with_grid or traits.weather or traits.reduces_demand or len(ports_of(self.device)) > 1
         return traits.demand is not None or source

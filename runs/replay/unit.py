@@ -104,8 +104,10 @@ class Unit:
             spans = [(wish, 0.0)]
         elif kind in ("load", "car"):
             spans = [(max(low, min(wish, 0)), high) for low, high in spans if high >= min(wish, 0)]
-        if kind == "generator" and set(self.states) - set(self.device.held):
+        if kind == "generator" and set(self.states) - set(self.device.held) - self._equations().flows:
             kind = "store"
+        elif kind == "generator" and not self._outage and behaviour.narrowed[1].any():
+            kind = "grid"  # a source that needs the grid stands for it in refilling the stores
         cost = _marginal_cost(ranges) / self._period.hours
         return replace(bid, kind=kind, spans=tuple(spans), cost=cost, curtailed=curtailed)
 

@@ -45,6 +45,7 @@ class _Unit:
     states: dict[str, Array] = field(default_factory=dict)
     forgone: Any = 0.0
     """The power that it would also have fed in or drawn, had none been curtailed or cut."""
+    travels: bool = False
 
 
 class Dispatch:
@@ -102,11 +103,12 @@ class Dispatch:
                 continue  # a converter that loses nothing adds nothing to the balance
             label = f"{name} (loss)" if "to_injection" in schedule else name
             unit = _Unit(label, kind, members * (schedule["injection"] + schedule.get("to_injection", 0)))
+            unit.travels = {"arrival", "departure"} <= device.keys()
             unit.forgone = members * (schedule.get("curtailed", 0.0) - schedule.get("cut", 0.0))
             for state in (state for state in self._states if state in schedule and schedule[state].any()):
                 values = schedule[state]
                 given = device.get("tank", device).get(f"initial_{state}", np.nan)
-                first = values[-1] if kind == "ev" else given if isinstance(given, int | float) else np.nan
+                first = values[-1] if unit.travels else given if isinstance(given, int | float) else np.nan
                 unit.states[state] = np.append(first, values) * (1 if state == "temperature" else members)
             units.append(unit)
         if not units and agent in self._exchange:  # a follower at a broker may keep its devices to itself
@@ -127,7 +129,7 @@ class Dispatch:
                 one_way = side * (side * unit.power).clip(min=0)
                 data.append(view.steps(name, one_way, {"width": 0, "color": colour}, **area, **group))
             for state, levels in unit.states.items():
-                shown = np.where(levels > 0, levels, np.nan) if unit.type == "ev" else levels  # a car that is away
+                shown = np.where(levels > 0, levels, np.nan) if unit.travels else levels  # a car that is away
                 place = {"yaxis": f"y{rows.index(state) + 2}", "showlegend": False}
                 data.append(view.levels(unit.name, shown, {"color": colour, "width": 2}, **place, **group))
         for name, side, colour in (("Curtailed", 1, style.GREEN), ("Load cut", -1, style.GREY)):
@@ -160,7 +162,7 @@ def _merged(units: list[_Unit], most: int) -> list[_Unit]:
         }
         label = kind.replace("_", " ") + f" ({count:,})" * (count > 1)
         power = np.sum([unit.power for unit in alike], axis=0)
-        merged = _Unit(label, kind, power, states, sum(unit.forgone for unit in alike))
+        merged = _Unit(label, kind, power, states, sum(unit.forgone for unit in alike), alike[0].travels)
         units = [*(unit for unit in units if unit.type != kind), merged]
     return units
 

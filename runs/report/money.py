@@ -80,9 +80,9 @@ def costs(view: View) -> Panel | None:
 
 
 def _leader_costs(view: View) -> dict[str, float]:
-    table, name, devices = view.tables["dispatch"], view.leader["name"], view.leader["devices"]
+    table, name = view.tables["dispatch"], view.leader["name"]
     found = {
-        f"{device} (wholesale)" if devices[device]["type"] == "grid" else device: float(table[name, device, key].sum())
+        f"{device} (wholesale)" if device in view.wholesale else device: float(table[name, device, key].sum())
         for agent, device, key in table
         if agent == name and key == "cost"
     }

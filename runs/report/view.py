@@ -38,7 +38,8 @@ class View:
     def wholesale(self) -> dict[str, Array]:
         """The price at each of the leader's grid links."""
         devices: Mapping[str, Any] = self.leader["devices"]
-        return {name: self.profile(device["price"]) for name, device in devices.items() if device["type"] == "grid"}
+        older = {name: table["price"] for name, table in devices.items() if table["type"] == "grid"}  # folders of 0.1.0
+        return {name: self.profile(price) for name, price in self.record.about.get("wholesale", older).items()}
 
     @cached_property
     def clock(self) -> list[str]:

@@ -13,11 +13,12 @@ class Wheel(Device):
     initial_energy: float = 10
     kept: float = 0.97
     derated: float = 1
+    planned_floor: float = 0
 
     def build(self, block, window):
         most = self.max_power * (self.derated if window.emergency else 1)
         block.injection = pyo.Var(window.steps, bounds=(-most, most))
-        block.energy = pyo.Var(window.steps, bounds=(0, self.max_energy))
+        block.energy = pyo.Var(window.steps, bounds=(0 if window.emergency else self.planned_floor, self.max_energy))
 
         def energy_balance(b, t):
             before = window.before(b.energy, t, self.initial_energy)
