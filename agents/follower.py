@@ -1,5 +1,6 @@
 """The agents that answer prices."""
 
+from dataclasses import replace
 from typing import Any
 
 import mesa
@@ -9,8 +10,10 @@ from stackgrid.agents.bidding import Bidder, CallForBids, Instruction
 from stackgrid.agents.messages import Answer, Introduction, Invitation, Offer, Question, Reply
 from stackgrid.agents.operating_reserve import reserve_need
 from stackgrid.agents.planner import Plan
+from stackgrid.agents.products import Products
 from stackgrid.agents.site import strategy_of
 from stackgrid.agents.strategies.responding import make_planner, respond
+from stackgrid.arrays import Array
 from stackgrid.errors import InputError
 from stackgrid.scenarios.case import Case, Units
 from stackgrid.scenarios.horizon import Horizon
@@ -37,9 +40,9 @@ class FollowerAgent(mesa.Agent):
 
     def __init__(self, model: Any, case: Case, name: str) -> None:
         super().__init__(model)
-        self.name = name
+        self.name, self._case = name, case
         self.strategy = strategy_of(case.followers[name])
-        self.planner = make_planner(case, name)
+        self.planner = make_planner(case, name, Products.of(case))
         self._bidder = Bidder(name, case.followers[name], case.horizon)
         self._introduction = introduce(case, name, self.strategy.optimises and not self.planner.program.integer.any())
 
@@ -49,12 +52,17 @@ class FollowerAgent(mesa.Agent):
         if isinstance(question, CallForBids | Instruction):
             return self._bidder.receive(question)
         assert isinstance(question, Offer)
-        plan, accepted = respond(self.planner, question.prices, question.round), None
-        if question.request is not None:
-            requested = self._consider(question, plan)
+        products = self.planner.products
+        prices = products.join(question.prices, question.other_prices)
+        plan, accepted = respond(self.planner, prices, question.round), None
+        if (request := question.request) is not None:
+            if question.other_requests is not None:
+                request = products.quantities(request, question.other_requests)
+            requested = self._consider(prices, request, plan)
             plan, accepted = requested or plan, requested is not None
         dispatch = self.planner.dispatch(plan) if question.kind == "commit" else None
-        return Answer(question.round, self.name, plan.exchange, plan.own_cost, accepted, dispatch)
+        others = products.others(plan.quantities)
+        return Answer(question.round, self.name, plan.exchange, plan.own_cost, accepted, dispatch, others)
 
     def _join(self, invitation: Invitation) -> Introduction:
         for term, own in terms_of(self.planner.horizon, self.planner.units).items():
@@ -63,19 +71,21 @@ class FollowerAgent(mesa.Agent):
                     f"The leader plays with {term} = {theirs}, but {self.name} with {term} = {own}. "
                     "Give both the same horizon and units."
                 )
+        products = Products(self.planner.horizon, invitation.products or ())
+        if products.names != self.planner.products.names:  # its own case need not hold the leader's tariff
+            self.planner = make_planner(self._case, self.name, products)
         self.planner.seed = invitation.seed
-        return self._introduction
+        return replace(self._introduction, products=invitation.products and products.names)
 
-    def _consider(self, offer: Offer, own: Plan) -> Plan | None:
-        """The requested plan, if it ties with the follower's own."""
-        assert offer.request is not None
-        if np.array_equal(offer.request, own.exchange):
+    def _consider(self, prices: Array, request: Array, own: Plan) -> Plan | None:
+        """The plan with the requested exchange or quantities, if it ties with the follower's own."""
+        if any(np.array_equal(request, mine) for mine in (own.exchange, own.quantities)):
             return own
-        requested = self.planner.follow(offer.request) if self.strategy.optimises else None
+        requested = self.planner.follow(request) if self.strategy.optimises else None
         if requested is None:
             return None
-        moved = max(p.step_hours * np.abs(offer.prices * p.exchange).sum() + abs(p.own_cost) for p in (own, requested))
-        return requested if requested.cost(offer.prices) <= own.cost(offer.prices) + TIE * moved else None
+        moved = max(self.planner.products.turnover(prices, p.quantities) + abs(p.own_cost) for p in (own, requested))
+        return requested if requested.cost(prices) <= own.cost(prices) + TIE * moved else None
 
 
 class Consumer(FollowerAgent):

@@ -1,30 +1,34 @@
 """The agent that sets prices."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, cast
 
 import mesa
 import numpy as np
 
 from stackgrid.agents.messages import Answer, Channel, Introduction, Invitation, Offer
+from stackgrid.agents.products import ENERGY, Products
 from stackgrid.agents.supply import Service, Supply
 from stackgrid.agents.tariff import TariffRule
 from stackgrid.arrays import Array
+from stackgrid.errors import InputError, listing
 from stackgrid.scenarios.case import Case
 
 
 @dataclass(frozen=True)
 class Round:
-    """Prices, and what came of them. `exchange` and `own_cost` have a row for each follower, per member."""
+    """Prices, and what came of them. `exchange`, `own_cost` and `quantities` are per member, by follower."""
 
     number: int
     prices: Array
     """A row for each zone of the tariff; for a probe, for each follower."""
     exchange: Array
     own_cost: Array
+    quantities: Array = field(repr=False)
+    """Of each of the tariff's products. With one price a step, they are the exchange."""
     purchases: Array | None = None
-    """What each zone of the tariff bought in all."""
+    """The quantities of each zone of the tariff, in all."""
     profit: float = -np.inf
     """Minus infinity where the leader cannot serve the answers, and for a probe."""
     answers: Sequence[Answer] = field(default=(), repr=False)
@@ -41,7 +45,8 @@ class LeaderAgent(mesa.Agent):
     def __init__(self, model: Any, case: Case, channel: Channel) -> None:
         super().__init__(model)
         self.name, self.horizon, self.rounds, self._channel = case.leader.name, case.horizon, 0, channel
-        self.roster = cast(Sequence[Introduction], channel.ask([Invitation(0, tuple(channel.followers))]))
+        self.products = Products.of(case)
+        self.roster = self._invite()
         own = case.model_copy(update={"followers": {}})
         self.supply, self.tariff = Supply(own, self.roster), TariffRule(own, self.roster)
         self.counts = np.array([follower.count for follower in self.roster], dtype=float)
@@ -49,15 +54,21 @@ class LeaderAgent(mesa.Agent):
 
     def probe(self, prices: Array) -> Round:
         """Ask how each follower would answer its row of `prices`."""
-        return self._ask("probe", prices, None)
+        return self._ask("probe", self.products.convex(prices), None)
 
     def post(self, prices: Array, request: Array | None = None, final: bool = False) -> Round:
-        """Offer each zone its row of `prices`, and work out the profit from the answers."""
+        """Offer each zone its row of `prices`, and work out the profit from the answers.
+
+        `request` asks each follower for an exchange, or for a whole row of quantities.
+        """
         asked = self._ask("commit" if final else "post", prices[self.tariff.zone_of], request)
-        purchases = self.total(asked.exchange, self.tariff.zone_of)
-        service = self.supply.serve(self.total(asked.exchange, self.bus_of))
-        profit = self.horizon.step_hours * float((prices * purchases).sum()) - service.cost if service else -np.inf
-        return Round(asked.number, prices, asked.exchange, asked.own_cost, purchases, profit, asked.answers, service)
+        purchases, service = self.total(asked.quantities, self.tariff.zone_of), self.supply.serve(self.draw(asked))
+        profit = float(self.products.bill(prices, purchases).sum()) - service.cost if service else -np.inf
+        return replace(asked, prices=prices, purchases=purchases, profit=profit, service=service)
+
+    def draw(self, played: Round) -> Array:
+        """What a round's answers draw at each bus."""
+        return self.total(self.products.draw(played.quantities), self.bus_of)
 
     def total(self, values: Array, groups: Any) -> Array:
         """Followers' rows of `values`, times their member counts, summed by group number."""
@@ -65,21 +76,42 @@ class LeaderAgent(mesa.Agent):
         np.add.at(totals, groups, (values.T * self.counts).T)
         return totals
 
+    def _invite(self) -> Sequence[Introduction]:
+        names = None if self.products.energy_only else self.products.names
+        invitation = Invitation(0, tuple(self._channel.followers), products=names)
+        roster = cast(Sequence[Introduction], self._channel.ask([invitation]))
+        for follower in roster:
+            if lacking := [name for name in self.products.names if name not in (follower.products or [ENERGY])]:
+                raise InputError(
+                    f"The tariff prices {listing(lacking)}, which the agent of {follower.sender} does not understand. "
+                    "Update that agent, or leave those keys out of leader.tariff."
+                )
+        return roster
+
     def _ask(self, kind: Literal["probe", "post", "commit"], prices: Array, request: Array | None) -> Round:
         self.rounds += 1
-        names = self._channel.followers
-        if request is not None:
-            offers = [Offer(self.rounds, (name,), kind, prices[j], request[j]) for j, name in enumerate(names)]
-        else:
-            alike: dict[bytes, list[int]] = {}
-            for j, row in enumerate(prices):
-                alike.setdefault(row.tobytes(), []).append(j)
-            offers = [
-                Offer(self.rounds, tuple(names[j] for j in js), kind, prices[js[0]].copy()) for js in alike.values()
-            ]
-        answers = cast(Sequence[Answer], self._channel.ask(offers))
+        names, products = self._channel.followers, self.products
+
+        def offer(to: Sequence[int]) -> Offer:
+            row, wanted, others = prices[to[0]].copy(), None if request is None else request[to[0]], None
+            if wanted is not None and (others := products.others(wanted)):
+                wanted = products.exchange(wanted)
+            recipients = tuple(names[j] for j in to)
+            return Offer(self.rounds, recipients, kind, row[: products.steps], wanted, products.others(row), others)
+
+        alike: dict[bytes | int, list[int]] = {}
+        for j, row in enumerate(prices):
+            alike.setdefault(row.tobytes() if request is None else j, []).append(j)
+        answers = cast(Sequence[Answer], self._channel.ask([offer(to) for to in alike.values()]))
         exchange, own_cost = np.array([a.exchange for a in answers]), np.array([a.own_cost for a in answers])
-        return Round(self.rounds, prices, exchange, own_cost, answers=answers)
+        quantities = exchange if products.energy_only else np.array([self._quantities(a) for a in answers])
+        return Round(self.rounds, prices, exchange, own_cost, quantities, answers=answers)
+
+    def _quantities(self, answer: Answer) -> Array:
+        try:
+            return self.products.quantities(answer.exchange, answer.other_quantities)
+        except InputError as error:
+            raise InputError(f"In round {self.rounds}, {answer.sender} left its answer incomplete: {error}") from None
 
 
 class MicrogridOperator(LeaderAgent):

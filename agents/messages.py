@@ -36,6 +36,8 @@ class Invitation(Question):
     power: str | None = None
     currency: str | None = None
     seed: int = 0
+    products: tuple[str, ...] | None = None
+    """What is traded, where that is more than energy at one price."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,6 +50,8 @@ class Introduction(Reply):
     """Whether it answers by solving an LP, so that any mix of its answers is also open to it."""
     reserve_need: dict[str, Array] | None = None
     """The `up` and `down` operating reserve that covers its forecast errors, where it has any."""
+    products: tuple[str, ...] | None = None
+    """The products of the invitation that it understands. The default is energy at one price."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,6 +62,10 @@ class Offer(Question):
     prices: Array
     request: Array | None = None
     """The exchange that the leader would like, among those that cost the follower the same."""
+    other_prices: dict[str, Array] | None = None
+    """The prices of the products beyond energy, by name."""
+    other_requests: dict[str, Array] | None = None
+    """The quantities of those products that go with `request`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,6 +76,8 @@ class Answer(Reply):
     """Whether `exchange` is the one requested, where one was."""
     dispatch: Dispatch | None = None
     """Its devices' schedules, in answer to a commit."""
+    other_quantities: dict[str, Array] | None = None
+    """Its quantities of the products beyond energy, by name."""
 
 
 @dataclass(frozen=True, slots=True)

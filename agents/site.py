@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr import replace_expressions
 
 from stackgrid.agents.portfolio import Dispatch, add_devices, devices_cost, read_dispatch
+from stackgrid.agents.products import Products
 from stackgrid.agents.strategies.base import FollowerStrategy
 from stackgrid.errors import InputError
 from stackgrid.scenarios.case import Follower
@@ -17,10 +18,11 @@ from stackgrid.scenarios.plugins import blaming
 from stackgrid.scenarios.uncertainty.errors import combine
 
 
-def build_site(block: pyo.Block, follower: Follower, horizon: Horizon) -> None:
+def build_site(block: pyo.Block, follower: Follower, horizon: Horizon, products: Products | None = None) -> None:
     """Give `block` one member's `exchange[t]`, positive when it buys, and its `own_cost`. It has no objective.
 
-    With private scenarios, each `block.scenario[s]` is a day of its own, and both are expected values.
+    With `products`, `block.quantities` is the row of variables on which it is billed. With private scenarios, each
+    `block.scenario[s]` is a day of its own, and all three are expected values.
     """
     window = Window.whole(horizon)
     if follower.errors:
@@ -31,6 +33,26 @@ def build_site(block: pyo.Block, follower: Follower, horizon: Horizon) -> None:
     with blaming(f"The strategy {strategy.label} of {block.index() or block.name}", type(strategy).__module__):
         strategy.shape(block, follower, horizon)
     _adopt_objective(block, strategy)
+    if products:
+        block.quantities = np.array(_meter(block, products), dtype=object)
+
+
+def days_of(block: pyo.Block) -> list[tuple[float, pyo.Block]]:
+    """Each private scenario of a follower's model with its probability, or else the model itself."""
+    return [(day.probability, day) for day in block.scenario.values()] if hasattr(block, "scenario") else [(1.0, block)]
+
+
+def _meter(block: pyo.Block, products: Products) -> list[Any]:
+    """Purchases, sales and the peak are found in each scenario, and then averaged."""
+    if products.energy_only or not hasattr(block, "scenario"):
+        return products.meter(block)
+    days = [(probability, products.meter(day)) for probability, day in days_of(block)]
+    block.meter = pyo.Block()
+    block.meter.expected = pyo.Var(range(products.size))
+    block.meter.expectation = pyo.Constraint(
+        range(products.size), rule=lambda b, k: b.expected[k] == sum(weight * row[k] for weight, row in days)
+    )
+    return list(block.meter.expected.values())
 
 
 def strategy_of(follower: Follower) -> FollowerStrategy:

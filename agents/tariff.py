@@ -1,20 +1,34 @@
 """The prices that a leader may post."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from stackgrid.agents.messages import Introduction
+from stackgrid.agents.pinning import PRECISE
+from stackgrid.agents.products import ENERGY, Products
 from stackgrid.arrays import Array
+from stackgrid.errors import InputError, hint
+from stackgrid.program import Program
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.device import traits_of
+from stackgrid.scenarios.terms import PriceRange
+from stackgrid.solver import Solver
 
 TOLERANCE = 1e-7  # of the highest price
 
 
 class TariffRule:
-    """Prices have a row for each of `zones` and a column for each step. One row of prices serves every zone."""
+    """Prices have a row for each of `zones`. One row of prices serves every zone.
+
+    A row has a price for each step, and then those of the tariff's other `products`. Where a row stops after the
+    steps, the others are `fixed`.
+    """
 
     def __init__(self, case: Case, roster: Sequence[Introduction]) -> None:
         tariff = case.leader.tariff
@@ -25,53 +39,173 @@ class TariffRule:
         """The followers or buses that have a price of their own, or `["all"]`."""
         self.zone_of = np.array([numbers[zone] for zone in zones])
         """Each follower's row."""
-        self.shape = (len(numbers), case.horizon.steps)
-        self.min, self.max = tariff.min, tariff.max
-        self.mean = None if tariff.mean is None else float(tariff.mean.mean())
-        """What each zone's prices must average, if anything."""
-        grids = [price for d in case.leader.devices.values() if (price := traits_of(d).wholesale_price) is not None]
-        self.wholesale = grids[0] if grids else (self.min + self.max) / 2
-        """The price of the leader's first grid, or without one the middle of the band."""
-        self.highest = float(max(np.abs(self.min).max(), np.abs(self.max).max())) or 1.0
-        self.fixed = self.nearest(self.wholesale) if tariff.fixed is None else self.spread(tariff.fixed)
+        self.products, self.ranges = Products.of(case), tariff.ranges(case.horizon)
+        self.shape = (len(numbers), self.products.size)
+        ranges = self.ranges.values()
+        self.min, self.max = np.concatenate([r.min for r in ranges]), np.concatenate([r.max for r in ranges])
+        self.band = np.concatenate([np.full(len(r.min), (r.max - r.min).max()) for r in ranges])
+        """The widest range of each price's product, which is the measure of a change to that price."""
+        self.mean = self.ranges[ENERGY].mean
+        """What each zone's prices of energy must average, if anything."""
+        self.highest = float(max(np.abs(tariff.min).max(), np.abs(tariff.max).max())) or 1.0
+        """The largest size of a price of energy."""
+        self.level = np.concatenate([r.period + self.products.places[n].start for n, r in self.ranges.items()])
+        """Prices with the same number here are equal."""
+        self.wholesale = self._reference(case)
+        """The prices of the leader's first grid. Where it has none for a product, the middle of the band."""
+        self.fixed = self._given_or_nearest()
+
+    @cached_property
+    def limits(self) -> tuple[sparse.csr_array, Array, Array]:
+        """`lower ≤ matrix·row ≤ upper`: the means, and that no selling price is above the buying price."""
+        unit, places = sparse.eye_array(self.products.size, format="csr"), self.products.places
+        limits: list[tuple[Any, float, float]] = [(unit[:0], 0, 0)]
+        for name, allowed in self.ranges.items():
+            if allowed.mean is not None:
+                limits.append((sparse.csr_array(unit[places[name]].mean(axis=0)[None]), allowed.mean, allowed.mean))
+        if "sell" in places:
+            firsts = np.unique(self.ranges[ENERGY].period, return_index=True)[1]
+            limits.append(((unit[places["sell"]] - unit[places[ENERGY]])[firsts], -np.inf, 0))
+        blocks, lower, upper = zip(*limits, strict=True)
+        counts = [block.shape[0] for block in blocks]
+        return sparse.vstack(blocks, format="csr"), np.repeat(lower, counts), np.repeat(upper, counts)
+
+    def program(self) -> Program:
+        """The rule for one row, in multiples of `highest`, as an LP with no costs."""
+        (matrix, lower, upper), size = self.limits, self.products.size
+        _, firsts, period = np.unique(self.level, return_index=True, return_inverse=True)
+        unit = sparse.eye_array(size, format="csr")
+        shared = (unit - unit[firsts[period]])[firsts[period] != np.arange(size)]
+        zeros = np.zeros(shared.shape[0])
+        return Program(
+            np.zeros(size),
+            sparse.vstack([matrix, shared], format="csr"),
+            *(side / self.highest for side in (np.r_[lower, zeros], np.r_[upper, zeros], self.min, self.max)),
+            np.zeros(size, dtype=bool),
+        )
+
+    def row(self, energy: ArrayLike | None = None, **others: ArrayLike) -> Array:
+        """A row with the given prices of each product, as in `row(0.2, fee=3)`, and `fixed` ones for the rest."""
+        row = self.fixed[0].copy()
+        for name, prices in (others if energy is None else {ENERGY: energy, **others}).items():
+            if name not in self.ranges:
+                raise InputError(f"The tariff has no price for {name}. {hint(name, self.ranges)}")
+            row[self.products.places[name]] = prices
+        return row
 
     def spread(self, prices: ArrayLike) -> Array:
-        return np.array(np.broadcast_to(np.asarray(prices, dtype=float), self.shape))
+        """A whole row for each zone."""
+        return np.array(np.broadcast_to(self.completed(np.asarray(prices, dtype=float)), self.shape))
+
+    def completed(self, prices: Array) -> Array:
+        """Rows of energy prices alone, with the `fixed` prices of the other products added."""
+        steps = self.products.steps
+        if self.products.energy_only or prices.shape[-1:] not in ((), (steps,)):
+            return prices
+        rows = np.array(np.broadcast_to(self.fixed[0], (*prices.shape[:-1], self.products.size)))
+        rows[..., :steps] = prices
+        for row in rows.reshape(-1, self.products.size):
+            row[steps:] = self.nearest_row(row)[steps:]
+        return rows
 
     def nearest(self, prices: ArrayLike) -> Array:
-        """The allowed prices closest to `prices`."""
+        """The allowed prices closest to `prices`. A selling price above the buying price gives way first."""
         return np.array([self.nearest_row(row) for row in self.spread(prices)])
 
     def nearest_row(self, row: Array) -> Array:
-        return np.clip(row + self._shift(row), self.min, self.max)
+        parts = {name: _nearest(self.ranges[name], part) for name, part in self.products.split(row).items()}
+        row = np.concatenate(list(parts.values()))
+        if "sell" not in parts or (parts["sell"] <= parts[ENERGY]).all():
+            return row
+        return self.products.convex(row if self.ranges["sell"].mean is None else self._uncrossed(row))
 
     def dearest(self, purchases: Array) -> Array:
-        """The allowed prices that earn most from each zone's `purchases`. Where there are none, they are lowest."""
-        if self.mean is None:
-            return np.where(purchases > 1e-9 * np.abs(purchases).max(), self.max, self.min)
-        prices, room = self.spread(self.min), self.max - self.min
-        for row, bought in zip(prices, purchases, strict=True):
-            order = np.argsort(-bought, kind="stable")
-            left = (self.mean - self.min.mean()) * len(row) - (np.cumsum(room[order]) - room[order])
-            row[order] += np.clip(left, 0, room[order])
-        return prices
+        """The allowed prices that earn most from each zone's `purchases`, product by product. Where there are no
+        purchases, they are lowest."""
+        earnings = self.products.split(np.sign(self.products.weights) * purchases)
+        prices = np.hstack([_dearest(allowed, earnings[name]) for name, allowed in self.ranges.items()])
+        return prices if self.is_hourly_energy else self.nearest(prices)
+
+    @property
+    def is_hourly_energy(self) -> bool:
+        """Whether it is one price of energy for each step, and nothing else."""
+        return self.products.energy_only and len(set(self.level.tolist())) == len(self.level)
 
     def breach(self, prices: Array) -> str | None:
         """How `prices` break the rule, if they do."""
-        slack = TOLERANCE * self.highest
-        for zone, t in np.argwhere((prices < self.min - slack) | (prices > self.max + slack)):
-            return f"{prices[zone, t]:g} in step {t + 1} is outside the tariff's {self.min[t]:g} to {self.max[t]:g}"
-        for row in prices:
-            if self.mean is not None and abs(row.mean() - self.mean) > slack:
-                return f"they average {row.mean():g}, and the tariff's mean is {self.mean:g}"
+        parts = self.products.split(prices)
+        for name, allowed in self.ranges.items():
+            slack = TOLERANCE * max(self.highest, np.abs(allowed.max).max())
+            if fault := _breach(allowed, parts[name], slack):
+                return fault if name == ENERGY else f"for {name}, {fault}"
+        for zone, t in np.argwhere(parts.get("sell", -np.inf) > parts[ENERGY] + TOLERANCE * self.highest):
+            sell, buy = parts["sell"][zone, t], parts[ENERGY][zone, t]
+            return f"the selling price of {sell:g} in step {t + 1} is above the buying price of {buy:g}"
         return None
 
-    def _shift(self, row: Array) -> float:
-        """What to add to every price so that, once clipped, they have the right mean. It is linear between kinks."""
-        if self.mean is None:
-            return 0.0
-        kinks = np.concatenate([self.min - row, self.max - row])
+    def _reference(self, case: Case) -> Array:
+        reference = (self.min + self.max) / 2
+        grids = [price for d in case.leader.devices.values() if (price := traits_of(d).wholesale_price) is not None]
+        for name, part in self.products.split(reference).items():
+            if grids and name in (ENERGY, "sell"):
+                part[:] = grids[0]
+        return reference
+
+    def _given_or_nearest(self) -> Array:
+        """The prices of the method `fixed`. Those that the case gives stand, even outside the rule."""
+        given = np.concatenate([r.min * np.nan if r.fixed is None else r.fixed for r in self.ranges.values()])
+        wanted = np.where(np.isnan(given), self.wholesale, given)
+        buy, sell, steps = self.ranges[ENERGY], self.ranges.get("sell"), self.products.steps
+        if sell and sell.fixed is not None and buy.fixed is None:  # here it is the buying price that gives way
+            wanted[:steps] = _nearest(replace(buy, min=sell.fixed.clip(buy.min, buy.max)), wanted[:steps])
+        return self.spread(self.products.convex(np.where(np.isnan(given), self.nearest_row(wanted), given)))
+
+    def _uncrossed(self, row: Array) -> Array:
+        """The allowed row at the least sum of distances, in which a buying price counts far more than any other."""
+        size, target = len(row), row / self.highest
+        solver, unit = Solver(self.program(), **PRECISE), np.eye(size)
+        distances = solver.add_rows(unit, np.arange(size, dtype=np.int32), target, target)
+        costs = np.where(np.arange(size) < self.products.steps, 1000.0, 1.0)
+        solver.add_columns(np.r_[unit, -unit], distances, np.r_[costs, costs], 0, np.inf)
+        return np.clip(self.highest * solver.solve().values[:size], self.min, self.max)
+
+
+def _period_means(allowed: PriceRange, values: Array) -> Array:
+    means: Array = np.bincount(allowed.period, values) / np.bincount(allowed.period)
+    return means[allowed.period]
+
+
+def _nearest(allowed: PriceRange, prices: Array) -> Array:
+    """Average over each period, then add what gives the right mean once clipped. That is linear between kinks."""
+    prices, shift = _period_means(allowed, prices), 0.0
+    if allowed.mean is not None:
+        kinks = np.concatenate([allowed.min - prices, allowed.max - prices])
         order = np.argsort(kinks, kind="stable")
-        unclipped = np.cumsum(np.where(order < len(row), 1, -1))[:-1]
-        means = self.min.mean() + np.cumsum(np.append(0, unclipped * np.diff(kinks[order]))) / len(row)
-        return float(np.interp(self.mean, means, kinks[order]))
+        unclipped = np.cumsum(np.where(order < len(prices), 1, -1))[:-1]
+        means = allowed.min.mean() + np.cumsum(np.append(0, unclipped * np.diff(kinks[order]))) / len(prices)
+        shift = float(np.interp(allowed.mean, means, kinks[order]))
+    return np.clip(prices + shift, allowed.min, allowed.max)
+
+
+def _dearest(allowed: PriceRange, purchases: Array) -> Array:
+    purchases = np.array([_period_means(allowed, row) for row in purchases])
+    if allowed.mean is None:
+        return np.where(purchases > 1e-9 * np.abs(purchases).max(), allowed.max, allowed.min)
+    prices, room = np.tile(allowed.min, (len(purchases), 1)), allowed.max - allowed.min
+    for row, bought in zip(prices, purchases, strict=True):
+        order = np.argsort(-bought, kind="stable")
+        left = (allowed.mean - allowed.min.mean()) * len(row) - (np.cumsum(room[order]) - room[order])
+        row[order] += np.clip(left, 0, room[order])
+    return prices
+
+
+def _breach(allowed: PriceRange, prices: Array, slack: float) -> str | None:
+    for zone, t in np.argwhere((prices < allowed.min - slack) | (prices > allowed.max + slack)):
+        when = f" in step {t + 1}" if prices.shape[1] > 1 else ""
+        return f"{prices[zone, t]:g}{when} is outside the tariff's {allowed.min[t]:g} to {allowed.max[t]:g}"
+    for row in prices:
+        if allowed.mean is not None and abs(row.mean() - allowed.mean) > slack:
+            return f"they average {row.mean():g}, and the tariff's mean is {allowed.mean:g}"
+        for t in np.flatnonzero(np.abs(row - _period_means(allowed, row)) > slack):
+            return f"{row[t]:g} in step {t + 1} differs from other prices of the same period"
+    return None

@@ -14,7 +14,7 @@ from stackgrid.agents.site import site_dispatch
 from stackgrid.errors import InputError
 from stackgrid.market.bus import Bus, InProcess, Transport
 from stackgrid.market.joint import build_joint, exchange_of, join, roster_of
-from stackgrid.market.outcome import Commitment, Outcome, Status
+from stackgrid.market.outcome import Commitment, Outcome, Status, assemble
 from stackgrid.program import Compiled
 from stackgrid.scenarios.case import Case
 from stackgrid.solver import solve_checked
@@ -28,7 +28,7 @@ def solve_central(case: Case, time_limit: float | None = None, transport: Transp
     status = _solve(model, time_limit)
     if status is None or status == "infeasible":
         return _failure(case, status, time_limit)
-    return read_central(model, status)
+    return read_central(case, model, status)
 
 
 def build_central(case: Case) -> pyo.ConcreteModel:
@@ -36,13 +36,13 @@ def build_central(case: Case) -> pyo.ConcreteModel:
     return _at_least_cost(build_joint(case, scheduled=True), roster_of(case))
 
 
-def read_central(model: pyo.ConcreteModel, status: Status) -> Outcome:
+def read_central(case: Case, model: pyo.ConcreteModel, status: Status) -> Outcome:
     """The outcome in the solution that is loaded into a `build_central` model."""
     followers = {
-        name: Commitment(None, exchange_of(site), pyo.value(site.own_cost), 0.0, site_dispatch(site))
+        name: Commitment.unbilled(exchange_of(site), pyo.value(site.own_cost), site_dispatch(site))
         for name, site in model.follower.items()
     }
-    return Outcome(status, None, None, pyo.value(model.leader.cost), read_dispatch(model.leader), followers)
+    return assemble(case, status, pyo.value(model.leader.cost), read_dispatch(model.leader), followers)
 
 
 def _dispatch(case: Case, time_limit: float | None, transport: Transport | None) -> Outcome:
@@ -55,9 +55,9 @@ def _dispatch(case: Case, time_limit: float | None, transport: Transport | None)
     if status is None or status == "infeasible":
         return replace(_failure(case, status, time_limit), rounds=leader.rounds, transcript=bus.transcript)
     answers = leader.instruct(model.follower)
-    followers = {a.sender: Commitment(None, a.exchange, a.own_cost, 0.0, a.dispatch or {}) for a in answers}
+    followers = {a.sender: Commitment.unbilled(a.exchange, a.own_cost, a.dispatch or {}) for a in answers}
     cost, dispatch = pyo.value(model.leader.cost), read_dispatch(model.leader)
-    return Outcome(status, None, None, cost, dispatch, followers, rounds=leader.rounds, transcript=bus.transcript)
+    return assemble(case, status, cost, dispatch, followers, rounds=leader.rounds, transcript=bus.transcript)
 
 
 def _at_least_cost(model: pyo.ConcreteModel, roster: Sequence[Introduction]) -> pyo.ConcreteModel:

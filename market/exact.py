@@ -20,7 +20,7 @@ from stackgrid.market.bilevel.clock import Clock
 from stackgrid.market.bilevel.solving import solve_model
 from stackgrid.market.joint import build_joint, exchange_of, join, roster_of
 from stackgrid.market.outcome import Outcome
-from stackgrid.market.pricing import add_game, prices_of
+from stackgrid.market.pricing import add_game, values_of
 from stackgrid.program import Compiled
 from stackgrid.scaling import SCALINGS, Scaling
 from stackgrid.scenarios.case import Case, Follower
@@ -43,7 +43,7 @@ class Equilibrium:
     profit: float | None = None
     prices: Array | None = None
     """A row for each zone of the tariff."""
-    exchange: Array | None = None
+    quantities: Array | None = None
     """A row for each follower."""
     reason: str | None = None
     """For an infeasible game, the limit and the hours."""
@@ -64,7 +64,7 @@ def solve_exact(
     def build_follower(site: pyo.Block, name: str) -> None:
         if not building.left:
             raise TimeoutError
-        build_site(site, case.followers[name], case.horizon)
+        build_site(site, case.followers[name], case.horizon, tariff.products)
         _check_continuous(site, name, case.followers[name])
 
     try:
@@ -80,8 +80,8 @@ def solve_exact(
     bound = result.bound if isfinite(result.bound) else None
     if result.objective is None:
         return Equilibrium(result.status, bound, bound is not None)
-    exchange = np.array([exchange_of(site) for site in model.follower.values()])
-    return Equilibrium(result.status, bound, bound is not None, result.objective, prices_of(model, tariff), exchange)
+    quantities = np.array([values_of(site.quantities) for site in model.follower.values()])
+    return Equilibrium(result.status, bound, bound is not None, result.objective, values_of(model.prices), quantities)
 
 
 def device_steps(case: Case) -> int:
@@ -134,10 +134,8 @@ def _commitment_key(table: BaseModel) -> str | None:
 
 def _post(model: pyo.ConcreteModel, tariff: TariffRule, start: Outcome) -> list[pyo.Var]:
     for name, zone in zip(model.follower, tariff.zone_of.tolist(), strict=True):
-        prices = start.followers[name].prices
-        assert prices is not None
-        for t, price in enumerate(prices.tolist()):
-            model.price[zone, t].set_value(price, skip_validation=True)
+        for variable, price in zip(model.prices[zone], start.followers[name].price_row(tariff.products), strict=True):
+            variable.set_value(float(price), skip_validation=True)
     return list(model.price.values())
 
 
@@ -145,8 +143,8 @@ def _explain(case: Case, model: pyo.ConcreteModel, clock: Clock) -> str:
     """Let the leader serve a draw other than its followers', find the prices that bring the two closest, and name the
     limit that their answers then break."""
     try:
-        for name, follower in case.followers.items():
-            Planner(name, follower, case.horizon, case.units).best(np.zeros(case.horizon.steps))
+        for name in case.followers:
+            Planner(case, name).best(np.zeros(model.prices.shape[1]))
     except InfeasibleError as error:
         return str(error)
     meters = model.metering.index_set()

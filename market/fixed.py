@@ -7,8 +7,9 @@ from stackgrid.agents.site import build_site
 from stackgrid.agents.tariff import TariffRule
 from stackgrid.arrays import Array
 from stackgrid.market.game import Game
-from stackgrid.market.joint import exchange_of, join, roster_of
+from stackgrid.market.joint import join, roster_of
 from stackgrid.market.outcome import Outcome
+from stackgrid.market.pricing import values_of
 from stackgrid.market.ties.faces import optimal_face
 from stackgrid.program import Compiled
 from stackgrid.scenarios.case import Case
@@ -34,36 +35,37 @@ def rule_breach(case: Case) -> str | None:
 
 
 def best_ties(game: Game, prices: Array) -> Array | None:
-    """Among the followers' best answers to `prices`, the exchanges that earn the leader most, if it can serve any."""
+    """Among the followers' best answers to `prices`, the quantities that earn the leader most, if it can serve any."""
     leader, own_prices = game.leader, prices[game.leader.tariff.zone_of]
-    case, hours = game.case, leader.horizon.step_hours
+    case, products = game.case, leader.products
     # A follower that gives one answer to prices nudged both ways has no tie, and needs no place in the joint model.
-    nudge = NUDGE * leader.tariff.highest * np.random.default_rng(0).uniform(0.1, 1, case.horizon.steps)
+    nudge = NUDGE * leader.tariff.highest * np.random.default_rng(0).uniform(0.1, 1, products.size)
     linear = np.array([[follower.linear] for follower in leader.roster])
-    one, other = (leader.probe(own_prices + sign * linear * nudge).exchange for sign in (1, -1))
+    one, other = (leader.probe(own_prices + sign * linear * nudge).quantities for sign in (1, -1))
     tied = linear[:, 0] & (np.abs(one - other).max(axis=1) > 1e-9 * np.abs(one).max(axis=1))
     rows = {follower.sender: j for j, follower in enumerate(leader.roster)}
 
     def build_follower(site: pyo.Block, name: str) -> None:
         j = rows[name]
         if tied[j]:
-            build_site(site, case.followers[name], case.horizon)
-            bill = hours * pyo.quicksum(own_prices[j, t] * site.exchange[t] for t in site.exchange)
+            build_site(site, case.followers[name], case.horizon, products)
+            bill = products.bill(own_prices[j], site.quantities)
             keep_to_best_answers(site, bill)
             revenues.append(case.followers[name].count * bill)
         else:
-            site.exchange = pyo.Var(range(case.horizon.steps), initialize=lambda _, t: one[j, t])
+            site.exchange = pyo.Var(range(case.horizon.steps), initialize=dict(enumerate(products.exchange(one[j]))))
             site.exchange.fix()
 
     revenues: list[pyo.Expression] = []
     model = join(case, leader.roster, build_follower, scheduled=False)
     model.profit = pyo.Objective(expr=pyo.quicksum(revenues) - model.leader.cost, sense=pyo.maximize)
-    compiled = Compiled(model, keep=[v for site in model.follower.values() for v in site.exchange.values()])
+    free = {j: model.follower[name].quantities for name, j in rows.items() if tied[j]}
+    compiled = Compiled(model, keep=[variable for row in free.values() for variable in row])
     solution = solve_checked(compiled.program)
     if solution.status != "optimal":
         return None
     compiled.load(solution.values)
-    return np.array([exchange_of(site) for site in model.follower.values()])
+    return np.array([values_of(free[j]) if j in free else row for j, row in enumerate(one)])
 
 
 def keep_to_best_answers(site: pyo.Block, bill: pyo.Expression) -> None:

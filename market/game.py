@@ -9,7 +9,7 @@ from stackgrid.agents.follower import terms_of
 from stackgrid.agents.leader import make_leader
 from stackgrid.arrays import Array
 from stackgrid.market.bus import Bus, InProcess, Transport, release
-from stackgrid.market.outcome import Commitment, Outcome, Status
+from stackgrid.market.outcome import Commitment, Outcome, Status, assemble
 from stackgrid.scenarios.case import Case
 
 
@@ -27,16 +27,16 @@ class Game(mesa.Model):
             release(self)
 
     def commit(self, prices: Array, request: Array | None, status: Status, **more: Any) -> Outcome:
-        """Send final prices, with the exchanges that the leader would like, and report what the followers commit to."""
-        leader, hours = self.leader, self.case.horizon.step_hours
+        """Send final prices, with the quantities that the leader would like, and report what is committed."""
+        leader = self.leader
         final = leader.post(prices, request, final=True)
         more |= {"rounds": leader.rounds, "transcript": self.bus.transcript}
         if final.service is None:
-            reason = explain_draw(self.case, leader.supply, leader.total(final.exchange, leader.bus_of))
+            reason = explain_draw(self.case, leader.supply, leader.draw(final))
             return Outcome("infeasible", reason, **more)
         followers = {
-            a.sender: Commitment(own, a.exchange, a.own_cost, hours * float(own @ a.exchange), a.dispatch or {})
-            for a, own in zip(final.answers, prices[leader.tariff.zone_of], strict=True)
+            a.sender: Commitment.billed(leader.products, own, quantities, a.own_cost, a.dispatch or {})
+            for a, own, quantities in zip(final.answers, prices[leader.tariff.zone_of], final.quantities, strict=True)
         }
         dispatch = leader.supply.dispatch(final.service)
-        return Outcome(status, None, final.profit, final.service.cost, dispatch, followers, **more)
+        return assemble(self.case, status, final.service.cost, dispatch, followers, **more)

@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 from stackgrid.agents.follower import introduce
 from stackgrid.agents.messages import Introduction
 from stackgrid.agents.operating_reserve import offer_reserve
+from stackgrid.agents.products import Products
 from stackgrid.agents.site import build_site
 from stackgrid.agents.supply import build_supply
 from stackgrid.arrays import Array
@@ -22,10 +23,11 @@ def build_joint(case: Case, scheduled: bool = False) -> pyo.ConcreteModel:
     """`model.leader` supplies what the `model.follower[name]` blocks exchange. There is no objective yet.
 
     Followers hold operating reserve only where the leader has them `scheduled`: a price for energy buys none.
+    Otherwise each has the `quantities` on which it is billed.
     """
 
     def build_follower(site: pyo.Block, name: str) -> None:
-        build_site(site, case.followers[name], case.horizon)
+        build_site(site, case.followers[name], case.horizon, None if scheduled else Products.of(case))
         if scheduled and case.leader.operating_reserve:
             offer_reserve(site, case.followers[name], case.horizon)
 

@@ -32,7 +32,9 @@ def play(game: Game, on_round: Callable[[Progress], None] | None = None) -> Outc
                 chosen = settle(game.leader, chosen)
     except KeyboardInterrupt:
         ending = "interrupted"
-    prices, request = (chosen.prices, chosen.exchange) if chosen else (market.tariff.nearest(market.tariff.fixed), None)
+    prices, request = (
+        (chosen.prices, chosen.quantities) if chosen else (market.tariff.nearest(market.tariff.fixed), None)
+    )
     return game.commit(prices, request, ending, upper_bound=market.upper_bound, history=history)
 
 

@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 from stackgrid.agents.messages import Message
 from stackgrid.agents.portfolio import Dispatch
+from stackgrid.agents.products import Named, Products
 from stackgrid.agents.strategies.market import Ending, Progress
 from stackgrid.arrays import Array
+from stackgrid.scenarios.case import Case
 
 Status = Ending | Literal["optimal", "infeasible"]
 
@@ -21,10 +23,46 @@ class Commitment:
     own_cost: float
     bill: float
     dispatch: Dispatch
+    other_prices: Named = field(default_factory=dict)
+    """Those of the products beyond energy, by name."""
+    other_quantities: Named = field(default_factory=dict)
+
+    @classmethod
+    def billed(
+        cls, products: Products, prices: Array, quantities: Array, own_cost: float, dispatch: Dispatch
+    ) -> "Commitment":
+        """From a row of prices and a row of quantities."""
+        bill, others = (
+            float(products.bill(prices, quantities)),
+            [products.others(r) or {} for r in (prices, quantities)],
+        )
+        return cls(prices[: products.steps], products.exchange(quantities), own_cost, bill, dispatch, *others)
+
+    @classmethod
+    def unbilled(cls, exchange: Array, own_cost: float, dispatch: Dispatch) -> "Commitment":
+        return cls(None, exchange, own_cost, 0.0, dispatch)
 
     @property
     def cost(self) -> float:
         return self.bill + self.own_cost
+
+    @property
+    def price_entries(self) -> dict[str, Any]:
+        """Its prices as a summary gives them: `prices`, and then those of the tariff's other products."""
+        entries: dict[str, Any] = {"prices": None if self.prices is None else self.prices.tolist()}
+        for name, prices in self.other_prices.items():
+            if name == "sell":
+                entries["sell_prices"] = prices.tolist()
+            else:
+                entries[name] = prices.item()
+        return entries
+
+    def price_row(self, products: Products) -> Array:
+        assert self.prices is not None
+        return products.join(self.prices, self.other_prices)
+
+    def quantity_row(self, products: Products) -> Array:
+        return products.quantities(self.exchange, self.other_quantities)
 
 
 @dataclass(frozen=True)
@@ -50,3 +88,11 @@ class Outcome:
     @property
     def feasible(self) -> bool:
         return self.supply_cost is not None
+
+
+def assemble(
+    case: Case, status: Status, supply_cost: float, dispatch: Dispatch, followers: Mapping[str, Commitment], **more: Any
+) -> Outcome:
+    """A feasible outcome. Where followers are billed, the leader's profit is their bills less its cost of supply."""
+    bills = [case.followers[name].count * f.bill for name, f in followers.items() if f.prices is not None]
+    return Outcome(status, None, sum(bills) - supply_cost if bills else None, supply_cost, dispatch, followers, **more)

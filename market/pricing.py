@@ -11,17 +11,24 @@ from stackgrid.scenarios.case import Case
 
 
 def add_prices(block: pyo.Block, tariff: TariffRule) -> None:
-    """Give `block` a `price[zone, t]` within the tariff rule."""
-    zones, steps = (range(count) for count in tariff.shape)
-    block.price = pyo.Var(zones, steps, bounds=lambda _, zone, t: (tariff.min[t], tariff.max[t]))
-    if tariff.mean is not None:
-        total = tariff.mean * len(steps)
-        block.mean_price = pyo.Constraint(zones, rule=lambda b, zone: sum(b.price[zone, t] for t in steps) == total)
+    """Give `block` prices within the tariff rule: a `price[zone, level]`, and `prices`, an array of them by zone."""
+    zones, (matrix, lower, upper) = range(len(tariff.zones)), tariff.limits
+    levels, firsts = (numbers.tolist() for numbers in np.unique(tariff.level, return_index=True))
+    bounds = dict(zip(levels, zip(tariff.min[firsts].tolist(), tariff.max[firsts].tolist(), strict=True), strict=True))
+    block.price = pyo.Var(zones, levels, bounds=lambda _, zone, level: bounds[level])
+    block.prices = np.array([[block.price[zone, at] for at in tariff.level.tolist()] for zone in zones], dtype=object)
+
+    def tariff_rule(b: pyo.Block, zone: int, row: int) -> Any:
+        terms = matrix[[row]]
+        total = (terms.data * b.prices[zone, terms.indices]).sum()
+        return total == upper[row] if lower[row] == upper[row] else total <= upper[row]
+
+    block.tariff_rule = pyo.Constraint(zones, range(len(lower)), rule=tariff_rule)
 
 
-def prices_of(block: pyo.Block, tariff: TariffRule) -> Array:
-    """The loaded solution's prices, with a row for each zone."""
-    return np.array([variable.value for variable in block.price.values()], dtype=float).reshape(tariff.shape)
+def values_of(variables: Any) -> Array:
+    """The loaded solution's values for an array of variables, such as `prices` or a follower's `quantities`."""
+    return np.array([variable.value for variable in variables.flat], dtype=float).reshape(variables.shape)
 
 
 def add_game(model: pyo.ConcreteModel, case: Case, tariff: TariffRule) -> None:
@@ -29,7 +36,7 @@ def add_game(model: pyo.ConcreteModel, case: Case, tariff: TariffRule) -> None:
     add_prices(model, tariff)
     revenue: list[Any] = []
     for (name, site), zone in zip(model.follower.items(), tariff.zone_of.tolist(), strict=True):
-        bill = case.horizon.step_hours * pyo.quicksum(model.price[zone, t] * x for t, x in site.exchange.items())
+        bill = tariff.products.bill(model.prices[zone], site.quantities)
         site.total_cost = pyo.Objective(expr=bill + site.own_cost)
         revenue.append(case.followers[name].count * bill)
     model.profit = pyo.Objective(expr=pyo.quicksum(revenue) - model.leader.cost, sense=pyo.maximize)

@@ -132,11 +132,12 @@ def _regrets(case: Case, outcome: Outcome) -> tuple[dict[str, Any], str | None]:
     """The fields on regret, from a fresh solve of each follower, and words for one that optimises and yet has some."""
     regrets, deviation = {}, None
     for name, committed in outcome.followers.items():
-        assert committed.prices is not None
-        best = Planner(name, case.followers[name], case.horizon, case.units).best(committed.prices)
-        regrets[name] = max(committed.cost - best.cost(committed.prices), 0.0)
-        volume = case.horizon.step_hours * (abs(committed.exchange) + abs(best.exchange))
-        moved = float(abs(committed.prices) @ volume) + abs(committed.own_cost) + abs(best.own_cost)
+        planner = Planner(case, name)
+        products = planner.products
+        best = planner.best(prices := committed.price_row(products))
+        regrets[name] = max(committed.cost - best.cost(prices), 0.0)
+        volume = abs(committed.quantity_row(products)) + abs(best.quantities)
+        moved = products.turnover(prices, volume) + abs(committed.own_cost) + abs(best.own_cost)
         if regrets[name] > RELATIVE * moved + ABSOLUTE and strategy_of(case.followers[name]).optimises:
             deviation = f"solved again, {name} would save {regrets[name]:g} {case.units.currency} by another schedule"
     return {"follower_regret": regrets, "max_follower_regret": max(regrets.values())} if regrets else {}, deviation

@@ -8,6 +8,7 @@ import numpy as np
 
 from stackgrid.agents.diagnosis import SECONDS, explain_joint
 from stackgrid.agents.planner import Planner
+from stackgrid.agents.products import Products
 from stackgrid.agents.supply import Supply
 from stackgrid.errors import InfeasibleError, warn
 from stackgrid.market.joint import build_joint, roster_of
@@ -23,8 +24,8 @@ def check(case: CaseLike, *, set: Mapping[str, Any] | None = None) -> dict[str, 
     Returns the case's size, or raises. Whether some allowed prices lead to such a schedule, only a run tells.
     """
     case = load_case(case, set)
-    for name, follower in case.followers.items():
-        Planner(name, follower, case.horizon, case.units).best(np.ones(case.horizon.steps))
+    for name in case.followers:
+        Planner(case, name).best(np.ones(Products.of(case).size))
     _check_together(case)
     return {
         "case": case.name,

@@ -1,5 +1,6 @@
 """An outcome as pandas tables, and back."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stackgrid.agents.portfolio import Dispatch
+from stackgrid.agents.products import ENERGY, Named, Products
 from stackgrid.agents.strategies.market import Progress
 from stackgrid.market.outcome import Commitment, Outcome
 from stackgrid.market.verification import Verification
@@ -47,7 +49,20 @@ def outcome_tables(case: Case, outcome: Outcome, verification: Verification) -> 
         "dispatch": by_step(horizon, dispatch, "agent", "device", "variable"),
         "followers": _followers(case, outcome, verification.follower_regret or {}),
         "history": history.astype({"round": int}).set_index("round"),
-    }
+    } | ({"bills": _bills(case, outcome)} if any(f.other_prices for f in followers.values()) else {})
+
+
+def _bills(case: Case, outcome: Outcome) -> pd.DataFrame:
+    """Each follower's bill, line by line. A charge on the whole horizon has the step −1."""
+    products, lines = Products.of(case), []
+    for name, follower in outcome.followers.items():
+        prices, quantities = follower.price_row(products), follower.quantity_row(products)
+        amounts = products.rates(prices) * quantities + 0.0
+        for product in products:
+            steps, place = range(products.steps) if product.direction else [-1], products.places[product.name]
+            parts = zip(steps, prices[place], quantities[place], amounts[place], strict=True)
+            lines += [(name, product.name, *part) for part in parts]
+    return pd.DataFrame(lines, columns=["follower", "product", "step", "price", "quantity", "amount"])
 
 
 def _followers(case: Case, outcome: Outcome, regrets: Mapping[str, float]) -> pd.DataFrame:
@@ -80,6 +95,11 @@ def outcome_of(record: Record) -> Outcome:
     agents: dict[str, Dispatch] = {}
     for (agent, device, variable), values in zip(tables["dispatch"], tables["dispatch"].to_numpy().T, strict=True):
         agents.setdefault(agent, {}).setdefault(device, {})[variable] = values.copy()
+    prices, quantities = defaultdict[str, Named](dict), defaultdict[str, Named](dict)
+    billed = tables["bills"].groupby(["follower", "product"], sort=False) if "bills" in tables else ()
+    for (name, product), lines in billed:
+        if product != ENERGY:
+            prices[name][product], quantities[name][product] = lines[["price", "quantity"]].to_numpy(copy=True).T
     followers = {
         name: Commitment(
             tables["prices"][name].to_numpy(copy=True) if name in tables["prices"] else None,
@@ -87,6 +107,8 @@ def outcome_of(record: Record) -> Outcome:
             row["own_cost"],
             row["bill"],
             agents.get(name, {}),
+            prices[name],
+            quantities[name],
         )
         for name, row in tables["followers"].to_dict("index").items()
     }

@@ -77,7 +77,7 @@ def _commit_exact(case: Case, settings: Settings, known: Equilibrium | None) -> 
                 break
             reason = found.reason or "The exact solver found no feasible outcome in time. Raise the time limit."
             return Outcome(found.status, reason), found
-        outcome = game.commit(game.leader.tariff.nearest(found.prices), found.exchange, found.status)
+        outcome = game.commit(game.leader.tariff.nearest(found.prices), found.quantities, found.status)
         if not (fault := shortfall(case, outcome, found)):
             return outcome, found
         faults.append(fault)

@@ -64,11 +64,7 @@ class Result(Storable):
             "seconds": self.seconds,
             "units": case.units.model_dump(),
             "followers": {
-                name: {
-                    "cost": f.cost,
-                    "prices": None if f.prices is None else f.prices.tolist(),
-                    "exchange": f.exchange.tolist(),
-                }
+                name: {"cost": f.cost, **f.price_entries, "exchange": f.exchange.tolist()}
                 for name, f in outcome.followers.items()
             },
             "verification": {key: _finite(value) for key, value in asdict(self.verification).items()},

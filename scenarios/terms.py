@@ -1,18 +1,28 @@
 """The terms on which the leader trades: the rule for its prices, and what it pays for emission."""
 
-from typing import Literal
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Annotated, Literal
 
-from pydantic import Field, model_validator
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
+from stackgrid.arrays import Array
+from stackgrid.errors import listing
+from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.profiles import Amount, Positive, PriceProfile, check_order
 from stackgrid.scenarios.table import Table
 
+Hour = Annotated[int, Field(ge=0, le=23)]
+Periods = Annotated[
+    list[str] | dict[str, list[Hour]], BeforeValidator(lambda given: [given] if isinstance(given, str) else given)
+]
 
-class Tariff(Table):
-    """The rule that the leader's prices must keep."""
 
-    scope: Literal["uniform", "bus", "follower"] = "uniform"
-    """One price a step for all, for each bus, or for each follower."""
+class Band(Table):
+    """The range of a price that is set for each step."""
+
     min: PriceProfile
     """Lowest allowed price."""
     max: PriceProfile
@@ -20,18 +30,156 @@ class Tariff(Table):
     mean: PriceProfile | None = None
     """The mean price over the horizon must equal this profile's mean."""
     fixed: PriceProfile | None = None
-    """The prices of the method `fixed`. The default is the wholesale price, moved into the rule."""
+    """The prices of the method `fixed`. The default is the wholesale price, moved into the rule: for `sell` the export
+    price, and for a carrier the middle of the band."""
 
     @model_validator(mode="after")
-    def _can_be_kept(self) -> "Tariff":
+    def _can_be_kept(self) -> "Band":
         check_order(self, "min", "max")
-        low, high, slack = self.min.mean(), self.max.mean(), 1e-9 * abs(self.max).max()
-        if self.mean is not None and not low - slack <= self.mean.mean() <= high + slack:
-            raise ValueError(
-                f"mean averages {self.mean.mean():g}, but min and max allow only {low:g} to {high:g}. "
-                "Move mean into that range, or widen it."
-            )
+        if fault := PriceRange.of(self).mean_fault("min and max"):
+            raise ValueError(fault)
         return self
+
+
+class Charge(Table):
+    """The range of a price that is set once for the horizon."""
+
+    min: float = 0.0
+    """Lowest allowed price."""
+    max: float
+    """Highest allowed price."""
+    fixed: float | None = None
+    """The price of the method `fixed`. The default is the middle of the band."""
+
+    @model_validator(mode="after")
+    def _can_be_kept(self) -> "Charge":
+        check_order(self, "min", "max")
+        return self
+
+
+@dataclass(frozen=True)
+class PriceRange:
+    """What one product's prices may be. Entries with the same number in `period` share one price."""
+
+    min: Array
+    max: Array
+    mean: float | None
+    period: NDArray[np.intp]
+    fixed: Array | None
+
+    @classmethod
+    def of(cls, band: Band | Charge) -> "PriceRange":
+        low, high = np.atleast_1d(band.min), np.atleast_1d(band.max)
+        mean = float(band.mean.mean()) if isinstance(band, Band) and band.mean is not None else None
+        return cls(low, high, mean, np.arange(len(low)), None if band.fixed is None else np.atleast_1d(band.fixed))
+
+    def in_periods(self, labels: list[str], key: str) -> "PriceRange":
+        """Narrowed, in each period, to the prices that all its steps allow."""
+        names, period = np.unique(labels, return_inverse=True)
+        low, high = np.full(len(names), -np.inf), np.full(len(names), np.inf)
+        np.maximum.at(low, period, self.min)
+        np.minimum.at(high, period, self.max)
+        for at in np.flatnonzero(low > high):
+            raise ValueError(
+                f"periods leave no price for {str(names[at])!r}: {key}min rises to {low[at]:g} in one of its steps, "
+                f"and {key}max falls to {high[at]:g} in another. Split that period, or widen the band."
+            )
+        return replace(self, min=low[period], max=high[period], period=period)
+
+    def mean_fault(self, limits: str) -> str | None:
+        low, high, slack = self.min.mean(), self.max.mean(), 1e-9 * abs(self.max).max()
+        if self.mean is None or low - slack <= self.mean <= high + slack:
+            return None
+        allowed = f"{limits} allow only {low:g} to {high:g}"
+        return f"mean averages {self.mean:g}, but {allowed}. Move mean into that range, or widen it."
+
+
+class Tariff(Band):
+    """The rule that the leader's prices must keep. `min`, `max`, `mean` and `fixed` are those of energy."""
+
+    scope: Literal["uniform", "bus", "follower"] = "uniform"
+    """One set of prices for all, for each bus, or for each follower."""
+    periods: Periods | None = None
+    """A label for each step, or a table of each label's clock hours, as in `{ peak = [17, 18], rest = [...] }`. Steps
+    with one label share one buying price and one selling price. A single label is a flat rate."""
+    sell: Band | None = None
+    """What followers are paid for what they feed in. It is never above the buying price, which is the default."""
+    demand_charge: Charge | None = None
+    """A price per unit of power on each member's highest import of the horizon."""
+    fee: Charge | None = None
+    """An amount per member for the horizon."""
+
+    @property
+    def bands(self) -> dict[str, Band | Charge]:
+        """What has a price, by the product's name."""
+        bands = {"energy": self, "sell": self.sell, "demand_charge": self.demand_charge, "fee": self.fee}
+        return {name: band for name, band in bands.items() if band is not None}
+
+    def ranges(self, horizon: Horizon) -> dict[str, PriceRange]:
+        """Each product's range, narrowed by the periods, and so that selling is never dearer than buying."""
+        ranges = {name: PriceRange.of(band) for name, band in self.bands.items()}
+        if self.periods is not None:
+            labels = _labels(self.periods, horizon)
+            for name in ranges.keys() & {"energy", "sell"}:
+                ranges[name] = ranges[name].in_periods(labels, _prefix(name))
+        if self.sell:
+            ranges["energy"], ranges["sell"] = _in_order(ranges["energy"], ranges["sell"], horizon)
+        return ranges
+
+    @model_validator(mode="after")
+    def _leaves_some_prices(self, info: ValidationInfo) -> "Tariff":
+        if self.demand_charge and (low := min(self.demand_charge.min, self.demand_charge.fixed or 0)) < 0:
+            raise ValueError(f"demand_charge goes down to {low:g}, which would pay for a peak. Keep it at 0 or more.")
+        if info.context:  # a table made in Python is checked when its case is loaded
+            for name, allowed in self.ranges(info.context["reading"].horizon).items():
+                if fault := allowed.mean_fault("the bands and periods together"):
+                    raise ValueError(_prefix(name) + fault)
+        return self
+
+
+def _prefix(product: str) -> str:
+    return "" if product == "energy" else f"{product}."
+
+
+def _labels(periods: list[str] | Mapping[str, list[int]], horizon: Horizon) -> list[str]:
+    """Each step's period."""
+    if isinstance(periods, list):
+        if len(periods) not in (1, horizon.steps):
+            raise ValueError(
+                f"periods has {len(periods)} labels, but the horizon has {horizon.steps} steps. "
+                "Give one label a step, a single label, or a table of clock hours."
+            )
+        return periods if len(periods) > 1 else periods * horizon.steps
+    counts = np.bincount([hour for hours in periods.values() for hour in hours], minlength=24)
+    for wrong, fault in ((counts > 1, "more than once"), (counts == 0, "in no period")):
+        if wrong.any():
+            hours = listing(np.flatnonzero(wrong), most=24)
+            raise ValueError(f"periods has hour {hours} {fault}. Each clock hour from 0 to 23 must stand once.")
+    label_of = {hour: label for label, hours in periods.items() for hour in hours}
+    return [label_of[int(hour)] for hour in horizon.clock()]
+
+
+def _in_order(buy: PriceRange, sell: PriceRange, horizon: Horizon) -> tuple[PriceRange, PriceRange]:
+    """Both ranges, less the prices that `sell ≤ buy` rules out."""
+    if (above := np.flatnonzero(sell.min > buy.max)).size:
+        raise ValueError(
+            f"sell.min ({sell.min[above[0]]:g}) is above max ({buy.max[above[0]]:g}) during {horizon.spans(above)}, "
+            "but no selling price may be above the buying price. Lower sell.min or raise max."
+        )
+    if (
+        sell.fixed is not None
+        and (above := np.flatnonzero(sell.fixed > (buy.max if buy.fixed is None else buy.fixed))).size
+    ):
+        key = "max" if buy.fixed is None else "fixed"
+        raise ValueError(f"sell.fixed is above {key} during {horizon.spans(above)}. Lower it to the buying price.")
+    if buy.mean is not None and sell.mean is not None:
+        most = buy.mean + np.minimum(sell.max - buy.min, 0).mean()
+        if sell.mean > most + 1e-9 * abs(buy.max).max():
+            raise ValueError(
+                f"sell.mean averages {sell.mean:g}, but beside a mean buying price of {buy.mean:g} it can reach only "
+                f"{most:g}, as no selling price may be above the buying price. Lower sell.mean or raise mean."
+            )
+    return replace(buy, min=np.maximum(buy.min, sell.min)), replace(sell, max=np.minimum(sell.max, buy.max))
 
 
 class Carbon(Table):

@@ -136,7 +136,7 @@ def test_a_cut_is_never_stricter_than_the_inequality_that_it_relaxes(change):
 def test_steps_are_substitutes_where_the_model_says_so(kind, substitutes):
     """A ramp makes a generator that runs in one step run in the next, so there a higher price lowers both draws."""
     case, rng = stackgrid.load_case(random_game(kind, 0, 1, 24)), np.random.default_rng(0)
-    planner, tariff = Planner("f1", case.followers["f1"], case.horizon, case.units), case.leader.tariff
+    planner, tariff = Planner(case, "f1"), case.leader.tariff
     falls = []
     for step in rng.integers(24, size=100):
         prices = rng.uniform(tariff.min, tariff.max)

@@ -100,7 +100,7 @@ def test_what_holds_of_any_game(kind, seed):
     tariff = case.leader.tariff
     for name, follower in loop.followers.items():
         assert sum(d["injection"] for d in follower.dispatch.values()) == pytest.approx(-follower.exchange, abs=1e-6)
-        best = Planner(name, case.followers[name], case.horizon, case.units).best(follower.prices)
+        best = Planner(case, name).best(follower.prices)
         assert follower.cost == pytest.approx(best.cost(follower.prices), rel=1e-6)
         assert (tariff.min <= follower.prices).all() and (follower.prices <= tariff.max).all()
         assert tariff.mean is None or follower.prices.mean() == pytest.approx(tariff.mean.mean(), rel=1e-7)

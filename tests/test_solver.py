@@ -22,7 +22,7 @@ NEAR_TIES = """
 def test_an_lp_on_which_the_primal_simplex_stalls_is_still_solved():
     game, prices = random_game("homes", 1, 1000, 24), np.array(NEAR_TIES.split(), dtype=float)
     case = stackgrid.load_case(game | {"followers": {"home": game["followers"]["f57"]}})
-    planner = Planner("home", case.followers["home"], case.horizon, case.units)
+    planner = Planner(case, "home")
     solver = Solver(planner.program, **PRECISE, presolve="off", simplex_strategy=PRIMAL_SIMPLEX)
     solver.set_costs(np.arange(24, dtype=np.int32), prices)
     assert solver.solve().objective == pytest.approx(planner.best(prices).cost(prices), rel=1e-9)

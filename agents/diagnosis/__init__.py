@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from stackgrid.agents.diagnosis.conflict import find_conflict
 from stackgrid.agents.diagnosis.places import Agents, sides_of
 from stackgrid.agents.diagnosis.wording import describe
@@ -42,6 +44,9 @@ def _explain(verdict: str, agents: Agents, horizon: Horizon, units: Units, compi
         for name, device in owner.devices.items():
             if reason := device.shortfall(horizon, units.power):
                 return f"{who}.{name} {reason}"
+    # A meter's bounds only repeat the follower's own limits, which could not give way while they held.
+    metered = [at for at, variable in enumerate(compiled.variables) if variable.parent_block().local_name == "meter"]
+    program = replace(program, upper=np.where(np.isin(np.arange(len(program.upper)), metered), np.inf, program.upper))
     found = list(sides_of(compiled, agents, horizon.steps))
     seconds = round(SECONDS * min(1 + len(program.row_lower) / 10_000, 6))
     try:

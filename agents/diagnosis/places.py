@@ -72,6 +72,8 @@ def _limit(agents: Agents, path: Mapping[str, Any], name: str, index: Any, is_ro
     else:
         who = path["follower"] if "follower" in path else next(iter(agents.followers))
         owner = agents.followers[who]
+    if "meter" in path:
+        return None
     if "device" in path:
         limit = device_limit(f"{who}.{path['device']}", owner.devices[path["device"]], name, is_row, upper)
         return in_island(limit) if limit and "islanded" in path else limit

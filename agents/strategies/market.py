@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from stackgrid.agents.leader import LeaderAgent, Round
 from stackgrid.agents.strategies.elastic import Elastic
 from stackgrid.arrays import Array
-from stackgrid.errors import InputError, hint
+from stackgrid.errors import InputError, hint, listing
 
 Ending = Literal["converged", "cycling", "round_limit", "time_limit", "interrupted"]
 
@@ -61,14 +61,16 @@ class Market:
         self._deadline = time.monotonic() + (np.inf if max_seconds is None else max_seconds)
 
     def post(self, prices: ArrayLike, request: ArrayLike | None = None) -> Round:
-        """Offer prices within the tariff rule, and learn the profit. `request` asks each for an exchange."""
+        """Offer prices within the tariff rule, and learn the profit. `request` asks each for an exchange, or
+        for a whole row of quantities."""
         self._check_limits()
-        rows = self._checked(prices, self.tariff.shape, "prices")
+        rows = self.tariff.completed(self._checked(prices, len(self.tariff.zones), "prices"))
         if breach := self.tariff.breach(rows):
             raise InputError(f"{self._blame} posted prices that break the rule: {breach}. Use market.tariff.nearest().")
-        wanted = None if request is None else self._checked(request, self._per_follower, "requested exchanges")
+        wanted = None if request is None else self._checked(request, len(self.followers), "requested exchanges")
         self.last = posted = self.leader.post(np.clip(rows, self.tariff.min, self.tariff.max), wanted)
-        posted.prices.flags.writeable = posted.exchange.flags.writeable = False  # they may yet be committed
+        for values in (posted.prices, posted.exchange, posted.quantities):
+            values.flags.writeable = False  # they may yet be committed
         if posted.servable and (self.best is None or posted.profit > self.best.profit):
             self.best = posted
         return self._reported(posted)
@@ -76,7 +78,8 @@ class Market:
     def probe(self, prices: ArrayLike) -> Round:
         """Ask about any prices, in one row or a row for each follower. The answers are never dispatched."""
         self._check_limits()
-        return self._reported(self.leader.probe(self._checked(prices, self._per_follower, "prices")))
+        rows = self.tariff.completed(self._checked(prices, len(self.followers), "prices"))
+        return self._reported(self.leader.probe(rows))
 
     def score(self, posted: Round) -> float:
         """A round's profit, for a search to climb. It is finite even where the leader cannot serve the answers.
@@ -87,11 +90,11 @@ class Market:
             return posted.profit
         if posted.purchases is None:
             raise InputError(f"{self._blame} asked for the score of a probe. Only market.post() earns a profit.")
-        hours, draw = self.horizon.step_hours, self.leader.total(posted.exchange, self.leader.bus_of)
+        hours, draw = self.horizon.step_hours, self.leader.draw(posted)
         cost = self._elastic.serve(draw).objective
         if not np.isfinite(cost):  # the leader cannot keep its own limits, whatever is drawn
             cost = PENALTY * self.tariff.highest * hours * float(np.abs(draw).sum())
-        return hours * float((posted.prices * posted.purchases).sum()) - cost
+        return float(self.tariff.products.bill(posted.prices, posted.purchases).sum()) - cost
 
     def stop(self, ending: Ending) -> NoReturn:
         """End at once, with this status. The best servable round is committed."""
@@ -104,10 +107,6 @@ class Market:
         return Elastic(self.leader.supply, PENALTY * self.tariff.highest * self.horizon.step_hours)
 
     @property
-    def _per_follower(self) -> tuple[int, int]:
-        return len(self.followers), self.horizon.steps
-
-    @property
     def _blame(self) -> str:
         return f"In round {self.leader.rounds + 1}, the strategy {self._label}"
 
@@ -117,15 +116,18 @@ class Market:
         if time.monotonic() > self._deadline:
             self.stop("time_limit")
 
-    def _checked(self, given: ArrayLike, shape: tuple[int, int], what: str) -> Array:
+    def _checked(self, given: ArrayLike, rows: int, what: str) -> Array:
         try:
             values = np.asarray(given, dtype=float)
         except (TypeError, ValueError) as error:
             raise InputError(f"{self._blame} gave {what} that are not an array of numbers: {error}") from error
+        steps, size = self.horizon.steps, self.tariff.products.size
+        shape = rows, (steps if values.shape[-1:] == (steps,) else size)
         if values.shape not in (shape, shape[1:], (1, shape[1])):
+            others = "" if size == steps else f" and then {size - steps} for {listing(self.tariff.products.names[1:])}"
             raise InputError(
                 f"{self._blame} gave {what} of shape {values.shape}. "
-                f"Give one for each of the {shape[1]} steps, in one row or in shape {shape}."
+                f"Give one for each of the {steps} steps{others}, in one row or in shape {shape}."
             )
         if not np.isfinite(values).all():
             step = np.argwhere(~np.isfinite(values))[0][-1] + 1

@@ -22,7 +22,7 @@ def polish(market: Market, start: Round) -> None:
             for move in moves:
                 prices = tariff.nearest(best.prices + stride * move)
                 if not np.array_equal(prices, best.prices):
-                    tried = market.post(prices, best.exchange)
+                    tried = market.post(prices, best.quantities)
                     if (tried.servable, reached := market.score(tried)) > (best.servable, score):
                         best, score = tried, reached
     _settled(market, best)
@@ -30,4 +30,4 @@ def polish(market: Market, start: Round) -> None:
 
 def _settled(market: Market, posted: Round) -> Round:
     settled = settle(market.leader, posted)
-    return posted if settled is posted else market.post(settled.prices, settled.exchange)
+    return posted if settled is posted else market.post(settled.prices, settled.quantities)

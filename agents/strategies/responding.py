@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from stackgrid.agents.pinning import PRECISE
 from stackgrid.agents.planner import Plan, Planner
+from stackgrid.agents.products import Named, Products
 from stackgrid.agents.site import strategy_of
 from stackgrid.agents.strategies.habit import load_habit
 from stackgrid.arrays import Array
@@ -21,7 +22,12 @@ class RulePlanner(Planner):
 
     Every solve starts afresh. A warm start would break ties by history, and the follower could then not be held to
     the answer that it gave when the same prices were first posted.
+
+    Its `prices` are those of energy, one a step. The tariff's other products count at `other_prices`.
     """
+
+    other_prices: Named | None = None
+    """The prices on offer beyond those of energy, by the product's name."""
 
     @cached_property
     def habit(self) -> Plan:
@@ -49,10 +55,17 @@ class RulePlanner(Planner):
         if not (lower <= upper + 1e-9).all():
             return None
         solver = Solver(program, **PRECISE)
-        solver.set_costs(columns, program.cost[columns] + self.horizon.step_hours * self._row(prices, "prices"))
+        solver.set_costs(self._quantities, self._costs(self._row(prices, "prices")))
         solver.set_bounds(columns, np.minimum(lower, upper), upper)
         solution = solver.solve()
         return self._plan(solution) if solution.status == "optimal" else None
+
+    def _costs(self, prices: Array) -> Array:
+        return super()._costs(self.products.join(prices, self.other_prices))
+
+    def _bill(self, prices: Array, quantities: Array) -> float:
+        whole = len(prices) == len(quantities)
+        return super()._bill(prices if whole else self.products.join(prices, self.other_prices), quantities)
 
     def _row(self, given: ArrayLike, what: str) -> Array:
         values = np.asarray(given, dtype=float)
@@ -61,23 +74,24 @@ class RulePlanner(Planner):
         return values
 
 
-def make_planner(case: Case, name: str) -> Planner:
+def make_planner(case: Case, name: str, products: Products) -> Planner:
     """A follower with a rule gets a copy of it, so that no other follower or game shares its state."""
     follower = case.followers[name]
     if (strategy := strategy_of(follower)).optimises:
-        return Planner(name, follower, case.horizon, case.units)
+        return Planner(case, name, products)
     own = follower.model_copy(update={"strategy": strategy.model_copy(deep=True)})
-    return RulePlanner(name, own, case.horizon, case.units)
+    return RulePlanner(case.model_copy(update={"followers": {name: own}}), name, products)
 
 
 def respond(planner: Planner, prices: Array, round_number: int) -> Plan:
-    """The plan that the follower's strategy chooses."""
+    """The plan that the follower's strategy chooses at a row of prices."""
     if not isinstance(planner, RulePlanner):
         return planner.best(prices)
     strategy = strategy_of(planner.follower)
     who = f"In round {round_number}, the strategy {strategy.label} of {planner.name}"
+    planner.other_prices = planner.products.others(prices.copy())
     try:
-        plan = strategy.respond(planner, prices.copy())
+        plan = strategy.respond(planner, prices[: planner.horizon.steps].copy())
     except StackgridError:
         raise
     except (Exception, SystemExit) as error:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field
 
+from stackgrid.agents.products import ENERGY
 from stackgrid.agents.strategies.base import LeaderStrategy
 from stackgrid.agents.strategies.market import Market
 from stackgrid.errors import warn
@@ -38,7 +39,9 @@ class TimeOfUse(LeaderStrategy):
 
     def play(self, market: Market) -> None:
         if self.peak_hours is None:
-            dearest = np.argsort(-market.tariff.wholesale, kind="stable")[: max(market.horizon.steps // 3, 1)]
+            dearest = np.argsort(-market.tariff.wholesale[: market.horizon.steps], kind="stable")[
+                : max(market.horizon.steps // 3, 1)
+            ]
             at_peak = np.isin(np.arange(market.horizon.steps), dearest)
         else:
             at_peak = np.isin(np.floor(market.horizon.clock()), self.peak_hours)
@@ -53,15 +56,17 @@ class CostPlus(LeaderStrategy):
     """A share of the wholesale price: 0.2 is 20%. The default searches for the best that is not negative."""
 
     def play(self, market: Market) -> None:
-        tariff, size = market.tariff, np.abs(market.tariff.wholesale)
+        tariff = market.tariff
+        wholesale, cap = tariff.wholesale[: market.horizon.steps], tariff.ranges[ENERGY].max
+        size = np.abs(wholesale)
         # Past this markup every price is at its cap. A wholesale price near zero would stretch the range without use.
-        most = float(((tariff.max - tariff.wholesale) / np.maximum(size, 0.1 * tariff.highest)).max(initial=0))
+        most = float(((cap - wholesale) / np.maximum(size, 0.1 * tariff.highest)).max(initial=0))
         span = (0.0, most) if self.markup is None else (self.markup, self.markup)
-        _search(market, lambda markup: tariff.wholesale + markup * size, [span])
+        _search(market, lambda markup: wholesale + markup * size, [span])
 
 
 def _price_range(market: Market, given: float | None) -> Range:
-    low, high = float(market.tariff.min.min()), float(market.tariff.max.max())
+    low, high = float(market.tariff.ranges[ENERGY].min.min()), float(market.tariff.ranges[ENERGY].max.max())
     if given is not None and not low <= given <= high:
         warn(f"The strategy's price of {given:g} is outside the tariff's {low:g} to {high:g}, and is moved into it.")
     return (low, high) if given is None else (given, given)

@@ -54,9 +54,9 @@ class Demand:
     def recall(self, prices: Array) -> tuple[Array, Array]:
         """For each row of `prices`, the total exchange and own cost of the known answers that cost least."""
         ledger = self.ledger
-        bills = ledger.exchange @ (ledger.hours * self.tariff.highest * prices.T)
+        bills = ledger.quantities @ ledger.products.rates(self.tariff.highest * prices).T
         chosen = ledger.followers[:, None], (bills + ledger.own_cost[:, :, None]).argmin(axis=1)
-        return ledger.exchange[chosen].sum(axis=0) / ledger.power, ledger.own_cost[chosen].sum(axis=0) / ledger.money
+        return ledger.quantities[chosen].sum(axis=0) / ledger.power, ledger.own_cost[chosen].sum(axis=0) / ledger.money
 
 
 def _in_time(case: Case, clock: Clock) -> Iterator[str]:

@@ -45,7 +45,8 @@ class Scout:
     def _clearing(self, prices: Array, room: Array) -> Array:
         """The least prices above these at which the draw about fits into `room`."""
         sample, rule = self._sample, copy(self._sample.tariff)
-        rule.min, rule.max, rule.mean = rule.highest * prices, rule.highest * (prices + self.band), None
+        rule.min, rule.max = rule.highest * prices, rule.highest * (prices + self.band)
+        rule.limits = rule.limits[0][:0], np.empty(0), np.empty(0)  # no mean
         purchases, tolerance = sample.ledger.power * (room[None] + 0.02), 1e-5 * sample.ledger.money * len(prices)
         clearing: Array = PriceStep(sample.groups, rule).solve(purchases, TIE_BREAKING, tolerance)[0][0] / rule.highest
         return clearing

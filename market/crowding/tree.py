@@ -37,6 +37,8 @@ class Tree:
     def __init__(self, case: Case, clock: Clock) -> None:
         if case.leader.tariff is None or case.leader.tariff.scope != "uniform":
             raise Unfit("The followers do not all face the same prices.")
+        if len(case.leader.tariff.bands) > 1 or case.leader.tariff.periods:
+            raise Unfit("The tariff is more than one price of energy for each step.")
         self._clock, self._scout = clock, Scout(case, clock)
         self._demand = demand = Demand(case, clock)
         tariff, ledger, supply = demand.tariff, demand.ledger, demand.leader.supply

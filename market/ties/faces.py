@@ -6,6 +6,7 @@ import numpy as np
 
 from stackgrid.agents.pinning import PRECISE
 from stackgrid.agents.planner import Planner
+from stackgrid.agents.products import Products
 from stackgrid.agents.site import strategy_of
 from stackgrid.arrays import Array
 from stackgrid.market.outcome import Outcome
@@ -31,34 +32,40 @@ def optimal_face(program: Program, round_off: float) -> Program:
 
 
 class Faces:
-    """The exchanges open to the followers at an outcome's prices, at no cost to themselves."""
+    """The quantities open to the followers at an outcome's prices, at no cost to themselves."""
 
     def __init__(self, case: Case, outcome: Outcome) -> None:
-        self.committed = np.array([follower.exchange for follower in outcome.followers.values()])
-        self.prices = np.array([follower.prices for follower in outcome.followers.values()], dtype=float)
+        self.products = products = Products.of(case)
+        self.committed = np.array([follower.quantity_row(products) for follower in outcome.followers.values()])
+        self.prices = np.array([follower.price_row(products) for follower in outcome.followers.values()])
         self.unexplored: list[str] = []
         """The followers whose ties are not all known. They keep their committed answers."""
         self.tied: dict[int, Solver] = {}
         """The face of each follower that has more than one best exchange, by row."""
-        self._columns = np.arange(case.horizon.steps, dtype=np.int32)  # a planner's exchange comes first
+        self._columns = np.arange(products.size, dtype=np.int32)  # a planner's quantities come first
         # A face is one point if its two ends in some direction coincide, unless it stands square to that direction.
-        self.askew = np.random.default_rng(0).uniform(0.1, 1, case.horizon.steps)
+        self.askew = np.random.default_rng(0).uniform(0.1, 1, products.draw(self.committed).shape[1])
         for j, name in enumerate(outcome.followers):
             if strategy_of(case.followers[name]).optimises:  # a rule leaves no choice
-                self._add(j, Planner(name, case.followers[name], case.horizon, case.units))
+                self._add(j, Planner(case, name))
+
+    def of_draw(self, costs: Array) -> Array:
+        """Costs on the quantities that come to these costs on the draw."""
+        on_quantities: Array = self.products.rates(self.products.at_cost(costs / self.products.hours))
+        return on_quantities
 
     def least(self, costs: Array) -> Array:
-        """Every follower's exchange that minimises its row of `costs`."""
-        exchange, rows = self.committed.copy(), np.broadcast_to(costs, self.committed.shape)
+        """Every follower's quantities that minimise its row of `costs`."""
+        quantities, rows = self.committed.copy(), np.broadcast_to(costs, self.committed.shape)
         for j, solver in self.tied.items():
             if (found := self._least(solver, rows[j])) is not None:
-                exchange[j] = found
+                quantities[j] = found
             elif f"follower {j + 1}" not in self.unexplored:
                 self.unexplored.append(f"follower {j + 1}")
-        return exchange
+        return quantities
 
     def _add(self, j: int, planner: Planner) -> None:
-        program, bill = planner.program, planner.horizon.step_hours * self.prices[j]
+        program, bill = planner.program, self.products.rates(self.prices[j])
         if program.integer.any():
             self.unexplored.append(planner.name)
             return
@@ -66,10 +73,13 @@ class Faces:
         cost[self._columns] += bill
         face = optimal_face(replace(program, cost=cost), TIE * (np.abs(bill).max() or np.abs(cost).max()))
         solver = Solver(replace(face, cost=np.zeros_like(cost)), **PRECISE)
-        one, other = self._least(solver, self.askew), self._least(solver, -self.askew)
-        if one is None or other is None:
+        billed = bill / (np.abs(bill).max() or 1)  # a tie may also trade the bill against the follower's own cost
+        direction = self.of_draw(self.askew) + (0 if self.products.energy_only else billed / 20)
+        ends = [end for sign in (1, -1) if (end := self._least(solver, sign * direction)) is not None]
+        seen = np.array([np.r_[self.products.draw(end), billed @ end / len(end)] for end in ends])
+        if len(ends) < 2:
             self.unexplored.append(planner.name)
-        elif np.abs(one - other).max() > 1e-7 * np.abs(np.r_[one, other]).max() + 1e-10:
+        elif np.ptp(seen, axis=0).max() > 1e-7 * np.abs(seen).max() + 1e-10:
             self.tied[j] = solver
 
     def _least(self, solver: Solver, costs: Array) -> Array | None:

@@ -1,6 +1,6 @@
 """The search for the best answers that earn the leader least.
 
-The leader's profit is concave in the followers' exchanges, so its least value lies at a vertex of their optimal
+The leader's profit is concave in the followers' quantities, so its least value lies at a vertex of their optimal
 faces, and finding it is hard in general. The search goes downhill from the vertices that are extreme in each step.
 """
 
@@ -34,7 +34,7 @@ class Found:
 class Search:
     def __init__(self, case: Case, faces: Faces) -> None:
         roster, self.faces, self.hours = roster_of(case), faces, case.horizon.step_hours
-        self.supply = Supply(case, roster)
+        self.products, self.supply = faces.products, Supply(case, roster)
         self.counts = np.array([[follower.count] for follower in roster])
         self.bus_of = np.array([self.supply.buses.index(follower.bus) for follower in roster])
         # The search runs on the leader's LP relaxation, and only its finds are costed in full.
@@ -43,62 +43,67 @@ class Search:
 
     def worst(self) -> tuple[Found, bool]:
         """The worst that it finds, and whether it has shown that nothing is worse."""
-        faces, steps = self.faces, self.faces.committed.shape[1]
+        faces, steps = self.faces, len(self.faces.askew)
         thorough = len(faces.tied) * steps <= MOST_EXTREMES and steps <= MOST_STEPS
         directions = np.r_[faces.askew[None], np.eye(steps)] if thorough else faces.askew[None]
-        starts = [faces.committed, *(faces.least(sign * row) for row in directions for sign in (1, -1))]
-        ranked = sorted(_distinct(starts), key=lambda exchange: self._slope(exchange)[0])
-        ends = _distinct([self._descend(exchange) for exchange in ranked[:DESCENTS]])
+        starts = [faces.committed, *(faces.least(faces.of_draw(sign * row)) for row in directions for sign in (1, -1))]
+        ranked = sorted(_distinct(starts), key=lambda quantities: self._slope(quantities)[0])
+        ends = _distinct([self._descend(quantities) for quantities in ranked[:DESCENTS]])
         found = self._cost(ends[0])
-        for exchange in ends[1:]:
-            found = self._worse(found, exchange)
+        for quantities in ends[1:]:
+            found = self._worse(found, quantities)
         if not thorough or found.service is None:
             return found, found.service is None
-        draws = np.array([self._draw(exchange) for exchange in starts])
+        draws = np.array([self._draw(quantities) for quantities in starts])
         return self._prove(found, draws.min(axis=0), draws.max(axis=0))
 
     def _prove(self, found: Found, low: Array, high: Array) -> tuple[Found, bool]:
         """Under a ceiling on the cost of supply, the least profit is one more LP, and is a bound on the true one."""
         nearest = np.where(found.draw - low < high - found.draw, low, high)
-        round_off = 1e-7 * self._revenue(np.abs(self.faces.committed), np.abs(self.faces.prices))
+        round_off = 1e-7 * float(self.counts[:, 0] @ self.products.turnover(self.faces.prices, self.faces.committed))
         for corner in _distinct([nearest, low, high]):
             assert found.service is not None
             if ceiling := find_ceiling(self.supply, found.service, corner, low + high - corner):
-                exchange = self.faces.least(self.hours * self.faces.prices - ceiling.slope[self.bus_of])
-                cost = ceiling.offset + float((ceiling.slope * self._draw(exchange)).sum())
-                found = self._worse(found, exchange)
-                if found.profit <= self._revenue(exchange, self.faces.prices) - cost + round_off:
+                quantities = self.faces.least(self._margins(ceiling.slope))
+                cost = ceiling.offset + float((ceiling.slope * self._draw(quantities)).sum())
+                found = self._worse(found, quantities)
+                if found.profit <= self._revenue(quantities) - cost + round_off:
                     return found, True
         return found, False
 
-    def _descend(self, exchange: Array) -> Array:
-        profit, slope = self._slope(exchange)
+    def _descend(self, quantities: Array) -> Array:
+        profit, slope = self._slope(quantities)
         while True:
             further = self.faces.least(slope)
             lower, slope = self._slope(further)
             if not lower < profit - 1e-9 * abs(profit):
-                return exchange
-            exchange, profit = further, lower
+                return quantities
+            quantities, profit = further, lower
 
-    def _slope(self, exchange: Array) -> tuple[float, Array]:
-        """The relaxed profit, and how it rises with each follower's exchange."""
-        cost, prices = self._relaxed.serve(self._draw(exchange)).objective, self.faces.prices
-        marginal = self._relaxed.solver.duals()[self._relaxed.link].reshape(-1, prices.shape[1])
-        return self._revenue(exchange, prices) - cost, self.hours * prices - marginal[self.bus_of]
+    def _slope(self, quantities: Array) -> tuple[float, Array]:
+        """The relaxed profit, and how it rises with each follower's quantities."""
+        cost = self._relaxed.serve(self._draw(quantities)).objective
+        marginal = self._relaxed.solver.duals()[self._relaxed.link].reshape(len(self.supply.buses), -1)
+        return self._revenue(quantities) - cost, self._margins(marginal)
 
-    def _worse(self, found: Found, exchange: Array) -> Found:
-        return found if found.service is None else min(found, self._cost(exchange), key=lambda one: one.profit)
+    def _margins(self, marginal_cost: Array) -> Array:
+        """What a unit of each follower's quantities earns, at a marginal cost of each bus's draw."""
+        margins: Array = self.products.rates(self.faces.prices) - self.faces.of_draw(marginal_cost)[self.bus_of]
+        return margins
 
-    def _cost(self, exchange: Array) -> Found:
-        service = self.supply.serve(draw := self._draw(exchange))
-        return Found(draw, self._revenue(exchange, self.faces.prices) - service.cost if service else -np.inf, service)
+    def _worse(self, found: Found, quantities: Array) -> Found:
+        return found if found.service is None else min(found, self._cost(quantities), key=lambda one: one.profit)
 
-    def _revenue(self, exchange: Array, prices: Array) -> float:
-        return self.hours * float((self.counts * prices * exchange).sum())
+    def _cost(self, quantities: Array) -> Found:
+        service = self.supply.serve(draw := self._draw(quantities))
+        return Found(draw, self._revenue(quantities) - service.cost if service else -np.inf, service)
 
-    def _draw(self, exchange: Array) -> Array:
-        draw = np.zeros((len(self.supply.buses), exchange.shape[1]))
-        np.add.at(draw, self.bus_of, self.counts * exchange)
+    def _revenue(self, quantities: Array) -> float:
+        return float(self.counts[:, 0] @ self.products.bill(self.faces.prices, quantities))
+
+    def _draw(self, quantities: Array) -> Array:
+        draw = np.zeros((len(self.supply.buses), len(self.faces.askew)))
+        np.add.at(draw, self.bus_of, self.counts * self.products.draw(quantities))
         return draw
 
 

@@ -83,7 +83,7 @@ def _read(day: Case, values: Array, spent: Array, priced: list[int]) -> Outcome:
     model = build_central(day)
     compiled = Compiled(model)
     compiled.load(values)
-    outcome, missing = read_central(model, "optimal"), spent - compiled.program.cost * values
+    outcome, missing = read_central(day, model, "optimal"), spent - compiled.program.cost * values
     for column in priced:
         variable = compiled.variables[column]
         outcome.dispatch[variable.parent_block().index()]["cost"][variable.index()] += missing[column]

@@ -14,6 +14,7 @@ import pyomo.environ as pyo
 from pyomo.repn import generate_standard_repn
 
 from stackgrid.agents.portfolio import Dispatch
+from stackgrid.agents.products import Products
 from stackgrid.agents.site import build_site, strategy_of
 from stackgrid.arrays import Array
 from stackgrid.market.joint import join, roster_of
@@ -35,14 +36,14 @@ def realise(day: Case, plan: Outcome, followers_choose: bool, steady: Collection
 
     The `steady` followers do as they committed to, and need no model.
     """
-    case = with_imbalance(day)
+    case, products = with_imbalance(day), Products.of(day)
 
     def build_follower(site: pyo.Block, name: str) -> None:
         if name in steady:
             exchange = plan.followers[name].exchange
             site.exchange = pyo.Var(range(len(exchange)), bounds=lambda _, t: (exchange[t], exchange[t]))
         else:
-            build_site(site, case.followers[name], case.horizon)
+            build_site(site, case.followers[name], case.horizon, products)
 
     model = join(case, roster_of(case), build_follower, scheduled=False)
     aims = _Aims(model)
@@ -58,9 +59,9 @@ def realise(day: Case, plan: Outcome, followers_choose: bool, steady: Collection
         aims.add(side, "cost", weight * site.own_cost)
         if followers_choose and committed.prices is not None:
             tie = _TIE * hours * float(np.abs(committed.prices).max() or 1)
+            aims.add(side, "cost", products.bill(committed.price_row(products), site.quantities))
             for t, exchange in site.exchange.items():
-                bill = hours * committed.prices[t] * exchange
-                aims.add(side, "cost", bill + tie * aims.distance(exchange, committed.exchange[t]))
+                aims.add(side, "cost", tie * aims.distance(exchange, committed.exchange[t]))
 
     compiled = Compiled(model, keep=aims.variables())
     objectives = [aims.cost(side, aim, compiled) for side in ("followers", "leader") for aim in _AIMS]

@@ -1,15 +1,16 @@
 """The accounts of a realised day."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyomo.environ as pyo
 
 from stackgrid.agents.portfolio import Dispatch, read_dispatch
+from stackgrid.agents.products import Products
 from stackgrid.arrays import Array
 from stackgrid.market.joint import exchange_of
-from stackgrid.market.outcome import Commitment, Outcome
+from stackgrid.market.outcome import Commitment, Outcome, assemble
 from stackgrid.runs.sampled.imbalance import IMBALANCE
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.device import Device, traits_of
@@ -28,7 +29,7 @@ class Realised:
 
 def settle(case: Case, model: pyo.ConcreteModel, plan: Outcome, missed: bool, steady: Collection[str]) -> Realised:
     """Read the loaded solution. Nobody pays for energy that did not arrive: a bus's buyers share its shortfall."""
-    hours, dispatch = case.horizon.step_hours, read_dispatch(model.leader)
+    hours, products, dispatch = case.horizon.step_hours, Products.of(case), read_dispatch(model.leader)
     at_bus = {bus: dispatch.pop(f"{IMBALANCE} {bus}") for bus in case.buses}
     exchanges = {name: exchange_of(site) for name, site in model.follower.items()}
     drawn = {bus: np.zeros(case.horizon.steps) for bus in case.buses}
@@ -46,15 +47,17 @@ def settle(case: Case, model: pyo.ConcreteModel, plan: Outcome, missed: bool, st
             imbalances.append((follower.count, schedules.pop(IMBALANCE)))
             own_cost = pyo.value(site.own_cost) + hours * _reserve_cost(follower.devices, committed.dispatch)
         short = np.minimum(at_bus[bus]["unserved"] / np.maximum(drawn[bus], 1e-12), 1) * exchanges[name].clip(min=0)
-        bill = 0.0 if committed.prices is None else hours * float(committed.prices @ (exchanges[name] - short))
-        followers[name] = Commitment(committed.prices, exchanges[name], own_cost, bill, schedules)
+        followers[name] = Commitment.unbilled(exchanges[name], own_cost, schedules)
+        if committed.prices is not None:
+            delivered = products.measure(exchanges[name] - short)
+            billed = Commitment.billed(products, committed.price_row(products), delivered, own_cost, schedules)
+            followers[name] = replace(billed, exchange=exchanges[name])
 
     supply_cost = pyo.value(model.leader.cost) + hours * _reserve_cost(case.leader.devices, plan.dispatch)
     members = [(case.followers[name].count, follower) for name, follower in followers.items()]
-    profit = None if plan.leader_profit is None else sum(count * f.bill for count, f in members) - supply_cost
     unserved, spilled = hours * np.sum([[n * one["unserved"], n * one["spilled"]] for n, one in imbalances], axis=0)
     return Realised(
-        Outcome(plan.status, None, profit, supply_cost, dispatch, followers, unseen=plan.unseen),
+        assemble(case, plan.status, supply_cost, dispatch, followers, unseen=plan.unseen),
         supply_cost + sum(count * follower.own_cost for count, follower in members),
         unserved,
         spilled,

@@ -73,7 +73,7 @@ def test_finished_games_are_collected():
 def test_prices_that_come_back_cost_what_they_cost_a_fresh_model(kind):
     """Pyomo 3127."""
     case = stackgrid.load_case(random_game(kind, 1, 1, 12))
-    used, *fresh = (Planner("f1", case.followers["f1"], case.horizon, case.units) for _ in range(3))
+    used, *fresh = (Planner(case, "f1") for _ in range(3))
     a, b = np.random.default_rng(0).uniform(case.leader.tariff.min, case.leader.tariff.max, (2, 12))
     first, other = used.best(a), used.best(b)
     used.follow(other.exchange)

@@ -126,7 +126,7 @@ class Descent:
             schedule, _ = self._schedules.solve(prices, weight, tolerance)
             purchases, before, gained_from = ledger.purchases(schedule.mix), prices, value
             prices, least_cost, _ = self._prices.solve(purchases, weight, tolerance)
-            regret = ledger.hours * float((prices * purchases).sum()) + schedule.own_cost - least_cost
+            regret = float(ledger.products.bill(prices, purchases).sum()) + schedule.own_cost - least_cost
             value = least_cost - schedule.own_cost - schedule.supply_cost - weight * regret
             if self._among(prices, [before, *known]) or value <= gained_from + 10 * (1 + weight) * tolerance:
                 return Point(prices, schedule, regret, value)

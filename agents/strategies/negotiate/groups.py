@@ -11,10 +11,10 @@ from stackgrid.arrays import Array
 
 @dataclass(frozen=True)
 class Sums:
-    """Each is the sum of one answer from every follower in a group. `parts` holds their exchanges one by one."""
+    """Each is the sum of one answer from every follower in a group. `parts` holds their quantities one by one."""
 
     groups: Numbers
-    exchange: Array
+    quantities: Array
     own_cost: Array
     parts: Array
 
@@ -53,12 +53,12 @@ class Groups:
     def cheapest(self, prices: Array) -> Sums:
         """Each group's sum of the known answers that cost least at its row of `prices`."""
         chosen = self._followers, self.ledger.costs(prices[self.of]).argmin(axis=1)[self._followers]
-        parts = self._real[:, :, None] * self.ledger.exchange[chosen]
+        parts = self._real[:, :, None] * self.ledger.quantities[chosen]
         return Sums(self.all, parts.sum(axis=1), (self._real * self.ledger.own_cost[chosen]).sum(axis=1), parts)
 
     def costs(self, sums: Sums, prices: Array) -> Array:
         """What each sum costs its group at that group's row of `prices`."""
-        costs: Array = self.ledger.hours * (sums.exchange * prices[sums.groups]).sum(axis=1) + sums.own_cost
+        costs: Array = self.ledger.products.bill(prices[sums.groups], sums.quantities) + sums.own_cost
         return costs
 
     def mix(self, sums: Sums, weights: Array) -> Mix:

@@ -19,71 +19,71 @@ class Mix:
 
     followers: Numbers
     weights: Array
-    exchange: Array
+    quantities: Array
 
 
 class Ledger:
-    """The followers' answers in the latest rounds, `exchange[j, k]` and `own_cost[j, k]`, summed over their members.
+    """The followers' answers in the latest rounds, `quantities[j, k]` and `own_cost[j, k]`, summed over their members.
 
-    An answer is a column, because any mix of a follower's answers is open to it, and a cut, `V(p) ≤ h·p·x + c`.
+    An answer is a column, because any mix of a follower's answers is open to it, and a cut, `V(p) ≤ bill(p, x) + c`.
     The ledger is searched after every LP, so the more followers there are, the fewer rounds it keeps.
     """
 
     def __init__(self, market: Market, fewest_rounds: int = 32) -> None:
-        self._market, self.hours = market, market.horizon.step_hours
+        self._market, self.products, self.hours = market, market.leader.products, market.horizon.step_hours
         leader, tariff = market.leader, market.tariff
         self.zone, self.bus, self.followers = tariff.zone_of, leader.bus_of, np.arange(len(leader.roster))
         depth = max(_MOST_ANSWERS // len(self.followers), fewest_rounds)
-        self._exchange = np.empty((len(self.followers), depth, market.horizon.steps))
+        self._quantities = np.empty((len(self.followers), depth, self.products.size))
         self._own_cost = np.empty((len(self.followers), depth))
         self._places: dict[bytes, int] = {}
         """Where the answers to each question stand, oldest first."""
 
         for prices in (tariff.nearest(tariff.wholesale), tariff.spread(tariff.min), tariff.spread(tariff.max)):
             self.ask(prices[self.zone])
-        self.power = float(np.abs(self.exchange).mean(axis=2).max(axis=1).sum()) or 1.0
+        self.power = float(np.abs(self.products.draw(self.quantities)).mean(axis=2).max(axis=1).sum()) or 1.0
         """The size of the followers' exchange in a step. The LPs count in it, so that kW and MW play alike."""
         self.money = self.hours * tariff.highest * self.power
         """What that exchange costs at the highest price."""
 
     @property
-    def exchange(self) -> Array:
-        return self._exchange[:, : len(self._places)]
+    def quantities(self) -> Array:
+        return self._quantities[:, : len(self._places)]
 
     @property
     def own_cost(self) -> Array:
         return self._own_cost[:, : len(self._places)]
 
     def ask(self, prices: Array) -> tuple[Array, Array]:
-        """Each follower's exchange and own cost at its row of `prices`. Unless they are at hand, that takes a round."""
+        """Each follower's quantities and own cost at its row of `prices`. Unless known, that takes a round."""
         question = ((prices / self._market.tariff.highest).round(11) + 0.0).tobytes()  # adding 0 turns −0.0 into 0.0
         if (place := self._places.get(question)) is None:
             answers, counts, place = self._market.probe(prices), self._market.leader.counts, len(self._places)
             if place == self._own_cost.shape[1]:
                 place = self._places.pop(next(iter(self._places)))
             self._places[question] = place
-            self._exchange[:, place] = counts[:, None] * answers.exchange
+            self._quantities[:, place] = counts[:, None] * answers.quantities
             self._own_cost[:, place] = counts * answers.own_cost
-        return self._exchange[:, place].copy(), self._own_cost[:, place].copy()
+        return self._quantities[:, place].copy(), self._own_cost[:, place].copy()
 
     def costs(self, prices: Array) -> Array:
         """What each answer costs its follower at that follower's row of `prices`."""
-        costs: Array = (self.exchange @ (self.hours * prices[:, :, None]))[:, :, 0] + self.own_cost
+        costs: Array = (self.quantities @ self.products.rates(prices)[:, :, None])[:, :, 0] + self.own_cost
         return costs
 
     def purchases(self, mix: Mix) -> Array:
         """What each zone of the tariff buys under a mix."""
         purchases = np.zeros(self._market.tariff.shape)
-        np.add.at(purchases, self.zone[mix.followers], mix.weights[:, None] * mix.exchange)
+        np.add.at(purchases, self.zone[mix.followers], mix.weights[:, None] * mix.quantities)
         return purchases
 
     def request(self, mix: Mix) -> Array:
         """A member's part in a mix, for each follower. One who cannot mix its answers is asked for the weightiest."""
         leader, order = self._market.leader, np.argsort(mix.weights)
         shares = mix.weights / np.bincount(mix.followers, mix.weights)[mix.followers]
-        mixed, weightiest = np.zeros((2, len(self.followers), self.exchange.shape[2]))
-        np.add.at(mixed, mix.followers, shares[:, None] * mix.exchange)
-        weightiest[mix.followers[order]] = mix.exchange[order]
+        mixed, weightiest = np.zeros((2, len(self.followers), self.products.size))
+        np.add.at(mixed, mix.followers, shares[:, None] * mix.quantities)
+        weightiest[mix.followers[order]] = mix.quantities[order]
         linear = [[follower.linear] for follower in leader.roster]
         asked: Array = np.where(linear, mixed, weightiest) / leader.counts[:, None]
         return asked

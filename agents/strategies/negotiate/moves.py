@@ -19,14 +19,15 @@ def list_moves(tariff: TariffRule, prices: Array, around: Mask, drag: Callable[[
 
     `drag` completes a small change with those of the other prices that keep the followers' ties.
     """
-    size, distinct = _NUDGE * (tariff.max - tariff.min).max(), {}
+    size, distinct = _NUDGE * tariff.band, {}
     for pattern, dragged in _patterns(np.round(prices / tariff.highest, 9), around):
         wanted = np.clip(prices + size * pattern, tariff.min, tariff.max) - prices
-        if not wanted.any() or (pattern.sum() == 0 and abs(wanted.sum()) > 1e-3 * size):
+        if not wanted.any() or (pattern.sum() == 0 and abs(wanted.sum()) > 1e-3 * size[pattern != 0].max()):
             continue  # the band forbids it, or half of a shift
         for change in (wanted, drag(wanted)) if dragged else (wanted,):
             allowed = tariff.nearest_row(prices + change) - prices
-            if (largest := np.abs(allowed).max()) > 1e-3 * size:
+            if (np.abs(allowed) > 1e-3 * size).any():
+                largest = np.abs(allowed).max()
                 allowed[np.abs(allowed) < 1e-6 * largest] = 0
                 distinct[((allowed / largest).round(5) + 0.0).tobytes()] = _to_limit(tariff, prices, allowed)
     return list(distinct.values())
@@ -36,7 +37,7 @@ def disturbed(tariff: TariffRule, prices: Array, rng: np.random.Generator) -> Ar
     """The prices with noise on a few steps in a row, of 1% to 50% of the band. Half the time it levels them first."""
     steps, length = np.arange(prices.shape[1]), int(rng.integers(2, _LONGEST_WINDOW + 1))
     first = rng.integers(-1, max(len(steps) - length + 2, 0))
-    spread = 10 ** rng.uniform(-2, -0.3) * (tariff.max - tariff.min).max()
+    spread = 10 ** rng.uniform(-2, -0.3) * tariff.band
     window = (first <= steps) & (steps < first + length)
     level = prices[:, [rng.choice(steps[window])]] if rng.random() < 0.5 else prices
     return np.where(window, level + spread * rng.standard_normal(prices.shape), prices)

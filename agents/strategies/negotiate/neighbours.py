@@ -47,8 +47,8 @@ class Neighbours:
         margins = prices - self._marginal_cost[followers]
 
         def terms(answers: tuple[Array, Array], move: Array) -> Array:
-            energy, own_cost = ledger.hours * answers[0][followers], answers[1][followers]
-            cost, slope, margin = energy @ prices + own_cost, energy @ move, (energy * margins).sum(axis=1)
+            quantities, own_cost, bill = answers[0][followers], answers[1][followers], ledger.products.bill
+            cost, slope, margin = bill(prices, quantities) + own_cost, bill(move, quantities), bill(margins, quantities)
             return np.column_stack([cost, slope, margin]) / ledger.money
 
         moves = list_moves(self._tariff, prices, marked, partial(self._drag, zone))

@@ -13,23 +13,22 @@ from stackgrid.solver import Solver
 
 
 class PriceStep(Step):
-    """Maximise `(1+σ)·Σ v_g − σ·h·p·x` over the tariff rule and the cuts `v_g ≤ h·p·x_k + c_k`."""
+    """Maximise `(1+σ)·Σ v_g − σ·bill(p, x)` over the tariff rule and the cuts `v_g ≤ bill(p, x_k) + c_k`."""
 
     def __init__(self, groups: Groups, tariff: TariffRule) -> None:
-        (zones, steps), count = tariff.shape, len(groups.all)
-        super().__init__(groups, zones * steps + count)
-        self._tariff, self._columns = tariff, np.arange(zones * steps + count, dtype=np.int32)
-        self._touched = np.column_stack([groups.zone[:, None] * steps + np.arange(steps), self._columns[-count:]])
-        means = sparse.kron(sparse.eye_array(zones), np.full((1, steps), 1 / steps))
-        low, high = (-np.inf, np.inf) if tariff.mean is None else (tariff.mean / tariff.highest,) * 2
-        free = np.full(count, np.inf)
+        (zones, size), count, rule = tariff.shape, len(groups.all), tariff.program()
+        super().__init__(groups, zones * size + count)
+        self._tariff, self._columns = tariff, np.arange(zones * size + count, dtype=np.int32)
+        self._touched = np.column_stack([groups.zone[:, None] * size + np.arange(size), self._columns[-count:]])
+        self._rates = tariff.products.rates(np.ones(size)) / self.ledger.hours
+        rows, free = sparse.kron(sparse.eye_array(zones), rule.matrix), np.full(count, np.inf)
         self._program = Program(
             cost=np.zeros(len(self._columns)),
-            matrix=sparse.hstack([means, sparse.csr_array((zones, count))], format="csr"),
-            row_lower=np.full(zones, low),
-            row_upper=np.full(zones, high),
-            lower=np.r_[np.tile(tariff.min, zones) / tariff.highest, -free],
-            upper=np.r_[np.tile(tariff.max, zones) / tariff.highest, free],
+            matrix=sparse.hstack([rows, sparse.csr_array((rows.shape[0], count))], format="csr"),
+            row_lower=np.tile(rule.row_lower, zones),
+            row_upper=np.tile(rule.row_upper, zones),
+            lower=np.r_[np.tile(rule.lower, zones), -free],
+            upper=np.r_[np.tile(rule.upper, zones), free],
             integer=np.zeros(len(self._columns), dtype=bool),
         )
         self._solver = Solver(self._program, **PRECISE)
@@ -51,7 +50,7 @@ class PriceStep(Step):
         return tariff.highest * values[: held.size].reshape(held.shape) if len(values) else held
 
     def _aim(self, purchases: Array, weight: float) -> None:
-        revenue = weight / (1 + weight) * purchases.ravel() / self.ledger.power
+        revenue = weight / (1 + weight) * (self._rates * purchases).ravel() / self.ledger.power
         self._solver.set_costs(self._columns, np.concatenate([revenue, -np.ones(len(self.groups.all))]))
 
     def _solve(self) -> Array:
@@ -60,8 +59,8 @@ class PriceStep(Step):
         return self._prices[self.groups.zone]
 
     def _add(self, sums: Sums) -> None:
-        entries = np.column_stack([-sums.exchange / self.ledger.power, np.ones(len(sums))])
+        entries = np.column_stack([-self._rates * sums.quantities / self.ledger.power, np.ones(len(sums))])
         self._solver.add_rows(entries, self._touched[sums.groups], -np.inf, sums.own_cost / self.ledger.money)
 
     def _drop(self, places: Indices) -> None:
-        self._solver.delete_rows(places + self._tariff.shape[0])
+        self._solver.delete_rows(places + len(self._program.row_lower))

@@ -30,7 +30,7 @@ class Schedule:
     supply_cost: float
     """It includes the penalty on any imbalance."""
     marginal_cost: Array
-    """Of energy, at each bus with followers."""
+    """Of each product, at each bus with followers."""
     balanced: bool
 
 
@@ -40,15 +40,15 @@ class ScheduleStep(Step):
     def __init__(self, groups: Groups, supply: Supply, highest_price: float) -> None:
         own, draws, ledger = supply.program, len(supply.draw_columns), groups.ledger
         super().__init__(groups, draws + len(groups.all))
-        self._own, self._rounding, steps = own, Rounding(own), ledger.exchange.shape[2]
-        self._links = len(own.row_lower) + np.arange(draws).reshape(-1, steps)
+        self._own, self._rounding = own, Rounding(own)
+        self._links = len(own.row_lower) + np.arange(draws).reshape(len(supply.buses), -1)
         self._touched = np.column_stack([self._links[groups.bus], self._links.max() + 1 + groups.all])
         self._imbalance = len(own.cost) + np.arange(2 * draws, dtype=np.int32)
         self._first = len(own.cost) + 2 * draws
         self._penalty = _PENALTY * max(1, np.abs(own.cost[~own.integer]).max() / ledger.hours / highest_price)
         self._contested = self._rounding.columns[:0]
         self._solver = Solver(_with_links(supply, ledger, len(groups.all)), **PRECISE, **LEAN_MILP)
-        self._prices: Array = np.zeros_like(self.held.exchange)
+        self._prices: Array = np.zeros_like(self.held.quantities)
         self._weight, self._least = 0.0, np.zeros(len(self.held))
         self._add(self.held)
 
@@ -103,7 +103,8 @@ class ScheduleStep(Step):
 
     def _solve(self) -> Array:
         ledger, self._solution = self.ledger, self._checked(self._solver.solve())
-        self._marginal_cost: Array = -self._solver.duals()[self._links] * ledger.money / ledger.power / ledger.hours
+        of_draw = -self._solver.duals()[self._links] * ledger.money / ledger.power / ledger.hours
+        self._marginal_cost = ledger.products.at_cost(of_draw)
         return (self._weight * self._prices + self._marginal_cost[self.groups.bus]) / (1 + self._weight)
 
     def _checked(self, solution: Solution) -> Solution:
@@ -112,7 +113,7 @@ class ScheduleStep(Step):
         return solution
 
     def _add(self, sums: Sums) -> None:
-        entries = np.column_stack([sums.exchange / self.ledger.power, np.ones(len(sums))])
+        entries = np.column_stack([self.ledger.products.draw(sums.quantities) / self.ledger.power, np.ones(len(sums))])
         self._solver.add_columns(entries, self._touched[sums.groups], self._costs(sums), 0, np.inf)
 
     def _drop(self, places: Indices) -> None:

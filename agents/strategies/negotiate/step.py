@@ -19,7 +19,7 @@ class Step(ABC):
 
     def __init__(self, groups: Groups, basis: int) -> None:
         self.ledger, self.groups, self._basis = groups.ledger, groups, basis
-        self.held = groups.cheapest(np.zeros((len(groups.all), self.ledger.exchange.shape[2])))
+        self.held = groups.cheapest(np.zeros((len(groups.all), self.ledger.products.size)))
 
     @abstractmethod
     def _solve(self) -> Array:

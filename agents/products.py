@@ -1,0 +1,216 @@
+"""What a leader and its followers trade, and the one place where a bill is computed.
+
+A bill is `Σ weight · price · quantity` over the products. Prices and quantities travel as *rows*, in which the products
+stand side by side: first energy, with an entry for each step, and then whatever else the tariff prices.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pyomo.environ as pyo
+
+from stackgrid.arrays import Array
+from stackgrid.errors import InputError
+from stackgrid.scenarios.case import Case
+from stackgrid.scenarios.horizon import Horizon
+
+ENERGY = "energy"
+
+Named = dict[str, Array]
+"""Parts of a row, by the product's name. A product that is priced once for the horizon has one entry."""
+
+
+@dataclass(frozen=True)
+class Product(ABC):
+    """Something with a price. Its `name` is its key in `leader.tariff`."""
+
+    name: str
+
+    direction: ClassVar[int] = 0
+    """1 for power that the member buys, −1 for power that it sells, and 0 for a charge on the whole horizon."""
+
+    @abstractmethod
+    def meter(self, day: pyo.Block) -> Sequence[Any]:
+        """The variables that hold the quantity in a follower's model of one day. New ones go in `day.meter`."""
+
+    @abstractmethod
+    def measure(self, exchange: Array) -> Array:
+        """The quantity that one day's exchange comes to."""
+
+
+class NetEnergy(Product):
+    """The exchange itself, where buying and selling share one price."""
+
+    direction = 1
+
+    def meter(self, day: pyo.Block) -> Sequence[Any]:
+        return list(day.exchange.values())
+
+    def measure(self, exchange: Array) -> Array:
+        return exchange
+
+
+class Purchases(Product):
+    """`max(exchange, 0)`, where selling has a price of its own."""
+
+    direction = 1
+
+    def meter(self, day: pyo.Block) -> Sequence[Any]:
+        day.meter.bought = pyo.Var(day.exchange.index_set(), bounds=(0, None))
+        return list(day.meter.bought.values())
+
+    def measure(self, exchange: Array) -> Array:
+        return exchange.clip(min=0)
+
+
+class Sales(Product):
+    """`max(−exchange, 0)`. No selling price is above the buying price, so doing both at once never pays."""
+
+    direction = -1
+
+    def meter(self, day: pyo.Block) -> Sequence[Any]:
+        steps = day.exchange.index_set()
+        day.meter.sold = pyo.Var(steps, bounds=lambda _, t: (0, None if (low := day.exchange[t].lb) is None else -low))
+        day.meter.netting = pyo.Constraint(steps, rule=lambda b, t: day.exchange[t] == b.bought[t] - b.sold[t])
+        return list(day.meter.sold.values())
+
+    def measure(self, exchange: Array) -> Array:
+        return (-exchange).clip(min=0)
+
+
+class Peak(Product):
+    """The highest import of the horizon, on which a demand charge is paid."""
+
+    def meter(self, day: pyo.Block) -> Sequence[Any]:
+        limits = [exchange.ub for exchange in day.exchange.values()]
+        day.meter.peak = pyo.Var(bounds=(0, None if None in limits else max(limits)))
+        day.meter.highest = pyo.Constraint(day.exchange.index_set(), rule=lambda b, t: day.exchange[t] <= b.peak)
+        return [day.meter.peak]
+
+    def measure(self, exchange: Array) -> Array:
+        return np.array([exchange.max(initial=0)])
+
+
+class Connection(Product):
+    """Being connected, a quantity of 1, on which a fee is paid."""
+
+    def meter(self, day: pyo.Block) -> Sequence[Any]:
+        day.meter.connected = pyo.Var(bounds=(1, 1))
+        return [day.meter.connected]
+
+    def measure(self, exchange: Array) -> Array:
+        return np.ones(1)
+
+
+_KINDS: dict[str, type[Product]] = {ENERGY: NetEnergy, "sell": Sales, "demand_charge": Peak, "fee": Connection}
+
+
+class Products:
+    """The products of one game. Its methods take one row, or an array whose last axis is a row."""
+
+    def __init__(self, horizon: Horizon, names: Iterable[str] = ()) -> None:
+        """Energy comes first. Names that this version does not know are left out of `names`."""
+        self.names = tuple(dict.fromkeys([ENERGY, *(name for name in names if name in _KINDS)]))
+        kinds = _KINDS | ({ENERGY: Purchases} if "sell" in self.names else {})
+        self._all = [kinds[name](name) for name in self.names]
+        self.steps, self.hours = horizon.steps, horizon.step_hours
+        sizes = [self.steps if product.direction else 1 for product in self._all]
+        self.size = sum(sizes)
+        ends = np.cumsum(sizes).tolist()
+        self.places = {name: slice(end - size, end) for name, size, end in zip(self.names, sizes, ends, strict=True)}
+        """Where each product stands in a row."""
+        self.weights = np.repeat([product.direction * self.hours or 1.0 for product in self._all], sizes)
+        """The step length for power that is bought, minus it for power that is sold, and 1 for a charge."""
+
+    @classmethod
+    def of(cls, case: Case) -> "Products":
+        return cls(case.horizon, case.leader.tariff.bands if case.leader.tariff else ())
+
+    def __iter__(self) -> Iterator[Product]:
+        return iter(self._all)
+
+    @property
+    def energy_only(self) -> bool:
+        return len(self.names) == 1
+
+    def rates(self, prices: Any) -> Any:
+        """What one unit of each quantity adds to the bill."""
+        return self.weights * prices
+
+    def bill(self, prices: Any, quantities: Any) -> Any:
+        """What a member pays. Prices and quantities are numbers, or arrays of Pyomo's variables."""
+        return (self.rates(prices) * quantities).sum(axis=-1)
+
+    def turnover(self, prices: Array, quantities: Array) -> Any:
+        """The money that a bill moves, in either direction."""
+        return np.abs(self.rates(prices) * quantities).sum(axis=-1)
+
+    def meter(self, day: pyo.Block) -> list[Any]:
+        """The variable behind each quantity, added to a follower's model of one day."""
+        if not self.energy_only:
+            day.meter = pyo.Block()
+        return [variable for product in self._all for variable in product.meter(day)]
+
+    def measure(self, draw: Array) -> Array:
+        """The quantities that one day's draw comes to."""
+        return np.concatenate([product.measure(draw) for product in self._all])
+
+    def exchange(self, quantities: Array) -> Array:
+        """The power bought less the power sold, in each step."""
+        bought = quantities[..., self.places[ENERGY]]
+        return bought - quantities[..., self.places["sell"]] if "sell" in self.places else bought
+
+    def draw(self, quantities: Array) -> Array:
+        """What the leader must supply for these quantities."""
+        return self.exchange(quantities)
+
+    def at_cost(self, marginal_cost: Array) -> Array:
+        """The prices that pass on a marginal cost for each entry of the draw, and charge nothing else."""
+        prices = np.zeros((*marginal_cost.shape[:-1], self.size))
+        for product in self._all:
+            if product.direction:
+                prices[..., self.places[product.name]] = marginal_cost
+        return prices
+
+    def convex(self, prices: Array) -> Array:
+        """The prices with no selling price above the buying price, and no negative demand charge.
+
+        Only then does a follower's LP find its true bill.
+        """
+        if self.energy_only:
+            return prices
+        parts = self.split(prices := np.array(prices, dtype=float))
+        if "sell" in parts:
+            np.minimum(parts["sell"], parts[ENERGY], out=parts["sell"])
+        if "demand_charge" in parts:
+            np.maximum(parts["demand_charge"], 0, out=parts["demand_charge"])
+        return prices
+
+    def split(self, row: Array) -> Named:
+        """Each product's part of a row, as a view."""
+        return {name: row[..., place] for name, place in self.places.items()}
+
+    def others(self, row: Array) -> Named | None:
+        """The parts beyond energy, as messages and results hold them, or None where the row has none."""
+        if row.shape[-1] == self.steps:
+            return None
+        return {name: part for name, part in self.split(row).items() if name != ENERGY}
+
+    def join(self, energy: Array, others: Mapping[str, Array] | None) -> Array:
+        """The row that `others` took apart."""
+        if self.energy_only:
+            return energy
+        for name, place in list(self.places.items())[1:]:
+            if (given := len((others or {}).get(name, ()))) != place.stop - place.start:
+                raise InputError(f"{given} values were given for {name}, which needs {place.stop - place.start}.")
+        return np.concatenate([energy, *((others or {})[name] for name in self.names[1:])])
+
+    def quantities(self, exchange: Array, others: Mapping[str, Array] | None) -> Array:
+        """The row of quantities behind a net exchange and the quantities beyond energy."""
+        row = self.join(exchange, others)
+        if "sell" in self.places:
+            row[self.places[ENERGY]] += row[self.places["sell"]]
+        return row
