@@ -22,7 +22,7 @@ def list_moves(tariff: TariffRule, prices: Array, around: Mask, drag: Callable[[
     size, distinct = _NUDGE * tariff.band, {}
     for pattern, dragged in _patterns(np.round(prices / tariff.highest, 9), around):
         wanted = np.clip(prices + size * pattern, tariff.min, tariff.max) - prices
-        if not wanted.any() or (pattern.sum() == 0 and abs(wanted.sum()) > 1e-3 * size[pattern != 0].max()):
+        if not wanted.any() or (pattern.sum() == 0 and abs(wanted.sum()) > 1e-3 * size[wanted != 0].max()):
             continue  # the band forbids it, or half of a shift
         for change in (wanted, drag(wanted)) if dragged else (wanted,):
             allowed = tariff.nearest_row(prices + change) - prices
