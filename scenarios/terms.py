@@ -30,8 +30,8 @@ class Band(Table):
     mean: PriceProfile | None = None
     """The mean price over the horizon must equal this profile's mean."""
     fixed: PriceProfile | None = None
-    """The prices of the method `fixed`. The default is the wholesale price, moved into the rule: for `sell` the export
-    price, and for a carrier the middle of the band."""
+    """The prices of the method `fixed`. The default is the wholesale price, moved into the rule: for `sell`, the
+    export price."""
 
     @model_validator(mode="after")
     def _can_be_kept(self) -> "Band":

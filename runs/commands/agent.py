@@ -18,6 +18,8 @@ def agent(
     as_json: options.AsJson = False,
 ) -> None:
     """Play one follower in this process, for a leader started with `run --broker`."""
+    from stackgrid.agents.products import Products
+    from stackgrid.market.outcome import Commitment
     from stackgrid.market.transports.mqtt.follower import RemoteFollower
     from stackgrid.runs.loading import load_case
     from stackgrid.runs.watcher import watching
@@ -33,10 +35,16 @@ def agent(
     if committed is None:
         raise InputError(f"The leader ended the game before {follower} had committed. Its own message tells why.")
     offer, answer = committed
-    cost = loaded.horizon.step_hours * float(offer.prices @ answer.exchange) + answer.own_cost
+    products = Products(loaded.horizon, offer.other_prices or ())
+    rows = (
+        products.join(offer.prices, offer.other_prices),
+        products.quantities(answer.exchange, answer.other_quantities),
+    )
+    own = Commitment.billed(products, *rows, answer.own_cost, answer.dispatch or {})
     if as_json:
-        dispatch = {d: {k: v.tolist() for k, v in values.items()} for d, values in (answer.dispatch or {}).items()}
-        series = {"prices": offer.prices.tolist(), "exchange": answer.exchange.tolist(), "dispatch": dispatch}
-        print_json({"follower": follower, "rounds": answer.round, "cost": cost, **series})
+        dispatch = {d: {k: v.tolist() for k, v in values.items()} for d, values in own.dispatch.items()}
+        series = {**own.price_entries, "exchange": answer.exchange.tolist(), "dispatch": dispatch}
+        print_json({"follower": follower, "rounds": answer.round, "cost": own.cost, **series})
     else:
-        out.print(f"{follower} committed in round {answer.round}, at a cost of {figure(cost)} {loaded.units.currency}.")
+        cost = f"{figure(own.cost)} {loaded.units.currency}"
+        out.print(f"{follower} committed in round {answer.round}, at a cost of {cost}.")

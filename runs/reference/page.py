@@ -21,6 +21,8 @@ _SECTIONS = {
     "Agents": {
         "Leader": "`leader`",
         "Tariff": "`leader.tariff`",
+        "Band": "`leader.tariff.sell`",
+        "Charge": "`leader.tariff.demand_charge` or `fee`",
         "Carbon": "`leader.carbon`",
         "OperatingReserve": "`leader.operating_reserve`",
         "Follower": "`followers.NAME`",
