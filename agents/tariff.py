@@ -78,15 +78,18 @@ class TariffRule:
         shared = (unit - unit[firsts[period]])[firsts[period] != np.arange(size)]
         zeros = np.zeros(shared.shape[0])
         return Program(
-            np.zeros(size),
-            sparse.vstack([matrix, shared], format="csr"),
-            *(side / self.highest for side in (np.r_[lower, zeros], np.r_[upper, zeros], self.min, self.max)),
-            np.zeros(size, dtype=bool),
+            cost=np.zeros(size),
+            matrix=sparse.vstack([matrix, shared], format="csr"),
+            row_lower=np.r_[lower, zeros] / self.highest,
+            row_upper=np.r_[upper, zeros] / self.highest,
+            lower=self.min / self.highest,
+            upper=self.max / self.highest,
+            integer=np.zeros(size, dtype=bool),
         )
 
     def row(self, energy: ArrayLike | None = None, **others: ArrayLike) -> Array:
         """A row with the given prices of each product, as in `row(0.2, fee=3)`, and `fixed` ones for the rest."""
-        row = self.fixed[0].copy()
+        row: Array = self.fixed[0].copy()
         for name, prices in (others if energy is None else {ENERGY: energy, **others}).items():
             if name not in self.ranges:
                 raise InputError(f"The tariff has no price for {name}. {hint(name, self.ranges)}")

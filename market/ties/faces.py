@@ -44,7 +44,7 @@ class Faces:
         """The face of each follower that has more than one best exchange, by row."""
         self._columns = np.arange(products.size, dtype=np.int32)  # a planner's quantities come first
         # A face is one point if its two ends in some direction coincide, unless it stands square to that direction.
-        self.askew = np.random.default_rng(0).uniform(0.1, 1, products.draw(self.committed).shape[1])
+        self.askew = np.random.default_rng(0).uniform(0.1, 1, products.draw(self.committed[0]).shape)
         for j, name in enumerate(outcome.followers):
             if strategy_of(case.followers[name]).optimises:  # a rule leaves no choice
                 self._add(j, Planner(case, name))
