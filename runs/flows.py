@@ -214,4 +214,4 @@ def _margins(flows: Flows, share: float) -> Margins:
 def _error(limit: Limit, true: Array, planned: Array) -> Array:
     """How much further the true flow goes than the linear one. An overload's error shrinks with its current."""
     error = (true - planned) / (1 + np.maximum(true, 0) if limit == "max_current" else 1)
-    return np.clip(SAFETY * np.nan_to_num(error), 0, 0.99)
+    return np.asarray(np.clip(SAFETY * np.nan_to_num(error), 0, 0.99))

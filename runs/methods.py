@@ -16,6 +16,7 @@ from stackgrid.market.ties import weigh_ties
 from stackgrid.market.transports.opening import open_transport
 from stackgrid.market.verification import Verification, find_optimum, judge, not_checked, shortfall
 from stackgrid.program import SolverError, uncertified
+from stackgrid.runs.flows import solve_within_limits
 from stackgrid.runs.result import Result
 from stackgrid.runs.settings import Settings
 from stackgrid.runs.watcher import Watcher
@@ -31,7 +32,9 @@ def solve(case: Case, settings: Settings, watcher: Watcher, optimum: Equilibrium
         settings = replace(settings, method="central")
     started = time.perf_counter()
     try:
-        outcome, found = _apply_method(case, settings, watcher, optimum)
+        case, outcome, found = solve_within_limits(
+            case, lambda day: _apply_method(day, settings, watcher, optimum), watcher.stage, settings.broker
+        )
     except InfeasibleError as error:
         unmet = Outcome("infeasible", str(error))
         return Result(case, settings, unmet, not_checked("A follower cannot meet its own limits."), _since(started))

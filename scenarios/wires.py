@@ -6,10 +6,10 @@ from math import inf, sqrt
 from typing import Annotated, Any, Literal
 
 import networkx as nx
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationError, ValidationInfo, field_validator, model_validator
 
 from stackgrid.errors import hint, listing
-from stackgrid.scenarios.table import Table
+from stackgrid.scenarios.table import Table, wrong_value
 
 Limit = Literal["min_voltage", "max_voltage", "max_current"]
 Margins = dict[Limit, dict[str, list[Annotated[float, Field(ge=0, lt=1)]]]]
@@ -108,6 +108,15 @@ class Network(Table):
         graph.add_nodes_from(self.buses)
         graph.add_edges_from((line.from_bus, line.to_bus, name, {}) for name, line in self.lines.items() if line.closed)
         return graph
+
+    @field_validator("slack", "slack_voltage", mode="wrap")
+    @classmethod
+    def _is_one_or_a_list(cls, given: Any, read: Any, info: ValidationInfo) -> Any:
+        try:
+            return read(given)
+        except ValidationError:
+            one = "a bus" if info.field_name == "slack" else "a number"
+            raise ValueError(wrong_value(given, f"{one}, or a list with one for each feeder")) from None
 
     @model_validator(mode="before")
     @classmethod

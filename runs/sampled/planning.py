@@ -49,9 +49,9 @@ def solve_sampled(
 
     if settings.method == "central" and len(scenarios) > MANY:
         watcher.stage(f"Solving {len(scenarios):,} scenarios by the method central")
-        outcome, rows = solve_many(case, scenarios, settings.time_limit)
+        outcome, rows, breaches = solve_many(case, scenarios, settings.time_limit)
         unchecked = not_checked("Under the method central, followers do not choose for themselves.")
-        result = Result(case, settings, outcome, unchecked, time.perf_counter() - started)
+        result = Result(case, settings, outcome, unchecked, time.perf_counter() - started, _breaches=breaches)
         numbers, further = list(range(len(rows))), {"scenarios": rows}
     else:
         games, stopped = play_each(case, scenarios, settings, watcher, solve_day)

@@ -77,3 +77,69 @@ def test_a_breach_in_any_scenario_is_told():
     broken = sum(lowest(day) < 0.95 for day in result.scenarios)
     assert 0 < broken < 6
     assert f"in {broken} of 6 scenarios" in result.summary["warnings"][0]
+
+
+@pytest.mark.parametrize("kind", ["dc", "ac"])
+def test_scenarios_on_one_compiled_model_are_checked_like_separate_ones(kind, monkeypatch):
+    case = stackgrid.load_case(sampled(12, kind), {"followers.farm.devices.demand.power_factor": 0.9})
+    separate = stackgrid.run(case, method="central")
+    monkeypatch.setattr("stackgrid.runs.sampled.planning.MANY", 5)
+    shared = stackgrid.run(case, method="central")
+    assert not shared.scenarios
+    assert shared.summary["warnings"][0].split(";")[0] == separate.summary["warnings"][0].split(";")[0]
+    mended = stackgrid.run(case, method="central", set=TIGHTEN).summary
+    assert "warnings" not in mended
+    assert mended["total_cost"] > shared.summary["total_cost"]
+
+
+@pytest.mark.parametrize("method", ["iterative", "exact", "central", "direct"])
+@pytest.mark.parametrize(("kind", "wires"), [("dc", VOLTAGE), ("ac", VOLTAGE), ("dc", CURRENT)])
+def test_tightened_limits_hold_under_the_true_flow_with_little_to_spare(kind, wires, method):
+    result = stackgrid.run(game(kind, wires), method=method, set=TIGHTEN)
+    assert "warnings" not in result.summary
+    if wires is VOLTAGE:
+        assert 0.95 <= lowest(result) <= 0.9505
+    else:
+        assert 0.995 <= result.tables["lines"]["a", "loading"].max() <= 1
+    assert result.verification.verdict == ("optimal" if method in ("iterative", "exact") else "not_checked")
+
+
+def test_a_tightened_run_reopens_as_the_game_that_was_verified(tmp_path):
+    loose, tight = (stackgrid.run(game(), set=keys) for keys in ({}, TIGHTEN))
+    assert tight.verification.exact_profit == approx(tight.outcome.leader_profit)
+    assert tight.verification.exact_profit < loose.verification.exact_profit - 0.1
+    folder = tight.save(tmp_path / "run")
+    assert stackgrid.open_run(folder).case.network == tight.case.network
+    again = stackgrid.run(folder / "case.toml", set={"network.tighten_limits": False})
+    assert again.outcome.leader_profit == approx(tight.outcome.leader_profit)
+    assert stackgrid.island(folder, at=1).summary["events"]
+
+
+def test_each_row_of_a_comparison_is_judged_within_its_own_margins():
+    compared = stackgrid.compare(game(), methods=["exact", "iterative"], set=TIGHTEN)
+    assert list(compared.league["verdict"]) == ["optimal"] * 2
+    assert min(map(lowest, compared.runs.values())) >= 0.95
+
+
+def test_every_scenario_game_is_tightened():
+    result = stackgrid.run(sampled(4), method="exact", set=TIGHTEN)
+    assert any(day.case.network.margins for day in result.scenarios)
+    assert min(map(lowest, result.scenarios)) >= 0.95
+
+
+def test_a_limit_that_no_plan_can_keep_is_called_so():
+    result = stackgrid.run(tables({"town": load(19.9, bus=3)}, network=chain(**VOLTAGE), steps=1), set=TIGHTEN)
+    assert result.outcome.feasible
+    assert "found no plan that keeps it" in result.summary["warnings"][0]
+
+
+def test_a_first_step_that_is_too_tight_is_taken_back():
+    """The true flow allows 19 kW, and the error at 20 kW asks for 18.88."""
+    devices = {"town": load(20, bus=3), "diesel": generator(1.05, bus=3)}
+    result = stackgrid.run(tables(devices, network=chain(**VOLTAGE), steps=1), set=TIGHTEN)
+    assert "warnings" not in result.summary
+
+
+def test_margins_fit_one_horizon():
+    with pytest.raises(stackgrid.InputError, match="a horizon of another length"):
+        stackgrid.load_case(game(), {"network.margins": {"min_voltage": {"3": [0.01]}}})

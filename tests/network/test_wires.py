@@ -31,6 +31,7 @@ def test_buses_are_in_numerical_order():
         ({"kind": "ac", "lines": {"a": line(1, 2, -0.1)}}, "has a resistance of -0.1"),
         ({"lines": {"a": line(1, 2, ratio=1.0)}}, "a DC line has no ratio"),
         ({"kind": "ac", "lines": {"a": line(1, 2, ratio=1, voltage=230), "b": line(2, 3)}}, "meet at bus 2"),
+        ({"slack_voltage": "1 pu"}, "must be a number, or a list"),
         ({"slack": []}, "once for each feeder"),
         ({"slack_voltage": [1, 1]}, "one for each slack bus"),
         ({"margins": {"max_current": {"z": [0.1]}}}, "names z, which the network lacks"),
