@@ -53,20 +53,30 @@ class Bus:
     def __init__(self, transport: Transport, followers: Sequence[str], **terms: Any) -> None:
         self._transport, self.followers, self._terms = transport, followers, terms
         self.transcript = Transcript()
+        self.failure: StackgridError | None = None
+        """What ended the last round before it had every reply. The transcript then ends with that part of it."""
 
     def ask(self, questions: Sequence[Question]) -> list[Reply]:
         questions = [replace(q, **self._terms) if isinstance(q, Invitation) else q for q in questions]
-        awaited = {name: question.round for question in questions for name in question.to}
         replies: dict[str, Reply] = {}
-        for reply in self._transport.deliver(questions):
-            if awaited.get(reply.sender) == reply.round:
-                if isinstance(reply, Failure):
-                    named = reply.sender in reply.reason
-                    raise FAILURES[reply.kind](reply.reason if named else f"{reply.sender}: {reply.reason}")
-                replies[reply.sender] = reply
-                del awaited[reply.sender]
-        if awaited:
-            raise NoReply(f"In round {questions[0].round}, no reply came from {listing(awaited)}.")
+        try:
+            self._collect(questions, replies)
+        except StackgridError as error:
+            self.failure = error
+            self.transcript.add(questions, list(replies.values()))
+            raise
         ordered = [replies[name] for name in self.followers if name in replies]
         self.transcript.add(questions, pack(ordered))
         return ordered
+
+    def _collect(self, questions: Sequence[Question], replies: dict[str, Reply]) -> None:
+        awaited = {name: question.round for question in questions for name in question.to}
+        for reply in self._transport.deliver(questions):
+            if awaited.get(reply.sender) == reply.round:
+                replies[reply.sender] = reply
+                del awaited[reply.sender]
+                if isinstance(reply, Failure):
+                    named = reply.sender in reply.reason
+                    raise FAILURES[reply.kind](reply.reason if named else f"{reply.sender}: {reply.reason}")
+        if awaited:
+            raise NoReply(f"In round {questions[0].round}, no reply came from {listing(awaited)}.")

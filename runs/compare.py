@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from stackgrid.agents.strategies.catalog import LEADER_STRATEGIES
-from stackgrid.errors import warn
+from stackgrid.errors import StackgridError, warn
 from stackgrid.market.exact import Equilibrium, OutOfReach
 from stackgrid.market.outcome import Outcome
 from stackgrid.market.verification import TIME_LIMIT, find_optimum
@@ -17,6 +17,7 @@ from stackgrid.runs.island import with_replay
 from stackgrid.runs.loading import CaseLike, load_case
 from stackgrid.runs.methods import solve
 from stackgrid.runs.result import Result
+from stackgrid.runs.run import saving_partial
 from stackgrid.runs.sampled.planning import solve_sampled
 from stackgrid.runs.settings import Settings
 from stackgrid.runs.watcher import Labelled, Watcher
@@ -47,7 +48,8 @@ def compare(
     """
     settings = Settings("iterative", verify, time_limit, seed, workers, scheduler)
     check_free(out, overwrite)
-    comparison = compare_case(load_case(case, set), methods, leader_strategies, settings, Watcher())
+    with saving_partial(out, overwrite):
+        comparison = compare_case(load_case(case, set), methods, leader_strategies, settings, Watcher())
     if out is not None:
         comparison.save(out, overwrite=overwrite)
     return comparison
@@ -67,6 +69,10 @@ def compare_case(case: Case, methods: Any, strategies: Any, settings: Settings, 
                 raise
             warn(f"The method {own.method} is left out. {refusal}")
             continue
+        except StackgridError as error:
+            if error.partial is not None:
+                error.partial = Comparison(case, settings, runs | {label: error.partial}, interrupted=True)
+            raise
         except KeyboardInterrupt:
             return Comparison(case, settings, runs, interrupted=True)
         runs[label] = result

@@ -3,8 +3,10 @@
 import time
 from dataclasses import replace
 
-from stackgrid.errors import InfeasibleError, listing
+from stackgrid.agents.strategies.market import Progress
+from stackgrid.errors import InfeasibleError, StackgridError, listing
 from stackgrid.market.bilevel.clock import Clock
+from stackgrid.market.bus import Transport
 from stackgrid.market.central import solve_central
 from stackgrid.market.direct import solve_direct
 from stackgrid.market.exact import Equilibrium, solve_exact
@@ -62,11 +64,29 @@ def _apply_method(
         return solve_direct(case, settings.time_limit or DIRECT_TIME_LIMIT), None
     if settings.method == "iterative":
         with open_transport(case, *where, watcher.stage) as transport:
-            outcome = play(Game(case, settings.seed, transport), watcher.round)
-        return replace(outcome, unseen=getattr(transport, "unseen", ())), None
+            return _play(case, settings, watcher, transport), None
     if settings.method == "fixed":
         return solve_fixed(Game(case, settings.seed)), None
     return _commit_exact(case, settings, optimum if isinstance(optimum, Equilibrium) else None)
+
+
+def _play(case: Case, settings: Settings, watcher: Watcher, transport: Transport | None) -> Outcome:
+    """The loop's outcome. If a follower in another process is lost, the error's `partial` has the rounds so far."""
+    started, game = time.perf_counter(), Game(case, settings.seed, transport)
+    history: list[Progress] = []
+
+    def record(progress: Progress) -> None:
+        history.append(progress)
+        watcher.round(progress)
+
+    try:
+        return replace(play(game, record), unseen=getattr(transport, "unseen", ()))
+    except StackgridError as error:
+        if transport is not None and error is game.bus.failure:
+            rounds, transcript = game.leader.rounds - 1, game.bus.transcript
+            so_far = Outcome("interrupted", str(error), rounds=rounds, history=history, transcript=transcript)
+            error.partial = Result(case, settings, so_far, not_checked("Nothing was committed."), _since(started))
+        raise
 
 
 def _commit_exact(case: Case, settings: Settings, known: Equilibrium | None) -> tuple[Outcome, Equilibrium]:

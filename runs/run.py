@@ -1,10 +1,11 @@
 """A run, from the case to its result."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from stackgrid.errors import warn
+from stackgrid.errors import StackgridError, warn
 from stackgrid.runs.folder import check_free
 from stackgrid.runs.island import with_replay
 from stackgrid.runs.loading import CaseLike, load_case
@@ -37,10 +38,22 @@ def run(
     """
     settings = Settings(method, verify, time_limit, seed, workers, scheduler, broker)
     check_free(out, overwrite)
-    result = run_case(load_case(case, with_strategy(set, leader_strategy)), settings, Watcher())
+    with saving_partial(out, overwrite):
+        result = run_case(load_case(case, with_strategy(set, leader_strategy)), settings, Watcher())
     if out is not None:
         result.save(out, overwrite=overwrite)
     return result
+
+
+@contextmanager
+def saving_partial(folder: str | Path | None, overwrite: bool) -> Iterator[None]:
+    """Save in `folder`, if one is named, what a study had done when it lost a follower. The error is raised still."""
+    try:
+        yield
+    except StackgridError as error:
+        if folder is not None and error.partial is not None:
+            error.add_note(f"The rounds so far are kept in {error.partial.save(folder, overwrite=overwrite)}.")
+        raise
 
 
 def with_strategy(overrides: Mapping[str, Any] | None, leader_strategy: Any) -> dict[str, Any]:

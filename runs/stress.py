@@ -16,7 +16,7 @@ from stackgrid.runs.loading import CaseLike, load_case
 from stackgrid.runs.reopening import open_run
 from stackgrid.runs.replay.event import MAX_HOURS
 from stackgrid.runs.result import Result
-from stackgrid.runs.run import run_case, with_strategy
+from stackgrid.runs.run import run_case, saving_partial, with_strategy
 from stackgrid.runs.sampled.statistics import chance, spread
 from stackgrid.runs.sampled.trials import Trials
 from stackgrid.runs.settings import Settings
@@ -68,7 +68,10 @@ def stress(
     `stackgrid stress`. A folder is written only where `out` names one.
     """
     check_free(out, overwrite)
-    result = stress_case(case, samples, hours, seed, method, with_strategy(set, leader_strategy), workers, Watcher())
+    with saving_partial(out, overwrite):
+        result = stress_case(
+            case, samples, hours, seed, method, with_strategy(set, leader_strategy), workers, Watcher()
+        )
     if out is not None:
         result.save(out, overwrite=overwrite)
     return result

@@ -129,10 +129,32 @@ def cut(monkeypatch):
     return cut
 
 
-def test_a_lost_agent_is_named_without_waiting_for_the_timeout(broker, agents, cut):
+def assert_keeps_round_1(folder, reason):
+    kept = stackgrid.open_run(folder)
+    assert (kept.summary["status"], kept.summary["rounds"], kept.summary["leader_profit"]) == ("interrupted", 1, None)
+    assert reason in kept.summary["reason"]
+    assert kept.history["profit"].notna().tolist() == [True]
+    said = [(type(message).__name__, message.round) for message in kept.outcome.transcript]
+    assert said.count(("Answer", 1)) == 3 and ("Offer", 2) in said
+    assert reason in (Path(folder) / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_lost_agent_is_named_without_waiting_for_the_timeout_and_the_rounds_are_kept(broker, agents, cut, tmp_path):
     agents(broker)
     with pytest.raises(stackgrid.InputError, match="In round 2, the agent of f2 was lost"):
-        play(broker=broker, leader_strategy=scanning(lambda: cut("/to/f2")))
+        play(broker=broker, leader_strategy=scanning(lambda: cut("/to/f2")), out=tmp_path / "run")
+    assert_keeps_round_1(tmp_path / "run", "the agent of f2 was lost")
+
+
+def test_the_command_keeps_the_rounds_when_the_broker_is_lost(mosquitto, agents, cli, monkeypatch):
+    broker = mosquitto()
+    agents(broker.address)
+    case = stackgrid.load_case(GAME, {"leader.strategy": scanning(broker.close), "leader.reply_timeout": 1.5})
+    monkeypatch.setattr("stackgrid.runs.loading.load_case", lambda *_: case)
+    ran = cli("run", "game", "--broker", broker.address, "--json")
+    assert (ran.status, ran.json["status"]) == (2, "interrupted")
+    (folder,) = Path("results").iterdir()
+    assert_keeps_round_1(folder, f"the broker at {broker.address} was lost")
 
 
 def test_agents_leave_when_their_leader_is_lost(broker, agents, cut):

@@ -68,9 +68,14 @@ def test_a_lost_worker_is_replaced_and_the_result_is_the_same(plugins, tmp_path)
     assert_same(replaced, play(set=fatal, leader_strategy=f"{plugins}:Guessing"))
 
 
-def test_a_follower_that_ends_every_worker_is_named(plugins):
+def test_a_follower_that_ends_every_worker_is_named_and_what_was_done_is_kept(plugins, tmp_path):
+    rows = {"leader_strategies": [f"{plugins}:Guessing"], "verify": False, "out": tmp_path / "run"}
     with pytest.warns(stackgrid.StackgridWarning), pytest.raises(stackgrid.StackgridError, match="were lost with f2"):
-        play(workers=2, set={"followers.f2.strategy": f"{plugins}:Fatal"}, leader_strategy=f"{plugins}:Guessing")
+        stackgrid.compare(GAME, workers=2, set={"followers.f2.strategy": f"{plugins}:Fatal"}, **rows)
+    assert stackgrid.open_run(tmp_path / "run").summary["status"] == "interrupted"
+    kept = stackgrid.open_run(tmp_path / "run/runs/1")
+    assert f"In round {len(kept.history) + 1}, two workers were lost" in kept.summary["reason"]
+    assert len(kept.outcome.transcript) > 4 * len(kept.history) > 0
 
 
 def test_a_hanging_worker_is_a_named_timeout(plugins):
