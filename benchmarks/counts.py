@@ -42,14 +42,11 @@ def sized_game(seed: int, features: Collection[str] = ("binaries",), factor: int
             devices["battery"] = battery(draw(0.5, 2, unit))
         if rng.random() < 0.4:
             devices["unit"] = {"type": "generator", "max_power": draw(0.5, 2, unit), "cost": draw(10, 70, 1 / unit)}
-        errors = (
-            {"errors": {"load": {"distribution": "normal", "sigma": 0.1, "intervals": 3}}}
-            if "scenarios" in features
-            else {}
-        )
+        if "scenarios" in features:
+            devices["load"]["error"] = {"distribution": "normal", "sigma": 0.1, "intervals": 3}
         place = {"bus": int(rng.integers(2, 4))} if "network" in features else {}
         limit = float(rng.choice([0, 1, 20])) * unit
-        return {"count": int(rng.integers(1, 4)) * factor, "max_export": limit, "devices": devices, **errors, **place}
+        return {"count": int(rng.integers(1, 4)) * factor, "max_export": limit, "devices": devices, **place}
 
     followers = {f"f{number}": follower() for number in range(rng.integers(1, 3))}
     grid = {"type": "grid", "price": draw(-25, 80, 1 / unit, steps), "max_export": 100 * size}

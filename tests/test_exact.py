@@ -124,7 +124,7 @@ def test_a_follower_that_cannot_meet_its_limits_is_named():
 
 
 def test_an_on_off_device_is_refused_by_name():  # PAO 99
-    with pytest.raises(OutOfReach, match=r"f2\.dg has on/off"):
+    with pytest.raises(OutOfReach, match=r"f2\.dg has on/off.*set commitment = false"):
         solve_exact(load_case(small_game(), {"followers.f2.devices.dg.commitment": True}))
 
 

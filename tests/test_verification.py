@@ -54,3 +54,5 @@ def test_regret_comes_from_a_fresh_solve(played):
     overcharged = replace(outcome.followers["site"], own_cost=3.0)
     found = judge(case, replace(outcome, followers={"site": overcharged}), Equilibrium("optimal", 30, True, 30))
     assert found.follower_regret == {"site": pytest.approx(3)}
+    assert (found.verdict, found.proven) == ("not_checked", False)
+    assert found.reason.startswith("Nothing is certified: solved again, site would save 3")

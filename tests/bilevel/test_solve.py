@@ -4,7 +4,7 @@ from pathlib import Path
 import pyomo.environ as pyo
 import pytest
 
-from stackgrid import InputError
+from stackgrid import InputError, StackgridError
 from stackgrid.market.bilevel import nodes, solve_bilevel
 
 
@@ -181,3 +181,43 @@ def test_the_example_in_the_manual(capsys):
     code = page.split("```python")[1].split("```")[0]
     exec(code, {})
     assert capsys.readouterr().out.strip() == code.rsplit("# ")[-1].strip()
+
+
+def test_a_follower_whose_variable_is_declared_on_the_parent_is_refused():  # PAO 92
+    model = pyo.ConcreteModel()
+    model.offer, model.amount = pyo.Var(bounds=(2, 5)), pyo.Var(bounds=(0, 20))
+    model.cost = pyo.Objective(expr=model.offer - 3 * model.amount)
+    model.buyer = pyo.Block()
+    model.buyer.cost = pyo.Objective(expr=model.amount)
+    model.buyer.need = pyo.Constraint(expr=model.amount >= 6 - model.offer)
+    with pytest.raises(InputError, match=r"buyer has no variable of its own.*only amount.*declare them on buyer"):
+        solve_bilevel(model, [model.buyer])
+
+
+def test_an_error_inside_scip_becomes_ours(monkeypatch):
+    scip = pytest.importorskip("pyscipopt")
+
+    class Failing(scip.Model):
+        def optimize(self):
+            raise Exception("SCIP: error in LP solver!")
+
+    monkeypatch.setattr(scip, "Model", Failing)
+    model = market((4, 5))
+    model.profit.expr -= model.price**2
+    with pytest.raises(StackgridError, match=r"SCIP failed.*finite bounds"):
+        solve_bilevel(model, model.buyer)
+
+
+def test_an_unbounded_problem_on_which_scip_fails():
+    pytest.importorskip("pyscipopt")
+    model = pyo.ConcreteModel()
+    x = model.x = pyo.Var(range(2), domain=pyo.Integers, bounds=(-1, 2))
+    follower = model.follower = pyo.Block()
+    y = follower.y = pyo.Var(range(4), bounds=lambda _, j: [(0, 3), (0, None), (-2, 2), (0, 3)][j])
+    rows = y[0] - 4 * y[3] <= 7, 2 * y[0] - 3 * y[1] <= 2, -y[0] + y[2] <= -1, -3 * y[0] <= 1
+    follower.rows = pyo.Constraint(range(4), rule=lambda _, row: rows[row])
+    bill = -3 * x[1] * y[0] - 4 * x[0] * y[1] + (-x[0] - 3 * x[1]) * y[2] + x[0] * y[3]
+    follower.cost = pyo.Objective(expr=bill + 2 * y[0] + 4 * y[3])
+    products = x[1] * y[0] - 2 * x[0] * y[1] - 4 * x[1] * y[3]
+    model.cost = pyo.Objective(expr=-4 * y[1] - 4 * y[2] - 2 * y[3] + 3 * x[1] + 2 * bill + products)
+    assert solve_bilevel(model, [follower]).status == "unbounded"
