@@ -107,7 +107,7 @@ def contradiction(case: Case, outcome: Outcome, exact: Equilibrium) -> str | Non
         "the loop's bound": outcome.upper_bound,
     }
     for (earned, profit), (ceiling, bound) in product(profits.items(), bounds.items()):
-        if profit is not None and bound is not None and profit > bound + OPTIMAL_GAP * _size(case, outcome, bound):
+        if profit is not None and bound is not None and profit > bound + _leeway(case, outcome, bound):
             return f"{earned} of {profit:g} is above {ceiling} of {bound:g}, so one of the two is numerically wrong"
     return None
 
@@ -117,9 +117,14 @@ def shortfall(case: Case, outcome: Outcome, exact: Equilibrium) -> str | None:
     profit, claimed = outcome.leader_profit, exact.profit if exact.status == "optimal" else None
     if profit is None:
         return f"the followers' own answers to the exact solver's prices cannot be served. {outcome.reason}"
-    if claimed is not None and profit < claimed - OPTIMAL_GAP * _size(case, outcome, claimed):
+    if claimed is not None and profit < claimed - _leeway(case, outcome, claimed):
         return f"the exact solver's prices earn {profit:g} from the followers themselves, and it claims {claimed:g}"
     return contradiction(case, outcome, exact)
+
+
+def _leeway(case: Case, outcome: Outcome, profit: float) -> float:
+    """How far two figures for one `profit` may differ. Where nothing is traded, round-off alone must not part them."""
+    return OPTIMAL_GAP * _size(case, outcome, profit) + ABSOLUTE
 
 
 def _size(case: Case, outcome: Outcome, profit: float) -> float:

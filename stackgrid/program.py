@@ -102,7 +102,7 @@ class Compiled:
     def columns(self, variables: Iterable[Any]) -> Indices:
         return np.array([self._column[id(variable)] for variable in variables], dtype=np.int32)
 
-    def load(self, values: Array, check: bool = False) -> None:
+    def load(self, values: Array, check: bool = True) -> None:
         """Write a solution into the Pyomo variables, unless it breaks a limit. Every schedule is read out this way.
 
         `check` is false only for values that are not meant to solve this program, such as the mean of many solutions.

@@ -36,6 +36,13 @@ def test_verdicts(played, status, profit, bound, verdict, gap):
     assert (found.reason is not None) == (verdict == "not_checked")
 
 
+def test_a_profit_above_the_loops_own_bound_certifies_nothing(played):
+    case, outcome = played
+    found = judge(case, replace(outcome, upper_bound=32), Equilibrium("optimal", 40, True, 40))
+    assert (found.verdict, found.proven, found.upper_bound) == ("not_checked", False, None)
+    assert "profit of 40 is above the loop's bound of 32" in found.reason
+
+
 def test_the_loops_own_bound_counts_where_it_is_tighter(played):
     case, outcome = played
     found = judge(case, replace(outcome, upper_bound=32), Equilibrium("time_limit", 40, True))

@@ -117,7 +117,7 @@ def _compiled(day: Case) -> tuple[pyo.ConcreteModel, Compiled]:
 def _read(day: Case, values: Array, spent: Array, priced: list[int]) -> Outcome:
     """Where a price varies, the mean of price × power is not the product of their means. Book the difference."""
     model, compiled = _compiled(day)
-    compiled.load(values)
+    compiled.load(values, check=False)  # each day was checked, and their mean has fractional binaries
     outcome, missing = read_central(day, model, "optimal"), spent - compiled.program.cost * values
     for column in priced:
         variable = compiled.variables[column]

@@ -71,7 +71,7 @@ def realise(day: Case, plan: Outcome, followers_choose: bool, steady: Collection
         values = minimise_breach_first(compiled.program, objectives, np.array(rows, dtype=np.int32))
     if values is None:
         raise SolverError(f"{case.name}: a sampled day has no schedule at all, even with load unserved.")
-    compiled.load(values)
+    compiled.load(values, check=False)  # they were checked against the relaxed or elastic program that they solve
     return settle(case, model, plan, missed, steady)
 
 
