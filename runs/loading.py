@@ -45,17 +45,21 @@ def resolve(tables: Tables, label: str) -> Case:
 
 def _build(origin: Origin) -> Case:
     case = validate(expand_feeder(with_members(origin, CATALOGS)), origin, CATALOGS)
-    case._origin = origin
-    _warn_of_devices(case)
+    case._origin, case._warnings = origin, _device_warnings(case)
+    for warning in case._warnings:
+        warn(warning)
     return case
 
 
-def _warn_of_devices(case: Case) -> None:
-    """Pass on the devices' own warnings, each once however many devices share it."""
+def _device_warnings(case: Case) -> tuple[str, ...]:
+    """The devices' own warnings, each once however many devices share it."""
+    owners = {case.leader.name: case.leader.devices} | {name: f.devices for name, f in case.followers.items()}
     places = defaultdict(list)
-    for owner, agent in [(case.leader.name, case.leader), *case.followers.items()]:
-        for name, device in agent.devices.items():
+    for owner, devices in owners.items():
+        for name, device in devices.items():
             if warning := traits_of(device).warning:
                 places[warning].append(f"{owner}.{name}")
-    for warning, (first, *others) in places.items():
-        warn(f"{first} {warning}" + f" The same holds for {listing(others, most=3)}." * bool(others))
+    return tuple(
+        f"{first} {warning}" + f" The same holds for {listing(others, most=3)}." * bool(others)
+        for warning, (first, *others) in places.items()
+    )

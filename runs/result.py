@@ -71,7 +71,7 @@ class Result(Storable):
         }
         optional = {
             "reason": outcome.reason,
-            "warnings": self.cautions,
+            "warnings": [*case._warnings, *self.cautions],
             "unseen": list(outcome.unseen),
             "ties": self.ties and asdict(self.ties),
             "probability": self.probability,

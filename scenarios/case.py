@@ -176,6 +176,8 @@ class Case(Heading):
 
     _origin: Any = None
     """Its `Origin`, so that keys can still be overridden."""
+    _warnings: tuple[str, ...] = ()
+    """Those of its devices. They were given as it loaded, and stand in the summary of each run."""
 
     @property
     def buses(self) -> list[str]:

@@ -24,7 +24,8 @@ def test_a_battery_without_max_discharge_warns_once_and_gives_the_result_of_a_wr
     assert told == [f"shop.battery {NEVER}"]
     assert not quiet
     assert left_out.dispatch.equals(written.dispatch)
-    assert not warnings_of(stackgrid.load_case, left_out.save())[1]  # a stored case has every key written out
+    assert left_out.summary["warnings"] == stackgrid.open_run(folder := left_out.save()).summary["warnings"] == told
+    assert not warnings_of(stackgrid.load_case, folder)[1]  # a stored case has every key written out
 
 
 def test_many_such_batteries_share_a_warning(write):
