@@ -67,9 +67,11 @@ def compare(
 
 
 def _tell(comparison: "Comparison") -> None:
-    from stackgrid.runs.report.verdict import percent, study_remarks
+    from stackgrid.runs.report.verdict import percent, status, study_remarks
 
     league, units, runs = comparison.league, comparison.case.units, comparison.summary["runs"]
+    statuses = {run["label"]: status(run) for run in runs}
+    league = league.assign(status=league.index.map(statuses))
     columns: dict[str, tuple[str, Any]] = {
         "status": ("Status", str),
         "verdict": ("Verdict", lambda verdict: "–" if verdict == "not_checked" else verdict),

@@ -73,7 +73,7 @@ def parse_vary(flags: Iterable[str]) -> dict[str, list[Any]]:
 
 
 def _tell(summary: dict[str, Any], currency: str) -> None:
-    from stackgrid.runs.report.verdict import study_remarks
+    from stackgrid.runs.report.verdict import status, study_remarks
 
     runs = summary["runs"]
     priced = any(run["leader_profit"] is not None for run in runs)
@@ -83,7 +83,7 @@ def _tell(summary: dict[str, Any], currency: str) -> None:
     words = [*runs[0]["set"], "Status", *["Verdict"] * checked]
     rows = [
         [f"{value!s:.40}" for value in run["set"].values()]
-        + [run["status"], *[run["verification"]["verdict"]] * checked]
+        + [status(run), *[run["verification"]["verdict"]] * checked]
         + [*(figure(run[key]) for key in money), f"{run['seconds']:.1f}"]
         for run in runs
     ]

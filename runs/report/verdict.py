@@ -97,7 +97,7 @@ def verdict(summary: Summary) -> str:
     profit = summary["leader_profit"]
     earns = f"leader {'loses' if round(profit, 9) < 0 else 'earns'} {money(abs(profit))}{mean}"
     best, bound = check["exact_profit"], check["upper_bound"]
-    against = " against prices that may change in every step" * _restricted(summary)
+    against = " against the best tariff of any allowed shape" * _restricted(summary)
     match check["verdict"]:
         case "optimal" if _only_within_tolerance(summary):
             within = f"within {percent(_TOLERANCE)} of"
@@ -155,7 +155,8 @@ def study_remarks(runs: Sequence[Summary]) -> list[str]:
 def _compared_with(strategy: str) -> str:
     return (
         f"The strategy {strategy} posts {_TARIFF_SHAPES[strategy]}. It is compared with the best tariff that the rule "
-        f"allows, which may have a different price in every step, and not with the best {strategy} tariff."
+        "allows, which has a price of its own in every step unless leader.tariff.periods groups the steps. "
+        "Set that key to find and prove the best flat or time-of-use tariff."
     )
 
 

@@ -181,9 +181,15 @@ def test_a_flat_tariff_is_told_what_it_is_compared_with(cli, command):
     said = cli(command[0], "village.toml", *command[1:], *flags, "--out", "run").out
     for text in (said, Path("run/report.html").read_text(encoding="utf-8")):
         assert "suboptimal" in text
-        assert "a different price in every step, and not with the best flat tariff" in text
+        assert "a price of its own in every step unless leader.tariff.periods" in text
 
 
 def test_only_a_strategy_with_a_shape_of_tariff_gets_that_remark(made):
-    assert "in every step" in verdict(judged(made, 90, 100, "time-of-use", verdict="suboptimal"))
-    assert "in every step" not in verdict(judged(made, 90, 100, "best-response", verdict="suboptimal"))
+    assert "against the best tariff" in verdict(judged(made, 90, 100, "time-of-use", verdict="suboptimal"))
+    assert "against the best tariff" not in verdict(judged(made, 90, 100, "best-response", verdict="suboptimal"))
+
+
+@pytest.mark.parametrize("command", [["compare"], ["sweep", "--vary", "seed=1"]], ids=str)
+def test_a_table_does_not_call_fixed_prices_optimal(cli, case, command):
+    said = cli(command[0], case, *command[1:], "--method", "fixed", "--no-verify").out
+    assert "solved" in said.splitlines()[1] and "optimal" not in said
