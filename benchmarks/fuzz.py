@@ -18,14 +18,17 @@ import warnings
 import zlib
 from collections import Counter
 from collections.abc import Callable, Sequence
-from contextlib import chdir
+from contextlib import chdir, suppress
 from dataclasses import dataclass
+from datetime import date
 from pathlib import Path
 
 import stackgrid
 from benchmarks import messages
 from stackgrid.agents.messages import Question, Reply
 from stackgrid.scenarios.casefile import BUNDLED
+from stackgrid.scenarios.horizon import Horizon
+from stackgrid.scenarios.series import Source, list_tables, preview, read_history, read_profile
 from stackgrid.scenarios.syntax import parse_overrides
 
 MAX_SECONDS = 5  # of processor time, for one input
@@ -92,7 +95,43 @@ def read_settings(content: bytes) -> object:
     return stackgrid.load_case(case, parse_overrides(settings))
 
 
+# Series files
+
+SERIES_WORDS = (
+    b"24:00 02:00 2026-03-29 29/02/2024 UTC CET +14:00 Hour Date Total 25 3B 99.9 -9900 Mon 1.234 # LOCATION".split()
+)
+UNDATED = [
+    b"time,price\n00:00,1\n06:30,2\n17:00,3\n24:00,4",
+    b"hour;price\n" + b"".join(b"%d;1,5\n" % hour for hour in range(1, 25)),
+    b"price\n" + b"7\n" * 24,
+    b"day,%s\n2026-03-28%s" % (b",".join(b"H%d" % hour for hour in range(1, 25)), b",5" * 24),
+]
+
+
+def series_files() -> list[bytes]:
+    folder = Path(__file__).parents[1] / "tests/series/synthetic"
+    return UNDATED + [file.read_bytes() for file in sorted(folder.iterdir()) if file.suffix in (".csv", ".txt", ".epw")]
+
+
+def read_series(content: bytes) -> object:
+    """A file's last column as a whole, as one day, repeated over a clock change, and as a history."""
+    source = Source(file=saved("series.csv", content), column="")
+    columns = [name for table in list_tables(source) for name in table["columns"]] or ["price"]
+    source, zone = source.model_copy(update={"column": columns[-1]}), "Europe/Berlin"
+    week = Horizon(start=date(2026, 3, 26), timezone=zone, steps=168)
+    with suppress(stackgrid.StackgridError):
+        read_profile(source.model_copy(update={"repeat": True, "fill": "linear"}), week, "kW")
+    with suppress(stackgrid.StackgridError):
+        read_history(source, 1)
+    whole = preview(source, None, None)
+    with suppress(stackgrid.StackgridError):
+        first = whole.facts.get("first", "")[:10]
+        preview(source, date.fromisoformat(first) if re.fullmatch(r"20\d\d-.*", first) else date(2026, 3, 29), zone)
+    return whole
+
+
 TARGETS = {
+    "series": Target(series_files, read_series, SERIES_WORDS),
     "case": Target(case_files, lambda content: stackgrid.load_case(saved("case.toml", content)), TOML_WORDS),
     "set": Target(SETTINGS.splitlines, read_settings, [*TOML_WORDS, b"none", b"*", b"enabled", b"file", b"choice"]),
     "replies": Target(lambda: messages.samples(Reply), messages.leader_hears, messages.WORDS),

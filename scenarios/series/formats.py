@@ -68,13 +68,15 @@ def _conventions(table: DataTable, preamble: list[Row]) -> Conventions:
         missing = dict.fromkeys(table.names, _TMY3_MISSING)
         return Conventions("TMY3", zone, standard_time=True, ending=True, missing=missing)
     if "PVGIS" in text:  # its hourly files do not say that they are in UTC
-        return Conventions("PVGIS", UTC)
+        return Conventions("PVGIS", UTC, whole_hours=True)
     if "pvwatts" in text.lower() or "acsystemoutputw" in names:
         place = next((row for row in preamble if re.match(r"(?i)long", row[0])), ("", ""))
         longitude = _number(cell_at(place, 1))
         if longitude and re.search(r"\bW\b", place[0]):  # in degrees west
             longitude = -longitude
         return Conventions("PVWatts", zone, standard_time=True, longitude=longitude)
+    if zone and {"year", "month", "day", "hour", "minute"} <= names.keys():
+        return Conventions("NSRDB or SAM", zone, whole_hours=True)
     standard = re.search(r"(?i:local standard time)|(\bin |\()LST\b", " ".join([text, *table.names]))
     return Conventions(zone=zone, standard_time=bool(standard))
 

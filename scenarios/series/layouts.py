@@ -237,7 +237,7 @@ def _table_across(grid: Grid, blank: DataTable) -> DataTable | None:
             if times[0] == 0 and at and not above:  # a series without a label is named by the title above its times
                 name, *rest = rows[at - 1]
                 units = " ".join(cell for cell in rest if cell_kind(cell) == "text")
-                body = [("time", *header), *((name, *row) for row in body[1:])]
+                body = [("time", *header), *((name, *row) for row in body[1:] if row is body[1] or len(row) > 12)]
                 times, table = [at + 1 for at in times], replace(table, notes=[*table.notes, f"{name}: ({units})"])
             return _transposed(body, times, table)
         if days != hours and hours == by_date:

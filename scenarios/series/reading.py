@@ -26,6 +26,7 @@ from stackgrid.scenarios.series.time_columns import find_time_columns
 from stackgrid.scenarios.series.timeline import snap_to_hour
 from stackgrid.scenarios.series.timestamps import DAY, HOUR, format_time, to_instants, to_wall
 
+_MAX_HISTORY_STEPS = 5_000_000
 _PLACEHOLDERS = (-999, -999.9, -9999, -99999)
 
 
@@ -141,6 +142,11 @@ def read_history(source: Source, step_hours: float) -> pd.DataFrame:
     ):  # more than clock changes explain
         raise series.conflict(conflicts[0])
     numbers[np.isin(start, timeline.start[conflicts])] = np.nan
+    if (end[-1] - start[0]) / DAY * steps > _MAX_HISTORY_STEPS:
+        raise InputError(
+            f"{series.who} spans {(end[-1] - start[0]) / DAY:,.0f} days, too many for a history in steps of "
+            f"{step_hours:g} h. Check its last time{series.table.line(rows[-1])}, or cut the file."
+        )
     days = _days(series, start, end)
     if first is not None and timeline.dated:
         days = days[days >= first.tz_localize(None).normalize().timestamp()]

@@ -127,11 +127,11 @@ def fit_to_horizon(series: TimeSeries, horizon: Horizon) -> Array:
         return _fit_undated(series, horizon)
     offsets = _step_offsets(horizon.steps, horizon.step_hours)
     start = first_step(series.source, horizon)
-    series = (
-        _spanning_horizon(series, horizon)
-        if start is None
-        else replace(series, intervals=snap_to_hour(series.timeline, start_instant(series, start)))
-    )
+    if start is None:
+        series = _spanning_horizon(series, horizon)
+    else:
+        origin = np.nan if series.table.conventions.whole_hours else start_instant(series, start)
+        series = replace(series, intervals=snap_to_hour(series.timeline, origin))
     timeline, (rows, conflicts) = series.timeline, series.sorted_rows
     edges = (np.nanmin(timeline.start) if start is None else start_instant(series, start)) + offsets
     inside = (timeline.end > edges[0]) & (timeline.start < edges[-1])
@@ -413,7 +413,8 @@ def _no_rows_message(series: TimeSeries, instant: float) -> str:
     days = np.unique(timeline.wall[np.isfinite(timeline.start)] // DAY).astype("datetime64[D]").astype(str)
     other = next((other for other in days if other[4:] == day[4:] and other != day), None)
     remedy = f"To use that day of another year, give the profile start = {other}." if other else "Change start."
-    remedy = " ".join(filter(None, [remedy, _repeat_advice(series)]))
+    typical = "For the same dates of a typical year, set repeat = true." if _is_typical_year(timeline) else None
+    remedy = " ".join(filter(None, [remedy, typical or _repeat_advice(series)]))
     return f"{series.who} has no rows for {series.when(instant)}. Its dates run from {first} to {last}. {remedy}"
 
 

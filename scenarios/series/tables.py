@@ -249,6 +249,7 @@ class Conventions:
     standard_time: bool = False  # the clock has no summer time
     longitude: float | None = None  # degrees east
     ending: bool | None = None  # the times end their intervals
+    whole_hours: bool = False  # an hourly row stands for the whole hour, whatever its minute
     time_columns: tuple[str, ...] = ()  # if given, no other column is a time
     missing: dict[str, float] = field(default_factory=dict)  # by column, the number that marks a missing value
 

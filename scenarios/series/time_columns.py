@@ -151,7 +151,7 @@ def find_time_columns(table: DataTable, zoned: bool) -> TimeColumns:
     time_terms = [next(filter(None, map(time_words, parts)), frozenset()) for parts in table.headers]
 
     def of(kind: str) -> list[int]:
-        only = table.conventions.time_columns or table.names
+        only = set(table.conventions.time_columns or table.names)
         return [at for at, found in enumerate(table.kinds) if found == kind and table.names[at] in only]
 
     def named(vocabulary: frozenset[str], but: frozenset[str] = frozenset()) -> int | None:
@@ -368,11 +368,13 @@ def _with_numbers(times: RowTimes, table: DataTable, roles: TimeColumns) -> RowT
     if (distinct % 1).any():  # decimal hours, or a workbook's fractions of a day
         return replace(times, clock=np.round(number * (1440 if high <= 1 else 60)) * 60)
     base = 0 if low == 0 or (header_words & START_WORDS - {"hb"} and low != 1) else 1
+    stride = np.unique(np.diff(distinct))
+    # A few uneven hours, such as 6, 9 and 17, are the times of day at which a value changes.
+    changes = not times.dated and len(stride) > 1 and len(distinct) < 12 and high < 24
+    hourly |= bool(changes and "time" in header_words and np.median(np.diff(distinct)) > 1)
     if not times.dated and not hourly:
         return replace(times, clock=(number - low) * HOUR, ending=False, period=np.nan)  # no more than an order
-    stride = np.unique(np.diff(distinct))
-    if not times.dated and len(stride) > 1 and len(distinct) < 12 and low > 1 and high < 24:
-        base = 0  # the hours at which a value changes, as in 6, 9, 17
+    base = 0 if changes and low > 1 else base
     if hourly and len(distinct) > 2 and len(stride) == 1 and stride[0] > 1 and low in (0, stride[0]):
         return replace(times, clock=(number - low) * HOUR, ending=False, period=stride[0] * HOUR)
     count = int(high - base + 1)
@@ -430,4 +432,6 @@ def _with_marks(times: RowTimes, table: DataTable, roles: TimeColumns) -> RowTim
             ending = False
         elif is_end(header) or (roles.clock is None and fold(header) == "settlementdate"):
             ending = True
+        elif "local" in words(header) and table.kinds.count("date") > 1:  # days of UTC start at 01:00 in other zones
+            ending = False
     return replace(times, offset=offset, repeat=repeat, end=end, ending=ending, zone=zone)

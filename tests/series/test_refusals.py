@@ -4,7 +4,7 @@ import pytest
 
 from stackgrid.errors import InputError, StackgridWarning
 from stackgrid.scenarios import text
-from stackgrid.scenarios.series import columns
+from stackgrid.scenarios.series import Source, columns, read_history
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -187,3 +187,8 @@ def test_a_meters_energy_is_not_power(read):
 def test_a_placeholder_for_a_gap_is_reported(read):
     with pytest.warns(StackgridWarning, match="-999"):
         read(hourly("{},-999"))
+
+
+def test_a_history_with_a_stray_hour_far_ahead_is_refused(save):
+    with pytest.raises(InputError, match=r"too many for a history .*line 26"):
+        read_history(Source(file=save([*hourly("{},1"), "20220616,1"]), column="price", fill=0), 1)
