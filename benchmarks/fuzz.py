@@ -130,12 +130,33 @@ def read_series(content: bytes) -> object:
     return whole
 
 
+# MATPOWER files
+
+FEEDERS = Path(__file__).parents[1] / "tests" / "network" / "feeders"
+MATLAB_WORDS = [*b"Inf pi [] {} 'a' : ... %{ %} ^ .* end sqrt(-1) idx_gen mpc mpc.bus mpc.version 3 4 1e-9".split()]
+
+
+def read_feeder(content: bytes) -> object:
+    """Read, solve and replay it, because a number that the reader lets pass may still break the models."""
+    case = stackgrid.load_case(
+        {
+            "horizon": {"steps": 1, "step_hours": 1},
+            "network": {"file": str(saved("feeder.m", content))},
+            "leader": {"devices": {"spare": {"type": "generator", "max_power": 100, "cost": 1}}},
+        }
+    )
+    assert case.network
+    grids = {f"grid{bus}": {"type": "grid", "bus": bus, "price": 0.1} for bus in case.network.slacks}
+    return stackgrid.run(case, set={"leader.devices": grids}).summary
+
+
 TARGETS = {
     "series": Target(series_files, read_series, SERIES_WORDS),
     "case": Target(case_files, lambda content: stackgrid.load_case(saved("case.toml", content)), TOML_WORDS),
     "set": Target(SETTINGS.splitlines, read_settings, [*TOML_WORDS, b"none", b"*", b"enabled", b"file", b"choice"]),
     "replies": Target(lambda: messages.samples(Reply), messages.leader_hears, messages.WORDS),
     "questions": Target(lambda: messages.samples(Question), messages.agent_hears, messages.WORDS),
+    "matpower": Target(lambda: [file.read_bytes() for file in sorted(FEEDERS.glob("*.m"))], read_feeder, MATLAB_WORDS),
 }
 
 
