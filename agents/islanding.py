@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 
 from stackgrid.agents.balance import add_balance
 from stackgrid.agents.devices.behaviour import Behaviour
-from stackgrid.agents.portfolio import add_device
+from stackgrid.agents.portfolio import add_device, schedule_parts
 from stackgrid.arrays import Array
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.converters import converters_of
@@ -61,7 +61,7 @@ def _add_islanded(
 ) -> None:
     """Build a device from its planned state. `held` variables keep their planned values, or zero without any."""
     device, start = behaviour.device, window.steps[0]
-    variables = {v.local_name: v for v in planned.component_objects(pyo.Var) if start in v}
+    variables = {part.local_name: part for part in schedule_parts(planned)}
     add_device(block, device, replace(window, entry=device.entry(variables, start, window.horizon)))
     block.held = pyo.Constraint(pyo.Any)
     for t in window.steps:

@@ -50,9 +50,14 @@ def read_dispatch(block: pyo.Block) -> Dispatch:
 
 
 def read_schedule(device: pyo.Block) -> dict[str, Array]:
-    steps = list(device.injection)
     return {
-        part.local_name: np.array([pyo.value(part[t], exception=False) or 0.0 for t in steps], dtype=float)
-        for part in device.component_objects((pyo.Var, pyo.Expression), descend_into=False)
-        if list(part) == steps
+        part.local_name: np.array([pyo.value(each, exception=False) or 0.0 for each in part.values()], dtype=float)
+        for part in schedule_parts(device)
     }
+
+
+def schedule_parts(device: pyo.Block) -> list[Any]:
+    """The variables and expressions of a device's block that have one value a step."""
+    steps = list(device.injection)
+    parts = device.component_objects((pyo.Var, pyo.Expression), descend_into=False)
+    return [part for part in parts if list(part) == steps]

@@ -102,7 +102,7 @@ def _has_many_plans(case: Case) -> bool:
 def _possible_links(case: Case) -> list[str]:
     """Where an outage takes nothing from the leader, its plug-ins that may be a grid link without saying so."""
     devices = [Behaviour(device, case.horizon, True, name) for name, device in case.leader.devices.items()]
-    if any(each.traits.lost_with_grid or each.narrowed.any() for each in devices):
+    if any(each.needs_grid for each in devices):
         return []
     return [each.name for each in devices if not (each.is_stated or each.demand or each.states)]
 

@@ -78,6 +78,11 @@ class Behaviour:
         plan, outage = self._ranges * np.array([[-1], [1]])
         return (outage < plan) & ~np.isclose(outage, plan, rtol=_ROUND_OFF, atol=1e-9)
 
+    @property
+    def needs_grid(self) -> bool:
+        """Whether an outage takes it away, or narrows its range."""
+        return self.traits.lost_with_grid or bool(self.narrowed.any())
+
     def keeps(self, plan: Mapping[str, Array]) -> bool:
         """Whether its equations for an outage are sure to allow all of a plan."""
         if self._only_relaxes:

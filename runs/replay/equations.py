@@ -63,8 +63,8 @@ class Equations:
         terms = {id(variable) for variable in identify_variables(1.0 * block.injection[step])}
         levels = {key for key, variable in model.entry.items() if id(variable) in terms}
         self.flows = {key for key, variable in own.items() if id(variable) in terms} - levels
-        for key in (*(port.power for port in ports_of(behaviour.device)), "cost"):
-            if key not in own and hasattr(block, key):
+        for key in (*(port.power for port in ports_of(behaviour.device)), "cost", *entry):
+            if key not in own and step in getattr(block, key, ()):
                 own[key] = model.output[key]
                 model.defines[key] = own[key] == getattr(block, key)[step]
 

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
+from stackgrid.agents.devices.behaviour import Behaviour
 from stackgrid.market.outcome import Outcome
 from stackgrid.runs.replay.event import Event
 from stackgrid.runs.replay.simulator import Replay
 from stackgrid.runs.result import Result
 from stackgrid.runs.sampled.realising import realise
 from stackgrid.scenarios.case import Case
-from stackgrid.scenarios.device import traits_of
 from stackgrid.scenarios.uncertainty.surprises import Surprises
 
 _ROUND_OFF = 1e-6  # of the largest power in the plan, for an hour
@@ -27,7 +27,8 @@ class Trials:
         self._numbers = [number for number, game in enumerate(result.scenarios, 1) if game in games]
         self._nearest = _nearest(surprises, games) if games else None
         self._surprises, self._choose = surprises, result.settings.method not in ("central", "direct")
-        self.hours = hours if any(traits_of(d).lost_with_grid for d in result.case.leader.devices.values()) else 0.0
+        own = (Behaviour(device, result.case.horizon, leader=True) for device in result.case.leader.devices.values())
+        self.hours = hours if any(each.needs_grid for each in own) else 0.0
         owners = [self._plans[0].dispatch, *(follower.dispatch for follower in self._plans[0].followers.values())]
         powers = [np.abs(schedule["injection"]).max() for owner in owners for schedule in owner.values()]
         self._least = _ROUND_OFF * (max(powers, default=0) or 1)

@@ -4,7 +4,7 @@ import pyomo.environ as pyo
 import pytest
 from pytest import approx
 
-from stackgrid import Device, StackgridWarning, Traits, island
+from stackgrid import Device, StackgridWarning, Traits, island, stress
 from tests.replay.plugins import Building, Link, Tie, Wheel
 from tests.replay.systems import GRID, battery, course, first, generator, load, plan
 
@@ -126,3 +126,8 @@ def test_what_trips_or_drops_covers_nothing(event):
     shop = {"devices": {"lights": load(), "own": battery(25)}}
     devices = {"pump": load(), "store": battery(100, initial_energy=0, final_energy=40)}
     assert first(island(plan(devices, {"shop": shop}, steps=2), at=0, keep_grid=True, **event))["covered_by"] == {}
+
+
+def test_sampled_days_lose_a_link_that_opens():
+    days = stress(plan({"grid": link(in_outage=0), "town": load()}, steps=2), samples=2, hours=1).days
+    assert list(days.unserved_energy) == approx([10, 10], rel=0.2)

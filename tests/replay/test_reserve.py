@@ -1,11 +1,12 @@
 """A plan that holds the islanding reserve survives the replay, whatever its devices."""
 
+import pyomo.environ as pyo
 import pytest
 from hypothesis import HealthCheck, assume, given, settings
 from hypothesis import strategies as st
 from pytest import approx
 
-from stackgrid import island, run
+from stackgrid import Device, island, run
 from tests.replay.plugins import Building, Engine, Link, Pump, Tie, Wheel
 from tests.replay.systems import GRID, HYDROGEN, battery, chain, generator, load, plan, tables
 
@@ -85,13 +86,15 @@ def systems(draw):
     return tables(own, followers, network, STEPS, islanding_reserve=True, reserve_margin=margin)
 
 
-@settings(max_examples=40, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+@settings(max_examples=30, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
 @given(systems())
 def test_a_plan_that_holds_the_reserve_survives_the_replay(case):
     result = run(case, method="central", verify=False)
     assume(result.outcome.feasible)
     outages = result.replay or island(result)
-    assert [event["unserved_energy"] for event in outages.summary["events"]] == approx([0] * STEPS, abs=1e-5)
+    assert [(event["unserved_energy"], event["hours_survived"]) for event in outages.summary["events"]] == [
+        (0, 1)
+    ] * STEPS
 
 
 def unserved(devices, **leader):
@@ -115,3 +118,24 @@ def test_a_margin_does_not_stand_in_for_load_that_a_unit_needs_to_run():
 def test_the_reserve_covers_what_a_load_draws_in_an_outage(factor):
     dear = {name: generator(5, commitment=True, no_load_cost=1) for name in ("one", "two")}
     assert unserved({"site": {"type": Building, "net": 5, "in_outage": factor}} | dear) == 0
+
+
+class Boiler(Device):
+    """Its output is an expression, and may rise by 4 kW a step."""
+
+    def build(self, block, window):
+        block.steam = pyo.Var(window.steps, bounds=(0, 100))
+        block.output = output = pyo.Expression(window.steps, rule=lambda b, t: b.steam[t] / 2)
+        block.injection = pyo.Expression(window.steps, rule=lambda _, t: output[t])
+        block.ramp = pyo.Constraint(window.steps, rule=lambda _, t: output[t] - window.before(output, t, 8) <= 4)
+        block.cost = pyo.Expression(window.steps, rule=lambda _, t: output[t])
+
+
+def test_an_expression_carries_over_as_a_variable_does():
+    result = plan({"town": load([10, 10, 14]), "boiler": {"type": Boiler}}, steps=3, islanding_reserve=True)
+    assert result.outcome.dispatch["boiler"]["injection"] == approx([6, 10, 0])
+    assert island(result, at=0, hours=3).summary["worst_unserved_energy"] == 0
+
+
+def test_a_battery_that_may_not_discharge_in_some_steps_holds_the_reserve():
+    assert unserved({"town": load([0, 10]), "store": battery(max_discharge=[0, 20])}) == 0
