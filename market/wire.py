@@ -89,12 +89,12 @@ def _default(field: Field[Any]) -> Any:
     return field.default if field.default_factory is MISSING else field.default_factory()
 
 
-@cache
-def _omitted_values(kind: type[Message]) -> dict[str, Any]:
+def _find_omitted(kind: type[Message]) -> dict[str, Any]:
     """Each field of a type of message, with the JSON value at which it is not written."""
     return {f.name: MISSING if (NAMES[kind], f.name) in _ALWAYS_WRITTEN else _plain(_default(f)) for f in fields(kind)}
 
 
+_omitted_values: Callable[[type], dict[str, Any]] = cache(_find_omitted)
 _hints: Callable[[type], dict[str, Any]] = cache(get_type_hints)
 
 

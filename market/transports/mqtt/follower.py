@@ -29,7 +29,8 @@ class RemoteFollower:
         self.address = parse_address(broker, case.name)
         self._case, self._name, self._private, self._id = case, name, private, uuid4().hex
         self._inbox: SimpleQueue[Letter] = SimpleQueue()
-        self._out, self._session = self.address.topic("from", name), None
+        self._out = self.address.topic("from", name)
+        self._session: str | int | None = None
         self._last: Reply | None = None
         self._committed: tuple[Offer, Answer] | None = None
         model = mesa.Model(rng=0)
