@@ -76,7 +76,8 @@ class Behaviour:
         if self._only_relaxes:
             return np.zeros((2, len(self.window.steps)), dtype=bool)
         plan, outage = self._ranges * np.array([[-1], [1]])
-        return (outage < plan) & ~np.isclose(outage, plan, rtol=_ROUND_OFF, atol=1e-9)
+        narrower: NDArray[np.bool_] = (outage < plan) & ~np.isclose(outage, plan, rtol=_ROUND_OFF, atol=1e-9)
+        return narrower
 
     @property
     def needs_grid(self) -> bool:
