@@ -27,7 +27,9 @@ def introduce(case: Case, name: str, linear: bool = True) -> Introduction:
     follower = case.followers[name]
     reactive = sum((device.reactive_demand() for device in follower.devices.values()), np.zeros(case.horizon.steps))
     bus, need = case.bus_of(follower), reserve_need(follower.devices.values())
-    return Introduction(0, name, follower.role, bus, follower.count, np.asarray(reactive), linear, need)
+    return Introduction(
+        0, name, follower.role, bus, follower.count, np.asarray(reactive), linear, need, None, follower.max_cost
+    )
 
 
 def terms_of(horizon: Horizon, units: Units) -> dict[str, Any]:
@@ -108,4 +110,4 @@ ROLES = {"consumer": Consumer, "microgrid": Microgrid, "aggregator": Aggregator,
 
 
 def make_follower(model: Any, case: Case, name: str) -> FollowerAgent:
-    return ROLES[case.followers[name].role](model, case, name)
+    return ROLES.get(case.followers[name].role, FollowerAgent)(model, case, name)

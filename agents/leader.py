@@ -7,9 +7,10 @@ from typing import Any, Literal, cast
 import mesa
 import numpy as np
 
+from stackgrid.agents.aim import Aim
 from stackgrid.agents.messages import Answer, Channel, Introduction, Invitation, Offer
 from stackgrid.agents.products import ENERGY, Products
-from stackgrid.agents.supply import Service, Supply
+from stackgrid.agents.supply import Service, Supply, node_of
 from stackgrid.agents.tariff import TariffRule
 from stackgrid.arrays import Array
 from stackgrid.errors import InputError, listing
@@ -31,12 +32,24 @@ class Round:
     """The quantities of each zone of the tariff, in all."""
     profit: float = -np.inf
     """Minus infinity where the leader cannot serve the answers, and for a probe."""
+    objective: float | None = None
+    """The value of the leader's aim, where it can serve the answers."""
+    breach: float = 0.0
+    """The money by which `min_profit` and `max_cost` are missed."""
+    breach_reason: str | None = field(default=None, repr=False)
+    merit: float = field(default=-np.inf, repr=False)
+    """The objective, signed so that more is better. It is minus infinity unless the round is `feasible`."""
     answers: Sequence[Answer] = field(default=(), repr=False)
     service: Service | None = field(default=None, repr=False)
 
     @property
     def servable(self) -> bool:
         return self.service is not None
+
+    @property
+    def feasible(self) -> bool:
+        """Whether it is servable, and keeps `min_profit` and every `max_cost`."""
+        return self.servable and not self.breach
 
 
 class LeaderAgent(mesa.Agent):
@@ -49,8 +62,11 @@ class LeaderAgent(mesa.Agent):
         self.roster = self._invite()
         own = case.model_copy(update={"followers": {}})
         self.supply, self.tariff = Supply(own, self.roster), TariffRule(own, self.roster)
-        self.counts = np.array([follower.count for follower in self.roster], dtype=float)
-        self.bus_of = np.array([self.supply.buses.index(follower.bus) for follower in self.roster])
+        self.aim = Aim(case, self.roster)
+        self.scenario_of = np.array([case.identity_of(follower.sender).scenario for follower in self.roster])
+        self.counts = np.array([f.count for f in self.roster]) * self.aim.probabilities[self.scenario_of]
+        """Each follower's members, times the probability of its scenario. Totals are thus expected values."""
+        self.bus_of = np.array([self.supply.buses.index(node_of(own, follower)) for follower in self.roster])
 
     def probe(self, prices: Array) -> Round:
         """Ask how each follower would answer its row of `prices`."""
@@ -62,9 +78,29 @@ class LeaderAgent(mesa.Agent):
         `request` asks each follower for an exchange, or for a whole row of quantities.
         """
         asked = self._ask("commit" if final else "post", prices[self.tariff.zone_of], request)
-        purchases, service = self.total(asked.quantities, self.tariff.zone_of), self.supply.serve(self.draw(asked))
-        profit = float(self.products.bill(prices, purchases).sum()) - service.cost if service else -np.inf
-        return replace(asked, prices=prices, purchases=purchases, profit=profit, service=service)
+        purchases, aim = self.total(asked.quantities, self.tariff.zone_of), self.aim
+        revenue = float(self.products.bill(prices, purchases).sum())
+        service = self.supply.serve(self.draw(asked), np.inf if aim.min_profit is None else revenue - aim.min_profit)
+        posted = replace(asked, prices=prices, purchases=purchases, service=service)
+        if service is None:
+            return posted
+        profit = objective = revenue - service.cost
+        breach, reason = self.breach(asked, profit)
+        if aim.risk:
+            revenues = self.total(self.products.bill(asked.prices, asked.quantities), self.scenario_of)
+            objective = aim.value(revenues / aim.probabilities - self.supply.costs(service), np.nan, np.nan)
+        elif not aim.is_profit:
+            objective = aim.value(np.empty(0), service.cost + float(self.counts @ asked.own_cost), service.peak)
+        merit = -np.inf if breach else aim.sense * objective
+        return replace(posted, profit=profit, objective=objective, breach=breach, breach_reason=reason, merit=merit)
+
+    def breach(self, asked: Round, profit: float) -> tuple[float, str | None]:
+        """`Aim.breach` for the answers to a row of prices for each follower."""
+        if not self.aim.has_limits:
+            return 0.0, None
+        costs = self.products.bill(asked.prices, asked.quantities) + asked.own_cost
+        turnover = float(self.counts @ self.products.turnover(asked.prices, asked.quantities))
+        return self.aim.breach(profit, turnover, dict(zip(self._channel.followers, costs.tolist(), strict=True)))
 
     def draw(self, played: Round) -> Array:
         """What a round's answers draw at each bus."""
@@ -130,4 +166,4 @@ ROLES = {"microgrid_operator": MicrogridOperator, "disco": Disco, "dso": Dso}
 
 
 def make_leader(model: Any, case: Case, channel: Channel) -> LeaderAgent:
-    return ROLES[case.leader.role](model, case, channel)
+    return ROLES.get(case.leader.role, LeaderAgent)(model, case, channel)

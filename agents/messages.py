@@ -52,6 +52,8 @@ class Introduction(Reply):
     """The `up` and `down` operating reserve that covers its forecast errors, where it has any."""
     products: tuple[str, ...] | None = None
     """The products of the invitation that it understands. The default is energy at one price."""
+    max_cost: float | None = None
+    """The most that a member will pay, bill and own cost together."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -2,11 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
+from scipy.optimize import brentq
 
 from stackgrid.agents.balance import add_balance
 from stackgrid.agents.carbon import add_carbon
@@ -18,8 +20,8 @@ from stackgrid.agents.portfolio import Dispatch, add_devices, devices_cost, read
 from stackgrid.arrays import Array
 from stackgrid.errors import InputError
 from stackgrid.program import Compiled
-from stackgrid.scenarios.case import Case
-from stackgrid.scenarios.device import Window
+from stackgrid.scenarios.case import Case, Leader
+from stackgrid.scenarios.device import Window, traits_of
 from stackgrid.solver import Solver
 
 
@@ -28,8 +30,56 @@ def build_supply(
 ) -> None:
     """Give `block` the followers' total `draw[bus, t]` at each bus in `block.buses`, and the `cost` of supplying it.
 
-    `sites` are the models of the followers whose operating reserve counts beside the leader's own.
+    `sites` are the models of the followers whose operating reserve counts beside the leader's own. With the aim
+    `peak`, the block has its `peak` too.
+
+    Over several scenarios, each `block.scenario[s]` is a day of its own. `block.buses` then holds each bus of each
+    scenario, whose `draw` is the day's times its probability, and `cost` and `peak` are expected values.
     """
+    if not case.is_stochastic:
+        _build_day(block, case, roster, sites)
+        return
+    block.scenario, days = pyo.Block(range(len(case.scenarios))), {}
+    for s, (probability, leader) in enumerate(case.scenarios):
+        day, present = block.scenario[s], [f for f in roster if case.identity_of(f.sender).scenario == s]
+        _build_day(day, case.model_copy(update={"leader": leader}), present, sites)
+        day.probability = probability
+        days |= {node_of(case, follower): (day, follower.bus) for follower in present}
+    block.buses = pyo.Set(initialize=list(days))
+    block.draw = pyo.Var(block.buses, list(dict.fromkeys(at for _, at in block.scenario[0].draw)))
+    block.expectation = pyo.Constraint(
+        block.draw.index_set(),
+        rule=lambda b, node, at: b.draw[node, at] == days[node][0].probability * days[node][0].draw[days[node][1], at],
+    )
+    block.cost = pyo.Expression(expr=sum(day.probability * day.cost for day in block.scenario.values()))
+    if case.leader.objective == "peak":
+        block.peak = pyo.Var()
+        expected = sum(day.probability * day.peak for day in block.scenario.values())
+        block.peak_expectation = pyo.Constraint(expr=block.peak == expected)
+
+
+def node_of(case: Case, follower: Introduction) -> str:
+    """A follower's entry in the `buses` of a supply."""
+    return f"{follower.bus}@{case.identity_of(follower.sender).scenario + 1}" if case.is_stochastic else follower.bus
+
+
+def supply_days(block: pyo.Block) -> list[pyo.Block]:
+    return list(block.scenario.values()) if hasattr(block, "scenario") else [block]
+
+
+def read_supply(block: pyo.Block) -> list["SupplyDay"]:
+    """The loaded solution, for each scenario."""
+    return [SupplyDay(pyo.value(day.cost), read_dispatch(day)) for day in supply_days(block)]
+
+
+def grid_links(leader: Leader) -> list[str]:
+    """The devices whose net import makes the leader's peak."""
+    return [name for name, device in leader.devices.items() if traits_of(device).lost_with_grid]
+
+
+def _build_day(
+    block: pyo.Block, case: Case, roster: Sequence[Introduction], sites: Mapping[str, pyo.Block] | None
+) -> None:
     window, leader = Window.whole(case.horizon, leader=True), case.leader
     block.buses = pyo.Set(initialize=list(dict.fromkeys(follower.bus for follower in roster)))
     block.draw = pyo.Var(block.buses, window.steps)
@@ -48,6 +98,16 @@ def build_supply(
     if leader.operating_reserve:
         add_operating_reserve(block, case, roster, sites or {})
     block.cost = pyo.Expression(expr=devices_cost(block) + add_carbon(block, leader, window))
+    if leader.objective == "peak":
+        block.peak, links = pyo.Var(), [injections[name] for name in grid_links(leader)]
+        block.highest_import = pyo.Constraint(window.steps, rule=lambda b, t: sum(p[t] for p in links) <= b.peak)
+
+
+class SupplyDay(NamedTuple):
+    """The leader's own cost and its devices' schedules, on one day."""
+
+    cost: float
+    dispatch: Dispatch
 
 
 @dataclass(frozen=True)
@@ -56,6 +116,8 @@ class Service:
 
     cost: float
     values: Array
+    peak: float = np.nan
+    """Known where it is the leader's aim."""
 
 
 class Supply:
@@ -70,14 +132,58 @@ class Supply:
         self.buses: list[str] = list(model.buses)
         self.draw_columns = self.compiled.columns(model.draw.values())
         self._solver = Solver(self.program, **PRECISE)
+        self.peak_column = self.compiled.columns([model.peak] if case.leader.objective == "peak" else [])
+        """The column of the peak where that is the aim, and else none."""
 
-    def serve(self, draw: Array) -> Service | None:
-        """The cheapest supply of `draw`, which has a row for each of `buses`, if there is one."""
-        solution = solve_pinned(self._solver, self.program, self.draw_columns, draw.ravel(), leeways=(0, 1e-8, 1e-6))
+    def serve(self, draw: Array, budget: float = np.inf) -> Service | None:
+        """The supply of `draw`, which has a row for each of `buses`, that suits the leader's aim, if there is one.
+
+        That is the cheapest or, with the aim `peak`, the cheapest at the lowest peak that costs no more than `budget`.
+        """
+        if not len(self.peak_column):
+            return self._solve(self._solver, draw)
+        lowest, found = self._solve(self._peak_solver, draw), []
+        if lowest is None:
+            return None
+
+        def overspent(peak: float) -> float:
+            self._solver.set_bounds(self.peak_column, -np.inf, peak + 1e-9 * max(abs(peak), 1e-3))
+            service = self._solve(self._solver, draw)
+            if service is not None:
+                found.append(replace(service, peak=self._peak_of(service)))
+            return service.cost - budget if service else np.inf
+
+        if overspent(lowest.cost) > 0 and overspent(np.inf) < 0 and len(found) == 2:
+            brentq(overspent, lowest.cost, found[-1].peak, rtol=1e-9, disp=False)  # the least cost falls with the cap
+        slack = 1e-8 * abs(budget)
+        return min(found, key=lambda one: (max(one.cost - budget - slack, 0), one.peak), default=None)
+
+    def days(self, service: Service) -> list[SupplyDay]:
+        self.compiled.load(service.values)
+        return read_supply(self.model)
+
+    def costs(self, service: Service) -> Array:
+        """The cost in each scenario."""
+        if not hasattr(self.model, "scenario"):
+            return np.array([service.cost])
+        self.compiled.load(service.values, check=False)
+        return np.array([pyo.value(day.cost) for day in supply_days(self.model)])
+
+    @cached_property
+    def _peak_solver(self) -> Solver:
+        cost = np.zeros_like(self.program.cost)
+        cost[self.peak_column] = 1
+        return Solver(replace(self.program, cost=cost, offset=0.0), **PRECISE)
+
+    def _peak_of(self, service: Service) -> float:
+        """The peak that the schedule reaches, which may lie below its column's value."""
+        self.compiled.load(service.values, check=False)
+        days = supply_days(self.model)
+        imports = [day.peak.value + max(-row.slack() for row in day.highest_import.values()) for day in days]
+        return float(np.dot([getattr(day, "probability", 1.0) for day in days], imports))
+
+    def _solve(self, solver: Solver, draw: Array) -> Service | None:
+        solution = solve_pinned(solver, self.program, self.draw_columns, draw.ravel(), leeways=(0, 1e-8, 1e-6))
         if solution.status == "unbounded":
             raise InputError(f"{self.model.name} can earn without limit. Give each grid a max_import.")
         return Service(solution.objective, solution.values) if solution.status == "optimal" else None
-
-    def dispatch(self, service: Service) -> Dispatch:
-        self.compiled.load(service.values)
-        return read_dispatch(self.model)

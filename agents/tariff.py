@@ -33,7 +33,8 @@ class TariffRule:
     def __init__(self, case: Case, roster: Sequence[Introduction]) -> None:
         tariff = case.leader.tariff
         assert tariff
-        zones = [{"uniform": "all", "bus": f.bus, "follower": f.sender}[tariff.scope] for f in roster]
+        names = [case.identity_of(follower.sender).follower for follower in roster]
+        zones = {"uniform": ["all"] * len(roster), "bus": [f.bus for f in roster], "follower": names}[tariff.scope]
         numbers = {zone: number for number, zone in enumerate(dict.fromkeys(zones))}
         self.zones = list(numbers)
         """The followers or buses that have a price of their own, or `["all"]`."""

@@ -9,8 +9,8 @@ import pyomo.environ as pyo
 from stackgrid.agents.diagnosis import explain_joint
 from stackgrid.agents.dispatcher import Dispatcher
 from stackgrid.agents.messages import Introduction
-from stackgrid.agents.portfolio import read_dispatch
 from stackgrid.agents.site import site_dispatch
+from stackgrid.agents.supply import read_supply
 from stackgrid.errors import InputError
 from stackgrid.market.bus import Bus, InProcess, Transport
 from stackgrid.market.joint import build_joint, exchange_of, join, roster_of
@@ -42,7 +42,7 @@ def read_central(case: Case, model: pyo.ConcreteModel, status: Status) -> Outcom
         name: Commitment.unbilled(exchange_of(site), pyo.value(site.own_cost), site_dispatch(site))
         for name, site in model.follower.items()
     }
-    return assemble(case, status, pyo.value(model.leader.cost), read_dispatch(model.leader), followers)
+    return assemble(case, status, read_supply(model.leader), followers)
 
 
 def _dispatch(case: Case, time_limit: float | None, transport: Transport | None) -> Outcome:
@@ -56,8 +56,7 @@ def _dispatch(case: Case, time_limit: float | None, transport: Transport | None)
         return replace(_failure(case, status, time_limit), rounds=leader.rounds, transcript=bus.transcript)
     answers = leader.instruct(model.follower)
     followers = {a.sender: Commitment.unbilled(a.exchange, a.own_cost, a.dispatch or {}) for a in answers}
-    cost, dispatch = pyo.value(model.leader.cost), read_dispatch(model.leader)
-    return assemble(case, status, cost, dispatch, followers, rounds=leader.rounds, transcript=bus.transcript)
+    return assemble(case, status, read_supply(model.leader), followers, rounds=leader.rounds, transcript=bus.transcript)
 
 
 def _at_least_cost(model: pyo.ConcreteModel, roster: Sequence[Introduction]) -> pyo.ConcreteModel:

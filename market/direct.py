@@ -12,9 +12,9 @@ import pyomo.environ as pyo
 from scipy import sparse
 
 from stackgrid.agents.diagnosis import explain_joint
-from stackgrid.agents.portfolio import read_dispatch
 from stackgrid.agents.products import Products
 from stackgrid.agents.site import site_dispatch
+from stackgrid.agents.supply import read_supply
 from stackgrid.agents.tariff import TariffRule
 from stackgrid.errors import InputError, listing
 from stackgrid.market.bilevel.clock import Clock
@@ -41,7 +41,7 @@ def solve_direct(case: Case, time_limit: float | None = None) -> Outcome:
     add_prices(model.tariff, tariff)
     bought = np.zeros(tariff.shape, dtype=object)
     for name, site in model.follower.items():
-        bought[zone_of[name]] += case.followers[name].count * site.quantities
+        bought[zone_of[name]] += case.weight_of(name) * site.quantities
     slots = list(np.ndindex(tariff.shape))
     model.purchases = pyo.Var(slots)
     model.purchasing = pyo.Constraint(slots, rule=lambda m, *slot: m.purchases[slot] == bought[slot])
@@ -62,7 +62,7 @@ def solve_direct(case: Case, time_limit: float | None = None) -> Outcome:
     for name, site in model.follower.items():
         own = values_of(site.quantities), pyo.value(site.own_cost), site_dispatch(site)
         followers[name] = Commitment.billed(products, posted[zone_of[name]], *own)
-    return assemble(case, result.status, pyo.value(model.leader.cost), read_dispatch(model.leader), followers)
+    return assemble(case, result.status, read_supply(model.leader), followers)
 
 
 def _cap_revenue(model: pyo.ConcreteModel, revenue: Any, products: Products, clock: Clock) -> None:

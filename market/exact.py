@@ -12,7 +12,7 @@ from pydantic import BaseModel
 from stackgrid.agents.diagnosis import explain_draw, explain_joint
 from stackgrid.agents.planner import Planner
 from stackgrid.agents.site import build_site, strategy_of
-from stackgrid.agents.supply import Supply
+from stackgrid.agents.supply import Supply, node_of
 from stackgrid.agents.tariff import TariffRule
 from stackgrid.arrays import Array
 from stackgrid.errors import InfeasibleError, InputError
@@ -162,6 +162,8 @@ def _explain(case: Case, model: pyo.ConcreteModel, clock: Clock) -> str:
     supply = Supply(case, roster := roster_of(case))
     draw = np.zeros((len(supply.buses), case.horizon.steps))
     for member in roster:
-        draw[supply.buses.index(member.bus)] += member.count * exchange_of(model.follower[member.sender])
+        draw[supply.buses.index(node_of(case, member))] += case.weight_of(member.sender) * exchange_of(
+            model.follower[member.sender]
+        )
     limit = explain_draw(case, supply, draw)
     return f"{verdict} At the closest prices{'' if closest.status == 'optimal' else ' found'}, {limit}"

@@ -51,7 +51,7 @@ def best_ties(game: Game, prices: Array) -> Array | None:
             build_site(site, case.followers[name], case.horizon, products)
             bill = products.bill(own_prices[j], site.quantities)
             keep_to_best_answers(site, bill)
-            revenues.append(case.followers[name].count * bill)
+            revenues.append(case.weight_of(name) * bill)
         else:
             site.exchange = pyo.Var(range(case.horizon.steps), initialize=dict(enumerate(products.exchange(one[j]))))
             site.exchange.fix()

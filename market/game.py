@@ -34,9 +34,10 @@ class Game(mesa.Model):
         if final.service is None:
             reason = explain_draw(self.case, leader.supply, leader.draw(final))
             return Outcome("infeasible", reason, **more)
+        if final.breach:
+            return Outcome("infeasible", f"At the final prices, {final.breach_reason}.", **more)
         followers = {
             a.sender: Commitment.billed(leader.products, own, quantities, a.own_cost, a.dispatch or {})
             for a, own, quantities in zip(final.answers, prices[leader.tariff.zone_of], final.quantities, strict=True)
         }
-        dispatch = leader.supply.dispatch(final.service)
-        return assemble(self.case, status, final.service.cost, dispatch, followers, **more)
+        return assemble(self.case, status, leader.supply.days(final.service), followers, **more)

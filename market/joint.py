@@ -10,7 +10,7 @@ from stackgrid.agents.messages import Introduction
 from stackgrid.agents.operating_reserve import offer_reserve
 from stackgrid.agents.products import Products
 from stackgrid.agents.site import build_site
-from stackgrid.agents.supply import build_supply
+from stackgrid.agents.supply import build_supply, node_of
 from stackgrid.arrays import Array
 from stackgrid.scenarios.case import Case
 
@@ -44,11 +44,12 @@ def join(
     for name, site in model.follower.items():
         build_follower(site, name)
     build_supply(model.leader, case, roster, dict(model.follower.items()) if scheduled else None)
-    at_bus = {bus: [f for f in roster if f.bus == bus] for bus in model.leader.buses}
+    weights = {f.sender: f.count * case.identity_of(f.sender).probability for f in roster}
+    at_bus = {bus: [f for f in roster if node_of(case, f) == bus] for bus in model.leader.buses}
     model.metering = pyo.Constraint(
         model.leader.draw.index_set(),
         rule=lambda m, bus, t: (
-            m.leader.draw[bus, t] == sum(f.count * m.follower[f.sender].exchange[t] for f in at_bus[bus])
+            m.leader.draw[bus, t] == sum(weights[f.sender] * m.follower[f.sender].exchange[t] for f in at_bus[bus])
         ),
     )
     return model

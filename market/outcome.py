@@ -4,10 +4,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import numpy as np
+
+from stackgrid.agents.aim import Aim
 from stackgrid.agents.messages import Message
 from stackgrid.agents.portfolio import Dispatch
 from stackgrid.agents.products import Named, Products
 from stackgrid.agents.strategies.market import Ending, Progress
+from stackgrid.agents.supply import SupplyDay, grid_links
 from stackgrid.arrays import Array
 from stackgrid.scenarios.case import Case
 
@@ -78,7 +82,12 @@ class Outcome:
     """The leader's devices."""
     followers: Mapping[str, Commitment] = field(default_factory=dict)
     upper_bound: float | None = None
-    """A bound on the game's optimal profit that the method itself proved."""
+    """A bound on the game's optimal objective that the method itself proved. For an aim that is minimised, it is a
+    lower one."""
+    objective: float | None = field(default=None, kw_only=True)
+    """The value of the leader's aim. A profit has none where nobody is billed."""
+    scenarios: Sequence["Outcome"] = field(default=(), kw_only=True, repr=False)
+    """Under a stochastic plan, what comes of each scenario, with the followers under their own names."""
     rounds: int = 0
     unseen: Sequence[str] = field(default=(), kw_only=True)
     """Followers behind a broker, of whose models the case holds no true copy. Nothing may be derived from those."""
@@ -91,8 +100,34 @@ class Outcome:
 
 
 def assemble(
-    case: Case, status: Status, supply_cost: float, dispatch: Dispatch, followers: Mapping[str, Commitment], **more: Any
+    case: Case, status: Status, days: Sequence[SupplyDay], followers: Mapping[str, Commitment], **more: Any
 ) -> Outcome:
-    """A feasible outcome. Where followers are billed, the leader's profit is their bills less its cost of supply."""
-    bills = [case.followers[name].count * f.bill for name, f in followers.items() if f.prices is not None]
-    return Outcome(status, None, sum(bills) - supply_cost if bills else None, supply_cost, dispatch, followers, **more)
+    """A feasible outcome, from the leader's supply in each scenario and what each follower commits to.
+
+    Where followers are billed, the leader's profit is their bills less its cost of supply.
+    """
+    aim, links = Aim(case), grid_links(case.leader) if case.leader.objective == "peak" else []
+    parts: list[dict[str, Commitment]] = [{} for _ in days]
+    bills, own_costs = np.zeros((2, len(days)))
+    for name, follower in followers.items():
+        who, count = case.identity_of(name), case.followers[name].count
+        parts[who.scenario][who.follower] = follower
+        bills[who.scenario] += count * follower.bill
+        own_costs[who.scenario] += count * follower.own_cost
+    costs = np.array([day.cost for day in days])
+    peaks = np.array([np.max(sum(day.dispatch[name]["injection"] for name in links)) for day in days])
+    billed = any(follower.prices is not None for follower in followers.values())
+
+    def outcome(
+        weights: Array, dispatch: Dispatch, present: Mapping[str, Commitment], value: Any, **rest: Any
+    ) -> Outcome:
+        profit = float(weights @ (bills - costs)) if billed else None
+        objective = float(value) if billed or aim.name != "profit" else None
+        return Outcome(status, None, profit, float(weights @ costs), dispatch, present, objective=objective, **rest)
+
+    value = aim.value(bills - costs, aim.expected(costs + own_costs), aim.expected(peaks))
+    if not case.is_stochastic:
+        return outcome(aim.probabilities, days[0].dispatch, followers, value, **more)
+    values = {"profit": bills - costs, "total_cost": costs + own_costs, "peak": peaks}[aim.name]
+    each = zip(np.eye(len(days)), (day.dispatch for day in days), parts, values, strict=True)
+    return outcome(aim.probabilities, {}, followers, value, scenarios=[outcome(*one) for one in each], **more)

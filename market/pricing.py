@@ -38,5 +38,5 @@ def add_game(model: pyo.ConcreteModel, case: Case, tariff: TariffRule) -> None:
     for (name, site), zone in zip(model.follower.items(), tariff.zone_of.tolist(), strict=True):
         bill = tariff.products.bill(model.prices[zone], site.quantities)
         site.total_cost = pyo.Objective(expr=bill + site.own_cost)
-        revenue.append(case.followers[name].count * bill)
+        revenue.append(case.weight_of(name) * bill)
     model.profit = pyo.Objective(expr=pyo.quicksum(revenue) - model.leader.cost, sense=pyo.maximize)

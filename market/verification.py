@@ -129,7 +129,7 @@ def _leeway(case: Case, outcome: Outcome, profit: float) -> float:
 
 def _size(case: Case, outcome: Outcome, profit: float) -> float:
     """What a gap is a share of. Around a profit of zero, a relative gap would measure only round-off."""
-    turnover = sum(case.followers[name].count * abs(f.bill) for name, f in outcome.followers.items())
+    turnover = sum(case.weight_of(name) * abs(f.bill) for name, f in outcome.followers.items())
     return max(abs(profit), 1e-4 * turnover, 1e-9)
 
 

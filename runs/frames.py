@@ -121,6 +121,7 @@ def outcome_of(record: Record) -> Outcome:
         agents.get(record.case["leader"]["name"], {}),
         followers,
         rounds=summary["rounds"],
+        objective=summary.get("objective", {"value": summary["leader_profit"]})["value"],
         unseen=tuple(summary.get("unseen", ())),
         history=[Progress(int(number), *(None if v != v else v for v in rest)) for number, *rest in rounds],
         transcript=record.transcript,  # type: ignore[arg-type]

@@ -70,6 +70,7 @@ class Result(Storable):
             "verification": {key: _finite(value) for key, value in asdict(self.verification).items()},
         }
         optional = {
+            "objective": case.leader.tariff and {"name": case.leader.objective, "value": outcome.objective},
             "reason": outcome.reason,
             "warnings": [*case._warnings, *self.cautions],
             "unseen": list(outcome.unseen),

@@ -50,7 +50,7 @@ def mean_outcome(outcomes: Sequence[Outcome], probabilities: Iterable[float]) ->
         reason = f"None of the {len(outcomes):,} scenarios has an answer. In the first: {outcomes[0].reason}"
         return Outcome(outcomes[0].status, reason, rounds=rounds)
     outcomes = [outcome for outcome in outcomes if outcome.feasible]
-    figures = ("leader_profit", "supply_cost", "dispatch", "upper_bound")
+    figures = ("leader_profit", "supply_cost", "dispatch", "upper_bound", "objective")
     return Outcome(
         min((outcome.status for outcome in outcomes), key=_WORST_FIRST.index),
         followers={

@@ -1,9 +1,9 @@
 """The schema of a case file."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import (
     AfterValidator,
@@ -17,13 +17,13 @@ from pydantic import (
 
 from stackgrid.errors import hint
 from stackgrid.scenarios.converters import check_converters, converters_of
-from stackgrid.scenarios.device import Device
+from stackgrid.scenarios.device import Device, traits_of
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.plugins import Plugin
 from stackgrid.scenarios.profiles import Amount, Positive, Share
 from stackgrid.scenarios.reserve import OptionalReserve
 from stackgrid.scenarios.table import Table
-from stackgrid.scenarios.terms import Carbon, Tariff
+from stackgrid.scenarios.terms import Carbon, Risk, Tariff
 from stackgrid.scenarios.uncertainty.errors import check_combinations
 from stackgrid.scenarios.uncertainty.schema import Uncertainty
 from stackgrid.scenarios.wires import Network
@@ -79,12 +79,18 @@ class Leader(Table):
 
     name: Name = "leader"
     """Its name in results."""
-    role: Literal["microgrid_operator", "disco", "dso"] = "microgrid_operator"
-    """The kind of agent."""
+    role: str = "microgrid_operator"
+    """A label for the kind of agent, such as `disco`, `dso` or `retailer`."""
     devices: Devices = Field(default_factory=dict)
     """Its devices, by name."""
     tariff: Tariff | None = None
     """The rule for its prices. A case without one is solved centrally."""
+    objective: Literal["profit", "total_cost", "peak"] = "profit"
+    """What it optimises: its profit, everyone's own cost, or the highest net import of its electricity grids."""
+    min_profit: float | None = None
+    """The profit that it must make at least."""
+    risk: Risk | None = None
+    """Its aversion to risk, with the aim `profit` and `uncertainty.plan = "stochastic"`."""
     strategy: Annotated[Plugin, _plugin("leader strategy"), _DUMP] = Field("negotiate")  # type: ignore[assignment]
     """How it looks for prices: a name, `FILE.py[:CLASS]`, or a table with `name` and the strategy's parameters."""
     reply_timeout: Positive | None = None
@@ -108,8 +114,8 @@ class Leader(Table):
 class Follower(Table):
     """An agent that answers prices with the schedule that costs it least."""
 
-    role: Literal["consumer", "microgrid", "aggregator", "prosumer"] = "consumer"
-    """The kind of agent."""
+    role: str = "consumer"
+    """A label for the kind of agent, such as `microgrid`, `aggregator` or `prosumer`."""
     devices: Devices
     """Its devices, by name."""
     bus: str | None = None
@@ -122,6 +128,8 @@ class Follower(Table):
     """The most power that a member may buy. The default is no limit."""
     max_export: Amount = 0.0
     """The most power that a member may sell."""
+    max_cost: float | None = None
+    """The most that a member may end up paying, bill and own cost together. It would leave otherwise."""
     enabled: bool = Field(default=True, exclude=True)
     """False leaves the follower out."""
 
@@ -162,6 +170,21 @@ class Heading(Table):
     """The span that is planned."""
 
 
+class Scenario(NamedTuple):
+    """One of the days that a tariff is posted for, with the leader as it is on that day."""
+
+    probability: float
+    leader: Leader
+
+
+class Identity(NamedTuple):
+    """Whom a name of the game stands for: a follower of the case file, in one scenario."""
+
+    follower: str
+    scenario: int
+    probability: float
+
+
 class Case(Heading):
     """A validated case, with every profile read into one value a step."""
 
@@ -176,6 +199,37 @@ class Case(Heading):
 
     _origin: Any = None
     """Its `Origin`, so that keys can still be overridden."""
+    _scenarios: tuple[Scenario, ...] = ()
+
+    def over(self, days: Sequence[tuple[float, "Case"]]) -> "Case":
+        """This case's tariff, posted for all of `days` at once. Each comes with its probability.
+
+        A scenario is another set of followers at the same prices: `home` becomes `home@1`, `home@2` and so on.
+        """
+        followers = {f"{n}@{s}": f for s, (_, day) in enumerate(days, 1) for n, f in day.followers.items()}
+        game = self.model_copy(update={"followers": followers, "uncertainty": None})
+        game._scenarios = tuple(Scenario(p, day.leader.model_copy(update={"strategy": None})) for p, day in days)
+        return game
+
+    @property
+    def is_stochastic(self) -> bool:
+        """Whether it was made by `over`."""
+        return bool(self._scenarios)
+
+    @property
+    def scenarios(self) -> Sequence[Scenario]:
+        return self._scenarios or [Scenario(1.0, self.leader)]
+
+    def identity_of(self, name: str) -> Identity:
+        if not self._scenarios:
+            return Identity(name, 0, 1.0)
+        follower, _, number = name.rpartition("@")
+        return Identity(follower, int(number) - 1, self._scenarios[int(number) - 1].probability)
+
+    def weight_of(self, name: str) -> float:
+        """How much one member of a follower counts in an expected total: its count times its probability."""
+        return self.followers[name].count * self.identity_of(name).probability
+
     _warnings: tuple[str, ...] = ()
     """Those of its devices. They were given as it loaded, and stand in the summary of each run."""
 
@@ -229,4 +283,21 @@ class Case(Heading):
             raise ValueError("leader.devices: the case has no device at all. Add one, as in [leader.devices.market].")
         if self.leader.tariff and not self.followers:
             raise ValueError("leader.tariff: there is no follower to pay it. Add one, or remove the tariff.")
+        return self
+
+    @model_validator(mode="after")
+    def _has_a_reachable_aim(self) -> "Case":
+        leader = self.leader
+        keys = {"leader.min_profit": leader.min_profit, "leader.risk": leader.risk}
+        keys |= {f"followers.{name}.max_cost": follower.max_cost for name, follower in self.followers.items()}
+        for key in (key for key, value in keys.items() if value is not None and leader.tariff is None):
+            raise ValueError(f"{key}: without leader.tariff nobody pays anything. Add a tariff, or remove the key.")
+        if leader.objective == "peak" and not any(traits_of(d).lost_with_grid for d in leader.devices.values()):
+            raise ValueError("leader.objective: the leader has no electricity grid, so there is no peak. Add one.")
+        if leader.objective == "peak" and leader.tariff is None:
+            raise ValueError("leader.objective: a case without leader.tariff is solved at least cost. Add a tariff.")
+        if leader.risk and leader.objective != "profit":
+            raise ValueError(f"leader.risk: goes with the aim profit, not {leader.objective}. Remove one of the keys.")
+        if leader.risk and not (self.uncertainty and self.uncertainty.plan == "stochastic"):
+            raise ValueError('leader.risk: needs scenarios under one tariff. Set uncertainty.plan = "stochastic".')
         return self

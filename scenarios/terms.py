@@ -1,4 +1,4 @@
-"""The terms on which the leader trades: the rule for its prices, and what it pays for emission."""
+"""The terms on which the leader trades: the rule for its prices, its aversion to risk, and the price of emission."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 from stackgrid.arrays import Array
 from stackgrid.errors import listing
 from stackgrid.scenarios.horizon import Horizon
-from stackgrid.scenarios.profiles import Amount, Positive, PriceProfile, check_order
+from stackgrid.scenarios.profiles import Amount, Positive, PriceProfile, Share, check_order
 from stackgrid.scenarios.table import Table
 
 Hour = Annotated[int, Field(ge=0, le=23)]
@@ -180,6 +180,15 @@ def _in_order(buy: PriceRange, sell: PriceRange, horizon: Horizon) -> tuple[Pric
                 f"{most:g}, as no selling price may be above the buying price. Lower sell.mean or raise mean."
             )
     return replace(buy, min=np.maximum(buy.min, sell.min)), replace(sell, max=np.minimum(sell.max, buy.max))
+
+
+class Risk(Table):
+    """Aversion to risk: the leader maximises `(1 − weight)·mean + weight·CVaR` of its profit."""
+
+    level: float = Field(ge=0, lt=1)
+    """CVaR is the mean profit of the worst `1 − level` of the probability."""
+    weight: Share
+    """The weight on CVaR, from 0 (neutral) to 1."""
 
 
 class Carbon(Table):

@@ -71,7 +71,7 @@ class Market:
         self.last = posted = self.leader.post(np.clip(rows, self.tariff.min, self.tariff.max), wanted)
         for values in (posted.prices, posted.exchange, posted.quantities):
             values.flags.writeable = False  # they may yet be committed
-        if posted.servable and (self.best is None or posted.profit > self.best.profit):
+        if posted.feasible and (self.best is None or posted.merit > self.best.merit):
             self.best = posted
         return self._reported(posted)
 
@@ -82,19 +82,26 @@ class Market:
         return self._reported(self.leader.probe(rows))
 
     def score(self, posted: Round) -> float:
-        """A round's profit, for a search to climb. It is finite even where the leader cannot serve the answers.
+        """A round's objective, signed so that more is better, for a search to climb. It is always finite.
 
-        Each unit of energy that the leader would fail to supply or to take then costs ten times the highest price.
+        Each unit of energy that the leader would fail to supply or to take costs ten times the highest price, and each
+        unit of money by which `min_profit` or a `max_cost` is missed costs ten.
         """
-        if posted.servable:
-            return posted.profit
         if posted.purchases is None:
             raise InputError(f"{self._blame} asked for the score of a probe. Only market.post() earns a profit.")
-        hours, draw = self.horizon.step_hours, self.leader.draw(posted)
+        aim, energy_price = self.leader.aim, self.tariff.highest * self.horizon.step_hours
+        unit = energy_price if aim.name == "peak" else 1.0  # the money that counts as one unit of the objective
+        if posted.objective is not None:
+            return aim.sense * posted.objective - PENALTY * posted.breach / unit
+        draw = self.leader.draw(posted)
         cost = self._elastic.serve(draw).objective
         if not np.isfinite(cost):  # the leader cannot keep its own limits, whatever is drawn
-            cost = PENALTY * self.tariff.highest * hours * float(np.abs(draw).sum())
-        return float(self.tariff.products.bill(posted.prices, posted.purchases).sum()) - cost
+            cost = PENALTY * energy_price * float(np.abs(draw).sum())
+        if aim.name == "profit":
+            return float(self.tariff.products.bill(posted.prices, posted.purchases).sum()) - cost
+        if aim.name == "peak":
+            return -float(draw.sum(axis=0).max()) - abs(cost) / unit
+        return -cost - float(self.leader.counts @ posted.own_cost)
 
     def stop(self, ending: Ending) -> NoReturn:
         """End at once, with this status. The best servable round is committed."""

@@ -23,7 +23,7 @@ def polish(market: Market, start: Round) -> None:
                 prices = tariff.nearest(best.prices + stride * move)
                 if not np.array_equal(prices, best.prices):
                     tried = market.post(prices, best.quantities)
-                    if (tried.servable, reached := market.score(tried)) > (best.servable, score):
+                    if (tried.feasible, reached := market.score(tried)) > (best.feasible, score):
                         best, score = tried, reached
     _settled(market, best)
 

@@ -42,7 +42,7 @@ def settle(leader: LeaderAgent, posted: Round) -> Round:
     if solution.status != "optimal" or not mixes.answers:
         return posted
     settled = leader.post(posted.prices, mixes.request(solution))
-    return settled if settled.profit > posted.profit else posted
+    return settled if (settled.merit, settled.servable) > (posted.merit, posted.servable) else posted
 
 
 class _Mixes:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stackgrid.agents.strategies.elastic import Elastic
-from stackgrid.agents.supply import Service, Supply
+from stackgrid.agents.supply import Service, Supply, node_of
 from stackgrid.arrays import Array
 from stackgrid.market.joint import roster_of
 from stackgrid.market.ties.ceiling import find_ceiling
@@ -35,8 +35,8 @@ class Search:
     def __init__(self, case: Case, faces: Faces) -> None:
         roster, self.faces, self.hours = roster_of(case), faces, case.horizon.step_hours
         self.products, self.supply = faces.products, Supply(case, roster)
-        self.counts = np.array([[follower.count] for follower in roster])
-        self.bus_of = np.array([self.supply.buses.index(follower.bus) for follower in roster])
+        self.counts = np.array([[case.weight_of(follower.sender)] for follower in roster])
+        self.bus_of = np.array([self.supply.buses.index(node_of(case, follower)) for follower in roster])
         # The search runs on the leader's LP relaxation, and only its finds are costed in full.
         self._relaxed = Elastic(self.supply, PENALTY * self.hours * (np.abs(faces.prices).max() or 1))
         self._relaxed.solver.set_integer(np.flatnonzero(self.supply.program.integer).astype(np.int32), False)

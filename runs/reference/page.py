@@ -23,6 +23,7 @@ _SECTIONS = {
         "Tariff": "`leader.tariff`",
         "Band": "`leader.tariff.sell`",
         "Charge": "`leader.tariff.demand_charge` or `fee`",
+        "Risk": "`leader.risk`",
         "Carbon": "`leader.carbon`",
         "OperatingReserve": "`leader.operating_reserve`",
         "Follower": "`followers.NAME`",

@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 
 from stackgrid.agents.portfolio import Dispatch, read_dispatch
 from stackgrid.agents.products import Products
+from stackgrid.agents.supply import SupplyDay
 from stackgrid.arrays import Array
 from stackgrid.market.joint import exchange_of
 from stackgrid.market.outcome import Commitment, Outcome, assemble
@@ -57,7 +58,7 @@ def settle(case: Case, model: pyo.ConcreteModel, plan: Outcome, missed: bool, st
     members = [(case.followers[name].count, follower) for name, follower in followers.items()]
     unserved, spilled = hours * np.sum([[n * one["unserved"], n * one["spilled"]] for n, one in imbalances], axis=0)
     return Realised(
-        assemble(case, plan.status, supply_cost, dispatch, followers, unseen=plan.unseen),
+        assemble(case, plan.status, [SupplyDay(supply_cost, dispatch)], followers, unseen=plan.unseen),
         supply_cost + sum(count * follower.own_cost for count, follower in members),
         unserved,
         spilled,

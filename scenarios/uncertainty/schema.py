@@ -84,8 +84,9 @@ class Trips(Table):
 class Uncertainty(Table):
     """What is uncertain for all agents alike, and how a run plans for it."""
 
-    plan: Literal["forecast", "mean", "scenarios"] = "forecast"
-    """Plan on the case's own day, on the mean of the days, or on each scenario in turn with the results weighted."""
+    plan: Literal["forecast", "mean", "scenarios", "stochastic"] = "forecast"
+    """Plan on the case's own day, on the mean of the days, or on each scenario in turn with the results weighted.
+    `stochastic` posts one tariff for all scenarios, before the day is known."""
     series: Annotated[
         dict[str, UncertainSeries], AfterValidator(lambda series: {n: s for n, s in series.items() if s.enabled})
     ] = Field(default_factory=dict)
