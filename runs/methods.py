@@ -91,8 +91,8 @@ def _play(case: Case, settings: Settings, watcher: Watcher, transport: Transport
 
 def _commit_exact(case: Case, settings: Settings, known: Equilibrium | None) -> tuple[Outcome, Equilibrium]:
     """Post the exact solver's prices. If the followers themselves do not bear it out, try the next scaling."""
-    game, faults = Game(case, settings.seed), []
-    clock = Clock(settings.time_limit)
+    game, clock = Game(case, settings.seed), Clock(settings.time_limit)
+    faults: list[str] = []
     for first in range(len(SCALINGS)):
         found = known if known and not first else solve_exact(case, None, clock.left, SCALINGS[first:])
         if found.prices is None:

@@ -59,7 +59,7 @@ class Program:
             (columns, "column", abs(values - self.snapped(values)), leeway),
             (rows, "row", beyond, abs(self.matrix) @ leeway + ABSOLUTE),
         ):
-            for at in np.flatnonzero(excess > allowed):
+            for at in np.flatnonzero(excess > allowed).tolist():
                 return f"the answer breaks the limit of {names[at].name if names else f'{kind} {at}'} by {excess[at]:g}"
         return None
 

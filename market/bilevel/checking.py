@@ -37,11 +37,12 @@ def _regret(reading: Reading, values: Array) -> str | None:
     unit = np.bincount(owners, weight, count)
     # The rows give way to the round-off in `values`, which the check of the limits has already judged.
     activity, given = followers.own @ values, followers.given @ values
-    rows = np.minimum(followers.row_lower - given, activity), np.maximum(followers.row_upper - given, activity)
-    rows = tuple(np.where(followers.row_lower == followers.row_upper, activity, end) for end in rows)
+    equation = followers.row_lower == followers.row_upper
+    lower = np.where(equation, activity, np.minimum(followers.row_lower - given, activity))
+    upper = np.where(equation, activity, np.maximum(followers.row_upper - given, activity))
     cost = np.where(abs(cost) > 1e-7 * weight, cost, 0)  # a tie, whose round-off must not open an endless ray
-    bounds = leader.lower[mine], leader.upper[mine], leader.integer[mine]
-    best = solve_checked(Program(cost / np.where(unit > 0, unit, 1)[owners], followers.own[:, mine], *rows, *bounds))
+    limits = lower, upper, leader.lower[mine], leader.upper[mine], leader.integer[mine]
+    best = solve_checked(Program(cost / np.where(unit > 0, unit, 1)[owners], followers.own[:, mine], *limits))
     if best.status != "optimal":
         return f"the followers' own problems are {best.status} at the leader's decision"
     regret = np.bincount(owners, cost * (values[mine] - best.values), count)

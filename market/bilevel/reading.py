@@ -67,7 +67,7 @@ class Reading:
         cost: list[tuple[int, float]] = []
         limits: list[list[float | None]] = []
         for place, block in enumerate(self.followers):
-            rows: list[set[int]] = []
+            in_rows: list[set[int]] = []
             for constraint in constraints[place]:
                 linear, products, limit = self._row(constraint)
                 if products:
@@ -77,11 +77,11 @@ class Reading:
                 for column, value in linear:
                     (own if self.owners[column] == place else given).append((len(limits), column, value))
                 limits.append(limit)
-                rows.append({column for column, _ in linear})
+                in_rows.append({column for column, _ in linear})
             objective = _only(objectives[place], f"The follower {block.name}")
             linear, products, _ = self._terms(int(objective.sense) * objective.expr, objective)
-            used = {column for *columns, _ in (*linear, *products) for column in columns}
-            self._check_decides(place, used, rows)
+            used = {column for column, _ in linear}.union(*(term[:2] for term in products))
+            self._check_decides(place, used, in_rows)
             cost += [(column, value) for column, value in linear if self.owners[column] == place]
             for first, second, value in products:
                 if self.owners[first] == self.owners[second] == place:
