@@ -254,13 +254,15 @@ def _is_clock(table: DataTable, at: int) -> bool:
     return any(":" in cell for cell in sample(cells)) or len(set(cells)) >= 23
 
 
-def _counts_dates(table: DataTable, at: int, time_terms: bool) -> bool:
+def _counts_dates(table: DataTable, at: int, named: bool) -> bool:
     """Whether numbers are dates, by their header or their equal steps. A load of 45,000 MW looks like a serial date."""
+    if not named and len(table.columns[at]) < 12:
+        return False
     numbers = numbers_of(table.columns[at][:500])
     if not (found := from_numbers(numbers)):
         return False
     steps = np.diff(np.unique(found[0]))
-    return time_terms or (
+    return named or (
         len(steps) > 10 and np.median(steps) in (60, 300, 600, 900, 1800, 3600) and np.ptp(steps[:10]) == 0
     )
 
@@ -356,7 +358,7 @@ def _with_numbers(times: RowTimes, table: DataTable, roles: TimeColumns) -> RowT
     cells, header_words = table.columns[roles.clock], set(words(table.names[roles.clock]))
     number, quarter, repeat = np.array([parse_label(cell) or (np.nan, np.nan, 0) for cell in cells], float).T
     number = np.where(np.isnan(number), numbers_of(cells), number)
-    number[(number < 0) | (number > 1e9)] = np.nan
+    number[(number < 0) | (number > (1e4 if times.dated else 1e9))] = np.nan
     times = replace(times, repeat=repeat > 0)
     distinct = np.unique(number[np.isfinite(number)])
     if not len(distinct):
@@ -391,6 +393,7 @@ def _with_numbers(times: RowTimes, table: DataTable, roles: TimeColumns) -> RowT
         )
     clock = (number - base) * period
     within = quarter if roles.within is None else numbers_of(table.columns[roles.within])
+    within = np.where((within >= 0) & (within <= 300), within, np.nan)
     if period == HOUR and np.isfinite(within).any():
         if roles.within is not None and set(words(table.names[roles.within])) & MINUTE_WORDS:
             return replace(times, clock=(number - (high == 24 and low == 1)) * HOUR + within * 60)

@@ -192,3 +192,10 @@ def test_a_placeholder_for_a_gap_is_reported(read):
 def test_a_history_with_a_stray_hour_far_ahead_is_refused(save):
     with pytest.raises(InputError, match=r"too many for a history .*line 26"):
         read_history(Source(file=save([*hourly("{},1"), "20220616,1"]), column="price", fill=0), 1)
+
+
+def test_a_minute_out_of_all_range_leaves_a_gap(read):
+    lines = hourly("2026,6,1,{h},30,1", "Year,Month,Day,Hour,Minute,price")
+    lines[8] = lines[8].replace(",30,", ",1e308,")
+    with pytest.raises(InputError, match="no value at 2026-06-01 07:00"):
+        read(lines)
