@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import accumulate, groupby, pairwise, takewhile
 
+from stackgrid.errors import InputError
 from stackgrid.scenarios.series.headers import (
     DATE_WORDS,
     DAY_WORDS,
@@ -166,6 +167,9 @@ def _build_table(grid: Grid, header: tuple[Row, ...], body: list[int], blank: Da
         if len(rows[0]) == named + 1 and cell_kind(cell_at(rows[0], 1)) == "clock":
             rows = [(" ".join(row[:2]), *row[2:]) for row in rows]
     width = named or max(map(len, sample(rows)))
+    if len(rows) * min(width, max(map(len, rows))) > max(2e7, 20 * sum(map(len, rows))):
+        line = grid.lines[max(body, key=lambda at: len(grid.rows[at]))]
+        raise InputError(f"{blank.name} has far more cells in line {line} than in its other rows. Correct that line.")
     misaligned = frozenset(
         at
         for at, row in enumerate(rows)

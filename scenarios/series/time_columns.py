@@ -256,7 +256,7 @@ def _is_clock(table: DataTable, at: int) -> bool:
 
 def _counts_dates(table: DataTable, at: int, named: bool) -> bool:
     """Whether numbers are dates, by their header or their equal steps. A load of 45,000 MW looks like a serial date."""
-    if not named and len(table.columns[at]) < 12:
+    if not named and len(set(table.columns[at][:500])) < 12:
         return False
     numbers = numbers_of(table.columns[at][:500])
     if not (found := from_numbers(numbers)):

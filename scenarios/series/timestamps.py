@@ -96,8 +96,9 @@ def zone_of_notes(notes: list[str]) -> tzinfo | None:
 
 def zone_of_column(name: str, notes: list[str]) -> tzinfo | None:
     """The zone that a column's header names, or that a legend gives it, as in `time in UTC`."""
-    entry = re.compile(rf"(?<!\w)(?<![Ll]ocal ){re.escape(name)}(?: in |: )([\w/+:-]+)")
-    legend = (found[1] for note in notes if (found := entry.search(note)) and not re.search(r" \d\d?:\d\d", note))
+    entry = rf"(?<!\w)(?<![Ll]ocal ){re.escape(name)}(?: in |: )([\w/+:-]+)"
+    about = (note for note in notes if name in note[:1000] and not re.search(r" \d\d?:\d\d", note))
+    legend = (found[1] for note in about if (found := re.search(entry, note)))
     return next(filter(None, map(zone_in, [name, *legend])), None)
 
 

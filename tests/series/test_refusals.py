@@ -199,3 +199,8 @@ def test_a_minute_out_of_all_range_leaves_a_gap(read):
     lines[8] = lines[8].replace(",30,", ",1e308,")
     with pytest.raises(InputError, match="no value at 2026-06-01 07:00"):
         read(lines)
+
+
+def test_one_very_long_row_does_not_widen_all_the_others(read):
+    with pytest.raises(InputError, match="far more cells in line 2"):
+        read(["price,x" + ",y" * 5000, "1,2" + ",3" * 5000, *["1,2"] * 5000])
