@@ -11,7 +11,7 @@ from stackgrid.agents.messages import Answer, Question, Reply
 from stackgrid.agents.operating_reserve import offer_reserve
 from stackgrid.agents.site import build_site, site_dispatch
 from stackgrid.arrays import Array
-from stackgrid.program import Compiled
+from stackgrid.optim.program import Compiled
 from stackgrid.scenarios.case import Follower
 from stackgrid.scenarios.horizon import Horizon
 

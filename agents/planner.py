@@ -8,15 +8,14 @@ import numpy as np
 import pyomo.environ as pyo
 
 from stackgrid.agents.diagnosis import explain_site
-from stackgrid.agents.pinning import PRECISE, solve_pinned
 from stackgrid.agents.portfolio import Dispatch
 from stackgrid.agents.products import Products
 from stackgrid.agents.site import build_site, days_of, site_dispatch
 from stackgrid.arrays import Array
 from stackgrid.errors import InfeasibleError, InputError
-from stackgrid.program import Compiled
+from stackgrid.optim.program import Compiled
+from stackgrid.optim.solver import PRECISE, Solution, Solver, solve_pinned
 from stackgrid.scenarios.case import Case
-from stackgrid.solver import Solution, Solver
 
 PRIMAL_SIMPLEX = 4  # new prices leave the last basis feasible, so it needs a few pivots and no first phase
 

@@ -15,14 +15,13 @@ from stackgrid.agents.carbon import add_carbon
 from stackgrid.agents.islanding import add_islanding_reserve
 from stackgrid.agents.messages import Introduction
 from stackgrid.agents.operating_reserve import add_operating_reserve
-from stackgrid.agents.pinning import PRECISE, solve_pinned
 from stackgrid.agents.portfolio import Dispatch, add_devices, devices_cost, read_dispatch
 from stackgrid.arrays import Array
 from stackgrid.errors import InputError
-from stackgrid.program import Compiled
+from stackgrid.optim.program import Compiled
+from stackgrid.optim.solver import PRECISE, Solver, solve_pinned
 from stackgrid.scenarios.case import Case, Leader
 from stackgrid.scenarios.device import Window, traits_of
-from stackgrid.solver import Solver
 
 
 def build_supply(

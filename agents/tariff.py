@@ -10,15 +10,14 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from stackgrid.agents.messages import Introduction
-from stackgrid.agents.pinning import PRECISE
 from stackgrid.agents.products import ENERGY, Products
 from stackgrid.arrays import Array
 from stackgrid.errors import InputError, hint
-from stackgrid.program import Program
+from stackgrid.optim.program import Program
+from stackgrid.optim.solver import PRECISE, Solver
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.device import traits_of
 from stackgrid.scenarios.terms import PriceRange
-from stackgrid.solver import Solver
 
 TOLERANCE = 1e-7  # of the highest price
 

@@ -18,10 +18,10 @@ from stackgrid.market.exact import Equilibrium, solve_exact
 from stackgrid.market.game import Game
 from stackgrid.market.loop import play
 from stackgrid.market.verification import OPTIMAL_GAP
+from stackgrid.optim.solver import Status
 from stackgrid.runs.loading import load_case
 from stackgrid.runs.terminal import figure, print_table
 from stackgrid.scenarios.case import Case
-from stackgrid.solver import Status
 
 BUNDLED = ("disco-microgrids", "dso-hydrogen", "aggregator-game", "dc-microgrid", "disco-microgrids-stochastic")
 SIZES = {  # followers and steps

@@ -8,15 +8,14 @@ import numpy as np
 
 from stackgrid.agents.tariff import TariffRule
 from stackgrid.market.bilevel.bounds import Bounds
-from stackgrid.market.bilevel.clock import Clock
 from stackgrid.market.bilevel.kkt import single_level
 from stackgrid.market.bilevel.limits import ZERO, list_limits, reach
 from stackgrid.market.bilevel.nodes import OPEN, solve_node
 from stackgrid.market.bilevel.reading import Reading
 from stackgrid.market.joint import build_joint, roster_of
 from stackgrid.market.pricing import add_game
+from stackgrid.optim.solver import Clock, Status
 from stackgrid.scenarios.case import Case
-from stackgrid.solver import Status
 
 GUESS = 30  # times the highest price and the step length
 

@@ -15,9 +15,9 @@ from stackgrid.errors import InputError
 from stackgrid.market.bus import Bus, InProcess, Transport
 from stackgrid.market.joint import build_joint, exchange_of, join, roster_of
 from stackgrid.market.outcome import Commitment, Outcome, Status, assemble
-from stackgrid.program import Compiled
+from stackgrid.optim.program import Compiled
+from stackgrid.optim.solver import solve_checked
 from stackgrid.scenarios.case import Case
-from stackgrid.solver import solve_checked
 
 
 def solve_central(case: Case, time_limit: float | None = None, transport: Transport | None = None) -> Outcome:

@@ -17,14 +17,14 @@ from stackgrid.agents.site import site_dispatch
 from stackgrid.agents.supply import read_supply
 from stackgrid.agents.tariff import TariffRule
 from stackgrid.errors import InputError, listing
-from stackgrid.market.bilevel.clock import Clock
 from stackgrid.market.bilevel.limits import greatest
 from stackgrid.market.bilevel.solving import solve_model
 from stackgrid.market.central import out_of_time
 from stackgrid.market.joint import build_joint, roster_of
 from stackgrid.market.outcome import Commitment, Outcome, assemble
 from stackgrid.market.pricing import add_prices, values_of
-from stackgrid.program import Compiled
+from stackgrid.optim.program import Compiled
+from stackgrid.optim.solver import Clock
 from stackgrid.scenarios.case import Case
 
 

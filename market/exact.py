@@ -16,13 +16,13 @@ from stackgrid.agents.supply import Supply, node_of
 from stackgrid.agents.tariff import TariffRule
 from stackgrid.arrays import Array
 from stackgrid.errors import InfeasibleError, InputError
-from stackgrid.market.bilevel.clock import Clock
 from stackgrid.market.bilevel.solving import solve_model
 from stackgrid.market.joint import build_joint, exchange_of, join, roster_of
 from stackgrid.market.outcome import Outcome
 from stackgrid.market.pricing import add_game, values_of
-from stackgrid.program import Compiled
-from stackgrid.scaling import SCALINGS, Scaling
+from stackgrid.optim.matrices import SCALINGS, Scaling
+from stackgrid.optim.program import Compiled
+from stackgrid.optim.solver import Clock
 from stackgrid.scenarios.case import Case, Follower
 
 MOST_DEVICE_STEPS = 100_000  # each takes about 10 kB across Pyomo, the arrays and HiGHS

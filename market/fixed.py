@@ -11,9 +11,9 @@ from stackgrid.market.joint import join, roster_of
 from stackgrid.market.outcome import Outcome
 from stackgrid.market.pricing import values_of
 from stackgrid.market.ties.faces import optimal_face
-from stackgrid.program import Compiled
+from stackgrid.optim.program import Compiled
+from stackgrid.optim.solver import solve_checked
 from stackgrid.scenarios.case import Case
-from stackgrid.solver import solve_checked
 
 NUDGE = 1e-4  # of the highest price
 

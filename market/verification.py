@@ -6,12 +6,12 @@ from typing import Any, Literal
 
 from stackgrid.agents.planner import Planner
 from stackgrid.agents.site import strategy_of
-from stackgrid.market.bilevel.clock import Clock
 from stackgrid.market.crowding import Tree, plant
 from stackgrid.market.exact import Equilibrium, OutOfReach, device_steps, solve_exact
 from stackgrid.market.outcome import Outcome
-from stackgrid.program import ABSOLUTE, RELATIVE, SolverError, uncertified
-from stackgrid.scaling import SCALINGS
+from stackgrid.optim.matrices import SCALINGS
+from stackgrid.optim.program import ABSOLUTE, RELATIVE, SolverError, uncertified
+from stackgrid.optim.solver import Clock
 from stackgrid.scenarios.case import Case
 
 OPTIMAL_GAP = 1e-4

@@ -12,10 +12,10 @@ from stackgrid.agents.products import Products
 from stackgrid.agents.supply import Supply
 from stackgrid.errors import InfeasibleError, warn
 from stackgrid.market.joint import build_joint, roster_of
-from stackgrid.program import Compiled
+from stackgrid.optim.program import Compiled
+from stackgrid.optim.solver import Solver
 from stackgrid.runs.loading import CaseLike, load_case
 from stackgrid.scenarios.case import Case
-from stackgrid.solver import Solver
 
 
 def check(case: CaseLike, *, set: Mapping[str, Any] | None = None) -> dict[str, Any]:

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 from stackgrid.agents.strategies.market import Progress
 from stackgrid.errors import InfeasibleError, StackgridError, listing
-from stackgrid.market.bilevel.clock import Clock
 from stackgrid.market.bus import Transport
 from stackgrid.market.central import solve_central
 from stackgrid.market.direct import solve_direct
@@ -17,12 +16,13 @@ from stackgrid.market.outcome import Outcome
 from stackgrid.market.ties import weigh_ties
 from stackgrid.market.transports.opening import open_transport
 from stackgrid.market.verification import Verification, find_optimum, judge, not_checked, shortfall
-from stackgrid.program import SolverError, uncertified
+from stackgrid.optim.matrices import SCALINGS
+from stackgrid.optim.program import SolverError, uncertified
+from stackgrid.optim.solver import Clock
 from stackgrid.runs.flows import solve_within_limits
 from stackgrid.runs.result import Result
 from stackgrid.runs.settings import Settings
 from stackgrid.runs.watcher import Watcher
-from stackgrid.scaling import SCALINGS
 from stackgrid.scenarios.case import Case
 
 DIRECT_TIME_LIMIT = 60.0

@@ -8,7 +8,6 @@ from benchmarks.games import random_game
 from stackgrid.agents.planner import Planner
 from stackgrid.agents.supply import Supply
 from stackgrid.market import verification
-from stackgrid.market.bilevel.clock import Clock
 from stackgrid.market.bilevel.networks import has_substitutes
 from stackgrid.market.crowding import plant
 from stackgrid.market.crowding.cuts import Box, Point, Reference
@@ -16,7 +15,8 @@ from stackgrid.market.crowding.relaxation import Relaxation
 from stackgrid.market.crowding.sources import Sources
 from stackgrid.market.exact import solve_exact
 from stackgrid.market.joint import roster_of
-from stackgrid.solver import SolverError
+from stackgrid.optim.program import SolverError
+from stackgrid.optim.solver import Clock
 
 
 def two_hours(cars=1):

@@ -9,8 +9,8 @@ import stackgrid
 from stackgrid.market import verification
 from stackgrid.market.bilevel import nodes, solving
 from stackgrid.market.exact import Equilibrium
+from stackgrid.optim.solver import Solution, Solver
 from stackgrid.runs import methods
-from stackgrid.solver import Solution, Solver
 from tests.bilevel.test_solve import market
 from tests.test_loop import one_step
 from tests.uncertainty.small import flat_days, shop

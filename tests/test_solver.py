@@ -7,9 +7,8 @@ import pytest
 
 import stackgrid
 from benchmarks.games import random_game
-from stackgrid.agents.pinning import PRECISE
 from stackgrid.agents.planner import PRIMAL_SIMPLEX, Planner
-from stackgrid.solver import Solver
+from stackgrid.optim.solver import PRECISE, Solver
 from tests.uncertainty.small import shop
 
 NEAR_TIES = """

@@ -4,15 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from stackgrid.agents.diagnosis.conflict import find_conflict
 from stackgrid.agents.diagnosis.places import Agents, sides_of
 from stackgrid.agents.diagnosis.wording import describe
 from stackgrid.agents.supply import Supply
 from stackgrid.arrays import Array
-from stackgrid.program import Compiled, Program
+from stackgrid.optim.elastic import find_conflict
+from stackgrid.optim.program import Compiled, Program, SolverError
 from stackgrid.scenarios.case import Case, Follower, Units
 from stackgrid.scenarios.horizon import Horizon
-from stackgrid.solver import SolverError
 
 SECONDS = 10.0
 """What the solves of one analysis may take on a small model. A large one gets up to six times as long."""

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from stackgrid.agents.diagnosis.conflict import Side
 from stackgrid.agents.diagnosis.limits import Limit, device_limit, in_island, site_limit, supply_limit
-from stackgrid.program import Compiled
+from stackgrid.optim.elastic import Side
+from stackgrid.optim.program import Compiled
 from stackgrid.scenarios.case import Follower, Leader
 
 

@@ -5,10 +5,10 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from stackgrid.agents.diagnosis.conflict import Conflict
 from stackgrid.agents.diagnosis.limits import Limit, Rank
 from stackgrid.agents.diagnosis.places import Agents, Place
 from stackgrid.errors import listing
+from stackgrid.optim.elastic import Conflict
 from stackgrid.scenarios.case import SINGLE_BUS
 from stackgrid.scenarios.horizon import Horizon
 

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from stackgrid.agents.pinning import PRECISE
 from stackgrid.agents.supply import Supply
 from stackgrid.arrays import Array
-from stackgrid.solver import Solution, Solver
+from stackgrid.optim.solver import PRECISE, Solution, Solver
 
 
 class Elastic:

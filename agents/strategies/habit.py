@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from stackgrid.agents.pinning import PRECISE
-from stackgrid.program import Compiled
+from stackgrid.optim.program import Compiled
+from stackgrid.optim.solver import PRECISE, Solver
 from stackgrid.scenarios.case import Follower
 from stackgrid.scenarios.device import Device, traits_of
 from stackgrid.scenarios.horizon import Horizon
-from stackgrid.solver import Solver
 
 AIMS = ("cuts", "discomfort", "effort", "spill", "cost")
 """What a habit keeps small. Each aim gives way entirely to those before it."""

@@ -5,16 +5,15 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stackgrid.agents.pinning import PRECISE
 from stackgrid.agents.planner import Plan, Planner
 from stackgrid.agents.products import Named, Products
 from stackgrid.agents.site import strategy_of
 from stackgrid.agents.strategies.habit import load_habit
 from stackgrid.arrays import Array
 from stackgrid.errors import InputError, StackgridError
+from stackgrid.optim.solver import PRECISE, Solution, Solver
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.plugins import blame
-from stackgrid.solver import Solution, Solver
 
 
 class RulePlanner(Planner):

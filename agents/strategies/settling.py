@@ -10,7 +10,7 @@ import numpy as np
 from stackgrid.agents.leader import LeaderAgent, Round
 from stackgrid.agents.strategies.elastic import Elastic
 from stackgrid.arrays import Array
-from stackgrid.solver import Solution
+from stackgrid.optim.solver import Solution
 
 NUDGE = 1e-5  # of the highest price
 REGRET = 1e-7  # of the money that an answer moves: a tenth of what a follower lets pass as a tie

@@ -7,12 +7,12 @@ from scipy import sparse
 
 from stackgrid.arrays import Array
 from stackgrid.market.bilevel.chains import chain_bounds
-from stackgrid.market.bilevel.clock import Clock
 from stackgrid.market.bilevel.duality import duality_bounds
 from stackgrid.market.bilevel.limits import ZERO, Limits, greatest, hold, reach
 from stackgrid.market.bilevel.networks import network_bounds
 from stackgrid.market.bilevel.problem import Problem
-from stackgrid.matrices import column_counts, diagonal, members, span
+from stackgrid.optim.matrices import column_counts, diagonal, members, span
+from stackgrid.optim.solver import Clock
 
 _CLEAR = 1e-6  # a limit counts as out of reach only by this margin
 

@@ -10,10 +10,10 @@ from itertools import pairwise
 import numpy as np
 
 from stackgrid.arrays import Array
-from stackgrid.market.bilevel.clock import Clock
 from stackgrid.market.bilevel.limits import ZERO, Limits
 from stackgrid.market.bilevel.problem import Problem
-from stackgrid.matrices import Matrix, row_counts
+from stackgrid.optim.matrices import Matrix, row_counts
+from stackgrid.optim.solver import Clock
 
 _LONGEST = 200
 

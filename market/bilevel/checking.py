@@ -7,9 +7,9 @@ import numpy as np
 from stackgrid.arrays import Array
 from stackgrid.market.bilevel.problem import OBJECTIVE
 from stackgrid.market.bilevel.reading import Reading
-from stackgrid.matrices import line_at
-from stackgrid.program import ABSOLUTE, RELATIVE, Program
-from stackgrid.solver import solve_checked
+from stackgrid.optim.matrices import line_at
+from stackgrid.optim.program import ABSOLUTE, RELATIVE, Program
+from stackgrid.optim.solver import solve_checked
 
 
 def find_fault(reading: Reading, values: Array, objective: float) -> str | None:

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from stackgrid.arrays import Array, Indices
-from stackgrid.market.bilevel.clock import Clock
 from stackgrid.market.bilevel.limits import Limits, greatest
 from stackgrid.market.bilevel.problem import Problem
-from stackgrid.program import Program
+from stackgrid.optim.program import Program
+from stackgrid.optim.solver import Clock
 
 _MARGIN = 1 + 1e-6  # for the LPs' own tolerance
 

@@ -11,12 +11,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from stackgrid.arrays import Array, Indices
-from stackgrid.market.bilevel.clock import Clock
 from stackgrid.market.bilevel.kkt import SingleLevel
 from stackgrid.market.bilevel.limits import PRIMAL_SIMPLEX
 from stackgrid.market.bilevel.nodes import NOTHING, relaxation, sides_of, solve_node
 from stackgrid.market.bilevel.search import better
-from stackgrid.solver import Solution, Solver
+from stackgrid.optim.solver import Clock, Solution, Solver
 
 _PENALTIES = 0.03 * 1.8 ** np.arange(22)
 _REPEATS = 12

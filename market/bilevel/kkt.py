@@ -13,9 +13,8 @@ from stackgrid.arrays import Array, Indices
 from stackgrid.market.bilevel.bounds import Bounds
 from stackgrid.market.bilevel.limits import ZERO, Limits
 from stackgrid.market.bilevel.problem import OBJECTIVE, Problem
-from stackgrid.matrices import Matrix, diagonal, entry_rows, line_at, widened
-from stackgrid.program import Program
-from stackgrid.scaling import typical
+from stackgrid.optim.matrices import Matrix, diagonal, entry_rows, line_at, typical, widened
+from stackgrid.optim.program import Program
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from stackgrid.arrays import Array, Indices
-from stackgrid.market.bilevel.clock import Clock
 from stackgrid.market.bilevel.problem import Problem
-from stackgrid.matrices import Mask, Matrix, diagonal, row_counts, span
-from stackgrid.program import Program
-from stackgrid.solver import Solver
+from stackgrid.optim.matrices import Mask, Matrix, diagonal, row_counts, span
+from stackgrid.optim.program import Program
+from stackgrid.optim.solver import Clock, Solver
 
 ZERO = 1e-9  # in the scaled problem
 PRECISE = {"primal_feasibility_tolerance": ZERO, "dual_feasibility_tolerance": ZERO}

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from stackgrid.arrays import Indices
 from stackgrid.market.bilevel.problem import Problem
-from stackgrid.matrices import (
+from stackgrid.optim.matrices import (
     Matrix,
     column_counts,
     entry_rows,

@@ -11,12 +11,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from stackgrid.arrays import Array
-from stackgrid.market.bilevel.clock import Clock
 from stackgrid.market.bilevel.limits import PRECISE, Limits, program_of
 from stackgrid.market.bilevel.problem import Problem
-from stackgrid.matrices import Matrix, components, row_counts
-from stackgrid.program import Program
-from stackgrid.solver import Solver
+from stackgrid.optim.matrices import Matrix, components, row_counts
+from stackgrid.optim.program import Program
+from stackgrid.optim.solver import Clock, Solver
 
 
 def network_bounds(

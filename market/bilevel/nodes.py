@@ -12,13 +12,12 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from stackgrid.arrays import Array
-from stackgrid.market.bilevel.clock import Clock
 from stackgrid.market.bilevel.kkt import SingleLevel
 from stackgrid.market.bilevel.problem import OBJECTIVE
 from stackgrid.market.bilevel.scip import solve_with_scip
-from stackgrid.matrices import Mask, diagonal, widened
-from stackgrid.program import Program
-from stackgrid.solver import Solution, Solver
+from stackgrid.optim.matrices import Mask, diagonal, widened
+from stackgrid.optim.program import Program
+from stackgrid.optim.solver import Clock, Solution, Solver
 
 GAP = 1e-6
 OPEN, LOOSE, TIGHT = -1, 0, 1  # a pair is undecided, has no multiplier, or has no slack

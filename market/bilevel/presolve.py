@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from stackgrid.market.bilevel.problem import Problem
-from stackgrid.matrices import (
+from stackgrid.optim.matrices import (
     ROUNDING,
     column_counts,
     diagonal,

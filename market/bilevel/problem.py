@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from stackgrid.arrays import Array, Indices
-from stackgrid.matrices import Mask, Matrix, components, line_at, times
-from stackgrid.program import Program
+from stackgrid.optim.matrices import Mask, Matrix, components, line_at, times
+from stackgrid.optim.program import Program
 
 OBJECTIVE = -1
 

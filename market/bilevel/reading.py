@@ -12,8 +12,8 @@ from scipy import sparse
 
 from stackgrid.errors import InputError, listing, warn
 from stackgrid.market.bilevel.problem import OBJECTIVE, Followers, Problem
-from stackgrid.matrices import Matrix, diagonal
-from stackgrid.program import NonlinearError, Program
+from stackgrid.optim.matrices import Matrix, diagonal
+from stackgrid.optim.program import NonlinearError, Program
 
 LEADER = -1
 _UNDERSTOOD = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix)

@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from stackgrid.market.bilevel.problem import OBJECTIVE, Followers, Problem
-from stackgrid.matrices import diagonal, entry_rows
-from stackgrid.scaling import SCALINGS, Scaling, divide_rows, row_sizes, typical
+from stackgrid.optim.matrices import SCALINGS, Scaling, diagonal, divide_rows, entry_rows, row_sizes, typical
 
 
 def scale(problem: Problem, scaling: Scaling = SCALINGS[0]) -> Problem:

@@ -8,9 +8,9 @@ from scipy import sparse
 from stackgrid.arrays import Array, Indices
 from stackgrid.errors import require
 from stackgrid.market.bilevel.problem import OBJECTIVE
-from stackgrid.matrices import Matrix
-from stackgrid.program import Program
-from stackgrid.solver import Solution, SolverError
+from stackgrid.optim.matrices import Matrix
+from stackgrid.optim.program import Program, SolverError
+from stackgrid.optim.solver import Solution
 
 
 def solve_with_scip(

@@ -8,10 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from stackgrid.market.bilevel.clock import Clock
 from stackgrid.market.bilevel.kkt import SingleLevel
 from stackgrid.market.bilevel.nodes import GAP, LOOSE, NOTHING, OPEN, TIGHT, sides_of, solve_node, with_integers_at
-from stackgrid.solver import Solution
+from stackgrid.optim.solver import Clock, Solution
 
 _NEW = 1e-9  # an answer that gains less is the known one again
 

@@ -10,7 +10,6 @@ from stackgrid.arrays import Array, Indices
 from stackgrid.errors import InputError
 from stackgrid.market.bilevel.bounds import bound_prices, derive_bounds
 from stackgrid.market.bilevel.checking import find_fault
-from stackgrid.market.bilevel.clock import Clock
 from stackgrid.market.bilevel.guess import guess
 from stackgrid.market.bilevel.kkt import single_level
 from stackgrid.market.bilevel.limits import list_limits
@@ -20,9 +19,8 @@ from stackgrid.market.bilevel.problem import Problem
 from stackgrid.market.bilevel.reading import Reading
 from stackgrid.market.bilevel.scaling import scale
 from stackgrid.market.bilevel.search import search
-from stackgrid.matrices import row_counts
-from stackgrid.scaling import SCALINGS, Scaling
-from stackgrid.solver import Solution, Status, first_certified
+from stackgrid.optim.matrices import SCALINGS, Scaling, row_counts
+from stackgrid.optim.solver import Clock, Solution, Status, first_certified
 
 _MOST_PAIRS = 30_000  # with more, branch and bound would spend a time limit, and much memory, on its first node
 

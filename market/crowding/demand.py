@@ -11,11 +11,11 @@ from stackgrid.agents.strategies.negotiate.groups import Groups
 from stackgrid.agents.strategies.negotiate.ledger import Ledger
 from stackgrid.arrays import Array
 from stackgrid.errors import StackgridError
-from stackgrid.market.bilevel.clock import Clock
 from stackgrid.market.bilevel.networks import has_substitutes
 from stackgrid.market.bus import InProcess, release
 from stackgrid.market.game import Game
 from stackgrid.market.transcript import Transcript
+from stackgrid.optim.solver import Clock
 from stackgrid.scenarios.case import Case
 
 _ROUNDS_KEPT, _GROUPS = 128, 50

@@ -6,13 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from stackgrid.agents.pinning import PRECISE
 from stackgrid.arrays import Array
 from stackgrid.market.crowding.cuts import Box, Cut, Point, Reference
 from stackgrid.market.crowding.demand import Demand
 from stackgrid.market.crowding.sources import Sources
-from stackgrid.program import Program
-from stackgrid.solver import Solver, SolverError
+from stackgrid.optim.program import Program, SolverError
+from stackgrid.optim.solver import PRECISE, Solver
 
 TOLERANCE = 1e-5  # a cut that is broken by less is not added
 _PASSES, _FIRST_PASSES = 4, 300

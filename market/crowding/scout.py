@@ -7,8 +7,8 @@ import numpy as np
 from stackgrid.agents.strategies.negotiate.descent import TIE_BREAKING
 from stackgrid.agents.strategies.negotiate.price_step import PriceStep
 from stackgrid.arrays import Array
-from stackgrid.market.bilevel.clock import Clock
 from stackgrid.market.crowding.demand import Demand
+from stackgrid.optim.solver import Clock
 from stackgrid.scenarios.case import Case
 
 _DISCOUNT = 0.04  # of the tariff's band; a larger one leaves the relaxation more to hide

@@ -5,13 +5,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from stackgrid.agents.pinning import PRECISE
 from stackgrid.agents.supply import Supply
 from stackgrid.arrays import Array, Indices
 from stackgrid.market.crowding.demand import Unfit
-from stackgrid.matrices import diagonal, narrowed, row_counts, span
-from stackgrid.program import Program
-from stackgrid.solver import Solver
+from stackgrid.optim.matrices import diagonal, narrowed, row_counts, span
+from stackgrid.optim.program import Program
+from stackgrid.optim.solver import PRECISE, Solver
 
 _FAR = 1000  # times the followers' usual draw; it stands in for no limit, in LPs whose answers need not be exact
 

@@ -10,12 +10,12 @@ from stackgrid.agents.strategies.market import Stop
 from stackgrid.agents.strategies.negotiate.price_step import PriceStep
 from stackgrid.agents.strategies.negotiate.schedule_step import ScheduleStep
 from stackgrid.errors import StackgridError
-from stackgrid.market.bilevel.clock import Clock
 from stackgrid.market.crowding.cuts import Box, Cut, Reference
 from stackgrid.market.crowding.demand import Demand, Unfit
 from stackgrid.market.crowding.relaxation import TOLERANCE, Node, Relaxation
 from stackgrid.market.crowding.scout import Scout
 from stackgrid.market.crowding.sources import Sources
+from stackgrid.optim.solver import Clock
 from stackgrid.scenarios.case import Case
 
 _MOST_SPLITS = 100_000  # each keeps about 10 kB

@@ -4,11 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stackgrid.agents.pinning import PRECISE, solve_pinned
 from stackgrid.agents.supply import Service, Supply
 from stackgrid.arrays import Array
-from stackgrid.program import Program
-from stackgrid.solver import Solver
+from stackgrid.optim.program import Program
+from stackgrid.optim.solver import PRECISE, Solver, solve_pinned
 
 LEEWAYS = (0, 1e-8, 1e-6)
 

@@ -4,15 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from stackgrid.agents.pinning import PRECISE
 from stackgrid.agents.planner import Planner
 from stackgrid.agents.products import Products
 from stackgrid.agents.site import strategy_of
 from stackgrid.arrays import Array
 from stackgrid.market.outcome import Outcome
-from stackgrid.program import Program
+from stackgrid.optim.program import Program
+from stackgrid.optim.solver import PRECISE, Solver
 from stackgrid.scenarios.case import Case
-from stackgrid.solver import Solver
 
 TIE = 1e-6  # a dual below this share of the highest price is zero: prices are no more precise than that
 

@@ -5,13 +5,12 @@ from math import copysign, inf
 
 import numpy as np
 
-from stackgrid.agents.pinning import PRECISE
 from stackgrid.arrays import Array
+from stackgrid.optim.program import LPBuilder
+from stackgrid.optim.solver import PRECISE, Solver
 from stackgrid.runs.replay.merit import STOPPING, pieces
 from stackgrid.runs.replay.messages import Bid, Bids, FarEnd, Segment
-from stackgrid.runs.replay.sketch import Sketch
 from stackgrid.runs.replay.wiring import Wiring
-from stackgrid.solver import Solver
 
 Key = tuple[str, str]
 Injections = dict[Key, float]
@@ -27,7 +26,7 @@ class Balance:
     """A device injects its wish plus a column for each piece of its bid. Rows tie their sums to each bus and meter."""
 
     def __init__(self, wirings: Sequence[Wiring], parties: Sequence[Bids], islanded: bool) -> None:
-        self._sketch = sketch = Sketch()
+        self._sketch = sketch = LPBuilder()
         self._corners = {wiring: sketch.include(wiring.program) for wiring in wirings}
         self._active: dict[str, int] = {}
         self._reactive: dict[str, int] = {}

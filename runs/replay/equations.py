@@ -11,13 +11,12 @@ import pyomo.environ as pyo
 from pyomo.core.expr import identify_variables
 
 from stackgrid.agents.devices.behaviour import Behaviour
-from stackgrid.agents.pinning import PRECISE
 from stackgrid.agents.portfolio import add_device
 from stackgrid.errors import InputError
-from stackgrid.program import Compiled
+from stackgrid.optim.program import Compiled
+from stackgrid.optim.solver import PRECISE, Solver
 from stackgrid.runs.replay.event import Period
 from stackgrid.scenarios.device import Window, ports_of
-from stackgrid.solver import Solver
 
 Values = Mapping[str, float]
 """A device's variables in one period, with its `injection` and `cost`."""

@@ -10,7 +10,7 @@ from stackgrid.arrays import Array, Indices
 from stackgrid.network.flow import Flow, PowerFlow, power_flow
 from stackgrid.network.linear import SIDES, add_flows
 from stackgrid.network.topology import Part, held_voltage
-from stackgrid.program import Compiled
+from stackgrid.optim.program import Compiled
 from stackgrid.scenarios.wires import Network
 
 

@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 from stackgrid.arrays import Array
 from stackgrid.market.central import build_central, read_central, solve_central
 from stackgrid.market.outcome import Outcome
-from stackgrid.program import Compiled
+from stackgrid.optim.program import Compiled
 from stackgrid.runs.flows import Breach, Flows, flows_of, solve_within_limits, true_flows
 from stackgrid.runs.sampled.resolver import NotAffineError, Resolver
 from stackgrid.runs.weighting import mean_outcome

@@ -19,13 +19,12 @@ from stackgrid.agents.site import build_site, strategy_of
 from stackgrid.arrays import Array
 from stackgrid.market.joint import join, roster_of
 from stackgrid.market.outcome import Outcome
-from stackgrid.program import Compiled
+from stackgrid.optim.elastic import minimise_breach_first, minimise_in_turn
+from stackgrid.optim.program import Compiled, SolverError
 from stackgrid.runs.sampled.imbalance import IMBALANCE, with_imbalance
-from stackgrid.runs.sampled.priorities import minimise_breach_first, minimise_in_turn
 from stackgrid.runs.sampled.settling import Realised, settle
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.device import ELECTRICITY, ports_of, traits_of
-from stackgrid.solver import SolverError
 
 _TIE = 1e-5  # of the highest price: what a follower would give to keep the exchange that it committed to
 _AIMS = ("imbalance", "departure", "cost")

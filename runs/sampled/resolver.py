@@ -12,10 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from stackgrid.arrays import Array
-from stackgrid.program import Program
-from stackgrid.rounding import Rounding
+from stackgrid.optim.program import Program
+from stackgrid.optim.solver import Rounding, Solution, Solver, solve_checked
 from stackgrid.scenarios.uncertainty.days import Days
-from stackgrid.solver import Solution, Solver, solve_checked
 
 Day = Mapping[str, Array]
 _PARTS = ("cost", "row_lower", "row_upper", "lower", "upper")

@@ -9,7 +9,6 @@ from scipy import sparse
 from benchmarks.games import random_game
 from stackgrid.agents.tariff import TariffRule
 from stackgrid.market.bilevel.bounds import derive_bounds
-from stackgrid.market.bilevel.clock import Clock
 from stackgrid.market.bilevel.limits import list_limits, program_of
 from stackgrid.market.bilevel.merging import merge_twins
 from stackgrid.market.bilevel.presolve import presolve
@@ -17,8 +16,8 @@ from stackgrid.market.bilevel.reading import Reading
 from stackgrid.market.bilevel.scaling import scale
 from stackgrid.market.joint import build_joint, roster_of
 from stackgrid.market.pricing import add_game
+from stackgrid.optim.solver import Clock, Solver
 from stackgrid.runs.loading import load_case
-from stackgrid.solver import Solver
 
 
 def reduced(case):

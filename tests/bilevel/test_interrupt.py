@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from stackgrid.program import Program
-from stackgrid.solver import Solver
+from stackgrid.optim.program import Program
+from stackgrid.optim.solver import Solver
 
 
 def test_ctrl_c_stops_a_milp_that_would_run_for_hours():

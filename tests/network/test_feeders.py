@@ -13,9 +13,9 @@ from stackgrid.errors import InputError, StackgridWarning
 from stackgrid.market.central import build_central
 from stackgrid.network.flow import power_flow
 from stackgrid.network.topology import parts
-from stackgrid.program import Compiled
+from stackgrid.optim.program import Compiled
+from stackgrid.optim.solver import Solver
 from stackgrid.runs.flows import flows_of
-from stackgrid.solver import Solver
 from tests.network.grids import line, network
 from tests.replay.systems import first, generator, load, plan, solved
 

@@ -7,8 +7,8 @@ import pytest
 from stackgrid.network.flow import power_flow
 from stackgrid.network.linear import SIDES, add_flows
 from stackgrid.network.topology import parts
-from stackgrid.program import Compiled
-from stackgrid.solver import Solver
+from stackgrid.optim.program import Compiled
+from stackgrid.optim.solver import Solver
 from tests.network.grids import line, network, random_network
 
 

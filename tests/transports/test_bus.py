@@ -13,7 +13,7 @@ from stackgrid.agents.planner import Planner
 from stackgrid.market.bus import InProcess, NoReply, release
 from stackgrid.market.game import Game
 from stackgrid.market.loop import play as loop
-from stackgrid.solver import Solver
+from stackgrid.optim.solver import Solver
 from tests.transports.games import GAME, play
 
 

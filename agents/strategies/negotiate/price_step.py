@@ -3,13 +3,12 @@
 import numpy as np
 from scipy import sparse
 
-from stackgrid.agents.pinning import PRECISE
 from stackgrid.agents.strategies.negotiate.groups import Groups, Sums
 from stackgrid.agents.strategies.negotiate.step import Step
 from stackgrid.agents.tariff import TariffRule
 from stackgrid.arrays import Array, Indices
-from stackgrid.program import Program
-from stackgrid.solver import Solver
+from stackgrid.optim.program import Program
+from stackgrid.optim.solver import PRECISE, Solver
 
 
 class PriceStep(Step):

@@ -5,16 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from stackgrid.agents.pinning import LEAN_MILP, PRECISE
 from stackgrid.agents.strategies.negotiate.groups import Groups, Sums
 from stackgrid.agents.strategies.negotiate.ledger import Ledger, Mix
 from stackgrid.agents.strategies.negotiate.step import Step
 from stackgrid.agents.supply import Supply
 from stackgrid.arrays import Array, Indices
 from stackgrid.errors import StackgridError
-from stackgrid.program import Program
-from stackgrid.rounding import Rounding
-from stackgrid.solver import Solution, Solver
+from stackgrid.optim.program import Program
+from stackgrid.optim.solver import LEAN_MILP, PRECISE, Rounding, Solution, Solver
 
 _PENALTY = 100  # on power that the leader can neither supply nor take, in multiples of the dearest price or cost
 

@@ -1,10 +1,12 @@
-"""The one bridge to HiGHS. It checks every status, because HiGHS itself raises nothing."""
+"""The bridge to HiGHS: checked solves within a time limit, solves with variables held fixed, and rounding."""
 
 import signal
 import threading
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from math import inf
+from time import monotonic
 from typing import Any, Literal
 
 import highspy
@@ -12,12 +14,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stackgrid.arrays import Array, Indices
-from stackgrid.program import ABSOLUTE, RELATIVE, Program, uncertified
-from stackgrid.program import SolverError as SolverError
-from stackgrid.scaling import SCALINGS, AsWritten, Scaling, scaled
+from stackgrid.optim.matrices import SCALINGS, AsWritten, Scaling, scaled
+from stackgrid.optim.program import ABSOLUTE, RELATIVE, Program, SolverError, uncertified
 
 Status = Literal["optimal", "infeasible", "unbounded", "time_limit"]
-
 _HIGHS = highspy.HighsModelStatus
 _STATUSES: dict[Any, Status] = {
     _HIGHS.kOptimal: "optimal",
@@ -28,6 +28,34 @@ _STATUSES: dict[Any, Status] = {
 # For a second try, from scratch. A warm start or the primal simplex can end without a verdict, and presolve can give a
 # wrong one.
 _CAREFUL: dict[str, float | str] = {"presolve": "off", "simplex_strategy": 1}
+
+PRECISE = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+"""Equilibria sit on ties between prices, which HiGHS's default of 1e-7 blurs where prices are near 0.01."""
+LEAN_MILP = dict.fromkeys(
+    [
+        "mip_allow_restart",
+        *(f"mip_heuristic_run_{name}" for name in ("feasibility_jump", "rins", "rens", "root_reduced_cost")),
+    ],
+    False,
+)
+"""A leader's MILP has few binaries and a tight relaxation, so branching ends sooner than these heuristics do."""
+
+_TOLERANCE = 1e-7
+
+
+class Clock:
+    """One time limit, shared by every stage of a solve."""
+
+    def __init__(self, seconds: float | None) -> None:
+        self._end = inf if seconds is None else monotonic() + seconds
+
+    @property
+    def left(self) -> float:
+        return max(self._end - monotonic(), 0.0)
+
+    def share(self, part: float) -> "Clock":
+        """A clock that runs out after this part of the time that is left."""
+        return Clock(part * self.left)
 
 
 @dataclass(frozen=True)
@@ -253,3 +281,46 @@ def _packed(entries: Array, places: Indices) -> tuple[int, Indices, Indices, Arr
     lines, positions = np.nonzero(entries)
     starts = np.searchsorted(lines, np.arange(len(entries))).astype(np.int32)
     return len(lines), starts, np.broadcast_to(places, entries.shape)[lines, positions], entries[lines, positions]
+
+
+def solve_pinned(
+    solver: Solver, program: Program, columns: Indices, values: Array, leeways: Sequence[float]
+) -> Solution:
+    """Hold `columns` at `values`. Those carry round-off, so try each leeway in turn, as a share of the largest."""
+    lower, upper = program.lower[columns], program.upper[columns]
+    size = max(float(np.abs(values).max(initial=0)), 1e-3)
+    solution = Solution("infeasible", np.inf, np.inf, np.empty(0))
+    for leeway in leeways:
+        low, high = np.maximum(values - leeway * size, lower), np.minimum(values + leeway * size, upper)
+        if (low <= high).all():
+            solver.set_bounds(columns, low, high)
+            solution = solver.solve()
+            if solution.status != "infeasible":
+                break
+    solver.set_bounds(columns, lower, upper)
+    return solution
+
+
+class Rounding:
+    """Most binaries here only forbid two things at once, which a relaxation seldom wants to do anyway."""
+
+    def __init__(self, program: Program) -> None:
+        self._program, self._by_column = program, program.matrix.tocsc()
+        self.columns = np.flatnonzero(program.integer).astype(np.int32)
+
+    def apply(self, values: Array) -> tuple[Array, Indices]:
+        """`values` with each integer rounded that can be without breaking a row or adding cost, and those left over."""
+        program, values = self._program, values[: len(self._program.cost)].copy()
+        activity, stuck = program.matrix @ values, []
+        for column in self.columns[np.abs(values[self.columns] - values[self.columns].round()) > 1e-9]:
+            entries = slice(*self._by_column.indptr[column : column + 2])
+            rows, now = self._by_column.indices[entries], values[column]
+            for whole in sorted((np.floor(now), np.ceil(now)), key=lambda whole: abs(whole - now)):
+                moved = activity[rows] + self._by_column.data[entries] * (whole - now)
+                breach = np.maximum(program.row_lower[rows] - moved, moved - program.row_upper[rows]).max(initial=0)
+                if breach <= _TOLERANCE and program.cost[column] * (whole - now) <= 0:
+                    activity[rows], values[column] = moved, whole
+                    break
+            else:
+                stuck.append(column)
+        return values, np.array(stuck, dtype=np.int32)
