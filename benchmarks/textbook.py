@@ -7,11 +7,11 @@ bound on every multiplier. It has no presolve, no scaling and no first answer, a
 import numpy as np
 
 from stackgrid.agents.tariff import TariffRule
-from stackgrid.market.bilevel.bounds import Bounds
-from stackgrid.market.bilevel.kkt import single_level
-from stackgrid.market.bilevel.limits import ZERO, list_limits, reach
-from stackgrid.market.bilevel.nodes import OPEN, solve_node
-from stackgrid.market.bilevel.reading import Reading
+from stackgrid.bilevel.kkt import single_level
+from stackgrid.bilevel.multiplier_bounds import Bounds
+from stackgrid.bilevel.problem import ParsedModel
+from stackgrid.bilevel.search import OPEN, solve_node
+from stackgrid.bilevel.slack_bounds import ZERO, list_limits, reach
 from stackgrid.market.joint import build_joint, roster_of
 from stackgrid.market.pricing import add_game
 from stackgrid.optim.solver import Clock, Status
@@ -24,7 +24,7 @@ def solve_textbook(case: Case, time_limit: float | None = None) -> tuple[Status,
     """The status, and the best profit found. A guessed bound proves nothing, even where the status is `optimal`."""
     clock, model, tariff = Clock(time_limit), build_joint(case), TariffRule(case, roster_of(case))
     add_game(model, case, tariff)
-    problem = Reading(model, model.follower).problem
+    problem = ParsedModel(model, model.follower).problem
     limits = list_limits(problem)
     lowest, highest = reach(problem, limits, clock)
     guess = np.where(limits.lower == limits.upper, np.inf, GUESS * tariff.highest * case.horizon.step_hours)

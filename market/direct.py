@@ -16,9 +16,9 @@ from stackgrid.agents.products import Products
 from stackgrid.agents.site import site_dispatch
 from stackgrid.agents.supply import read_supply
 from stackgrid.agents.tariff import TariffRule
+from stackgrid.bilevel import solve_model
+from stackgrid.bilevel.slack_bounds import greatest
 from stackgrid.errors import InputError, listing
-from stackgrid.market.bilevel.limits import greatest
-from stackgrid.market.bilevel.solving import solve_model
 from stackgrid.market.central import out_of_time
 from stackgrid.market.joint import build_joint, roster_of
 from stackgrid.market.outcome import Commitment, Outcome, assemble

@@ -15,8 +15,8 @@ from stackgrid.agents.site import build_site, strategy_of
 from stackgrid.agents.supply import Supply, node_of
 from stackgrid.agents.tariff import TariffRule
 from stackgrid.arrays import Array
+from stackgrid.bilevel import solve_model
 from stackgrid.errors import InfeasibleError, InputError
-from stackgrid.market.bilevel.solving import solve_model
 from stackgrid.market.joint import build_joint, exchange_of, join, roster_of
 from stackgrid.market.outcome import Outcome
 from stackgrid.market.pricing import add_game, values_of

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from stackgrid.agents.strategies.base import FollowerStrategy as FollowerStrategy
     from stackgrid.agents.strategies.base import LeaderStrategy as LeaderStrategy
     from stackgrid.agents.strategies.market import Market as Market
-    from stackgrid.market.bilevel import solve_bilevel as solve_bilevel
+    from stackgrid.bilevel import solve_bilevel as solve_bilevel
     from stackgrid.runs.checking import check as check
     from stackgrid.runs.compare import compare as compare
     from stackgrid.runs.island import island as island
@@ -56,7 +56,7 @@ _HOMES = {
     "reduce_days": "scenarios.uncertainty.reduction",
     "reproduce": "runs.reproduce",
     "run": "runs.run",
-    "solve_bilevel": "market.bilevel",
+    "solve_bilevel": "bilevel",
     "stress": "runs.stress",
     "sweep": "runs.sweep",
 }

@@ -7,8 +7,8 @@ import stackgrid
 from benchmarks.games import random_game
 from stackgrid.agents.planner import Planner
 from stackgrid.agents.supply import Supply
+from stackgrid.bilevel.multiplier_bounds import has_substitutes
 from stackgrid.market import verification
-from stackgrid.market.bilevel.networks import has_substitutes
 from stackgrid.market.crowding import plant
 from stackgrid.market.crowding.cuts import Box, Point, Reference
 from stackgrid.market.crowding.relaxation import Relaxation

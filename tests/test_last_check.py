@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import stackgrid
+from stackgrid import bilevel
+from stackgrid.bilevel import search
 from stackgrid.market import verification
-from stackgrid.market.bilevel import nodes, solving
 from stackgrid.market.exact import Equilibrium
 from stackgrid.optim.solver import Solution, Solver
 from stackgrid.runs import methods
@@ -73,10 +74,10 @@ def dearest_price(found):
 )
 def test_a_wrong_bilevel_answer_is_solved_again_and_then_refused(monkeypatch, change, words):
     model = market((4, 5))
-    lie(monkeypatch, solving, "_solve", change, times=2)
+    lie(monkeypatch, bilevel, "_solve", change, times=2)
     assert stackgrid.solve_bilevel(model, model.buyer).objective == pytest.approx(12)
     model = market((4, 5))
-    lie(monkeypatch, solving, "_solve", change)
+    lie(monkeypatch, bilevel, "_solve", change)
     with pytest.raises(stackgrid.StackgridError, match=f"{NOTHING}.*{words}"):
         stackgrid.solve_bilevel(model, model.buyer)
     assert model.price.value is None
@@ -84,7 +85,7 @@ def test_a_wrong_bilevel_answer_is_solved_again_and_then_refused(monkeypatch, ch
 
 def test_infeasibility_needs_a_second_scaling(monkeypatch):
     model = market((4, 5))
-    lie(monkeypatch, solving, "_solve", lambda _: INFEASIBLE, times=1)
+    lie(monkeypatch, bilevel, "_solve", lambda _: INFEASIBLE, times=1)
     assert stackgrid.solve_bilevel(model, model.buyer).objective == pytest.approx(12)
 
 
@@ -92,7 +93,7 @@ def test_scip_is_checked_too(monkeypatch):
     pytest.importorskip("pyscipopt")
     model = market((4, 5))
     model.profit.expr -= model.price**2
-    lie(monkeypatch, nodes, "solve_with_scip", lambda found: replace(found, objective=found.objective - 1))
+    lie(monkeypatch, search, "solve_with_scip", lambda found: replace(found, objective=found.objective - 1))
     with pytest.raises(stackgrid.StackgridError, match=NOTHING):
         stackgrid.solve_bilevel(model, model.buyer)
 

@@ -10,8 +10,8 @@ from stackgrid.agents.strategies.market import Market, Stop
 from stackgrid.agents.strategies.negotiate.groups import Groups
 from stackgrid.agents.strategies.negotiate.ledger import Ledger
 from stackgrid.arrays import Array
+from stackgrid.bilevel.multiplier_bounds import has_substitutes
 from stackgrid.errors import StackgridError
-from stackgrid.market.bilevel.networks import has_substitutes
 from stackgrid.market.bus import InProcess, release
 from stackgrid.market.game import Game
 from stackgrid.market.transcript import Transcript

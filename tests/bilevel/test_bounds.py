@@ -8,12 +8,10 @@ from scipy import sparse
 
 from benchmarks.games import random_game
 from stackgrid.agents.tariff import TariffRule
-from stackgrid.market.bilevel.bounds import derive_bounds
-from stackgrid.market.bilevel.limits import list_limits, program_of
-from stackgrid.market.bilevel.merging import merge_twins
-from stackgrid.market.bilevel.presolve import presolve
-from stackgrid.market.bilevel.reading import Reading
-from stackgrid.market.bilevel.scaling import scale
+from stackgrid.bilevel.multiplier_bounds import derive_bounds
+from stackgrid.bilevel.presolve import merge_twins, reduce_problem, scale
+from stackgrid.bilevel.problem import ParsedModel
+from stackgrid.bilevel.slack_bounds import list_limits, program_of
 from stackgrid.market.joint import build_joint, roster_of
 from stackgrid.market.pricing import add_game
 from stackgrid.optim.solver import Clock, Solver
@@ -23,7 +21,7 @@ from stackgrid.runs.loading import load_case
 def reduced(case):
     model = build_joint(case)
     add_game(model, case, TariffRule(case, roster_of(case)))
-    return scale(merge_twins(presolve(Reading(model, model.follower).problem)))
+    return scale(merge_twins(reduce_problem(ParsedModel(model, model.follower).problem)))
 
 
 def best_within_bounds(problem, limits, bounds, cost):

@@ -3,7 +3,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from stackgrid.market.bilevel import solve_bilevel
+from stackgrid.bilevel import solve_bilevel
 from tests.bilevel.problems import build, enumerate_active_sets, random_table
 
 SEEDS = range(20, 45)

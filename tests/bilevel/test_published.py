@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from stackgrid.market.bilevel import solve_bilevel
+from stackgrid.bilevel import solve_bilevel
 from tests.bilevel.problems import build
 
 

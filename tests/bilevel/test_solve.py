@@ -5,7 +5,7 @@ import pyomo.environ as pyo
 import pytest
 
 from stackgrid import InputError, StackgridError
-from stackgrid.market.bilevel import nodes, solve_bilevel
+from stackgrid.bilevel import search, solve_bilevel
 
 
 def market(values=(3, 5), cap=10, sense=pyo.minimize):
@@ -100,9 +100,9 @@ def test_bounded_although_the_relaxation_is_not(either_install):
 
 
 def test_a_leak_through_the_integrality_tolerance_is_caught(monkeypatch):
-    plain = nodes.Solver
+    plain = search.Solver
     monkeypatch.setattr(
-        nodes, "Solver", lambda program, **more: plain(program, mip_feasibility_tolerance=0.3, presolve="off", **more)
+        search, "Solver", lambda program, **more: plain(program, mip_feasibility_tolerance=0.3, presolve="off", **more)
     )
     model = market((2, 3, 4, 5))
     model.stock = pyo.Constraint(expr=model.sold <= 3)

@@ -1,4 +1,4 @@
-"""The followers' rows and variable bounds as one list of limits, and how far each can really move."""
+"""Bounds on the slacks: the followers' rows and variable bounds as one list of limits, and the range of each."""
 
 from dataclasses import dataclass, replace
 
@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from stackgrid.arrays import Array, Indices
-from stackgrid.market.bilevel.problem import Problem
+from stackgrid.bilevel.problem import Problem
 from stackgrid.optim.matrices import Mask, Matrix, diagonal, row_counts, span
 from stackgrid.optim.program import Program
 from stackgrid.optim.solver import Clock, Solver

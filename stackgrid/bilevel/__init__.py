@@ -1,4 +1,7 @@
-"""The stages of a solve, from the user's model to the answer loaded back into it."""
+"""An exact solver for bilevel problems whose followers are linear programs. It knows no electricity.
+
+A solve passes through `problem`, `presolve`, `slack_bounds`, `multiplier_bounds`, `kkt` and `search`, in that order.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -7,18 +10,13 @@ from typing import Any
 import numpy as np
 
 from stackgrid.arrays import Array, Indices
+from stackgrid.bilevel.kkt import single_level
+from stackgrid.bilevel.multiplier_bounds import bound_prices, derive_bounds
+from stackgrid.bilevel.presolve import merge_twins, reduce_problem, scale
+from stackgrid.bilevel.problem import ParsedModel, Problem
+from stackgrid.bilevel.search import branch_and_bound, find_fault, find_incumbent
+from stackgrid.bilevel.slack_bounds import list_limits
 from stackgrid.errors import InputError
-from stackgrid.market.bilevel.bounds import bound_prices, derive_bounds
-from stackgrid.market.bilevel.checking import find_fault
-from stackgrid.market.bilevel.guess import guess
-from stackgrid.market.bilevel.kkt import single_level
-from stackgrid.market.bilevel.limits import list_limits
-from stackgrid.market.bilevel.merging import merge_twins
-from stackgrid.market.bilevel.presolve import presolve
-from stackgrid.market.bilevel.problem import Problem
-from stackgrid.market.bilevel.reading import Reading
-from stackgrid.market.bilevel.scaling import scale
-from stackgrid.market.bilevel.search import search
 from stackgrid.optim.matrices import SCALINGS, Scaling, row_counts
 from stackgrid.optim.solver import Clock, Solution, Status, first_certified
 
@@ -57,8 +55,8 @@ def solve_model(
 
     `start` lists variables of the leader whose present values are a good decision to start from.
     """
-    reading = Reading(model, followers)
-    reduced = merge_twins(presolve(reading.problem))
+    reading = ParsedModel(model, followers)
+    reduced = merge_twins(reduce_problem(reading.problem))
     solution = first_certified(
         lambda scaling: _solve(reading, scale(reduced, scaling), clock, start),
         lambda found: find_fault(reading, found.values, found.objective),
@@ -72,21 +70,21 @@ def solve_model(
     return BilevelResult(solution.status, float(reading.sense * solution.objective) + 0.0, bound)
 
 
-def _solve(reading: Reading, problem: Problem, clock: Clock, start: Sequence[Any]) -> Solution:
+def _solve(reading: ParsedModel, problem: Problem, clock: Clock, start: Sequence[Any]) -> Solution:
     """The solution of a scaled `problem`, in the variables and the units of the model that was read."""
     problem = bound_prices(problem, clock.share(0.2))
     limits = list_limits(problem)
     single = single_level(problem, limits, derive_bounds(problem, limits, clock.share(0.3)))
-    first, floor = guess(single, clock, *_held(reading, problem, start))
+    first, floor = find_incumbent(single, clock, *_held(reading, problem, start))
     hopeless = len(single.pairs.columns) > _MOST_PAIRS and clock.left < np.inf and floor > -np.inf
-    found = search(single, Clock(0) if hopeless else clock, first, floor)
+    found = branch_and_bound(single, Clock(0) if hopeless else clock, first, floor)
     values = found.values
     if found.objective < np.inf:
         values = reading.problem.leader.snapped(problem.origin @ values[: len(problem.leader.cost)] + problem.shift)
     return Solution(found.status, single.unit * found.objective, single.unit * found.bound, values)
 
 
-def _held(reading: Reading, problem: Problem, start: Sequence[Any]) -> tuple[Indices, Array]:
+def _held(reading: ParsedModel, problem: Problem, start: Sequence[Any]) -> tuple[Indices, Array]:
     """The columns that `start` has become, and their values. The leader's variables are only ever scaled or fixed."""
     origin = problem.origin[np.array([reading.column(variable) for variable in start], dtype=np.int32)]
     return origin.indices, np.array([variable.value for variable in start])[row_counts(origin) > 0] / origin.data

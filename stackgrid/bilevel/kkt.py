@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from stackgrid.arrays import Array, Indices
-from stackgrid.market.bilevel.bounds import Bounds
-from stackgrid.market.bilevel.limits import ZERO, Limits
-from stackgrid.market.bilevel.problem import OBJECTIVE, Problem
+from stackgrid.bilevel.multiplier_bounds import Bounds
+from stackgrid.bilevel.problem import OBJECTIVE, Problem
+from stackgrid.bilevel.slack_bounds import ZERO, Limits
 from stackgrid.optim.matrices import Matrix, diagonal, entry_rows, line_at, typical, widened
 from stackgrid.optim.program import Program
 

@@ -1,0 +1,368 @@
+"""Solving the KKT model: a first incumbent, then branch and bound in HiGHS or SCIP.
+
+No answer is trusted until its complementarity holds exactly.
+
+An open pair with derived bounds `λ ≤ M` and `s ≤ S` gets a binary `b`, with `λ ≤ M·b` and `s ≤ S·(1 − b)`. One without
+goes to SCIP as an SOS1 set. Where SCIP is absent or cannot be trusted, it is left out, and the search branches on it.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from stackgrid.arrays import Array, Indices
+from stackgrid.bilevel.kkt import SingleLevel
+from stackgrid.bilevel.problem import OBJECTIVE, ParsedModel
+from stackgrid.bilevel.slack_bounds import PRIMAL_SIMPLEX
+from stackgrid.errors import require
+from stackgrid.optim.matrices import Mask, Matrix, diagonal, line_at, widened
+from stackgrid.optim.program import ABSOLUTE, RELATIVE, Program, SolverError
+from stackgrid.optim.solver import Clock, Solution, Solver, solve_checked
+
+GAP = 1e-6
+OPEN, LOOSE, TIGHT = -1, 0, 1  # a pair is undecided, has no multiplier, or has no slack
+Choices = NDArray[np.int8]
+NOTHING = Solution("infeasible", np.inf, np.inf, np.empty(0))
+_LARGEST = 1e6  # a greater bound would drown the integrality tolerance, so its pair gets no binary
+# With a good answer in hand, HiGHS's search for one is wasted, and so are the restarts that the answer sets off.
+_PROVING = {
+    "mip_heuristic_effort": 0.0,
+    "mip_allow_restart": False,
+    **{f"mip_heuristic_run_{name}": False for name in ("rins", "rens", "root_reduced_cost", "feasibility_jump")},
+}
+
+
+_NEW = 1e-9  # an answer that gains less is the known one again
+
+_PENALTIES = 0.03 * 1.8 ** np.arange(22)
+_REPEATS = 12
+_SPREAD = 1.5  # of the logarithm of a random weight
+_TURNS = 10  # at one penalty
+_FINALISTS = 2
+_SMALL = 1e-7
+
+
+def solve_with_scip(
+    program: Program,
+    products: dict[int, Matrix],
+    pairs: tuple[Indices, Matrix, Array],
+    *,
+    gap: float,
+    time_limit: float,
+) -> Solution:
+    """Solve globally. `pairs` holds columns, lines and levels: each column is zero, or its line is at its level."""
+    scip = require("pyscipopt", "scip", "A product of variables that strong duality cannot remove")
+    model = scip.Model()
+    model.hideOutput()
+    model.setParams({"limits/gap": gap, "limits/time": min(time_limit, 1e20), "numerics/feastol": 1e-7})
+    kinds = np.where(program.integer, "I", "C").tolist()
+    columns = [
+        model.addVar(vtype=kind, lb=_finite(lower), ub=_finite(upper))
+        for kind, lower, upper in zip(kinds, program.lower, program.upper, strict=True)
+    ]
+
+    def line(matrix: Matrix, row: int) -> Any:
+        entries = slice(*matrix.indptr[row : row + 2])
+        terms = zip(matrix.indices[entries], matrix.data[entries].tolist(), strict=True)
+        return scip.quicksum(value * columns[column] for column, value in terms)
+
+    def square(row: int) -> Any:
+        terms = products[row].todok().items() if row in products else ()
+        return scip.quicksum(float(value) * columns[first] * columns[second] for (first, second), value in terms)
+
+    for row, (lower, upper) in enumerate(zip(program.row_lower, program.row_upper, strict=True)):
+        if np.isfinite([lower, upper]).any():
+            model.addCons(scip.ExprCons(line(program.matrix, row) + square(row), _finite(lower), _finite(upper)))
+    multipliers, lines, levels = pairs
+    for row, (column, level) in enumerate(zip(multipliers, levels.tolist(), strict=True)):
+        slack = model.addVar()
+        model.addCons(line(lines, row) - slack == level)
+        model.addConsSOS1([columns[column], slack])
+    objective = model.addVar(lb=None, obj=1)  # SCIP's objective must be linear
+    model.addCons(line(sparse.csr_array([program.cost]), 0) + square(OBJECTIVE) + program.offset <= objective)
+    _optimize(model)
+    return _solution(model, columns, objective)
+
+
+def _optimize(model: Any) -> None:
+    try:
+        model.optimize()
+    except Exception as error:  # PySCIPOpt raises the bare class
+        raise SolverError(f"SCIP failed ({error}). Give each variable in a product finite bounds.") from error
+
+
+def _solution(model: Any, columns: list[Any], objective: Any) -> Solution:
+    status = model.getStatus()
+    if status == "inforunbd":
+        model.freeTransform()
+        model.setObjective(0 * objective)
+        _optimize(model)
+        if model.getStatus() == "timelimit":
+            return Solution("time_limit", np.inf, -np.inf, np.empty(0))
+        status = "unbounded" if model.getNSols() else "infeasible"
+    if status in ("infeasible", "unbounded"):
+        return Solution(status, np.inf, np.inf if status == "infeasible" else -np.inf, np.empty(0))
+    if status == "userinterrupt":
+        raise KeyboardInterrupt
+    if status not in ("optimal", "gaplimit", "timelimit"):
+        raise SolverError(
+            f"SCIP ended with the status {status!r}. Look for values of very different sizes in the model."
+        )
+    bound = -np.inf if model.isInfinity(-model.getDualbound()) else model.getDualbound()
+    if not model.getNSols():
+        return Solution("time_limit", np.inf, bound, np.empty(0))
+    values = np.array([model.getVal(column) for column in columns])
+    return Solution("time_limit" if status == "timelimit" else "optimal", model.getObjVal(), bound, values)
+
+
+def _finite(value: float) -> float | None:
+    return float(value) if np.isfinite(value) else None
+
+
+def solve_node(model: SingleLevel, choices: Choices, clock: Clock, known: Solution = NOTHING) -> Solution:
+    pairs, width = model.pairs, len(model.program.cost)
+    switched = (choices == OPEN) & (np.maximum(pairs.room, model.program.upper[pairs.columns]) < _LARGEST)
+    bare = (choices == OPEN) & ~switched
+    program = _program(model, choices, switched)
+    bare &= bool(bare.any() and find_spec("pyscipopt") and _has_floor(model, clock))
+    if model.products or bare.any():
+        sets = pairs.columns[bare], pairs.lines[bare], pairs.levels[bare]
+        found = solve_with_scip(program, model.products, sets, gap=GAP / 2, time_limit=clock.left)
+    else:
+        solver = Solver(program, mip_rel_gap=GAP / 2)
+        if len(known.values) and program.integer.any():
+            start = np.r_[known.values, sides_of(model, known.values)[switched]]
+            solver.start_from(np.arange(len(start), dtype=np.int32), start)
+            solver.set_options(**_PROVING)
+        found = solver.solve(clock.left)
+    return replace(found, values=found.values[:width])
+
+
+def sides_of(model: SingleLevel, values: Array) -> Choices:
+    """Decide each pair by which of its two members is nearer zero."""
+    multipliers, slacks = model.pairs.measure(values)
+    return (multipliers > slacks).astype(np.int8)
+
+
+def with_integers_at(model: SingleLevel, values: Array) -> SingleLevel:
+    program = model.program
+    lower, upper = (np.where(program.integer, values.round(), end) for end in (program.lower, program.upper))
+    return replace(model, program=replace(program, lower=lower, upper=upper, integer=np.zeros_like(program.integer)))
+
+
+def relaxation(model: SingleLevel) -> Program:
+    """The LP that is left without the pairs, the integers and the rows that hold products."""
+    program = model.program
+    free = np.where(np.isin(np.arange(len(program.row_lower)), list(model.products)), np.inf, 0)
+    lower, upper = program.row_lower - free, program.row_upper + free
+    return replace(program, integer=np.zeros_like(program.integer), row_lower=lower, row_upper=upper)
+
+
+def _program(model: SingleLevel, choices: Choices, switched: Mask) -> Program:
+    program, pairs, tight = model.program, model.pairs, choices == TIGHT
+    count, width = int(switched.sum()), len(program.cost)
+    columns, room, upper = pairs.columns[switched], pairs.room[switched], program.upper.copy()
+    upper[pairs.columns[choices == LOOSE]] = 0
+    rows = [
+        widened(program.matrix, width + count),
+        widened(pairs.lines[tight], width + count),
+        sparse.hstack([diagonal(np.ones(width))[columns], diagonal(-upper[columns])]),
+        sparse.hstack([pairs.lines[switched], diagonal(room)]),
+    ]
+    return Program(
+        np.r_[program.cost, np.zeros(count)],
+        sparse.vstack(rows, format="csr"),
+        np.r_[program.row_lower, pairs.levels[tight], np.full(2 * count, -np.inf)],
+        np.r_[program.row_upper, pairs.levels[tight], np.zeros(count), pairs.levels[switched] + room],
+        np.r_[program.lower, np.zeros(count)],
+        np.r_[upper, np.ones(count)],
+        np.r_[program.integer, np.ones(count, dtype=bool)],
+        program.offset,
+    )
+
+
+def _has_floor(model: SingleLevel, clock: Clock) -> bool:
+    """Whether the relaxation is bounded. Where it is not, SCIP's SOS1 branching calls unbounded problems optimal."""
+    if OBJECTIVE in model.products:
+        factors = np.r_[model.products[OBJECTIVE].nonzero()]
+        if not np.isfinite(model.program.upper[factors] - model.program.lower[factors]).all():
+            return False
+    return Solver(relaxation(model)).solve(clock.left).status == "optimal"
+
+
+def find_fault(reading: ParsedModel, values: Array, objective: float) -> str | None:
+    """Why `values` are not an answer that gives the leader the minimised `objective`, or None if they are."""
+    return _broken_limit(reading, values) or _regret(reading, values) or _wrong_objective(reading, values, objective)
+
+
+def _broken_limit(reading: ParsedModel, values: Array) -> str | None:
+    program = reading.problem.joint
+    matrix = program.matrix
+    for row, product in reading.problem.products.items():
+        if row != OBJECTIVE:  # with one factor held, a product is a linear term
+            matrix = matrix + line_at(row, product @ values, matrix.shape[0])
+    return replace(program, matrix=matrix).breach(values, reading.constraints, reading.variables)
+
+
+def _regret(reading: ParsedModel, values: Array) -> str | None:
+    """Re-solve the followers' LPs, side by side, with every other variable held."""
+    leader, followers = reading.problem.leader, reading.problem.followers
+    mine, count = followers.columns, len(reading.followers)
+    if not mine.any():
+        return None
+    owners, cost = np.array(reading.owners)[mine], (followers.cost + followers.prices @ values)[mine]
+    weight = (abs(followers.cost) + abs(followers.prices) @ abs(values))[mine]
+    unit = np.bincount(owners, weight, count)
+    # The rows give way to the round-off in `values`, which the check of the limits has already judged.
+    activity, given = followers.own @ values, followers.given @ values
+    equation = followers.row_lower == followers.row_upper
+    lower = np.where(equation, activity, np.minimum(followers.row_lower - given, activity))
+    upper = np.where(equation, activity, np.maximum(followers.row_upper - given, activity))
+    cost = np.where(abs(cost) > 1e-7 * weight, cost, 0)  # a tie, whose round-off must not open an endless ray
+    limits = lower, upper, leader.lower[mine], leader.upper[mine], leader.integer[mine]
+    best = solve_checked(Program(cost / np.where(unit > 0, unit, 1)[owners], followers.own[:, mine], *limits))
+    if best.status != "optimal":
+        return f"the followers' own problems are {best.status} at the leader's decision"
+    regret = np.bincount(owners, cost * (values[mine] - best.values), count)
+    moved = np.bincount(owners, weight * np.maximum(abs(values[mine]), abs(best.values)), count)
+    for at in np.flatnonzero(regret > RELATIVE * moved + ABSOLUTE * unit):
+        return f"{reading.followers[at].name} would save {regret[at]:g} by another answer"
+    return None
+
+
+def _wrong_objective(reading: ParsedModel, values: Array, claimed: float) -> str | None:
+    leader, product = reading.problem.leader, reading.problem.products.get(OBJECTIVE)
+    true, weight = leader.cost @ values + leader.offset, abs(leader.cost)
+    if product is not None:
+        true, weight = true + values @ (product @ values), weight + abs(product + product.T) @ abs(values) / 2
+    if abs(true - claimed) <= weight @ (RELATIVE * abs(values) + ABSOLUTE) + 1e-12 * abs(leader.offset):
+        return None
+    return f"the objective is {reading.sense * true:g}, where the solver gives {reading.sense * claimed:g}"
+
+
+# Solve the single-level model, and trust no answer until its complementarity holds exactly.
+#
+# A solver's answer only says which member of each pair is zero. Those zeros are then fixed, and the rest is solved
+# again. If the objective does not survive that, the search branches on the pair that leaked, so no tolerance can fake a
+# proof.
+
+
+def branch_and_bound(model: SingleLevel, clock: Clock, best: Solution = NOTHING, floor: float = -np.inf) -> Solution:
+    """`best` is an answer already known, and `floor` a bound already proved."""
+    nodes = [(floor, np.full(len(model.pairs.columns), OPEN, dtype=np.int8))]
+    bounds = []
+    while nodes and clock.left:
+        inherited, choices = nodes.pop()
+        if _closed(inherited, best):
+            bounds.append(inherited)
+            continue
+        found, undecided = solve_node(model, choices, clock, best), choices == OPEN
+        exact, leaks = found if not undecided.any() else NOTHING, undecided.astype(float)
+        if len(found.values) and undecided.any():
+            leaks *= np.multiply(*model.pairs.measure(found.values))
+            if not leaks.any():
+                exact = found
+            elif found.objective < best.objective - _NEW:
+                sides = np.where(undecided, sides_of(model, found.values), choices)
+                exact = solve_node(with_integers_at(model, found.values), sides, Clock(None))
+        if exact.status == "unbounded":
+            return exact
+        best, bound = better(best, exact), max(found.bound, inherited)
+        if found.status == "time_limit":
+            nodes.append((bound, choices))
+            break
+        if _closed(bound, best) or not leaks.any():
+            bounds.append(bound)
+            continue
+        for side in (LOOSE, TIGHT):
+            nodes.append((bound, choices.copy()))
+            nodes[-1][1][leaks.argmax()] = side
+    bound = min([best.objective, *bounds, *(bound for bound, _ in nodes)])
+    if nodes and not _closed(bound, best):
+        return replace(best, status="time_limit", bound=bound)
+    return replace(best, status="optimal" if best.objective < np.inf else "infeasible", bound=bound)
+
+
+def better(first: Solution, second: Solution) -> Solution:
+    return first if first.objective <= second.objective else second
+
+
+def _closed(bound: float, best: Solution) -> bool:
+    """Whether nothing above `bound` can beat `best`. Near zero the gap is absolute, in the scaled model's units."""
+    return bound == np.inf or best.objective - bound <= GAP * max(min(abs(best.objective), abs(bound)), 1) < np.inf
+
+
+# A good first answer, with which branch and bound has little left to do but prove it.
+#
+# The pairs leave the constraints and enter the objective as a penalty on the followers' regret `Σ λ·s`. With the
+# multipliers held, that is linear in the slacks, and the other way round. So two LPs take turns while the penalty
+# rises, until the regret is gone (Kleinert and Schmidt, INFORMS Journal on Computing, 2021). The method is local, so it
+# is repeated with the pairs weighted at random.
+
+
+def find_incumbent(model: SingleLevel, clock: Clock, held: Indices, values: Array) -> tuple[Solution, float]:
+    """An answer, if one is found, and a bound. One descent starts with the columns `held` at `values`."""
+    if model.products or not clock.left:
+        return NOTHING, -np.inf
+    program = relaxation(model)
+    solver = Solver(program)
+    relaxed = solver.solve(clock.left)
+    if relaxed.status != "optimal":
+        return NOTHING, relaxed.bound
+    descending, starts = clock.share(0.4), []
+    if len(held):
+        solver.set_bounds(held, values, values)
+        if (start := solver.solve(descending.left)).status == "optimal":
+            starts.append((start.values, model.pairs.stakes, _PENALTIES[_PENALTIES > 100]))
+        solver.set_bounds(held, program.lower[held], program.upper[held])
+    starts += [(relaxed.values, stakes, _PENALTIES) for stakes in _weightings(model.pairs.stakes)]
+
+    solver.set_options(simplex_strategy=PRIMAL_SIMPLEX)
+    ends = [_descend(model, solver, *start, descending) for start in starts]
+    by_cost = {round(float(program.cost @ end), 6): end for end in ends if end is not None}
+    finalists = sorted(by_cost)[:_FINALISTS]
+    best = NOTHING
+    # The descents ignore the leader's integers, so the one from the given start may do better than it looks.
+    for end in [ends[0], *(by_cost[cost] for cost in finalists)]:
+        if end is not None and program.cost @ end + program.offset < best.objective - _SMALL:
+            best = better(best, solve_node(model, sides_of(model, end), clock))
+    return best, relaxed.bound
+
+
+def _weightings(stakes: Array) -> Iterator[Array]:
+    yield stakes
+    rng = np.random.default_rng(0)
+    for _ in range(_REPEATS):
+        yield stakes * rng.lognormal(0, _SPREAD, len(stakes))
+
+
+def _descend(
+    model: SingleLevel, solver: Solver, values: Array, stakes: Array, penalties: Array, clock: Clock
+) -> Array | None:
+    """A point with no regret, or None where the turns stall or time runs out."""
+    pairs, cost = model.pairs, model.program.cost
+    columns, across = np.arange(len(cost), dtype=np.int32), pairs.lines.T.tocsr()
+    held, turn = list(pairs.measure(values)), 0  # the multipliers and the slacks
+    for penalty in penalties:
+        last = np.inf
+        for _ in range(_TURNS):
+            penalised = cost + penalty * (across @ (stakes * held[0]))
+            penalised[pairs.columns] += penalty * stakes * held[1]
+            solver.set_costs(columns, penalised)
+            if not clock.left or (found := solver.solve(clock.left)).status != "optimal":
+                return None
+            now, turn = pairs.measure(found.values), 1 - turn
+            held[turn] = now[turn]
+            regret = stakes @ (now[0] * now[1])
+            merit = cost @ found.values + penalty * regret
+            if merit > last - _SMALL * abs(last):
+                break
+            last = merit
+        if regret < _SMALL:
+            return found.values
+    return None
