@@ -26,8 +26,8 @@ from stackgrid.market.game import Game
 from stackgrid.market.loop import play
 from stackgrid.market.transcript import Answers
 from stackgrid.market.transports.opening import open_transport
-from stackgrid.market.transports.parcels import unwrap
-from stackgrid.market.transports.pool import Pool
+from stackgrid.parallel import Pool
+from stackgrid.parallel.workers import unwrap
 from stackgrid.runs.terminal import print_table
 
 STEPS = 24

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from stackgrid.errors import InfeasibleError, InputError, listing, warn
-from stackgrid.market.transports.jobs import map_jobs
+from stackgrid.parallel import map_jobs
 from stackgrid.runs.folder import check_free, is_run_folder
 from stackgrid.runs.folder.record import FORMAT
 from stackgrid.runs.loading import CaseLike, load_case

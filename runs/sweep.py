@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
-from stackgrid.market.transports.jobs import map_jobs
+from stackgrid.parallel import map_jobs
 from stackgrid.runs.folder.record import FORMAT, Record, plain
 from stackgrid.runs.journal import Journal
 from stackgrid.runs.loading import CaseLike

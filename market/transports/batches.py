@@ -12,8 +12,8 @@ from stackgrid.agents.messages import Question, Reply
 from stackgrid.errors import StackgridError, listing, warn
 from stackgrid.market.bus import InProcess, NoReply, release
 from stackgrid.market.transcript import pack
-from stackgrid.market.transports.parcels import unwrap
-from stackgrid.market.transports.pool import ADVICE, Pool
+from stackgrid.parallel import ADVICE, Pool
+from stackgrid.parallel.workers import unwrap
 from stackgrid.scenarios.case import Case
 
 _HELD: dict[str, InProcess] = {}

@@ -6,7 +6,7 @@ from contextlib import closing, contextmanager
 from stackgrid.market.bus import Transport
 from stackgrid.market.transports.batches import Batches
 from stackgrid.market.transports.mqtt.leader import BrokerTransport
-from stackgrid.market.transports.pool import Pool
+from stackgrid.parallel import Pool
 from stackgrid.scenarios.case import Case
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from stackgrid.market.transports.jobs import map_jobs
+from stackgrid.parallel import map_jobs
 from stackgrid.runs.methods import solve
 from stackgrid.runs.result import Result
 from stackgrid.runs.settings import Settings

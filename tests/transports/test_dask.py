@@ -3,7 +3,8 @@ import socket
 import pytest
 
 import stackgrid
-from stackgrid.market.transports import batches, cluster
+from stackgrid.market.transports import batches
+from stackgrid.parallel import workers
 from tests.transports.games import GAME, assert_same, play
 
 distributed = pytest.importorskip("distributed")
@@ -52,7 +53,7 @@ def test_the_followers_of_a_lost_dask_worker_move_to_another(dask):
 
 
 def test_a_scheduler_that_is_not_there_is_named(monkeypatch):
-    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr(workers, "CONNECT_SECONDS", 0.3)
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         with pytest.raises(stackgrid.InputError, match="No Dask scheduler answers at"):

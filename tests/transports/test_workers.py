@@ -10,8 +10,8 @@ import warnings
 import pytest
 
 import stackgrid
-from stackgrid.market.transports.jobs import map_jobs
-from stackgrid.market.transports.parcels import wrap
+from stackgrid.parallel import map_jobs
+from stackgrid.parallel.workers import wrap
 from tests.transports.games import GAME, assert_same, play
 
 PLUGINS = """

@@ -1,0 +1,101 @@
+"""A pool of workers, here or on a Dask cluster, and independent jobs spread over it. It knows no electricity."""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import closing
+from typing import Any, Protocol, TypeVar
+
+from stackgrid.errors import StackgridError, warn
+from stackgrid.parallel.workers import Cluster, LocalWorker, unwrap, wrap
+
+ADVICE = "Look for a lack of memory, or a plug-in that ends its process."
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+
+class Worker(Protocol):
+    def call(self, parcel: bytes) -> bytes:
+        """Raises ConnectionError once the worker is lost."""
+
+    def close(self) -> None: ...
+
+
+class Pool:
+    """A lane makes its calls in order. When its worker is lost, that call fails and the next one gets a new worker."""
+
+    def __init__(self, workers: int, scheduler: str | None) -> None:
+        self._cluster = None if scheduler is None else Cluster(scheduler)
+        self._count = min(workers, 2 * (os.cpu_count() or 1))  # more would only take memory
+        self._lanes: dict[int, ThreadPoolExecutor] = {}
+        self._workers: dict[int, Worker] = {}
+        self._closed = threading.Event()
+
+    @property
+    def size(self) -> int:
+        """The number of lanes that can work at once. A cluster's may change."""
+        return self._cluster.size() if self._cluster else self._count
+
+    def submit(self, lane: int, function: Callable[..., Any], *arguments: Any) -> Future[bytes]:
+        """The future's result is a parcel to `unwrap`."""
+        if lane not in self._lanes:
+            self._lanes[lane] = ThreadPoolExecutor(1, "stackgrid-lane")
+        return self._lanes[lane].submit(self._call, lane, wrap((function, arguments)))
+
+    def close(self) -> None:
+        self._closed.set()
+        for thread in self._lanes.values():
+            thread.shutdown(wait=False, cancel_futures=True)
+        for worker in list(self._workers.values()):
+            worker.close()
+        if self._cluster:
+            self._cluster.close()
+
+    def _call(self, lane: int, parcel: bytes) -> bytes:
+        if lane not in self._workers:
+            self._workers[lane] = self._cluster.hire() if self._cluster else LocalWorker()
+        if self._closed.is_set():  # while the worker started
+            self._workers[lane].close()
+        try:
+            return self._workers[lane].call(parcel)
+        except ConnectionError:
+            del self._workers[lane]
+            raise
+
+
+def map_jobs(
+    function: Callable[[Item], Value],
+    items: Iterable[Item],
+    workers: int = 1,
+    scheduler: str | None = None,
+    name: Callable[[Item], str] = str,
+) -> Iterator[tuple[int, Value]]:
+    """Each item's position and result, as they finish. With one worker and no scheduler, they run here and in order.
+
+    A job whose worker is lost runs once more. If that worker is lost too, the error gives the job's `name`.
+    """
+    if workers == 1 and scheduler is None:
+        yield from enumerate(map(function, items))
+        return
+    waiting, retried = deque(enumerate(items)), set()
+    running: dict[Future[bytes], tuple[int, int, Item]] = {}
+    with closing(Pool(workers, scheduler)) as pool:
+        while waiting or running:
+            busy = {lane for lane, _, _ in running.values()}
+            for lane in range(pool.size):
+                if waiting and lane not in busy:
+                    index, item = waiting.popleft()
+                    running[pool.submit(lane, function, item)] = lane, index, item
+            for future in wait(running, timeout=1, return_when=FIRST_COMPLETED).done:
+                _, index, item = running.pop(future)
+                if not isinstance(lost := future.exception(), ConnectionError):
+                    yield index, unwrap(future.result())
+                elif index in retried:
+                    raise StackgridError(f"Two workers were lost on {name(item)}: {lost}. {ADVICE}")
+                else:
+                    warn(f"A worker was lost on {name(item)}: {lost}. Another takes its place.")
+                    retried.add(index)
+                    waiting.appendleft((index, item))
