@@ -9,7 +9,7 @@ from pyomo.core.expr import EqualityExpression
 from stackgrid.arrays import Array
 from stackgrid.network.linear import add_flows
 from stackgrid.scenarios.case import Case
-from stackgrid.scenarios.converters import converters_of
+from stackgrid.scenarios.device import converters_of
 
 
 def add_balance(

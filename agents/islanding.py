@@ -12,8 +12,7 @@ from stackgrid.agents.devices.behaviour import Behaviour
 from stackgrid.agents.portfolio import add_device, schedule_parts
 from stackgrid.arrays import Array
 from stackgrid.scenarios.case import Case
-from stackgrid.scenarios.converters import converters_of
-from stackgrid.scenarios.device import Window
+from stackgrid.scenarios.device import Window, converters_of
 
 RESERVE_HOURS = 1.0
 

@@ -15,7 +15,7 @@ from stackgrid.scenarios.case import Follower
 from stackgrid.scenarios.device import Window
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.plugins import blaming
-from stackgrid.scenarios.uncertainty.errors import combine
+from stackgrid.scenarios.uncertainty.schema import combine
 
 
 def build_site(block: pyo.Block, follower: Follower, horizon: Horizon, products: Products | None = None) -> None:

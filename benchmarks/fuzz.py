@@ -26,10 +26,9 @@ from pathlib import Path
 import stackgrid
 from benchmarks import messages
 from stackgrid.agents.messages import Question, Reply
-from stackgrid.scenarios.casefile import BUNDLED
+from stackgrid.scenarios.casefile import BUNDLED, parse_overrides
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.series import Source, list_tables, preview, read_history, read_profile
-from stackgrid.scenarios.syntax import parse_overrides
 
 MAX_SECONDS = 5  # of processor time, for one input
 MAX_MEMORY = 3 * 2**30

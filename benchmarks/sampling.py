@@ -10,7 +10,7 @@ import numpy as np
 
 from stackgrid import load_case
 from stackgrid.runs.sampled.central import rebuilt, resolved
-from stackgrid.scenarios.uncertainty.scenarios import scenarios_of
+from stackgrid.scenarios.scenario_sets import scenarios_of
 
 TARGET = 5.0
 

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import splu
 from stackgrid.arrays import Array
 from stackgrid.errors import StackgridError, require
 from stackgrid.network.topology import Part, incidence, referred
-from stackgrid.scenarios.wires import Network
+from stackgrid.scenarios.network import Network
 
 ITERATIONS = 40
 TOLERANCE = 1e-11  # on the last step of a DC network's voltages, per unit

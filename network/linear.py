@@ -23,7 +23,7 @@ from scipy.sparse.linalg import splu
 
 from stackgrid.arrays import Array
 from stackgrid.network.topology import Part, Referred, graph_of, held_voltage, incidence, inward, parts, referred
-from stackgrid.scenarios.wires import Limit, Margins, Network
+from stackgrid.scenarios.network import Limit, Margins, Network
 
 Injection = Callable[[str, int], Any]
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import networkx as nx
 from scipy import sparse
 
-from stackgrid.scenarios.wires import Network
+from stackgrid.scenarios.network import Network
 
 
 @dataclass(frozen=True)

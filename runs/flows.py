@@ -17,8 +17,8 @@ from stackgrid.network.linear import linear_flow
 from stackgrid.network.topology import Part, parts
 from stackgrid.runs.frames import by_step
 from stackgrid.scenarios.case import Case
-from stackgrid.scenarios.converters import converters_of
-from stackgrid.scenarios.wires import Limit, Margins, Network
+from stackgrid.scenarios.device import converters_of
+from stackgrid.scenarios.network import Limit, Margins, Network
 
 TOLERANCE = 1e-6  # per unit: a limit that is passed by less counts as kept
 MOST_SOLVES = 12

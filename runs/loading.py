@@ -10,9 +10,8 @@ from stackgrid.agents.strategies.catalog import FOLLOWER_STRATEGIES, LEADER_STRA
 from stackgrid.errors import InputError, listing, warn
 from stackgrid.network.matpower import expand_feeder
 from stackgrid.scenarios.case import FORMAT, Case
-from stackgrid.scenarios.casefile import Tables, anchored
+from stackgrid.scenarios.casefile import Origin, Tables, anchored
 from stackgrid.scenarios.device import traits_of
-from stackgrid.scenarios.origin import Origin
 from stackgrid.scenarios.validation import validate, with_members
 
 CaseLike = Case | str | Path | Mapping[str, Any]

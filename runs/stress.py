@@ -23,8 +23,8 @@ from stackgrid.runs.settings import Settings
 from stackgrid.runs.storable import Storable
 from stackgrid.runs.watcher import Watcher
 from stackgrid.scenarios.case import Case
+from stackgrid.scenarios.scenario_sets import OutOfSampleDays
 from stackgrid.scenarios.uncertainty.schema import MAX_SAMPLES
-from stackgrid.scenarios.uncertainty.surprises import Surprises
 
 _DAYS_A_JOB = 10
 
@@ -100,7 +100,7 @@ def stress_case(
             f"The devices of {listing(unseen, most=4)} are not in the case. Each keeps its committed exchange on every "
             "day and offers no help in an outage, so the spread may be too narrow, and unserved energy too high."
         )
-    surprises = Surprises(case, samples, seed)
+    surprises = OutOfSampleDays(case, samples, seed)
     trials = Trials(plan, surprises, float(hours))
     days = _try_days(trials, samples, workers, watcher)
 

@@ -16,17 +16,14 @@ from pydantic import (
 )
 
 from stackgrid.errors import hint
-from stackgrid.scenarios.converters import check_converters, converters_of
-from stackgrid.scenarios.device import Device, traits_of
+from stackgrid.scenarios.device import Device, check_converters, converters_of, traits_of
 from stackgrid.scenarios.horizon import Horizon
+from stackgrid.scenarios.network import Network
 from stackgrid.scenarios.plugins import Plugin
 from stackgrid.scenarios.profiles import Amount, Positive, Share
-from stackgrid.scenarios.reserve import OptionalReserve
 from stackgrid.scenarios.table import Table
-from stackgrid.scenarios.terms import Carbon, Risk, Tariff
-from stackgrid.scenarios.uncertainty.errors import check_combinations
-from stackgrid.scenarios.uncertainty.schema import Uncertainty
-from stackgrid.scenarios.wires import Network
+from stackgrid.scenarios.terms import Carbon, OptionalReserve, Risk, Tariff
+from stackgrid.scenarios.uncertainty.schema import Uncertainty, check_combinations
 
 FORMAT = 1
 MAX_FOLLOWERS = 100_000

@@ -1,22 +1,233 @@
-"""Case files: finding them, and reading them as plain tables."""
+"""Case files as plain tables: finding and parsing them, `extends`, overrides, and which file gave each key."""
 
 import os
 import re
-from collections.abc import Mapping
+import tomllib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from stackgrid.errors import InputError, hint, warn
-from stackgrid.scenarios.merging import NAMED
-from stackgrid.scenarios.merging import Tables as Tables
 from stackgrid.scenarios.plugins import FILE_REFERENCE
-from stackgrid.scenarios.syntax import MAX_DEPTH, parse_toml, too_deep
-from stackgrid.scenarios.syntax import parse_overrides as parse_overrides
-from stackgrid.scenarios.syntax import parse_value as parse_value
+from stackgrid.scenarios.series import Source
 from stackgrid.scenarios.text import decode, guess_encoding, read_bytes, read_text
+
+DRAW_KINDS = {"uniform": (), "normal": ("min", "max"), "choice": ("weights",), "like": ()}
+"""Each kind of draw, with the keys that it takes besides `times` and `plus`."""
+DRAW_MODIFIERS = {"times", "plus", "min", "max", "weights"}
+
+MAX_DEPTH = 32
+_KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"?+|'[^'\n]*+'?+)"""
+_NEXT_PART = rf"\.[ \t]*+{_KEY_PART}[ \t]*+"
+_ENDLESS_NUMBER = r"0[xob][0-9a-fA-F_]{1000}"
+_MAY_BE_OVERSIZED = re.compile(rf"{_NEXT_PART}(?:{_NEXT_PART}){{{MAX_DEPTH - 1}}}"), re.compile(_ENDLESS_NUMBER)
+_TOKEN = re.compile(
+    r"#.*+|(?s:\"{3}(?:[^\\]|\\.?)*?(?:\"{3,5}|\Z)|'{3}.*?(?:'{3,5}|\Z))"  # comments and multi-line strings
+    rf"|(?P<deep>{_KEY_PART}[ \t]*+(?:{_NEXT_PART}){{{MAX_DEPTH}}})|(?P<endless>{_ENDLESS_NUMBER})|{_KEY_PART}"
+)
+_PATH = re.compile(r"""\b(?:(?:file|series|history|extends)\s*=\s*"[^"\n]*"|\w+\s*=\s*"[^"\n]*\.py(?::\w+)?")""")
+_ESCAPE = re.compile(r"\\\\|\\u[0-9a-fA-F]{4}")
+_BLANKS = re.compile(r"[\u00a0\u2000-\u200f\u202f\u3000\ufeff]")  # they come with text from a web page
+_ADVICE = {
+    r"^[^#\"']*[“”„‘’‚«»]|[“”’]\s*(#|$)": 'Replace its curly quotes with straight ones, as in "text".',
+    r"^```": "Remove the ``` lines that came with the copy.",
+    r"[=,\[]\s*[−–—]\d": "Write the minus sign as a plain hyphen.",
+    r"=\s*-?\d+,\d+\s*(#|$|[,}])": "Write numbers with a decimal point, and without separators.",
+    r"[=,\[]\s*-?\.\d|\d\.\s*(#|$|[,}\]])": "A decimal point needs a digit on both sides, as in 0.5.",
+    r"=\s*(True|False|TRUE|FALSE)\b": "Write true and false in lower case.",
+    r"=\s*\d\d?:\d\d\s*(#|$|[,}])": "Write a time of day in hours, as in 18.5.",
+    r"=\s*\d{1,2}[./]\d{1,2}[./]\d{4}": "Write a date as 2026-03-29.",
+    r"=\s*-?[\d.]+\s*(%|[^\W\d_eE])": "Leave the unit out, and write a share as 0.95.",
+    r"^[^#}]*\{[^}]*$": "A table in braces must stand on one line. Give it a [heading] of its own instead.",
+    r"\"[^\"]*\\": "Write a backslash as \\\\, or put the text in single quotes.",
+    r"=\s*(?!true\b|false\b|inf\b|nan\b)[^\W\d]": 'Put text in straight quotes, as in type = "battery".',
+    r"^\s*\[[^\]\"']*([^\x00-\x7f]|\w \w)": 'Quote a name that holds spaces or accents, as in [followers."Café 1"].',
+}
+
+Tables = dict[str, Any]
+NAMED = ("followers", "populations", "devices", "lines", "series")
+"""The tables whose keys are names of the user's choosing."""
 
 BUNDLED = Path(__file__).parent / "cases"
 SCHEMA = Path(__file__).parent / "case.schema.json"
+
+
+def is_draw(value: Any) -> bool:
+    return isinstance(value, dict) and not DRAW_KINDS.keys().isdisjoint(value)
+
+
+def load_toml(text: str, label: str) -> dict[str, Any]:
+    """The tables that `tomllib` reads. Oversized text raises `InputError`, and other faults `TOMLDecodeError`.
+
+    Keys are measured first, because tomllib takes time and memory in the square of a dotted key's length.
+    """
+    if any(sign.search(text) for sign in _MAY_BE_OVERSIZED):
+        for token in _TOKEN.finditer(text):
+            if token["deep"]:
+                raise InputError(f"{label}: {too_deep(token[0])}")
+            if token["endless"]:
+                raise InputError(f"{label}: the number {token[0]:.20}… has over 1,000 digits. Shorten it.")
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        raise
+    except (RecursionError, ValueError):
+        raise InputError(f"{label} cannot be read: it nests too deeply, or holds an endless number.") from None
+
+
+def too_deep(key: str) -> str:
+    """The message for a key that lies below `MAX_DEPTH`."""
+    return f"{key:.40}{'…' * (len(key) > 40)} lies more than {MAX_DEPTH} tables deep, where no key of a case does."
+
+
+def parse_toml(text: str, label: str) -> dict[str, Any]:
+    """A file's tables. In a path, backslashes may stand as Windows gives them."""
+    try:
+        return load_toml(_PATH.sub(_literal_path, text) if "\\" in text else text, label)
+    except tomllib.TOMLDecodeError as error:
+        if _BLANKS.search(text):
+            return parse_toml(_BLANKS.sub(" ", text), label)
+        raise InputError(f"{label}{_fault(str(error), text)}") from None
+
+
+def _literal_path(match: re.Match[str]) -> str:
+    return match[0].replace("\\", "\\\\") if "\\" in _ESCAPE.sub("", match[0]) else match[0]
+
+
+def _fault(error: str, text: str) -> str:
+    what, _, where = error.partition(" (at ")
+    if not (number := re.match(r"line (\d+)", where)):
+        return f" is not valid TOML: {what} at its end. Close every quote and bracket."
+    line = text.split("\n")[int(number[1]) - 1].strip()
+    if re.search("overwrite|twice|[Dd]uplicate|immutable|redefine", what):
+        advice = "This key or table is given twice. Keep one, and add nothing to a table that stands in braces."
+    else:
+        advice = next((advice for sign, advice in _ADVICE.items() if re.search(sign, line[:500])), f"{what}.")
+    return f", line {number[1]} is not valid TOML: {line if len(line) <= 100 else line[:99] + '…'}\n{advice}"
+
+
+def split_key(dotted: str) -> list[str]:
+    """The parts of a dotted key. A name that holds a dot stands in quotes."""
+    part = r"""\s*+(?:"([^"]++)"|'([^']++)'|([^."'\s](?:\s*+[^."\s])*+))\s*+"""
+    if not isinstance(dotted, str) or not re.fullmatch(rf"{part}(?:\.{part})*", dotted):
+        raise InputError(f"{dotted!r} is not a dotted key, such as leader.tariff.max.")
+    keys = ["".join(forms) for forms in re.findall(rf"{part}(?:\.|$)", dotted)]
+    if len(keys) > MAX_DEPTH:
+        raise InputError(too_deep(dotted))
+    return keys
+
+
+def parse_value(text: str) -> Any:
+    """A value as typed on the command line: TOML where it is TOML, and text otherwise."""
+    text = text.strip()
+    if re.fullmatch(r"[-+]?(\.\d+|\d+\.)", text):
+        return float(text)
+    try:
+        return load_toml(f"value = {text}", "A value")["value"]
+    except tomllib.TOMLDecodeError:
+        return {"true": True, "false": False}.get(text.lower(), text)
+
+
+def parse_overrides(settings: Iterable[str]) -> dict[str, Any]:
+    """Each `KEY=VALUE` of `--set`. The value `none` removes the key."""
+    overrides = {}
+    for setting in settings:
+        key, _, text = (part.strip() for part in setting.partition("="))
+        if not key or not text:
+            raise InputError(f"--set {setting} is not KEY=VALUE. Write it as in --set leader.tariff.max=80.")
+        overrides[key] = None if text.lower() == "none" else parse_value(text)
+        if overrides[key] is not None and text[0] in "[{" and isinstance(overrides[key], str):
+            raise InputError(
+                f"--set {setting} is not a TOML list or table. Put text in quotes, and the whole setting in others, "
+                """as in --set 'leader.strategy={name="flat"}'. Or set its keys one by one."""
+            )
+    return overrides
+
+
+def merged(base: Any, over: Any, key: str = "") -> Any:
+    """`over`, with whatever it leaves unsaid taken from `base`. Both are the values of `key`."""
+    if not isinstance(over, dict):
+        return over
+    if isinstance(base, str) and "column" not in over and "file" not in over:
+        base = _spelled_out(base, key, next(iter(over), ""))
+    if not isinstance(base, dict):
+        return over
+    if key not in NAMED:
+        if is_draw(over) or (is_draw(base) and not over.keys() <= DRAW_MODIFIERS):
+            return over
+        kind = "name" if key == "strategy" else "type"
+        if key != "network" and kind in over and kind in base and over[kind] != base[kind]:
+            return over  # another kind of device or strategy shares no keys with the old one
+        if key == "horizon" and "start" in over:
+            base = {k: v for k, v in base.items() if k != "steps"}
+    return base | {k: merged(base.get(k), v, "" if key in NAMED else k) for k, v in over.items()}
+
+
+def _spelled_out(name: str, key: str, inner: str) -> Any:
+    """The table that a strategy's or a column's bare name stands for, where that table may hold the key `inner`."""
+    if key == "strategy":
+        return {"name": name}
+    return {"file" if key == "history" else "column": name} if inner in Source.model_fields else name
+
+
+def matches(tables: Tables, keys: Sequence[str]) -> list[list[str]]:
+    """The keys that a key with `*` stands for. Those that lack a device or other name further on are passed over."""
+    if "*" not in keys:
+        return [list(keys)]
+    found = _matches(tables, keys, "")
+    if list(keys[:2]) == ["followers", "*"] and keys[2:]:  # a population's members are followers too
+        found += _matches(tables, ["populations", *keys[1:]], "")
+    if not found:
+        raise InputError(f"{'.'.join(keys)} matches nothing in the case. Check the names before and after the *.")
+    return found
+
+
+def _matches(table: Any, keys: Sequence[str], parent: str) -> list[list[str]]:
+    table, (key, *rest) = table if isinstance(table, dict) else {}, keys
+    if key != "*" and key not in table and parent in NAMED and rest:
+        return []
+    names = list(table) if key == "*" else [key]
+    tails = ((name, _matches(table.get(name), rest, name) if rest else [[]]) for name in names)
+    return [[name, *tail] for name, each in tails for tail in each]
+
+
+def put(tables: Tables, keys: Sequence[str], value: Any, may_add: bool) -> None:
+    """Set one key in `tables`, whose tables on the way must be its own copies. None removes the key.
+
+    Without `may_add`, a follower, device or line on the way must exist: one key alone never makes a new one.
+    """
+    table, dotted = tables, ".".join(keys)
+    for depth, key in enumerate(keys):
+        parent, last = keys[depth - 1] if depth else "", depth == len(keys) - 1
+        in_file = parent == "lines" and keys[0] == "network" and "file" in tables["network"]  # which is read later
+        if (
+            parent in NAMED[:-1]
+            and key not in table
+            and not (in_file and not last)
+            and (value is None if last else not may_add)
+        ):
+            raise InputError(f"{dotted} cannot be set: {parent} has no {key!r}. {hint(key, map(str, table))}")
+        if last:
+            break
+        inner = table.get(key) if table.get(key) is not None else {}
+        inner = {} if inner is True and key == "operating_reserve" else inner
+        table[key] = _spelled_out(inner, key, keys[depth + 1]) if isinstance(inner, str) else inner
+        table = table[key]
+        if not isinstance(table, dict):
+            raise InputError(f"{dotted} cannot be set, because {'.'.join(keys[: depth + 1])} is not a table.")
+    if (parent, key) == ("horizon", "start") and value is not None:
+        table.pop("steps", None)
+    if value is None and key in table:
+        del table[key]
+    elif value is not None or parent not in NAMED:  # a None that is kept lets validation see a misspelt key
+        table[key] = merged(table.get(key), value, "" if parent in NAMED else key)
+
+
+def copied(value: Any) -> Any:
+    """A copy of the tables, which shares their values."""
+    return {key: copied(inner) for key, inner in value.items()} if isinstance(value, dict) else value
 
 
 def bundled_cases() -> dict[str, Path]:
@@ -98,3 +309,79 @@ def _path(text: str, folder: Path) -> Path:
     if "\0" in text:
         raise InputError(f"{text!r} is not a file's name.")
     return (folder / os.path.expanduser(text.replace("\\", "/"))).absolute()  # noqa: PTH111 (Path's raises on ~name)
+
+
+@dataclass(frozen=True)
+class Origin:
+    """`tables` is what comes of the `layers`, each of which is a label and its own keys, the lowest first."""
+
+    tables: Tables
+    label: str
+    layers: Sequence[tuple[str, Tables]] = ()
+
+    @classmethod
+    def of_file(cls, source: str | Path) -> Self:
+        path = find_case(source)
+        return cls.of_tables({"name": path.stem} | read_file(path, str(source)), str(source), path)
+
+    @classmethod
+    def of_tables(cls, tables: Tables, label: str, path: Path | None = None) -> Self:
+        """`tables`, over those of every case that they extend."""
+        layers, seen = [(label, tables)], {path.resolve()} if path else set()
+        while "extends" in layers[-1][1]:
+            holder, own = layers[-1]
+            base = own.pop("extends")
+            if not isinstance(base, str | Path):
+                raise InputError(f"{holder}: extends is {base!r}, but must be one case's name or path, in quotes.")
+            try:
+                path = find_case(base, path.parent if path else Path())
+            except InputError as error:
+                raise InputError(f"{holder}: extends: {error}") from None
+            if path.resolve() in seen:
+                circle = " → ".join([*(name for name, _ in layers), shown(path)])
+                raise InputError(f"{holder}: extends goes round in a circle: {circle}. Remove the key from one file.")
+            seen.add(path.resolve())
+            layers.append((shown(path), read_file(path, shown(path))))
+        layers.reverse()
+        return cls(reduce(merged, (own for _, own in layers)), label, layers)
+
+    def overridden(self, overrides: Mapping[str, Any]) -> "Origin":
+        """With each dotted key set to its value. None removes a key, and `*` stands for every name."""
+        if not isinstance(overrides, Mapping):
+            raise InputError(f'set is {overrides!r}, but must be a dict, as in {{"leader.tariff.max": 80}}.')
+        if not overrides:
+            return self
+        tables, own = copied(self.tables), Tables()
+        given = [(split_key(dotted), value) for dotted, value in overrides.items()]
+        given.sort(key=lambda item: item[0] != ["horizon", "start"])  # it drops `steps`, which may be given too
+        for pattern, value in given:
+            may_add = any(other != pattern and other[:-1] == pattern[:-1] for other, _ in given)
+            try:
+                for keys in matches(tables, pattern):
+                    put(tables, keys, anchored(value, Path(), keys[-1]), may_add)
+                    _mark(own, keys, value)
+            except InputError as error:
+                raise InputError(f"{self.label}: {error}") from None
+        return Origin(tables, self.label, [*self.layers, (f"{self.label} (overridden)", own)])
+
+    def holder(self, keys: Sequence[Any], fault: str = "") -> str:
+        """The label of the last layer that holds `keys`, or most of them, and the keys within that `fault` names."""
+        words = set(re.findall(r"[\w-]+", re.split(r"\. [A-Z]", fault)[0]))
+        depths = {at: _depth(own, keys, words) for at, (_, own) in enumerate(self.layers)}
+        best = max(reversed(depths), key=depths.__getitem__, default=None)
+        return self.label if best is None or not depths[best] else self.layers[best][0]
+
+
+def _mark(own: Tables, keys: Sequence[str], value: Any) -> None:
+    for key in keys[:-1]:
+        if not isinstance(own.get(key), dict):
+            own[key] = {}
+        own = own[key]
+    own[keys[-1]] = copied(value)
+
+
+def _depth(table: Any, keys: Sequence[Any], words: set[str]) -> int:
+    if not isinstance(table, dict):
+        return 0
+    onward = [keys[0]] if keys else words
+    return max((1 + _depth(table[key], keys[1:], words) for key in onward if key in table), default=0)

@@ -1,19 +1,24 @@
-"""What a device is: a table of the case file that writes its own equations, and states its ports and traits."""
+"""What a device is: a table of the case file that can write its own equations."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal, NamedTuple
 
+import networkx as nx
 import numpy as np
 
 from stackgrid.arrays import Array
-from stackgrid.errors import InputError
+from stackgrid.errors import InputError, hint
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.plugins import Plugin, blaming
 
 ELECTRICITY = "electricity"
 _ERROR_KINDS = ("load", "renewable", "wind", "grid")
+Habit = Mapping[Literal["cuts", "discomfort", "effort", "spill"], Sequence[Any]]
+"""For each aim, expressions that are zero at rest, in the order of time."""
+Room = Mapping[str, Mapping[str, Any]]
+"""For `up` and for `down`, each limit on a device's operating reserve in one step, by name."""
 
 
 @dataclass(frozen=True)
@@ -60,12 +65,6 @@ class Port(NamedTuple):
     power: str = "injection"
     carrier: str = ELECTRICITY
     bus: str | None = None
-
-
-Habit = Mapping[Literal["cuts", "discomfort", "effort", "spill"], Sequence[Any]]
-"""For each aim, expressions that are zero at rest, in the order of time."""
-Room = Mapping[str, Mapping[str, Any]]
-"""For `up` and for `down`, each limit on a device's operating reserve in one step, by name."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -189,3 +188,38 @@ def ports_of(device: Device) -> Sequence[Port]:
     """A device's ports. A `bus` of None is its own."""
     far_end = [Port("to_injection", bus=str(bus))] if (bus := vars(device).get("to_bus")) is not None else []
     return traits_of(device).ports or [Port(), *far_end]
+
+
+class Ends(NamedTuple):
+    """A converter feeds `injection[t]` in at `bus`, and `to_injection[t]` at `to_bus`."""
+
+    bus: str | None
+    to_bus: str
+
+
+def converters_of(devices: Mapping[str, Device]) -> dict[str, Ends]:
+    """The ends of each device that has a port for electricity at another bus."""
+    return {
+        name: Ends(device.bus, port.bus)
+        for name, device in devices.items()
+        for port in ports_of(device)
+        if port.bus is not None and port.carrier == ELECTRICITY
+    }
+
+
+def check_converters(devices: Mapping[str, Device], wired: Sequence[str], main_bus: str, used: Set[str]) -> None:
+    """Refuse a converter that leads nowhere. `used` are the buses at which some device or follower stands."""
+    ends = {name: (c.bus or main_bus, c.to_bus) for name, c in converters_of(devices).items()}
+    graph = nx.Graph([*ends.values(), *((main_bus, bus) for bus in wired)])
+    for name, (bus, to_bus) in ends.items():
+        if bus == to_bus:
+            raise ValueError(f"leader.devices.{name} starts and ends at bus {bus}. Change bus or to_bus.")
+        if not nx.has_path(graph, main_bus, bus):
+            raise ValueError(
+                f"leader.devices.{name} joins {bus} and {to_bus}, but nothing leads there from bus {main_bus}. "
+                f"Move one of its ends. {hint(bus, wired)}"
+            )
+        if to_bus not in used and to_bus not in wired and graph.degree(to_bus) == 1:
+            raise ValueError(
+                f"leader.devices.{name}.to_bus: nothing stands at bus {to_bus}. {hint(to_bus, sorted({*wired, *used}))}"
+            )

@@ -18,7 +18,7 @@ from stackgrid.scenarios.table import LARGEST, Table, is_number
 
 
 @dataclass(frozen=True)
-class Reading:
+class ProfileContext:
     """What a case's profiles are read against. `used` gathers each column read, with its values."""
 
     horizon: Horizon
@@ -71,7 +71,7 @@ def _float(value: Any) -> float:
 def _resolve(given: Any, info: ValidationInfo, unit: str | None, lowest: float, highest: float) -> Any:
     if not info.context:  # a table made in Python: its columns are read when its case is loaded
         return given if isinstance(given, str | dict | pd.Series | pd.DataFrame) else np.asarray(given, dtype=float)
-    reading: Reading = info.context["reading"]
+    reading: ProfileContext = info.context["reading"]
     values = reading.values(given, unit)
     for wrong, rule in (
         (~np.isfinite(values), "must be a finite number"),

@@ -1,17 +1,17 @@
-"""The terms on which the leader trades: the rule for its prices, its aversion to risk, and the price of emission."""
+"""The terms on which the leader trades: its tariff rule, its carbon price and its operating reserve."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
 from stackgrid.arrays import Array
-from stackgrid.errors import listing
+from stackgrid.errors import hint, listing
 from stackgrid.scenarios.horizon import Horizon
-from stackgrid.scenarios.profiles import Amount, Positive, PriceProfile, Share, check_order
+from stackgrid.scenarios.profiles import Amount, Positive, PowerProfile, PriceProfile, Share, check_order, default
 from stackgrid.scenarios.table import Table
 
 Hour = Annotated[int, Field(ge=0, le=23)]
@@ -210,3 +210,34 @@ class Carbon(Table):
         if self.tiers > 1 and self.tier_size is None:
             raise ValueError(f"has {self.tiers} tiers but no tier_size. Give the size of a tier in kg.")
         return self
+
+
+class OperatingReserve(Table):
+    """Room to raise and to lower supply in every step, enough for the `max_error` of all loads and renewables."""
+
+    up: PowerProfile = default(0)
+    """Up reserve to hold on top of what the forecast errors need."""
+    down: PowerProfile = default(0)
+    """Down reserve to hold on top of what the forecast errors need."""
+    absorbers: Annotated[list[str], AfterValidator(lambda names: list(dict.fromkeys(names)))] = Field(
+        default_factory=list
+    )
+    """Followers, or devices of the leader, whose reserve is set aside for the leader's own forecast errors.
+    In each step they split those errors in shares that the leader picks."""
+
+    def check_absorbers(self, known: Collection[str]) -> None:
+        for name in self.absorbers:
+            if name not in known:
+                raise ValueError(
+                    f"leader.operating_reserve.absorbers: {name!r} is neither a follower nor a device of the leader. "
+                    f"{hint(name, known)}"
+                )
+
+
+def _switched(given: Any) -> Any:
+    return ({} if given else None) if isinstance(given, bool) else given
+
+
+OptionalReserve = Annotated[
+    OperatingReserve | None, BeforeValidator(_switched, json_schema_input_type=OperatingReserve | bool)
+]

@@ -1,23 +1,24 @@
-"""From plain tables to a validated case, or to a message that names the file, the key and the remedy."""
+"""From plain tables to a validated case, or to a message that names the file, the key and the remedy.
+
+A case that is too large is refused from its tables, before it is built.
+"""
 
 import re
 import reprlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 from pydantic import ValidationError
 
 from stackgrid.errors import InputError, hint
-from stackgrid.scenarios.case import FORMAT, Case, Follower, Heading
-from stackgrid.scenarios.merging import NAMED, Tables
-from stackgrid.scenarios.origin import Origin
+from stackgrid.scenarios.case import FORMAT, MAX_FOLLOWERS, Case, Follower, Heading
+from stackgrid.scenarios.casefile import NAMED, Origin, Tables
+from stackgrid.scenarios.draws import bind
 from stackgrid.scenarios.plugins import Catalog
-from stackgrid.scenarios.population.expansion import expand_populations, read_populations
-from stackgrid.scenarios.profiles import Reading
-from stackgrid.scenarios.size import check_size
+from stackgrid.scenarios.population import Expansion, expand_populations, read_populations
+from stackgrid.scenarios.profiles import ProfileContext
 from stackgrid.scenarios.table import KeyFault, Table, wrong_value
-from stackgrid.scenarios.uncertainty.binding import bind
 
 _MOST_FAULTS = 8
 _MANY_MEMBERS = 200
@@ -33,6 +34,14 @@ _KINDS = {
     "int_from_float": "a whole number",
     "int_parsing_size": "a whole number",
 }
+
+MAX_DEVICE_STEPS = 10_000_000
+"""Devices × steps × private scenarios, over all agents: 100,000 homes of four devices for a day."""
+MAX_MEMBER_KEYS = 20_000_000
+"""Members × keys, over all populations."""
+MAX_DRAWN_VALUES = 200_000_000
+"""Samples × steps × uncertain series."""
+_USE_COUNT = "let one follower with a count stand for those that are alike"
 
 
 def with_members(origin: Origin, catalogs: Iterable[Catalog]) -> Tables:
@@ -73,7 +82,7 @@ def _heading(tables: Tables) -> Heading:
 
 
 def _context(heading: Heading, catalogs: Iterable[Catalog]) -> dict[str, Any]:
-    reading = Reading(heading.horizon, heading.series, heading.units.power, heading.units.currency)
+    reading = ProfileContext(heading.horizon, heading.series, heading.units.power, heading.units.currency)
     return {"reading": reading, "catalogs": {catalog.kind: catalog for catalog in catalogs}}
 
 
@@ -159,3 +168,55 @@ def _describe(fault: Any) -> tuple[tuple[Any, ...], str]:
         case _:
             return keys, f" is {reprlib.repr(given)}: {fault['msg']}."
     return keys, f" {wrong_value(given, rule)}"
+
+
+def check_size(tables: Tables, steps: int, label: str, populations: Sequence[Expansion] = ()) -> None:
+    """Count what the models and the sampled days would hold, before any profile is read.
+
+    `populations` are those whose members are not yet among the followers of `tables`.
+    """
+    followers = _table(tables.get("followers")).values()
+    if (count := len(followers) + sum(population.size for population in populations)) > MAX_FOLLOWERS:
+        raise InputError(f"{label} has {count:,} followers, and the limit is {MAX_FOLLOWERS:,}. Instead, {_USE_COUNT}.")
+    devices = sum(map(_devices, [tables.get("leader"), *followers]))
+    devices += sum(population.size * _devices(population.smallest_member()) for population in populations)
+    if devices * steps > MAX_DEVICE_STEPS:
+        raise InputError(
+            f"{label} has at least {devices:,} devices (each counted once for every private scenario) and {steps:,} "
+            f"steps. The limit on their product is {MAX_DEVICE_STEPS:,}. Use fewer steps or intervals, or {_USE_COUNT}."
+        )
+    if (keys := sum(population.size * population.key_count for population in populations)) > MAX_MEMBER_KEYS:
+        raise InputError(
+            f"{label}: the populations' members have {keys:,} keys in all, and the limit is {MAX_MEMBER_KEYS:,}. "
+            f"Remove the devices that are switched off, or {_USE_COUNT}."
+        )
+    uncertainty = _table(tables.get("uncertainty"))
+    samples = _whole(uncertainty.get("samples"), 1000)
+    series = sum(map(_is_enabled, _table(uncertainty.get("series")).values()))
+    if samples * steps * series > MAX_DRAWN_VALUES:
+        raise InputError(
+            f"{label} draws {samples:,} samples of {series:,} uncertain series over {steps:,} steps. "
+            f"The limit on their product is {MAX_DRAWN_VALUES:,}. Lower uncertainty.samples."
+        )
+
+
+def _devices(agent: Any) -> int:
+    """An agent's devices times its private scenarios, which are counted no further than the limit."""
+    devices = [device for device in _table(_table(agent).get("devices")).values() if _is_enabled(device)]
+    scenarios = 1
+    for error in filter(None, (_table(_table(device).get("error")) for device in devices)):
+        intervals = _whole(error.get("intervals"), 5 if error.get("distribution") == "rayleigh" else 7)
+        scenarios = min(scenarios * intervals, MAX_DEVICE_STEPS)
+    return max(len(devices), 1) * scenarios * _is_enabled(agent)
+
+
+def _is_enabled(table: Any) -> bool:
+    return _table(table).get("enabled") is not False
+
+
+def _table(value: Any) -> Tables:
+    return value if isinstance(value, dict) else {}
+
+
+def _whole(value: Any, default: int) -> int:
+    return min(max(value, 0), 10**15) if isinstance(value, int) else default

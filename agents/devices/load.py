@@ -13,7 +13,7 @@ from stackgrid.arrays import Array
 from stackgrid.scenarios.device import Habit, Room, Traits, Window
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.profiles import Efficiency, PowerProfile, PriceProfile, Share
-from stackgrid.scenarios.uncertainty.errors import ForecastError
+from stackgrid.scenarios.uncertainty.schema import ForecastError
 
 
 class Load(ReserveSource, Forecast):

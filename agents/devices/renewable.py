@@ -13,7 +13,7 @@ from stackgrid.arrays import Array
 from stackgrid.scenarios.device import Habit, Traits, Window
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.profiles import Amount, PowerProfile, SpeedProfile, check_order
-from stackgrid.scenarios.uncertainty.errors import ForecastError
+from stackgrid.scenarios.uncertainty.schema import ForecastError
 
 
 class WeatherDriven(Forecast):

@@ -56,7 +56,7 @@ def sweep(
 
 def parse_vary(flags: Iterable[str]) -> dict[str, list[Any]]:
     """Values are TOML where they all are, so lists and tables may hold commas. Otherwise commas part them."""
-    from stackgrid.scenarios.syntax import load_toml, parse_value
+    from stackgrid.scenarios.casefile import load_toml, parse_value
 
     vary = {}
     for flag in flags:

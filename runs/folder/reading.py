@@ -14,7 +14,7 @@ from stackgrid.runs.folder.record import FORMAT, Record
 from stackgrid.runs.folder.tables import from_csv
 from stackgrid.runs.folder.transcript import StoredTranscript
 from stackgrid.runs.folder.writing import CASE, SUMMARY, checksum
-from stackgrid.scenarios.syntax import load_toml
+from stackgrid.scenarios.casefile import load_toml
 
 T = TypeVar("T")
 _RUN_KEYS = ("status", "leader_profit", "leader_cost", "total_cost", "rounds", "seconds", "units", "verification")

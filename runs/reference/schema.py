@@ -4,9 +4,9 @@ from typing import Any
 
 from stackgrid.runs.loading import CATALOGS
 from stackgrid.runs.reference.tables import KINDS, Schema, definitions, name_of, ref
+from stackgrid.scenarios.casefile import DRAW_KINDS as DRAWS
+from stackgrid.scenarios.casefile import DRAW_MODIFIERS
 from stackgrid.scenarios.plugins import Catalog
-from stackgrid.scenarios.population.draws import KINDS as DRAWS
-from stackgrid.scenarios.population.draws import MODIFIERS
 
 _NUMBERED = ("name", "bus", "to_bus", "from", "to", "column", "sheet")
 
@@ -28,7 +28,7 @@ def editor_schema() -> Schema:
 
     drawn: dict[str, Schema] = {}
     tables["Population"]["properties"] |= _drawn(tables["Follower"], tables, drawn)["properties"]
-    draw_keys: Schema = {key: {} for key in [*DRAWS, *sorted(MODIFIERS)]}
+    draw_keys: Schema = {key: {} for key in [*DRAWS, *sorted(DRAW_MODIFIERS)]}
     tables["Draw"] = {"type": "object", "properties": draw_keys, "additionalProperties": False, "minProperties": 1}
     top = {"$schema": "http://json-schema.org/draft-07/schema#", "title": "Stackgrid case"} | tables.pop("Case")
     return dict(_wrapped(top | {"description": "A Stackgrid case file.", "definitions": tables | drawn}))

@@ -6,7 +6,7 @@ from pydantic.json_schema import models_json_schema
 
 from stackgrid.runs.loading import CATALOGS
 from stackgrid.scenarios.case import Case
-from stackgrid.scenarios.population.expansion import Population
+from stackgrid.scenarios.population import Population
 from stackgrid.scenarios.table import Table
 
 Schema = dict[str, Any]

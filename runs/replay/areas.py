@@ -10,8 +10,7 @@ from stackgrid.runs.replay.event import Event
 from stackgrid.runs.replay.messages import Bids
 from stackgrid.runs.replay.wiring import Wiring
 from stackgrid.scenarios.case import Case
-from stackgrid.scenarios.converters import converters_of
-from stackgrid.scenarios.device import traits_of
+from stackgrid.scenarios.device import converters_of, traits_of
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from stackgrid.network.flow import Flow, PowerFlow, power_flow
 from stackgrid.network.linear import SIDES, add_flows
 from stackgrid.network.topology import Part, held_voltage
 from stackgrid.optim.program import Compiled
-from stackgrid.scenarios.wires import Network
+from stackgrid.scenarios.network import Network
 
 
 class Wiring:

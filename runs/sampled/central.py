@@ -15,8 +15,8 @@ from stackgrid.runs.flows import Breach, Flows, flows_of, solve_within_limits, t
 from stackgrid.runs.sampled.resolver import NotAffineError, Resolver
 from stackgrid.runs.weighting import mean_outcome
 from stackgrid.scenarios.case import Case
-from stackgrid.scenarios.uncertainty.draws import case_on
-from stackgrid.scenarios.uncertainty.scenarios import Scenarios
+from stackgrid.scenarios.draws import case_on
+from stackgrid.scenarios.scenario_sets import Scenarios
 
 Solved = tuple[Outcome | None, list[tuple[str, float | None]]]
 """The expected outcome of the feasible scenarios, if any, and each scenario's status and total cost."""

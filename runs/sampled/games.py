@@ -12,8 +12,8 @@ from stackgrid.runs.result import Result
 from stackgrid.runs.settings import Settings
 from stackgrid.runs.watcher import Labelled, Watcher
 from stackgrid.scenarios.case import Case
-from stackgrid.scenarios.uncertainty.draws import case_on
-from stackgrid.scenarios.uncertainty.scenarios import Scenarios
+from stackgrid.scenarios.draws import case_on
+from stackgrid.scenarios.scenario_sets import Scenarios
 
 MAX_GAMES = 1000  # each is kept whole, with a folder of its own
 

@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 from stackgrid.agents.devices.behaviour import Behaviour
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.device import Device, Window
-from stackgrid.scenarios.uncertainty.keys import replaced
+from stackgrid.scenarios.draws import replaced
 
 IMBALANCE = "(imbalance)"  # how the names of these devices start
 

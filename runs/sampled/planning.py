@@ -19,9 +19,8 @@ from stackgrid.runs.settings import Settings
 from stackgrid.runs.watcher import Watcher
 from stackgrid.runs.weighting import weighted
 from stackgrid.scenarios.case import Case
-from stackgrid.scenarios.uncertainty.draws import TRIPS, changes_on
-from stackgrid.scenarios.uncertainty.keys import replaced
-from stackgrid.scenarios.uncertainty.scenarios import Scenarios, scenarios_of
+from stackgrid.scenarios.draws import TRIPS, changes_on, replaced
+from stackgrid.scenarios.scenario_sets import Scenarios, scenarios_of
 
 MANY = 50  # past this many scenarios, central ones share one compiled model and are listed briefly
 

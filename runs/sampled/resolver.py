@@ -14,7 +14,7 @@ from scipy import sparse
 from stackgrid.arrays import Array
 from stackgrid.optim.program import Program
 from stackgrid.optim.solver import Rounding, Solution, Solver, solve_checked
-from stackgrid.scenarios.uncertainty.days import Days
+from stackgrid.scenarios.uncertainty.sampling import Days
 
 Day = Mapping[str, Array]
 _PARTS = ("cost", "row_lower", "row_upper", "lower", "upper")

@@ -4,7 +4,7 @@ from typing import Any
 
 from stackgrid.errors import listing
 from stackgrid.runs.terminal import figure, out, print_table
-from stackgrid.scenarios.uncertainty.surprises import DEFAULT_ERRORS
+from stackgrid.scenarios.scenario_sets import DEFAULT_ERRORS
 
 MOST_ROWS = 10
 

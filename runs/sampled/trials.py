@@ -13,7 +13,7 @@ from stackgrid.runs.replay.simulator import Replay
 from stackgrid.runs.result import Result
 from stackgrid.runs.sampled.realising import realise
 from stackgrid.scenarios.case import Case
-from stackgrid.scenarios.uncertainty.surprises import Surprises
+from stackgrid.scenarios.scenario_sets import OutOfSampleDays
 
 _ROUND_OFF = 1e-6  # of the largest power in the plan, for an hour
 
@@ -21,7 +21,7 @@ _ROUND_OFF = 1e-6  # of the largest power in the plan, for an hour
 class Trials:
     """Holds only what a day needs, so that it can be sent to workers. `hours` is 0 where there are no outages."""
 
-    def __init__(self, result: Result, surprises: Surprises, hours: float) -> None:
+    def __init__(self, result: Result, surprises: OutOfSampleDays, hours: float) -> None:
         games = [game for game in result.scenarios if game.outcome.feasible and "series" in game.uncertainty]
         self._plans = [_schedules(game.outcome) for game in games or [result]]
         self._numbers = [number for number, game in enumerate(result.scenarios, 1) if game in games]
@@ -69,7 +69,7 @@ def _schedules(outcome: Outcome) -> Outcome:
     return replace(outcome, transcript=(), history=())
 
 
-def _nearest(surprises: Surprises, games: list[Result]) -> Any:
+def _nearest(surprises: OutOfSampleDays, games: list[Result]) -> Any:
     """For each day, the game whose day is most like it. As in the reduction, every series has the same say."""
     distances = np.zeros((len(games), 1))
     for name, days in surprises.days.items():

@@ -1,1 +1,1 @@
-"""Uncertain inputs: forecast errors, histories, their fitted distributions, and samples of them."""
+"""Uncertain inputs, apart from any case: their keys, samples, fitted distributions and scenario reduction."""

@@ -1,18 +1,152 @@
-"""A model of whole days, fitted to a history: marginals by step, a vine across series, and persistence in time."""
+"""A model of whole days, fitted to a history: marginals by step, a vine copula across series, and persistence."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from math import copysign, expm1
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
+from scipy import integrate, optimize, special, stats
 
 from stackgrid.arrays import Array
-from stackgrid.errors import InputError, listing
-from stackgrid.scenarios.uncertainty.copula import fit_vine, join, kendall_tau
-from stackgrid.scenarios.uncertainty.days import MIN_FITTED, Days, as_days, require_variation, varies
-from stackgrid.scenarios.uncertainty.marginals import PARAMETERS, Distribution, Marginals, fit_marginals
+from stackgrid.errors import InputError, hint, listing
+from stackgrid.scenarios.uncertainty.sampling import MIN_FITTED, Days, as_days, require_variation, varies
+
+Distribution = Literal["normal", "weibull", "lognormal"]
+PARAMETERS = {"normal": ("mean", "sigma"), "weibull": ("scale", "shape"), "lognormal": ("median", "sigma")}
+
+MAX_THETA = 300.0  # τ = 0.987; e^θ must stay within floating point
+_EDGE = 1e-12
+
+
+@dataclass(frozen=True)
+class Marginals:
+    """Each step's two `PARAMETERS`, and its chance of an exact zero (a calm hour), which only `normal` does without.
+
+    A step that never varies, such as solar power at night, keeps its value: its sigma is 0, or its shape infinite.
+    A normal series whose history is never negative is cut off at `lowest` = 0.
+    """
+
+    distribution: Distribution
+    first: Array
+    second: Array
+    zero_share: Array
+    lowest: float
+
+    def quantile(self, shares: Array) -> Array:
+        """The values that `shares` (days × steps) of all days stay below."""
+        above_zero = np.clip((shares - self.zero_share) / np.maximum(1 - self.zero_share, 1e-12), 1e-12, 1 - 1e-12)
+        if self.distribution == "weibull":
+            values = self.first * (-np.log1p(-above_zero)) ** (1 / self.second)
+        elif self.distribution == "lognormal":
+            values = self.first * np.exp(self.second * special.ndtri(above_zero))
+        else:
+            values = self.first + self.second * special.ndtri(above_zero)
+        return np.where(shares < self.zero_share, 0.0, np.maximum(values, self.lowest))
+
+
+def fit_marginals(name: str, history: Array, distribution: Distribution) -> Marginals:
+    if distribution not in PARAMETERS:
+        raise InputError(
+            f"{name}: {distribution!r} is not a distribution. {hint(distribution, get_args(Distribution))}"
+        )
+    if distribution == "normal":
+        sigma = history.std(axis=0) * varies(history)
+        lowest = 0.0 if history.min() >= 0 else -np.inf
+        return Marginals(distribution, history.mean(axis=0), sigma, np.zeros_like(sigma), lowest)
+    if history.min() < 0:
+        day, step = np.unravel_index(history.argmin(), history.shape)
+        raise InputError(
+            f"A {distribution} distribution has no negative values, but the history of {name} has {history.min():g} "
+            f'on day {day + 1}, step {step + 1}. Use distribution = "normal".'
+        )
+    fit = _weibull if distribution == "weibull" else _lognormal
+    first, second = np.array([fit(step[step > 0]) for step in history.T]).T
+    return Marginals(distribution, first, second, (history == 0).mean(axis=0), 0.0)
+
+
+def _lognormal(values: Array) -> tuple[float, float]:
+    return (np.exp(np.log(values).mean()), np.log(values).std()) if len(values) else (0.0, 0.0)
+
+
+def _weibull(values: Array) -> tuple[float, float]:
+    """The shape k solves `Σ xᵏ·ln x / Σ xᵏ − 1/k = mean(ln x)`, and the scale is `mean(xᵏ)^(1/k)`."""
+    if not len(values) or not varies(values):
+        return values.max(initial=0), np.inf
+    logs = np.log(values / values.max())  # at most 0, so that no power overflows
+
+    def excess(log_shape: float) -> float:
+        return float(np.average(logs, weights=np.exp(np.exp(log_shape) * logs)) - np.exp(-log_shape) - logs.mean())
+
+    shape = np.exp(optimize.brentq(excess, -10, 50))
+    return values.max() * np.exp(shape * logs).mean() ** (1 / shape), shape
+
+
+# Frank copulas, joined in a canonical vine so that any pair of series may move together or apart.
+#
+# C(u, v) = −ln(1 + (e^(−θu) − 1)(e^(−θv) − 1) / (e^(−θ) − 1)) / θ. Its conditional distribution has an inverse in
+# closed form, which is why 20,000 days are drawn in a fraction of a second.
+
+
+def frank_tau(theta: float) -> float:
+    """τ = 1 − 4/θ + 4/θ² · ∫₀^θ t / (eᵗ − 1) dt, which is odd in θ."""
+    size = abs(theta)
+    if size < 1e-2:
+        return theta / 9
+    return copysign(1 - 4 / size + 4 / size**2 * integrate.quad(lambda t: t / expm1(t), 0, size)[0], theta)
+
+
+def frank_theta(tau: float) -> float:
+    """The parameter whose Kendall's τ is `tau`, of either sign."""
+    if abs(tau) >= frank_tau(MAX_THETA):
+        return copysign(MAX_THETA, tau)
+    return copysign(optimize.brentq(lambda theta: frank_tau(theta) - abs(tau), 0, MAX_THETA), tau)
+
+
+def kendall_tau(first: Array, second: Array) -> float:
+    """Zero where either is constant."""
+    return float(stats.kendalltau(first, second).statistic) if np.ptp(first) and np.ptp(second) else 0.0
+
+
+def fit_vine(values: Array) -> tuple[Array, Array]:
+    """Fit the rows of `values` (series × days), each in turn the root of the rest.
+
+    Returns `theta[i, j]`, which joins i < j given the series before i, and the shares that are left of each series
+    once those before it are known. These are independent, and `join` turns them back.
+    """
+    shares = stats.rankdata(values, axis=1) / (values.shape[1] + 1)
+    theta = np.zeros((len(values), len(values)))
+    for root, other in zip(*np.triu_indices(len(values), 1), strict=True):
+        theta[root, other] = frank_theta(kendall_tau(shares[root], shares[other]))
+        shares[other] = _conditional(shares[other], shares[root], theta[root, other])
+    return theta, shares
+
+
+def join(independent: Array, theta: Array) -> Array:
+    """Give independent uniform shares (series × days) the dependence of a vine."""
+    shares = independent.copy()
+    for other in range(len(shares)):
+        for root in reversed(range(other)):
+            shares[other] = _conditional_quantile(shares[other], independent[root], theta[root, other])
+    return shares
+
+
+def _conditional(v: Array, u: Array, theta: float) -> Array:
+    """∂C/∂u: the chance of a share below v, given u."""
+    if abs(theta) < 1e-6:
+        return v
+    odds = np.exp(theta * (u - v)) * (np.expm1(-theta * (1 - v)) / np.expm1(-theta * v))
+    return np.clip(1 / (1 + odds), _EDGE, 1 - _EDGE)
+
+
+def _conditional_quantile(w: Array, u: Array, theta: float) -> Array:
+    if abs(theta) < 1e-6:
+        return w
+    rest = (1 - w) * np.exp(-theta * u)
+    v: Array = np.log((w + rest) / (w * np.exp(-theta) + rest)) / theta
+    return np.clip(v, _EDGE, 1 - _EDGE)
 
 
 @dataclass(frozen=True)

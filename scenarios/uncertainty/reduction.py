@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from stackgrid.arrays import Array, Indices
 from stackgrid.errors import InputError, hint
-from stackgrid.scenarios.uncertainty.days import Days, as_days, require_variation
+from stackgrid.scenarios.uncertainty.sampling import Days, as_days, require_variation
 
 Method = Literal["k-means", "selection"]
 MOST_TRIED = 10  # "auto" tries 2 to this many scenarios

@@ -1,7 +1,7 @@
 import pytest
 
 from stackgrid import StackgridWarning, load_case
-from stackgrid.scenarios import size, text
+from stackgrid.scenarios import text, validation
 from tests.cases.conftest import SHOP
 
 CAFE = "# Prices in €, at 20 °C\n" + SHOP.replace("utility", "Café")
@@ -104,7 +104,7 @@ YEAR = {"horizon": {"steps": 35_136, "step_hours": 0.25}}
     ("tables", "message"),
     [
         ({"populations": {f"p{k}": {"size": 90_000} for k in range(99)}}, "8,910,002 followers, and the limit is"),
-        (YEAR | {"populations": {"flat": {"size": 300, "devices": UNREAD}}}, f"is {size.MAX_DEVICE_STEPS:,}."),
+        (YEAR | {"populations": {"flat": {"size": 300, "devices": UNREAD}}}, f"is {validation.MAX_DEVICE_STEPS:,}."),
         (YEAR | {"followers": {"home": {"devices": {"demand": ERROR}}}}, "1,002 devices"),
         (YEAR | {"uncertainty": {"samples": 10_000, "series": {"kw": {"sigma": 0.1}}}}, "Lower uncertainty.samples"),
     ],

@@ -7,7 +7,7 @@ import pytest
 
 import stackgrid
 from stackgrid.scenarios import validation
-from stackgrid.scenarios.syntax import load_toml
+from stackgrid.scenarios.casefile import load_toml
 
 LOAD = {"type": "load", "power": 1}
 ERROR = LOAD | {"error": {"distribution": "normal", "sigma": 0.01}}

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from stackgrid import InputError, check, load_case
-from stackgrid.scenarios.merging import copied
+from stackgrid.scenarios.casefile import copied
 
 BATTERY, POWER = "followers.shop.devices.battery", "followers.shop.devices.demand.power"
 

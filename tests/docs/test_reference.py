@@ -9,9 +9,9 @@ from stackgrid.runs.commands.new import TEMPLATES
 from stackgrid.runs.reference.page import reference_page
 from stackgrid.runs.reference.schema import editor_schema
 from stackgrid.runs.reference.tables import definitions
-from stackgrid.scenarios import case, horizon, size, text
+from stackgrid.scenarios import case, horizon, text, validation
 from stackgrid.scenarios.casefile import SCHEMA, bundled_cases
-from stackgrid.scenarios.uncertainty import errors, schema
+from stackgrid.scenarios.uncertainty import schema
 from tests.docs.pages import PAGES, blocks
 
 STALE = "stale: run python -m stackgrid.runs.reference"
@@ -37,8 +37,8 @@ def test_the_page_has_every_key():
 def test_the_stated_limits_are_the_real_ones():
     stated = PAGES["docs/case-file.md"].read_text(encoding="utf-8").partition("## Limits")[2]
     limits = [text.MAX_BYTES // 10**6, horizon.MAX_STEPS, horizon.MAX_YEARS, case.MAX_FOLLOWERS]
-    limits += [errors.MAX_COMBINATIONS, size.MAX_DEVICE_STEPS, schema.MAX_SCENARIOS, schema.MAX_SAMPLES]
-    for limit in [*limits, size.MAX_DRAWN_VALUES]:
+    limits += [schema.MAX_COMBINATIONS, validation.MAX_DEVICE_STEPS, schema.MAX_SCENARIOS, schema.MAX_SAMPLES]
+    for limit in [*limits, validation.MAX_DRAWN_VALUES]:
         assert f" {limit:,} " in stated.replace(", ", " ")
 
 

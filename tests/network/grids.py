@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stackgrid.scenarios.wires import Network
+from stackgrid.scenarios.network import Network
 
 
 def line(start, end, resistance=0.1, **keys):

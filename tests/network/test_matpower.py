@@ -7,7 +7,7 @@ from stackgrid.errors import InputError
 from stackgrid.network.flow import power_flow
 from stackgrid.network.matpower import expand_feeder
 from stackgrid.network.topology import parts
-from stackgrid.scenarios.wires import Network
+from stackgrid.scenarios.network import Network
 
 # A made-up feeder, in Ω and kW until its last lines. One per unit is 10²/5 = 20 Ω.
 FEEDER = """function mpc = village

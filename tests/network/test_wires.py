@@ -1,7 +1,7 @@
 import pytest
 
 from stackgrid.network.topology import Part, parts
-from stackgrid.scenarios.wires import Network
+from stackgrid.scenarios.network import Network
 from tests.network.grids import line, network
 
 RING = {"a": line(1, 2), "b": line(2, 3), "c": line(3, 1)}

@@ -13,7 +13,7 @@ from stackgrid.runs.island import island
 from stackgrid.runs.loading import load_case
 from stackgrid.runs.replay.event import Event
 from stackgrid.runs.replay.simulator import Replay
-from stackgrid.scenarios.wires import Network
+from stackgrid.scenarios.network import Network
 from tests.replay.systems import GRID, HYDROGEN, battery, generator, load, plan, solved
 
 

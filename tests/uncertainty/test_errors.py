@@ -1,7 +1,7 @@
 import pytest
 from pydantic import ValidationError
 
-from stackgrid.scenarios.uncertainty.errors import ForecastError, combine
+from stackgrid.scenarios.uncertainty.schema import ForecastError, combine
 
 NORMAL = ForecastError(distribution="normal", sigma=0.05)
 RAYLEIGH = ForecastError(distribution="rayleigh")

@@ -4,8 +4,7 @@ import pytest
 from scipy import stats
 
 from stackgrid.errors import InputError
-from stackgrid.scenarios.uncertainty.copula import fit_vine, frank_tau, frank_theta, join
-from stackgrid.scenarios.uncertainty.fitting import fit_days
+from stackgrid.scenarios.uncertainty.fitting import fit_days, fit_vine, frank_tau, frank_theta, join
 
 
 @pytest.fixture

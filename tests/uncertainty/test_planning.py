@@ -5,7 +5,7 @@ from stackgrid import load_case, open_run, run
 from stackgrid.errors import InputError, StackgridWarning
 from stackgrid.runs.sampled.central import rebuilt, resolved
 from stackgrid.runs.sampled.resolver import NotAffineError
-from stackgrid.scenarios.uncertainty.scenarios import scenarios_of
+from stackgrid.scenarios.scenario_sets import scenarios_of
 from tests.uncertainty.small import LOAD, flat_days, shop
 
 

@@ -12,7 +12,7 @@ from stackgrid.runs.sampled.statistics import chance, spread
 from stackgrid.runs.settings import Settings
 from stackgrid.runs.stress import stress
 from stackgrid.runs.watcher import Watcher
-from stackgrid.scenarios.uncertainty.surprises import Surprises
+from stackgrid.scenarios.scenario_sets import OutOfSampleDays
 from tests.uncertainty.small import LOAD, flat_days, shop
 
 GAS = {"type": "generator", "max_power": 4, "cost": 0.2}
@@ -84,7 +84,7 @@ def test_each_day_meets_the_plan_of_its_nearest_scenario():
 def test_default_errors_apply_only_where_a_case_declares_none():
     def loads(**keys):
         case = load_case(shop(), {"followers.home.devices.demand": keys})
-        surprises = Surprises(case, 500, seed=0)
+        surprises = OutOfSampleDays(case, 500, seed=0)
         return np.array([surprises.case_on(at).followers["home"].devices["demand"].power for at in range(500)])
 
     assert [loads().mean(), loads().std()] == pytest.approx([10, 0.5], abs=0.05)

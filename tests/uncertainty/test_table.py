@@ -3,8 +3,8 @@ import pytest
 
 from stackgrid import load_case
 from stackgrid.errors import InputError, StackgridWarning
-from stackgrid.scenarios.uncertainty.draws import case_on, draw
-from stackgrid.scenarios.uncertainty.scenarios import scenarios_of
+from stackgrid.scenarios.draws import case_on, draw
+from stackgrid.scenarios.scenario_sets import scenarios_of
 from tests.uncertainty.small import LOAD, flat_days, shop, write_history
 
 

@@ -1,20 +1,128 @@
-"""From `[populations.NAME]` to the followers `NAME1`, `NAME2` and so on."""
+"""Populations: many differing followers from one table, drawn with a seed or read from a file with a row for each."""
 
+import re
+import reprlib
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from copy import copy
+from dataclasses import dataclass, replace
 from pathlib import Path
+from statistics import NormalDist
 from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, ValidationError, model_validator
 
+from stackgrid.arrays import Array
 from stackgrid.errors import InputError, hint
 from stackgrid.scenarios.case import MAX_FOLLOWERS, Follower
-from stackgrid.scenarios.casefile import Tables
-from stackgrid.scenarios.population.draws import draw, is_draw
-from stackgrid.scenarios.population.members import Key, Members, read_members
-from stackgrid.scenarios.table import Table
+from stackgrid.scenarios.casefile import DRAW_KINDS, Tables, anchored, is_draw, parse_value
+from stackgrid.scenarios.series import DataTable, Grid, cell_at, parse_number, read_grids, read_values
+from stackgrid.scenarios.table import LARGEST, Table, is_number
+from stackgrid.scenarios.text import decode, read_bytes
+
+Key = tuple[str, ...]
+_LABELS = ("name", "bus", "role", "type", "strategy", "column", "file")  # text, even where they look like numbers
+_PLAIN_KEYS = ("name", "role", "bus", "strategy", "count", "max_import", "max_export")
+
+
+@dataclass(frozen=True)
+class Members:
+    """`columns` has None for a blank cell."""
+
+    columns: dict[Key, list[Any]]
+    lines: list[int]
+
+
+def read_members(path: Path, decimal: str | None, encoding: str | None, devices: Collection[str] = ()) -> Members:
+    """A header may spell the names of `devices` in any letter case."""
+    found = next(((grid, at) for grid in _readings(path, encoding) if (at := _find_header(grid)) is not None), None)
+    if not found:
+        raise InputError(f"{path} has no header of keys, such as name or devices.car.max_charge. Add one.")
+    grid, at = found
+    header = grid.rows[at]
+    body = [
+        (line, row)
+        for line, row in zip(grid.lines[at + 1 :], grid.rows[at + 1 :], strict=True)
+        if row != header and not re.match(r"#( |$)|```", row[0])
+    ]
+    if not body:
+        raise InputError(f"{path} has no row below its header. Add one for each member.")
+    for line, row in body:
+        if re.fullmatch(r"(grand )?totals?|sum|mean|average", row[0].lower().rstrip(":")):
+            raise InputError(f"{path}, line {line} is a {row[0]!r} row, not a member. Remove it.")
+        if len(row) > len(header):
+            raise InputError(
+                f"{path}, line {line} has {len(row)} cells, and the header {len(header)}. "
+                "Put quotes round a cell that holds the separator."
+            )
+    lines, cells = [line for line, _ in body], [[cell_at(row, c) for _, row in body] for c in range(len(header))]
+    sheet = DataTable(str(path), [(title,) for title in header], list(cells), lines, separator=grid.separator)
+    columns: dict[Key, list[Any]] = {}
+    for number, title in enumerate(header):
+        if not title and (number == 0 or not any(cells[number])):  # a data frame's index, or a gap
+            continue
+        key = _key(title, devices)
+        if not title or key in columns:
+            fault = f"two columns called {title!r}" if title else f"no key above column {number + 1}"
+            raise InputError(f"{path} has {fault}. Give each column a key of its own.")
+        columns[key] = _values(sheet, number, key, decimal, path.parent)
+    return Members(columns, lines)
+
+
+def _readings(path: Path, encoding: str | None) -> Iterator[Grid]:
+    """A separator is first told by the numbers that it parts. A table of text has none, so each is then tried."""
+    content = read_bytes(path)
+    grids = read_grids(content, str(path), encoding)
+    yield from grids
+    for separator in "" if content.startswith(b"PK\x03\x04") else ",;\t|":
+        (grid,) = read_grids(f"sep={separator}\n{decode(content, str(path), encoding)}".encode(), str(path), None)
+        yield replace(grid, lines=[line - 1 for line in grid.lines])
+
+
+def _find_header(grid: Grid) -> int | None:
+    """The first row of several cells that holds a key, so that titles are passed over and a misspelt key is named."""
+    keys = [[_is_key(cell) for cell in row if cell] for row in grid.rows[:30]]
+    wide = [at for at, row in enumerate(keys) if len(row) > 1 and any(row)]
+    return next(iter(wide or [at for at, row in enumerate(keys) if all(row)]), None)
+
+
+def _is_key(title: str) -> bool:
+    first, *rest = _key(title)
+    known = first in ("devices", "strategy") if rest else first in _PLAIN_KEYS
+    return known and not re.search(r"[,;\t|]", title)
+
+
+def _key(title: str, devices: Collection[str] = ()) -> Key:
+    parts = [part.strip() for part in title.lstrip("#").split(".")]
+    key = [re.sub(r"\s+", "_", part.lower()) for part in parts]
+    if key[0] == "devices" and len(key) > 1:
+        key[1] = parts[1] if parts[1] in devices else {name.lower(): name for name in devices}.get(key[1], parts[1])
+    return tuple(key)
+
+
+def _values(sheet: DataTable, at: int, key: Key, decimal: str | None, folder: Path) -> list[Any]:
+    cells = sheet.columns[at]
+    if key[-1] in _LABELS:
+        return [anchored(cell, folder, key[-1]) if cell and key != ("name",) else cell or None for cell in cells]
+    numbers = read_values(sheet, at, decimal)
+    if numbers.unit:
+        raise InputError(
+            f"{sheet.name}, column {sheet.names[at]!r} has the unit {numbers.unit} in its cells. "
+            "Give bare numbers, in the case's units."
+        )
+    values: list[Any] = []
+    for row, (cell, number) in enumerate(zip(cells, numbers.numbers.tolist(), strict=True)):
+        if np.isfinite(number):
+            values.append(int(number) if number.is_integer() else number)
+        elif parse_number(cell):
+            raise InputError(
+                f"{sheet.name}, column {sheet.names[at]!r}: {cell!r}{sheet.line(row)} has another decimal mark "
+                "than the rest. Write all numbers in one way."
+            )
+        else:
+            values.append(parse_value(cell) if cell else None)
+    return values
 
 
 class Population(Table):
@@ -187,3 +295,67 @@ def _with(template: Tables, values: Iterable[tuple[Key, Any]]) -> Tables:
             table = table[part]
         table[key[-1]] = value
     return top
+
+
+def draw(table: dict[str, Any], shares: Callable[[str], Array], like: Callable[[str], list[Any]]) -> list[Any]:
+    """Each member's `source × times + plus`. `shares(label)` gives each a number between 0 and 1, its quantile."""
+    kind = next(key for key in table if key in DRAW_KINDS)
+    known = [kind, *DRAW_KINDS[kind], "times", "plus"]
+    for key in table.keys() - set(known):
+        raise ValueError(f"{key!r} does not go with {kind}. {hint(key, known)}")
+    values = like(str(table[kind])) if kind == "like" else _SOURCES[kind](table, shares(""))
+    for key, combine in (("times", np.multiply), ("plus", np.add)):
+        if key in table:
+            others = [table[key]] * len(values)
+            if is_draw(table[key]):
+                others = draw(table[key], lambda label, key=key: shares(f"{key}.{label}"), like)  # type: ignore[misc]
+            try:
+                values = [combine(value, other).tolist() for value, other in zip(values, others, strict=True)]
+            except (TypeError, ValueError, OverflowError):
+                raise ValueError(
+                    f"{key} needs numbers, or lists with one number a step. To vary a column, draw its scale."
+                ) from None
+    return values
+
+
+def _uniform(table: dict[str, Any], shares: Array) -> list[Any]:
+    low, high = _numbers(table, "uniform", "[low, high]", 2)
+    if low > high:
+        raise ValueError(f"uniform runs from {low:g} down to {high:g}. Give the lower end first.")
+    return list((low + (high - low) * shares).tolist())
+
+
+def _normal(table: dict[str, Any], shares: Array) -> list[Any]:
+    mean, sigma = _numbers(table, "normal", "[mean, sigma]", 2)
+    low, high = table.get("min", -np.inf), table.get("max", np.inf)
+    if not (sigma > 0 and all(is_number(end) and not LARGEST < abs(end) < np.inf for end in (low, high))):
+        raise ValueError("normal needs a sigma above 0, and numbers for min and max.")
+    normal = NormalDist(mean, sigma)
+    first, last = normal.cdf(float(low)), normal.cdf(float(high))
+    if not last - first > 1e-9:
+        raise ValueError(f"min and max leave nothing of a normal distribution about {mean:g}. Widen them.")
+    return [normal.inv_cdf(share) for share in (first + (last - first) * shares).tolist()]
+
+
+def _choice(table: dict[str, Any], shares: Array) -> list[Any]:
+    options = table["choice"]
+    if not isinstance(options, list | tuple | range | np.ndarray) or not len(options):
+        raise ValueError(f"choice is {options!r}, but must be a list of values to choose from.")
+    weights = np.ones(len(options))
+    if "weights" in table:
+        weights = np.array(_numbers(table, "weights", f"{len(options)} numbers, one for each choice", len(options)))
+    if weights.min() < 0 or not weights.any():
+        raise ValueError("weights must be 0 or more, and not all 0.")
+    options = options.tolist() if isinstance(options, np.ndarray) else options
+    return [options[at] for at in np.searchsorted(np.cumsum(weights), shares * weights.sum(), side="right")]
+
+
+def _numbers(table: dict[str, Any], key: str, form: str, count: int) -> Sequence[float]:
+    given = table[key]
+    listed = isinstance(given, list | tuple | np.ndarray) and len(given) == count
+    if not listed or not all(is_number(value) and abs(value) <= LARGEST for value in given):
+        raise ValueError(f"{key} is {reprlib.repr(given)}, but must be {form}.")
+    return [float(value) for value in given]
+
+
+_SOURCES = {"uniform": _uniform, "normal": _normal, "choice": _choice}
