@@ -1,18 +1,22 @@
-"""A follower that its operator schedules: it bids what it can do and at what cost, and is told what to do."""
+"""A case without a tariff: followers bid what they can do and at what cost, and the leader dispatches them."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
+from typing import Any, cast
 
+import mesa
 import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse
 
-from stackgrid.agents.messages import Answer, Question, Reply
-from stackgrid.agents.operating_reserve import offer_reserve
-from stackgrid.agents.site import build_site, site_dispatch
+from stackgrid.agents.follower_model import build_site, site_dispatch
+from stackgrid.agents.messages import Answer, Channel, Introduction, Invitation, Question, Reply
+from stackgrid.agents.reserves import offer_reserve
 from stackgrid.arrays import Array
+from stackgrid.errors import InputError, StackgridError, listing
 from stackgrid.optim.program import Compiled
-from stackgrid.scenarios.case import Follower
+from stackgrid.scenarios.case import Case, Follower
 from stackgrid.scenarios.horizon import Horizon
 
 UNLIMITED = 1e20  # messages hold only finite numbers
@@ -136,3 +140,32 @@ class Bidder:
         self._compiled.load(values, check=False)
         exchange, own_cost = instruction.schedule["exchange"], float(program.cost @ values) + program.offset
         return Answer(instruction.round, self.name, exchange, own_cost, bool(accepted), site_dispatch(self._model))
+
+
+class Dispatcher(mesa.Agent):
+    """Knows of its followers only what they tell it over `channel`."""
+
+    def __init__(self, model: Any, case: Case, channel: Channel) -> None:
+        super().__init__(model)
+        self.name, self.rounds, self._channel, self._steps = case.leader.name, 1, channel, case.horizon.steps
+        everyone = tuple(channel.followers)
+        self.roster = cast(Sequence[Introduction], channel.ask([Invitation(0, everyone)]))
+        call = CallForBids(self.rounds, everyone, reserve=case.leader.operating_reserve is not None)
+        self._bids = {bid.sender: bid for bid in cast(Sequence[Bid], channel.ask([call]))}
+
+    def build_follower(self, site: pyo.Block, name: str) -> None:
+        if len(self._bids[name].lower.get("exchange", ())) != self._steps:
+            raise InputError(f"{name}'s bid must have an exchange for each of the {self._steps} steps.")
+        try:
+            self._bids[name].build(site)
+        except (LookupError, ValueError) as error:
+            raise InputError(f"The parts of {name}'s bid do not fit together: {error!r}.") from error
+
+    def instruct(self, sites: Mapping[str, pyo.Block]) -> Sequence[Answer]:
+        """Send each follower the schedule that is loaded into its site, and return what they commit to."""
+        self.rounds += 1
+        orders = [Instruction(self.rounds, (name,), bid.schedule(sites[name])) for name, bid in self._bids.items()]
+        answers = cast(Sequence[Answer], self._channel.ask(orders))
+        if refusing := [answer.sender for answer in answers if not answer.accepted]:
+            raise StackgridError(f"{listing(refusing)} refused the schedule that {self.name} made from the bids.")
+        return answers

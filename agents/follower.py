@@ -7,12 +7,12 @@ import mesa
 import numpy as np
 
 from stackgrid.agents.bidding import Bidder, CallForBids, Instruction
+from stackgrid.agents.follower_model import Plan
 from stackgrid.agents.messages import Answer, Introduction, Invitation, Offer, Question, Reply
-from stackgrid.agents.operating_reserve import reserve_need
-from stackgrid.agents.planner import Plan
 from stackgrid.agents.products import Products
-from stackgrid.agents.site import strategy_of
-from stackgrid.agents.strategies.responding import make_planner, respond
+from stackgrid.agents.reserves import reserve_need
+from stackgrid.agents.strategies.base import strategy_of
+from stackgrid.agents.strategies.followers import make_planner, respond
 from stackgrid.arrays import Array
 from stackgrid.errors import InputError
 from stackgrid.scenarios.case import Case, Units

@@ -1,4 +1,4 @@
-"""The leader's Pyomo model: what it costs to supply a given draw at each bus."""
+"""The leader's optimisation model: what it costs to supply a given draw at each bus, carbon included."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -10,16 +10,13 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy.optimize import brentq
 
-from stackgrid.agents.balance import add_balance
-from stackgrid.agents.carbon import add_carbon
-from stackgrid.agents.islanding import add_islanding_reserve
 from stackgrid.agents.messages import Introduction
-from stackgrid.agents.operating_reserve import add_operating_reserve
-from stackgrid.agents.portfolio import Dispatch, add_devices, devices_cost, read_dispatch
+from stackgrid.agents.portfolio import Dispatch, add_balance, add_devices, devices_cost, read_dispatch
+from stackgrid.agents.reserves import add_islanding_reserve, add_operating_reserve
 from stackgrid.arrays import Array
 from stackgrid.errors import InputError
 from stackgrid.optim.program import Compiled
-from stackgrid.optim.solver import PRECISE, Solver, solve_pinned
+from stackgrid.optim.solver import PRECISE, Solution, Solver, solve_pinned
 from stackgrid.scenarios.case import Case, Leader
 from stackgrid.scenarios.device import Window, traits_of
 
@@ -186,3 +183,38 @@ class Supply:
         if solution.status == "unbounded":
             raise InputError(f"{self.model.name} can earn without limit. Give each grid a max_import.")
         return Service(solution.objective, solution.values) if solution.status == "optimal" else None
+
+
+def add_carbon(block: pyo.Block, leader: Leader, window: Window) -> Any:
+    """Split the net emission into `carbon_tier[k]`, and return `Σ (price + k·tier_increment)·carbon_tier[k]`.
+
+    Tiers grow dearer, so the cheapest split fills them in order without binaries.
+    """
+    carbon = leader.carbon
+    if carbon is None:
+        return 0
+    net = sum(
+        window.hours * (emission[t] - carbon.free_quota) * block.device[name].injection[t]
+        for name, device in leader.devices.items()
+        if (emission := getattr(device, "emission", None)) is not None
+        for t in window.steps
+    )
+    tiers = range(carbon.tiers)
+    block.carbon_tier = pyo.Var(
+        tiers, bounds=lambda _, k: (None if k == 0 else 0, None if k == tiers[-1] else carbon.tier_size)
+    )
+    block.net_emission = pyo.Constraint(expr=sum(block.carbon_tier.values()) == net)
+    return sum((carbon.price + k * carbon.tier_increment) * block.carbon_tier[k] for k in tiers)
+
+
+class ElasticSupply:
+    """Each row of `link` reads `supplied[bus, t] + short − over = draw[bus, t]`, at `penalty` a unit of either."""
+
+    def __init__(self, supply: Supply, penalty: float) -> None:
+        self.solver, unit = Solver(supply.program, **PRECISE), np.eye(len(supply.draw_columns))
+        self.link = self.solver.add_rows(unit, supply.draw_columns, 0, 0)
+        self.solver.add_columns(np.r_[unit, -unit], self.link, penalty, 0, np.inf)
+
+    def serve(self, draw: Array) -> Solution:
+        self.solver.set_row_bounds(self.link, draw.ravel(), draw.ravel())
+        return self.solver.solve()

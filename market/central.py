@@ -6,10 +6,10 @@ from dataclasses import replace
 import mesa
 import pyomo.environ as pyo
 
+from stackgrid.agents.bidding import Dispatcher
 from stackgrid.agents.diagnosis import explain_joint
-from stackgrid.agents.dispatcher import Dispatcher
+from stackgrid.agents.follower_model import site_dispatch
 from stackgrid.agents.messages import Introduction
-from stackgrid.agents.site import site_dispatch
 from stackgrid.agents.supply import read_supply
 from stackgrid.errors import InputError
 from stackgrid.market.bus import Bus, InProcess, Transport

@@ -12,8 +12,8 @@ import pyomo.environ as pyo
 from scipy import sparse
 
 from stackgrid.agents.diagnosis import explain_joint
+from stackgrid.agents.follower_model import site_dispatch
 from stackgrid.agents.products import Products
-from stackgrid.agents.site import site_dispatch
 from stackgrid.agents.supply import read_supply
 from stackgrid.agents.tariff import TariffRule
 from stackgrid.bilevel import solve_model

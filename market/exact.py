@@ -10,8 +10,8 @@ import pyomo.environ as pyo
 from pydantic import BaseModel
 
 from stackgrid.agents.diagnosis import explain_draw, explain_joint
-from stackgrid.agents.planner import Planner
-from stackgrid.agents.site import build_site, strategy_of
+from stackgrid.agents.follower_model import Planner, build_site
+from stackgrid.agents.strategies.base import strategy_of
 from stackgrid.agents.supply import Supply, node_of
 from stackgrid.agents.tariff import TariffRule
 from stackgrid.arrays import Array

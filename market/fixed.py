@@ -3,7 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 
-from stackgrid.agents.site import build_site
+from stackgrid.agents.follower_model import build_site
 from stackgrid.agents.tariff import TariffRule
 from stackgrid.arrays import Array
 from stackgrid.market.game import Game

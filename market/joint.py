@@ -6,10 +6,10 @@ import numpy as np
 import pyomo.environ as pyo
 
 from stackgrid.agents.follower import introduce
+from stackgrid.agents.follower_model import build_site
 from stackgrid.agents.messages import Introduction
-from stackgrid.agents.operating_reserve import offer_reserve
 from stackgrid.agents.products import Products
-from stackgrid.agents.site import build_site
+from stackgrid.agents.reserves import offer_reserve
 from stackgrid.agents.supply import build_supply, node_of
 from stackgrid.arrays import Array
 from stackgrid.scenarios.case import Case

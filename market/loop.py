@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 from stackgrid.agents.leader import Round
 from stackgrid.agents.strategies.base import LeaderStrategy
-from stackgrid.agents.strategies.market import Ending, Market, Progress, Stop
-from stackgrid.agents.strategies.settling import settle
+from stackgrid.agents.strategies.market import Ending, Market, Progress, Stop, break_ties
 from stackgrid.errors import InputError, StackgridError
 from stackgrid.market.game import Game
 from stackgrid.market.outcome import Outcome
@@ -29,7 +28,7 @@ def play(game: Game, on_round: Callable[[Progress], None] | None = None) -> Outc
             chosen = chosen or game.leader.post(market.tariff.nearest(market.tariff.fixed))
             # The optimum lets the leader break ties, so a strategy that has not done so itself is granted it.
             if not all(answer.accepted for answer in chosen.answers):
-                chosen = settle(game.leader, chosen)
+                chosen = break_ties(game.leader, chosen)
     except KeyboardInterrupt:
         ending = "interrupted"
     prices, request = (

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any, Literal
 
-from stackgrid.agents.planner import Planner
-from stackgrid.agents.site import strategy_of
+from stackgrid.agents.follower_model import Planner
+from stackgrid.agents.strategies.base import strategy_of
 from stackgrid.market.crowding import Tree, plant
 from stackgrid.market.exact import Equilibrium, OutOfReach, device_steps, solve_exact
 from stackgrid.market.outcome import Outcome

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from stackgrid.agents.diagnosis import SECONDS, explain_joint
-from stackgrid.agents.planner import Planner
+from stackgrid.agents.follower_model import Planner
 from stackgrid.agents.products import Products
 from stackgrid.agents.supply import Supply
 from stackgrid.errors import InfeasibleError, warn

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from stackgrid.agents.strategies.catalog import LEADER_STRATEGIES
+from stackgrid.agents.strategies import LEADER_STRATEGIES
 from stackgrid.errors import StackgridError, warn
 from stackgrid.market.exact import Equilibrium, OutOfReach
 from stackgrid.market.outcome import Outcome

@@ -10,8 +10,8 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike, NDArray
 
-from stackgrid.agents.site import strategy_of
-from stackgrid.agents.strategies.given import GivenPrices
+from stackgrid.agents.strategies.base import strategy_of
+from stackgrid.agents.strategies.leaders import GivenPrices
 from stackgrid.agents.strategies.market import Market
 from stackgrid.arrays import Array
 from stackgrid.errors import InputError

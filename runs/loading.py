@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from stackgrid.agents.devices import DEVICES
-from stackgrid.agents.strategies.catalog import FOLLOWER_STRATEGIES, LEADER_STRATEGIES
+from stackgrid.agents.strategies import FOLLOWER_STRATEGIES, LEADER_STRATEGIES
 from stackgrid.errors import InputError, listing, warn
 from stackgrid.network.matpower import expand_feeder
 from stackgrid.scenarios.case import FORMAT, Case

@@ -5,7 +5,7 @@ import pytest
 
 import stackgrid
 from benchmarks.games import random_game
-from stackgrid.agents.planner import Planner
+from stackgrid.agents.follower_model import Planner
 from stackgrid.agents.supply import Supply
 from stackgrid.bilevel.multiplier_bounds import has_substitutes
 from stackgrid.market import verification

@@ -9,9 +9,10 @@ import pytest
 
 import stackgrid
 from benchmarks.games import KINDS, random_game
+from stackgrid.agents.follower_model import Planner
 from stackgrid.agents.messages import Answer, Offer
-from stackgrid.agents.planner import Planner
-from stackgrid.agents.strategies.negotiate import ledger, strategy
+from stackgrid.agents.strategies import negotiate as strategy
+from stackgrid.agents.strategies.negotiate import columns
 from stackgrid.market.central import solve_central
 from stackgrid.market.exact import solve_exact
 from stackgrid.market.game import Game
@@ -147,8 +148,8 @@ def test_summing_costs_few_rounds():
 def test_a_ledger_that_forgets_old_rounds_ends_at_the_same_profit(monkeypatch):
     game = random_game("homes", 0, followers=6)
     remembered = negotiate(game, search=False)
-    monkeypatch.setattr(ledger, "_MOST_ANSWERS", 0)
-    monkeypatch.setattr(strategy, "Ledger", partial(ledger.Ledger, fewest_rounds=4))
+    monkeypatch.setattr(columns, "_MOST_ANSWERS", 0)
+    monkeypatch.setattr(strategy, "ColumnPool", partial(columns.ColumnPool, fewest_rounds=4))
     forgotten = negotiate(game, search=False)
     assert forgotten.rounds > remembered.rounds
     assert forgotten.leader_profit == pytest.approx(remembered.leader_profit, rel=1e-3)

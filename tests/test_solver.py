@@ -7,7 +7,7 @@ import pytest
 
 import stackgrid
 from benchmarks.games import random_game
-from stackgrid.agents.planner import PRIMAL_SIMPLEX, Planner
+from stackgrid.agents.follower_model import PRIMAL_SIMPLEX, Planner
 from stackgrid.optim.solver import PRECISE, Solver
 from tests.uncertainty.small import shop
 

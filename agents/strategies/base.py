@@ -12,10 +12,9 @@ from stackgrid.scenarios.plugins import Plugin
 from stackgrid.scenarios.profiles import Positive
 
 if TYPE_CHECKING:
+    from stackgrid.agents.follower_model import Plan, RulePlanner
     from stackgrid.agents.leader import Round
-    from stackgrid.agents.planner import Plan
     from stackgrid.agents.strategies.market import Market
-    from stackgrid.agents.strategies.responding import RulePlanner
 
 
 class Strategy(Plugin):
@@ -78,3 +77,8 @@ class FollowerStrategy(Strategy):
     @property
     def optimises(self) -> bool:
         return type(self).respond is FollowerStrategy.respond
+
+
+def strategy_of(follower: Follower) -> FollowerStrategy:
+    assert isinstance(follower.strategy, FollowerStrategy)
+    return follower.strategy

@@ -7,8 +7,7 @@ import mesa
 import numpy as np
 
 from stackgrid.agents.strategies.market import Market, Stop
-from stackgrid.agents.strategies.negotiate.groups import Groups
-from stackgrid.agents.strategies.negotiate.ledger import Ledger
+from stackgrid.agents.strategies.negotiate.columns import ColumnPool, Groups
 from stackgrid.arrays import Array
 from stackgrid.bilevel.multiplier_bounds import has_substitutes
 from stackgrid.errors import StackgridError
@@ -39,7 +38,7 @@ class Demand:
                 raise Unfit(f"A higher price in one step may lower what {name} draws in another.")
         self._game = Game(case, transport=followers)
         self.leader, self.tariff = self._game.leader, self._game.leader.tariff
-        self.ledger = Ledger(Market(self.leader, "crowding", sys.maxsize, clock.left, lambda _: None), _ROUNDS_KEPT)
+        self.ledger = ColumnPool(Market(self.leader, "crowding", sys.maxsize, clock.left, lambda _: None), _ROUNDS_KEPT)
         self.groups = Groups(self.ledger, _GROUPS)
 
     def ask(self, prices: Array) -> tuple[Array, float]:

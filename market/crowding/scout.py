@@ -4,8 +4,8 @@ from copy import copy
 
 import numpy as np
 
-from stackgrid.agents.strategies.negotiate.descent import TIE_BREAKING
-from stackgrid.agents.strategies.negotiate.price_step import PriceStep
+from stackgrid.agents.strategies.negotiate.master_problems import PriceStep
+from stackgrid.agents.strategies.negotiate.penalty import TIE_BREAKING
 from stackgrid.arrays import Array
 from stackgrid.market.crowding.demand import Demand
 from stackgrid.optim.solver import Clock

@@ -7,8 +7,7 @@ from itertools import count
 import numpy as np
 
 from stackgrid.agents.strategies.market import Stop
-from stackgrid.agents.strategies.negotiate.price_step import PriceStep
-from stackgrid.agents.strategies.negotiate.schedule_step import ScheduleStep
+from stackgrid.agents.strategies.negotiate.master_problems import PriceStep, ScheduleStep
 from stackgrid.errors import StackgridError
 from stackgrid.market.crowding.cuts import Box, Cut, Reference
 from stackgrid.market.crowding.demand import Demand, Unfit

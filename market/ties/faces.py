@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from stackgrid.agents.planner import Planner
+from stackgrid.agents.follower_model import Planner
 from stackgrid.agents.products import Products
-from stackgrid.agents.site import strategy_of
+from stackgrid.agents.strategies.base import strategy_of
 from stackgrid.arrays import Array
 from stackgrid.market.outcome import Outcome
 from stackgrid.optim.program import Program

@@ -8,8 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stackgrid.agents.strategies.elastic import Elastic
-from stackgrid.agents.supply import Service, Supply, node_of
+from stackgrid.agents.supply import ElasticSupply, Service, Supply, node_of
 from stackgrid.arrays import Array
 from stackgrid.market.joint import roster_of
 from stackgrid.market.ties.ceiling import find_ceiling
@@ -38,7 +37,7 @@ class Search:
         self.counts = np.array([[case.weight_of(follower.sender)] for follower in roster])
         self.bus_of = np.array([self.supply.buses.index(node_of(case, follower)) for follower in roster])
         # The search runs on the leader's LP relaxation, and only its finds are costed in full.
-        self._relaxed = Elastic(self.supply, PENALTY * self.hours * (np.abs(faces.prices).max() or 1))
+        self._relaxed = ElasticSupply(self.supply, PENALTY * self.hours * (np.abs(faces.prices).max() or 1))
         self._relaxed.solver.set_integer(np.flatnonzero(self.supply.program.integer).astype(np.int32), False)
 
     def worst(self) -> tuple[Found, bool]:

@@ -13,9 +13,10 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.repn import generate_standard_repn
 
+from stackgrid.agents.follower_model import build_site
 from stackgrid.agents.portfolio import Dispatch
 from stackgrid.agents.products import Products
-from stackgrid.agents.site import build_site, strategy_of
+from stackgrid.agents.strategies.base import strategy_of
 from stackgrid.arrays import Array
 from stackgrid.market.joint import join, roster_of
 from stackgrid.market.outcome import Outcome

@@ -4,7 +4,7 @@ from pytest import approx
 
 import stackgrid
 from benchmarks.games import random_game
-from stackgrid.agents.strategies.polishing import polish
+from stackgrid.agents.strategies.negotiate.local_search import polish
 from stackgrid.market.exact import Equilibrium
 from stackgrid.market.verification import judge
 from tests.strategies.games import OPTIMUM, game, leader

@@ -5,8 +5,7 @@ import pytest
 
 import stackgrid
 from benchmarks.games import KINDS, random_game
-from stackgrid.agents.strategies.negotiate.line import Line
-from stackgrid.agents.strategies.negotiate.moves import list_moves
+from stackgrid.agents.strategies.negotiate.local_search import LineSearch, list_moves
 from stackgrid.agents.tariff import TariffRule
 from stackgrid.market.joint import roster_of
 
@@ -19,7 +18,7 @@ def buyer(s):
 
 
 def test_a_line_finds_the_threshold_that_its_ends_hide():
-    line = Line(buyer(0))
+    line = LineSearch(buyer(0))
     while line.learn(buyer(line.question[0])):
         pass
     assert (line.best, line.gain) == pytest.approx((0.7, 0.9 * 1.2 - 0.5))
@@ -27,7 +26,7 @@ def test_a_line_finds_the_threshold_that_its_ends_hide():
 
 def test_a_line_with_no_threshold_takes_one_question():
     fixed = np.array([[1.0, 1.0, 0.5]])
-    line = Line(fixed)
+    line = LineSearch(fixed)
     assert not line.learn(fixed)
     assert (line.best, line.gain) == (1, 1)
 

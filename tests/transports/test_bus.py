@@ -8,8 +8,8 @@ import pytest
 
 import stackgrid
 from benchmarks.games import random_game
+from stackgrid.agents.follower_model import Planner
 from stackgrid.agents.messages import Answer
-from stackgrid.agents.planner import Planner
 from stackgrid.market.bus import InProcess, NoReply, release
 from stackgrid.market.game import Game
 from stackgrid.market.loop import play as loop

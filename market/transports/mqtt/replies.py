@@ -6,9 +6,9 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from stackgrid.agents.follower_model import build_site, site_dispatch
 from stackgrid.agents.messages import Answer, Failure, Introduction, Invitation, Message, Offer, Question, Reply
 from stackgrid.agents.portfolio import Dispatch
-from stackgrid.agents.site import build_site, site_dispatch
 from stackgrid.errors import listing
 from stackgrid.market.wire import NAMES
 from stackgrid.scenarios.case import SINGLE_BUS, Case

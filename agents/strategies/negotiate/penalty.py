@@ -1,4 +1,4 @@
-"""The penalty alternating direction method of Kleinert and Schmidt (2021), over the followers' answers."""
+"""The penalty alternating direction method of Kleinert and Schmidt (2021), which raises the penalty σ on regret."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,14 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from stackgrid.agents.strategies.market import Market
-from stackgrid.agents.strategies.negotiate.groups import Groups
-from stackgrid.agents.strategies.negotiate.price_step import PriceStep
-from stackgrid.agents.strategies.negotiate.schedule_step import Schedule, ScheduleStep
+from stackgrid.agents.strategies.negotiate.columns import Groups
+from stackgrid.agents.strategies.negotiate.master_problems import PriceStep, Schedule, ScheduleStep
 from stackgrid.arrays import Array
 
 TIE_BREAKING = 1000.0
 """A weight on regret so heavy that the leader's wishes only break the followers' ties."""
-
 # Tolerances are shares of what the followers' exchange costs over the horizon, at the highest price.
 _ROUGH, _FINE = 1e-5, 1e-10
 _HEAVIEST = 1e6
@@ -21,7 +19,7 @@ _ROUNDS_BETWEEN_POSTS = 150
 
 
 @dataclass(frozen=True)
-class Point:
+class PartialOptimum:
     """Prices and schedules from which neither step gains, at one weight on regret."""
 
     prices: Array
@@ -41,7 +39,7 @@ class _Path:
     known: Sequence[Array]
 
 
-class Descent:
+class PenaltyDescent:
     def __init__(self, market: Market, groups: Groups) -> None:
         self._market, self._ledger = market, (ledger := groups.ledger)
         self._schedules = ScheduleStep(groups, market.leader.supply, market.tariff.highest)
@@ -60,8 +58,8 @@ class Descent:
         return least_cost + overrated - (schedule.own_cost + schedule.supply_cost - saving)
 
     def run(
-        self, prices: Array, weight: float, growth: float, rival: Point | None = None, whole: bool = False
-    ) -> Point | None:
+        self, prices: Array, weight: float, growth: float, rival: PartialOptimum | None = None, whole: bool = False
+    ) -> PartialOptimum | None:
         """Raise the weight until there is no regret. Give up if it stays, or once `rival` cannot be beaten.
 
         The leader's binaries are relaxed until the end or, with `whole`, chosen anew at every weight.
@@ -80,7 +78,7 @@ class Descent:
             self.misleads |= point.value - found.value > 2e-3 * abs(found.value)
         return found
 
-    def drag(self, point: Point, zone: int, change: Array) -> Array:
+    def drag(self, point: PartialOptimum, zone: int, change: Array) -> Array:
         """`change` to a zone's prices, with those of its other prices that best keep the point's schedule."""
         held = np.full(point.prices.shape, np.nan)
         held[zone] = np.where(change != 0, point.prices[zone] + change, np.nan)
@@ -88,10 +86,10 @@ class Descent:
         dragged: Array = np.nan_to_num(prices[zone] - point.prices[zone])
         return dragged
 
-    def post(self, point: Point) -> None:
+    def post(self, point: PartialOptimum) -> None:
         self._market.post(self._market.tariff.nearest(point.prices), self._ledger.request(point.schedule.mix))
 
-    def _without_regret(self, prices: Array, path: _Path, share: float, whole: bool = False) -> Point | None:
+    def _without_regret(self, prices: Array, path: _Path, share: float, whole: bool = False) -> PartialOptimum | None:
         while path.weight < _HEAVIEST:
             point = self._settle(prices, path.weight, share, path.known)
             if whole and point.value >= path.floor:
@@ -109,7 +107,7 @@ class Descent:
                 self._post_now_and_then(point)
         return None
 
-    def _with_whole_binaries(self, point: Point, path: _Path) -> Point | None:
+    def _with_whole_binaries(self, point: PartialOptimum, path: _Path) -> PartialOptimum | None:
         """Fix the binaries and settle again, until they are whole and that gains nothing."""
         while True:
             self._made_whole.add(_key(point))
@@ -119,7 +117,7 @@ class Descent:
                 return found
             point = found
 
-    def _settle(self, prices: Array, weight: float, share: float, known: Sequence[Array] = ()) -> Point:
+    def _settle(self, prices: Array, weight: float, share: float, known: Sequence[Array] = ()) -> PartialOptimum:
         """Alternate the two steps until neither gains, or the prices are `known`."""
         ledger, value, tolerance = self._ledger, -np.inf, max(share / (1 + weight), _FINE) * self.turnover
         while True:
@@ -129,12 +127,12 @@ class Descent:
             regret = float(ledger.products.bill(prices, purchases).sum()) + schedule.own_cost - least_cost
             value = least_cost - schedule.own_cost - schedule.supply_cost - weight * regret
             if self._among(prices, [before, *known]) or value <= gained_from + 10 * (1 + weight) * tolerance:
-                return Point(prices, schedule, regret, value)
+                return PartialOptimum(prices, schedule, regret, value)
 
     def _among(self, prices: Array, others: Sequence[Array]) -> bool:
         return any(np.abs(prices - other).max() <= 1e-12 * self._market.tariff.highest for other in others)
 
-    def _post_now_and_then(self, point: Point) -> None:
+    def _post_now_and_then(self, point: PartialOptimum) -> None:
         """Only a posted round can be committed if the loop is cut short, or if followers have rules of their own."""
         market = self._market
         waited = market.leader.rounds - (market.last.number if market.last else 0)
@@ -142,5 +140,5 @@ class Descent:
             self.post(point)
 
 
-def _key(point: Point) -> bytes:
+def _key(point: PartialOptimum) -> bytes:
     return point.prices.round(9).tobytes()

@@ -1,20 +1,69 @@
-"""The schedule step: the best schedules to ask for at given prices."""
+"""The leader's two LPs over the answers so far: the schedule step at fixed prices, and the price step."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from stackgrid.agents.strategies.negotiate.groups import Groups, Sums
-from stackgrid.agents.strategies.negotiate.ledger import Ledger, Mix
-from stackgrid.agents.strategies.negotiate.step import Step
+from stackgrid.agents.strategies.negotiate.columns import ColumnPool, Groups, Mix, Sums
 from stackgrid.agents.supply import Supply
+from stackgrid.agents.tariff import TariffRule
 from stackgrid.arrays import Array, Indices
 from stackgrid.errors import StackgridError
 from stackgrid.optim.program import Program
 from stackgrid.optim.solver import LEAN_MILP, PRECISE, Rounding, Solution, Solver
 
+_KEPT, _CROWDED = 2, 4  # sums in the LP, in multiples of the most that a basis can hold
+_RECALLED = 0.1  # an LP is cheaper than a round, so the ledger is used up to this share of the tolerance
+
 _PENALTY = 100  # on power that the leader can neither supply nor take, in multiples of the dearest price or cost
+
+
+class MasterProblem(ABC):
+    """An LP over some sums of the followers' answers, whose solution implies prices.
+
+    It is solved once no answers, in the ledger or from the followers, are cheaper at those prices than those it holds.
+    """
+
+    def __init__(self, groups: Groups, basis: int) -> None:
+        self.ledger, self.groups, self._basis = groups.ledger, groups, basis
+        self.held = groups.cheapest(np.zeros((len(groups.all), self.ledger.products.size)))
+
+    @abstractmethod
+    def _solve(self) -> Array:
+        """Solve the LP as it stands, and return each group's implied prices."""
+
+    @abstractmethod
+    def _add(self, sums: Sums) -> None: ...
+
+    @abstractmethod
+    def _drop(self, places: Indices) -> None: ...
+
+    def converge(self, tolerance: float) -> float:
+        """Grow the LP until fresh answers save the followers at most `tolerance`, and return what they still save."""
+        groups, room = self.groups, _CROWDED * self._basis
+        while True:
+            prices = self._solve()
+            costs, least = groups.costs(self.held, prices), np.full(len(prices), np.inf)
+            np.minimum.at(least, self.held.groups, costs)
+            savings = least - groups.costs(cheapest := groups.cheapest(prices), prices)
+            if savings.sum() <= _RECALLED * tolerance:
+                self.ledger.ask(prices[groups.of])
+                savings = least - groups.costs(cheapest := groups.cheapest(prices), prices)
+                if savings.sum() <= tolerance:
+                    return max(float(savings.sum()), 0.0)
+            if len(self.held) > room:
+                self._drop_stale(costs - least[self.held.groups])
+                room += 1  # so that no sum can leave and enter for ever
+            self._add(entering := cheapest[savings > _RECALLED * tolerance / len(savings) / 2])
+            self.held += entering
+
+    def _drop_stale(self, excess: Array) -> None:
+        stale = np.argsort(excess, kind="stable")[_KEPT * self._basis :].astype(np.int32)
+        stale = stale[excess[stale] > 1e-7 * self.ledger.money]
+        self._drop(stale)
+        self.held = self.held[np.delete(np.arange(len(self.held)), stale)]
 
 
 class NoSupply(StackgridError):
@@ -32,7 +81,7 @@ class Schedule:
     balanced: bool
 
 
-class ScheduleStep(Step):
+class ScheduleStep(MasterProblem):
     """Minimise `g(x) + Σ c + σ·regret` over mixes of the answers. The leader's binaries are relaxed, or fixed."""
 
     def __init__(self, groups: Groups, supply: Supply, highest_price: float) -> None:
@@ -118,7 +167,7 @@ class ScheduleStep(Step):
         self._solver.delete_columns(places + self._first)
 
 
-def _with_links(supply: Supply, ledger: Ledger, groups: int) -> Program:
+def _with_links(supply: Supply, ledger: ColumnPool, groups: int) -> Program:
     """The leader's relaxed model, with a row that ties each draw to the mix, and one for each group's weights."""
     own, draws = supply.program, len(supply.draw_columns)
     drawn = sparse.eye_array(len(own.cost), format="csr")[supply.draw_columns] / ledger.power
@@ -134,3 +183,57 @@ def _with_links(supply: Supply, ledger: Ledger, groups: int) -> Program:
         upper=np.r_[own.upper, nothing + np.inf],
         integer=np.zeros(len(own.cost) + 2 * draws, dtype=bool),
     )
+
+
+class PriceStep(MasterProblem):
+    """Maximise `(1+σ)·Σ v_g − σ·bill(p, x)` over the tariff rule and the cuts `v_g ≤ bill(p, x_k) + c_k`."""
+
+    def __init__(self, groups: Groups, tariff: TariffRule) -> None:
+        (zones, size), count, rule = tariff.shape, len(groups.all), tariff.program()
+        super().__init__(groups, zones * size + count)
+        self._tariff, self._columns = tariff, np.arange(zones * size + count, dtype=np.int32)
+        self._touched = np.column_stack([groups.zone[:, None] * size + np.arange(size), self._columns[-count:]])
+        self._rates = tariff.products.rates(np.ones(size)) / self.ledger.hours
+        rows, free = sparse.kron(sparse.eye_array(zones), rule.matrix), np.full(count, np.inf)
+        self._program = Program(
+            cost=np.zeros(len(self._columns)),
+            matrix=sparse.hstack([rows, sparse.csr_array((rows.shape[0], count))], format="csr"),
+            row_lower=np.tile(rule.row_lower, zones),
+            row_upper=np.tile(rule.row_upper, zones),
+            lower=np.r_[np.tile(rule.lower, zones), -free],
+            upper=np.r_[np.tile(rule.upper, zones), free],
+            integer=np.zeros(len(self._columns), dtype=bool),
+        )
+        self._solver = Solver(self._program, **PRECISE)
+        self._add(self.held)
+
+    def solve(self, purchases: Array, weight: float, tolerance: float) -> tuple[Array, float, float]:
+        """The prices, the followers' least cost `Σ V(p)` at them, and by how much the cuts overrated it."""
+        self._aim(purchases, weight)
+        overrated = self.converge(tolerance)
+        return self._prices, float(self.ledger.costs(self._prices[self.ledger.zone]).min(axis=1).sum()), overrated
+
+    def solve_held(self, purchases: Array, weight: float, held: Array) -> Array:
+        """The best prices by the cuts at hand, where those that are not NaN in `held` are given, if the rule allows."""
+        tariff, given = self._tariff, np.flatnonzero(~np.isnan(held)).astype(np.int32)
+        self._aim(purchases, weight)
+        self._solver.set_bounds(given, *[held.ravel()[given] / tariff.highest] * 2)
+        values = self._solver.solve().values
+        self._solver.set_bounds(given, self._program.lower[given], self._program.upper[given])
+        return tariff.highest * values[: held.size].reshape(held.shape) if len(values) else held
+
+    def _aim(self, purchases: Array, weight: float) -> None:
+        revenue = weight / (1 + weight) * (self._rates * purchases).ravel() / self.ledger.power
+        self._solver.set_costs(self._columns, np.concatenate([revenue, -np.ones(len(self.groups.all))]))
+
+    def _solve(self) -> Array:
+        values = self._solver.solve().values[: -len(self.groups.all)]
+        self._prices: Array = self._tariff.highest * values.reshape(self._tariff.shape)
+        return self._prices[self.groups.zone]
+
+    def _add(self, sums: Sums) -> None:
+        entries = np.column_stack([-self._rates * sums.quantities / self.ledger.power, np.ones(len(sums))])
+        self._solver.add_rows(entries, self._touched[sums.groups], -np.inf, sums.own_cost / self.ledger.money)
+
+    def _drop(self, places: Indices) -> None:
+        self._solver.delete_rows(places + len(self._program.row_lower))

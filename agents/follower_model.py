@@ -1,0 +1,303 @@
+"""A follower's optimisation model: its devices behind one meter, its best response to prices, and its habit."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from numpy.typing import ArrayLike
+from pyomo.core.expr import replace_expressions
+
+from stackgrid.agents.diagnosis import explain_site
+from stackgrid.agents.portfolio import Dispatch, add_devices, devices_cost, read_dispatch
+from stackgrid.agents.products import Named, Products
+from stackgrid.arrays import Array
+from stackgrid.errors import InfeasibleError, InputError
+from stackgrid.optim.program import Compiled
+from stackgrid.optim.solver import PRECISE, Solution, Solver, solve_pinned
+from stackgrid.scenarios.case import Case, Follower
+from stackgrid.scenarios.device import Device, Window, traits_of
+from stackgrid.scenarios.horizon import Horizon
+from stackgrid.scenarios.plugins import blaming
+from stackgrid.scenarios.uncertainty.schema import combine
+
+PRIMAL_SIMPLEX = 4  # new prices leave the last basis feasible, so it needs a few pivots and no first phase
+
+
+AIMS = ("cuts", "discomfort", "effort", "spill", "cost")
+"""What a habit keeps small. Each aim gives way entirely to those before it."""
+
+
+def build_site(block: pyo.Block, follower: Follower, horizon: Horizon, products: Products | None = None) -> None:
+    """Give `block` one member's `exchange[t]`, positive when it buys, and its `own_cost`. It has no objective.
+
+    With `products`, `block.quantities` is the row of variables on which it is billed. With private scenarios, each
+    `block.scenario[s]` is a day of its own, and all three are expected values.
+    """
+    window = Window.whole(horizon)
+    if follower.errors:
+        _build_scenarios(block, follower, window)
+    else:
+        _build_day(block, follower, follower.devices, window)
+    strategy: Any = follower.strategy
+    with blaming(f"The strategy {strategy.label} of {block.index() or block.name}", type(strategy).__module__):
+        strategy.shape(block, follower, horizon)
+    _adopt_objective(block, strategy)
+    if products:
+        block.quantities = np.array(_meter(block, products), dtype=object)
+
+
+def days_of(block: pyo.Block) -> list[tuple[float, pyo.Block]]:
+    """Each private scenario of a follower's model with its probability, or else the model itself."""
+    return [(day.probability, day) for day in block.scenario.values()] if hasattr(block, "scenario") else [(1.0, block)]
+
+
+def _meter(block: pyo.Block, products: Products) -> list[Any]:
+    """Purchases, sales and the peak are found in each scenario, and then averaged."""
+    if products.energy_only or not hasattr(block, "scenario"):
+        return products.meter(block)
+    days = [(probability, products.meter(day)) for probability, day in days_of(block)]
+    block.meter = pyo.Block()
+    block.meter.expected = pyo.Var(range(products.size))
+    block.meter.expectation = pyo.Constraint(
+        range(products.size), rule=lambda b, k: b.expected[k] == sum(weight * row[k] for weight, row in days)
+    )
+    return list(block.meter.expected.values())
+
+
+def _adopt_objective(block: pyo.Block, strategy: Any) -> None:
+    """Make a strategy's own objective the follower's `own_cost`. A benefit is a negative cost."""
+    objectives = list(block.component_data_objects(pyo.Objective, active=True))
+    if len(objectives) > 1:
+        raise InputError(f"The strategy {strategy.label} gave a follower {len(objectives)} objectives. Give it one.")
+    for objective in objectives:
+        # It may well refer to own_cost, which must not come to refer to itself.
+        cost = replace_expressions(int(objective.sense) * objective.expr, {}, remove_named_expressions=True)
+        block.own_cost.set_value(cost)
+        objective.parent_block().del_component(objective.parent_component())
+
+
+def _build_day(block: pyo.Block, follower: Follower, devices: Mapping[str, Any], window: Window) -> None:
+    add_devices(block, devices, window)
+    block.exchange = pyo.Var(window.steps, bounds=(-follower.max_export, follower.max_import))
+    block.balance = pyo.Constraint(
+        window.steps, rule=lambda b, t: b.exchange[t] + sum(d.injection[t] for d in b.device.values()) == 0
+    )
+    block.own_cost = pyo.Expression(expr=devices_cost(block))
+
+
+def _build_scenarios(block: pyo.Block, follower: Follower, window: Window) -> None:
+    scenarios = combine(follower.errors)
+    devices: Mapping[str, Any] = follower.devices
+    block.scenario = pyo.Block(range(len(scenarios)))
+    days = list(block.scenario.values())
+    for day, (factors, probability) in zip(days, scenarios, strict=True):
+        day.probability = probability
+        _build_day(day, follower, {n: d.scaled(factors[n]) if n in factors else d for n, d in devices.items()}, window)
+    block.exchange = pyo.Var(window.steps)
+    block.expectation = pyo.Constraint(
+        window.steps, rule=lambda b, t: b.exchange[t] == sum(day.probability * day.exchange[t] for day in days)
+    )
+    block.own_cost = pyo.Expression(expr=sum(day.probability * day.own_cost for day in days))
+
+
+def site_dispatch(block: pyo.Block) -> Dispatch:
+    """The loaded solution's device schedules, as expected values where there are scenarios."""
+    if not hasattr(block, "scenario"):
+        return read_dispatch(block)
+    days = [(day.probability, read_dispatch(day)) for day in block.scenario.values()]
+    return {
+        device: {name: np.sum([weight * day[device][name] for weight, day in days], axis=0) for name in schedule}
+        for device, schedule in days[0][1].items()
+    }
+
+
+@dataclass(frozen=True)
+class Plan:
+    """One way for a follower to spend the horizon."""
+
+    exchange: Array
+    """The power that it buys in each step, negative where it sells."""
+    own_cost: float
+    """Its cost apart from its bill."""
+    quantities: Array = field(repr=False)
+    """What it is billed on: a row of the tariff's products."""
+    values: Array = field(repr=False)
+    bill: Callable[[Array, Array], float] = field(repr=False)
+
+    def cost(self, prices: Array) -> float:
+        """Its bill at these prices, plus its own cost."""
+        return self.bill(prices, self.quantities) + self.own_cost
+
+
+class Planner:
+    """Finds one follower's plans. `products` are the case's own, unless its leader names others."""
+
+    def __init__(self, case: Case, name: str, products: Products | None = None) -> None:
+        self.name, self.follower, self.horizon, self.units = name, case.followers[name], case.horizon, case.units
+        self.products = products or Products.of(case)
+        self._model = model = pyo.ConcreteModel(name)
+        build_site(model, self.follower, self.horizon, self.products)
+        model.objective = pyo.Objective(expr=model.own_cost)
+        self._compiled = compiled = Compiled(model, keep=[*model.quantities, *model.exchange.values()])
+        self._quantities, self._exchange = compiled.columns(model.quantities), compiled.columns(model.exchange.values())
+        self._days = [(weight, compiled.columns(day.exchange.values())) for weight, day in days_of(model)]
+        self.program = compiled.program
+        self._solver = Solver(self.program, **PRECISE)
+        self._last: tuple[bytes, Plan] | None = None
+        self.seed = 0
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        """Random numbers that depend on the run's seed and the follower's name, and not on where it runs."""
+        return np.random.default_rng([self.seed, *self.name.encode()])
+
+    def best(self, prices: Array) -> Plan:
+        """The plan that costs least at a row of prices."""
+        costs = self._costs(prices)
+        if self._last and self._last[0] == costs.tobytes():
+            return self._last[1]
+        self._solver.set_costs(self._quantities, costs)
+        solution = self._solver.solve()
+        if solution.status == "unbounded":
+            raise InputError(f"{self.name} can earn without limit. Give it max_import, or bound its devices.")
+        if solution.status != "optimal":
+            raise InfeasibleError(explain_site(self.name, self.follower, self.horizon, self.units, self._compiled))
+        if self._last is None and not self.program.integer.any():
+            self._solver.set_options(simplex_strategy=PRIMAL_SIMPLEX)
+        self._last = costs.tobytes(), self._plan(solution)
+        return self._last[1]
+
+    def follow(self, exchange: Array) -> Plan | None:
+        """The cheapest plan with this exchange, or with this whole row of quantities, if there is one."""
+        columns = self._exchange if len(exchange) == self.horizon.steps else self._quantities
+        try:
+            solution = solve_pinned(self._solver, self.program, columns, exchange, leeways=(0, 1e-9, 1e-7))
+        except KeyboardInterrupt:  # the leader will still commit its best round
+            self._solver, self._last = Solver(self.program, **PRECISE), None
+            raise
+        return self._plan(solution) if solution.status == "optimal" else None
+
+    def dispatch(self, plan: Plan) -> Dispatch:
+        self._compiled.load(plan.values)
+        return site_dispatch(self._model)
+
+    def _costs(self, prices: Array) -> Array:
+        costs: Array = self.program.cost[self._quantities] + self.products.rates(self.products.convex(prices))
+        return costs
+
+    def _bill(self, prices: Array, quantities: Array) -> float:
+        return float(self.products.bill(prices, quantities))
+
+    def _plan(self, solution: Solution) -> Plan:
+        # Not a dot product, whose rounding would depend on how many threads this process gives to BLAS.
+        own_cost = float((self.program.cost * solution.values).sum()) + self.program.offset
+        quantities = exchange = solution.values[self._exchange]
+        if not self.products.energy_only:  # where it costs nothing, the LP's own quantities may be overstated
+            measured = [weight * self.products.measure(solution.values[columns]) for weight, columns in self._days]
+            quantities = np.sum(measured, axis=0)
+        exchange.flags.writeable = quantities.flags.writeable = False  # the same plan answers the same prices again
+        return Plan(exchange, own_cost, quantities, solution.values, self._bill)
+
+
+class RulePlanner(Planner):
+    """The planner of a follower with a rule of its own.
+
+    Every solve starts afresh. A warm start would break ties by history, and the follower could then not be held to
+    the answer that it gave when the same prices were first posted.
+
+    Its `prices` are those of energy, one a step. The tariff's other products count at `other_prices`.
+    """
+
+    other_prices: Named | None = None
+    """The prices on offer beyond those of energy, by the product's name."""
+
+    @cached_property
+    def habit(self) -> Plan:
+        """The plan of an inflexible follower."""
+        self._model.objective.deactivate()
+        found = load_habit(self._model, self.follower, self.horizon)
+        self._model.objective.activate()
+        if not found:
+            return self.best(np.ones(self.horizon.steps))  # raises, and says which limit cannot be met
+        values = np.array([variable.value or 0.0 for variable in self._compiled.variables], dtype=float)
+        return self._plan(Solution("optimal", 0.0, 0.0, values))
+
+    def best(self, prices: ArrayLike) -> Plan:
+        self._solver, self._last = Solver(self.program, **PRECISE), None
+        return super().best(self._row(prices, "prices"))
+
+    def follow(self, exchange: ArrayLike) -> Plan | None:
+        self._solver = Solver(self.program, **PRECISE)
+        return super().follow(self._row(exchange, "an exchange"))
+
+    def within(self, prices: ArrayLike, least: ArrayLike = -np.inf, most: ArrayLike = np.inf) -> Plan | None:
+        """The cheapest plan whose exchange lies between `least` and `most`, if there is one."""
+        program, columns = self.program, self._exchange
+        lower, upper = np.maximum(least, program.lower[columns]), np.minimum(most, program.upper[columns])
+        if not (lower <= upper + 1e-9).all():
+            return None
+        solver = Solver(program, **PRECISE)
+        solver.set_costs(self._quantities, self._costs(self._row(prices, "prices")))
+        solver.set_bounds(columns, np.minimum(lower, upper), upper)
+        solution = solver.solve()
+        return self._plan(solution) if solution.status == "optimal" else None
+
+    def _costs(self, prices: Array) -> Array:
+        return super()._costs(self.products.join(prices, self.other_prices))
+
+    def _bill(self, prices: Array, quantities: Array) -> float:
+        whole = len(prices) == len(quantities)
+        return super()._bill(prices if whole else self.products.join(prices, self.other_prices), quantities)
+
+    def _row(self, given: ArrayLike, what: str) -> Array:
+        values = np.asarray(given, dtype=float)
+        if values.shape != (self.horizon.steps,) or not np.isfinite(values).all():
+            raise ValueError(f"the planner needs {what} with a finite number for each of {self.horizon.steps} steps")
+        return values
+
+
+def load_habit(site: pyo.Block, follower: Follower, horizon: Horizon) -> bool:
+    """Load the habit into the variables of a follower's model. False where it cannot meet its own limits."""
+    site.habit = habit = pyo.Block()
+    habit.size = pyo.VarList(domain=pyo.NonNegativeReals)
+    habit.covers = pyo.ConstraintList()
+    totals: dict[str, Any] = dict.fromkeys(AIMS, 0) | {"cost": site.own_cost}
+    for day in site.scenario.values() if hasattr(site, "scenario") else [site]:
+        for name, device in follower.devices.items():
+            for aim, weight, departure in _departures(device, day.device[name], horizon):
+                size = habit.size.add()
+                habit.covers.add(size >= departure)
+                habit.covers.add(size >= -departure)
+                totals[aim] += weight * size
+    habit.total = pyo.Var(AIMS)
+    habit.sums = pyo.Constraint(AIMS, rule=lambda b, aim: b.total[aim] == totals[aim])
+    compiled = Compiled(site, keep=habit.total.values())
+    found = _minimise_in_turn(compiled, len(AIMS))
+    site.del_component(habit)
+    return found
+
+
+def _minimise_in_turn(compiled: Compiled, aims: int) -> bool:
+    solver, found = Solver(compiled.program, **PRECISE), False
+    for column in np.arange(aims, dtype=np.int32).reshape(-1, 1):
+        solver.set_costs(column, np.ones(1))
+        solution = solver.solve()
+        if solution.status != "optimal":
+            break
+        compiled.load(solution.values)
+        found = True
+        solver.set_costs(column, np.zeros(1))
+        solver.set_bounds(column, -np.inf, solution.values[column])
+    return found
+
+
+def _departures(device: Device, block: pyo.Block, horizon: Horizon) -> Iterator[tuple[str, float, Any]]:
+    """Each way in which a device can leave its resting state: the aim that it harms, a weight, and by how much."""
+    habit = traits_of(device).habit
+    for aim, departures in (habit(block, horizon) if habit else {"effort": list(block.injection.values())}).items():
+        for place, departure in enumerate(departures):
+            lateness = place / len(departures) if aim in ("cuts", "effort") else 0  # what must be done is done at once
+            yield aim, 1 + lateness, departure
