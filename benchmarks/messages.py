@@ -14,9 +14,9 @@ import stackgrid
 from stackgrid.agents.messages import Farewell, Question, Reply
 from stackgrid.market import wire
 from stackgrid.market.bus import InProcess
-from stackgrid.market.transports.mqtt import follower, leader
-from stackgrid.market.transports.mqtt.link import Letter, open_letter, seal
-from stackgrid.market.transports.mqtt.replies import fingerprint
+from stackgrid.market.transports import mqtt
+from stackgrid.market.transports.broker import Letter, open_letter, seal
+from stackgrid.market.transports.mqtt import fingerprint
 from stackgrid.runs.report.gallery import report_of
 
 BROKER, SESSION, TOPIC = "127.0.0.1:1", "s", "stackgrid/farm"
@@ -89,7 +89,7 @@ def leader_hears(payload: bytes) -> Any:
             for reply in (payload, seal(agent.receive(wire.loads(question)), **envelope).encode()):
                 hear(open_letter(f"{TOPIC}/from/farm", reply))
 
-    with _connected(leader, lambda _: None, sent), patch.object(leader, "KNOCK_SECONDS", 0):
+    with _connected(mqtt, lambda _: None, sent), patch.object(mqtt, "KNOCK_SECONDS", 0):
         result = stackgrid.run(_case(), broker=BROKER, time_limit=2)
     json.dumps(result.summary, allow_nan=False, ensure_ascii=False).encode()
     report_of(result._record())
@@ -105,7 +105,7 @@ def agent_hears(payload: bytes) -> list[Any]:
             hear(open_letter(f"{TOPIC}/to/farm", payload))
             hear(open_letter(f"{TOPIC}/to/farm", question))
 
-    quickly = patch.multiple(follower, SILENCE_SECONDS=0.2, GRACE_SECONDS=0.0)
-    with _connected(follower, opened, lambda _, __, reply: replies.append(wire.loads(reply))), quickly:
-        follower.RemoteFollower(_case(), "farm", BROKER).play()
+    quickly = patch.multiple(mqtt, SILENCE_SECONDS=0.2, GRACE_SECONDS=0.0)
+    with _connected(mqtt, opened, lambda _, __, reply: replies.append(wire.loads(reply))), quickly:
+        mqtt.RemoteFollower(_case(), "farm", BROKER).play()
     return [reply for reply in replies if isinstance(reply, Reply)]

@@ -21,11 +21,9 @@ import stackgrid
 from benchmarks.games import Tables, random_game
 from stackgrid.agents.messages import Answer, Offer, Question, Reply
 from stackgrid.market import wire
-from stackgrid.market.bus import Bus, InProcess, Transport
-from stackgrid.market.game import Game
-from stackgrid.market.loop import play
-from stackgrid.market.transcript import Answers
-from stackgrid.market.transports.opening import open_transport
+from stackgrid.market.bus import Answers, InProcess, MessageBus, Transport
+from stackgrid.market.game import Game, play
+from stackgrid.market.transports import open_transport
 from stackgrid.parallel import Pool
 from stackgrid.parallel.workers import unwrap
 from stackgrid.runs.terminal import print_table
@@ -137,7 +135,7 @@ def _bus_cost(followers: int = 100_000, rounds: int = 3) -> float:
     """The leader's seconds to take in one answer of a batch, among very many."""
     names = tuple(f"home{number}" for number in range(followers))
     answers = Answers(1, names, np.zeros((followers, STEPS)), np.zeros(followers))
-    bus, started = Bus(SimpleNamespace(deliver=lambda _: answers), names), time.process_time()
+    bus, started = MessageBus(SimpleNamespace(deliver=lambda _: answers), names), time.process_time()
     for _ in range(rounds):
         bus.ask([Offer(1, names, "probe", np.zeros(STEPS))])
     return (time.process_time() - started) / rounds / followers

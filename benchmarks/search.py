@@ -9,8 +9,7 @@ import numpy as np
 
 from benchmarks.solvers import synthetic
 from stackgrid.market.exact import solve_exact
-from stackgrid.market.game import Game
-from stackgrid.market.loop import play
+from stackgrid.market.game import Game, play
 from stackgrid.market.verification import OPTIMAL_GAP
 from stackgrid.runs.loading import load_case
 from stackgrid.runs.terminal import print_table

@@ -15,8 +15,7 @@ from typing import TypeVar
 from benchmarks.games import random_game
 from benchmarks.textbook import solve_textbook
 from stackgrid.market.exact import Equilibrium, solve_exact
-from stackgrid.market.game import Game
-from stackgrid.market.loop import play
+from stackgrid.market.game import Game, play
 from stackgrid.market.verification import OPTIMAL_GAP
 from stackgrid.optim.solver import Status
 from stackgrid.runs.loading import load_case

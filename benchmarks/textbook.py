@@ -12,8 +12,7 @@ from stackgrid.bilevel.multiplier_bounds import Bounds
 from stackgrid.bilevel.problem import ParsedModel
 from stackgrid.bilevel.search import OPEN, solve_node
 from stackgrid.bilevel.slack_bounds import ZERO, list_limits, reach
-from stackgrid.market.joint import build_joint, roster_of
-from stackgrid.market.pricing import add_game
+from stackgrid.market.joint import add_game, build_joint, roster_of
 from stackgrid.optim.solver import Clock, Status
 from stackgrid.scenarios.case import Case
 

@@ -17,9 +17,8 @@ from stackgrid.agents.tariff import TariffRule
 from stackgrid.arrays import Array
 from stackgrid.bilevel import solve_model
 from stackgrid.errors import InfeasibleError, InputError
-from stackgrid.market.joint import build_joint, exchange_of, join, roster_of
+from stackgrid.market.joint import add_game, build_joint, exchange_of, join, roster_of, values_of
 from stackgrid.market.outcome import Outcome
-from stackgrid.market.pricing import add_game, values_of
 from stackgrid.optim.matrices import SCALINGS, Scaling
 from stackgrid.optim.program import Compiled
 from stackgrid.optim.solver import Clock

@@ -1,6 +1,6 @@
-"""What a method arrives at."""
+"""What a method arrives at, and the weighted mean of several such outcomes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -17,9 +17,11 @@ from stackgrid.scenarios.case import Case
 
 Status = Ending | Literal["optimal", "infeasible"]
 
+_WORST_FIRST = ("interrupted", "time_limit", "round_limit", "cycling", "converged", "optimal")
+
 
 @dataclass(frozen=True)
-class Commitment:
+class FollowerResult:
     """What one member of a follower will do and pay. It has no `prices` where the case is solved centrally."""
 
     prices: Array | None
@@ -34,7 +36,7 @@ class Commitment:
     @classmethod
     def billed(
         cls, products: Products, prices: Array, quantities: Array, own_cost: float, dispatch: Dispatch
-    ) -> "Commitment":
+    ) -> "FollowerResult":
         """From a row of prices and a row of quantities."""
         bill, others = (
             float(products.bill(prices, quantities)),
@@ -43,7 +45,7 @@ class Commitment:
         return cls(prices[: products.steps], products.exchange(quantities), own_cost, bill, dispatch, *others)
 
     @classmethod
-    def unbilled(cls, exchange: Array, own_cost: float, dispatch: Dispatch) -> "Commitment":
+    def unbilled(cls, exchange: Array, own_cost: float, dispatch: Dispatch) -> "FollowerResult":
         return cls(None, exchange, own_cost, 0.0, dispatch)
 
     @property
@@ -80,7 +82,7 @@ class Outcome:
     """The leader's own cost, net of its sales to anyone but its followers."""
     dispatch: Dispatch = field(default_factory=dict)
     """The leader's devices."""
-    followers: Mapping[str, Commitment] = field(default_factory=dict)
+    followers: Mapping[str, FollowerResult] = field(default_factory=dict)
     upper_bound: float | None = None
     """A bound on the game's optimal objective that the method itself proved. For an aim that is minimised, it is a
     lower one."""
@@ -100,14 +102,14 @@ class Outcome:
 
 
 def assemble(
-    case: Case, status: Status, days: Sequence[SupplyDay], followers: Mapping[str, Commitment], **more: Any
+    case: Case, status: Status, days: Sequence[SupplyDay], followers: Mapping[str, FollowerResult], **more: Any
 ) -> Outcome:
     """A feasible outcome, from the leader's supply in each scenario and what each follower commits to.
 
     Where followers are billed, the leader's profit is their bills less its cost of supply.
     """
     aim, links = Aim(case), grid_links(case.leader) if case.leader.objective == "peak" else []
-    parts: list[dict[str, Commitment]] = [{} for _ in days]
+    parts: list[dict[str, FollowerResult]] = [{} for _ in days]
     bills, own_costs = np.zeros((2, len(days)))
     for name, follower in followers.items():
         who, count = case.identity_of(name), case.followers[name].count
@@ -119,7 +121,7 @@ def assemble(
     billed = any(follower.prices is not None for follower in followers.values())
 
     def outcome(
-        weights: Array, dispatch: Dispatch, present: Mapping[str, Commitment], value: Any, **rest: Any
+        weights: Array, dispatch: Dispatch, present: Mapping[str, FollowerResult], value: Any, **rest: Any
     ) -> Outcome:
         profit = float(weights @ (bills - costs)) if billed else None
         objective = float(value) if billed or aim.name != "profit" else None
@@ -131,3 +133,33 @@ def assemble(
     values = {"profit": bills - costs, "total_cost": costs + own_costs, "peak": peaks}[aim.name]
     each = zip(np.eye(len(days)), (day.dispatch for day in days), parts, values, strict=True)
     return outcome(aim.probabilities, {}, followers, value, scenarios=[outcome(*one) for one in each], **more)
+
+
+def weighted_mean(weights: Sequence[float], values: Sequence[Any]) -> Any:
+    """The weighted mean of numbers, arrays or tables of them. It is None where any of them is."""
+    if not values or any(value is None for value in values):
+        return None
+    if isinstance(values[0], dict):
+        shared = [key for key in values[0] if all(key in value for value in values)]
+        return {key: weighted_mean(weights, [value[key] for value in values]) for key in shared}
+    return sum(weight * value for weight, value in zip(weights, values, strict=True)) / sum(weights)
+
+
+def mean_outcome(outcomes: Sequence[Outcome], probabilities: Iterable[float]) -> Outcome:
+    """The weighted mean of the feasible outcomes, with the rounds of all."""
+    rounds = sum(outcome.rounds for outcome in outcomes)
+    weights = [float(p) for p, outcome in zip(probabilities, outcomes, strict=True) if outcome.feasible]
+    if not weights:
+        reason = f"None of the {len(outcomes):,} scenarios has an answer. In the first: {outcomes[0].reason}"
+        return Outcome(outcomes[0].status, reason, rounds=rounds)
+    outcomes = [outcome for outcome in outcomes if outcome.feasible]
+    figures = ("leader_profit", "supply_cost", "dispatch", "upper_bound", "objective")
+    return Outcome(
+        min((outcome.status for outcome in outcomes), key=_WORST_FIRST.index),
+        followers={
+            name: FollowerResult(**weighted_mean(weights, [vars(outcome.followers[name]) for outcome in outcomes]))
+            for name in outcomes[0].followers
+        },
+        rounds=rounds,
+        **weighted_mean(weights, [{name: getattr(outcome, name) for name in figures} for outcome in outcomes]),
+    )

@@ -6,9 +6,9 @@ from typing import Any, Literal
 
 from stackgrid.agents.follower_model import Planner
 from stackgrid.agents.strategies.base import strategy_of
-from stackgrid.market.crowding import Tree, plant
 from stackgrid.market.exact import Equilibrium, OutOfReach, device_steps, solve_exact
 from stackgrid.market.outcome import Outcome
+from stackgrid.market.price_branching import PriceTree, build_price_tree
 from stackgrid.optim.matrices import SCALINGS
 from stackgrid.optim.program import ABSOLUTE, RELATIVE, SolverError, uncertified
 from stackgrid.optim.solver import Clock
@@ -48,7 +48,7 @@ def find_optimum(case: Case, outcome: Outcome, time_limit: float | None) -> Equi
     clock, profit = Clock(TIME_LIMIT if time_limit is None else time_limit), outcome.leader_profit
     start = outcome if outcome.feasible else None
     try:
-        if profit is not None and len(case.followers) >= _CROWD and (tree := plant(case, clock)):
+        if profit is not None and len(case.followers) >= _CROWD and (tree := build_price_tree(case, clock)):
             exact = _share_time(case, outcome, tree, clock, profit + OPTIMAL_GAP * abs(profit) / 2)
         else:
             exact = solve_exact(case, start, clock.left)
@@ -60,7 +60,7 @@ def find_optimum(case: Case, outcome: Outcome, time_limit: float | None) -> Equi
     return exact
 
 
-def _share_time(case: Case, outcome: Outcome, tree: Tree, clock: Clock, enough: float) -> Equilibrium:
+def _share_time(case: Case, outcome: Outcome, tree: PriceTree, clock: Clock, enough: float) -> Equilibrium:
     """The MILP goes first, since only it finds better prices. Then the tree lowers the bound toward `enough`."""
     small = device_steps(case) <= _MILP_WORTH_TRYING
     exact = solve_exact(case, outcome, clock.left / 2) if small else Equilibrium("time_limit")

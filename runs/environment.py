@@ -15,8 +15,8 @@ from stackgrid.agents.strategies.leaders import GivenPrices
 from stackgrid.agents.strategies.market import Market
 from stackgrid.arrays import Array
 from stackgrid.errors import InputError
+from stackgrid.market.bus import Transcript
 from stackgrid.market.game import Game
-from stackgrid.market.transcript import Transcript
 from stackgrid.runs.result import Result
 from stackgrid.runs.run import run
 from stackgrid.scenarios.case import Case

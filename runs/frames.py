@@ -11,7 +11,7 @@ import pandas as pd
 from stackgrid.agents.portfolio import Dispatch
 from stackgrid.agents.products import ENERGY, Named, Products
 from stackgrid.agents.strategies.market import Progress
-from stackgrid.market.outcome import Commitment, Outcome
+from stackgrid.market.outcome import FollowerResult, Outcome
 from stackgrid.market.verification import Verification
 from stackgrid.runs.folder.record import Record
 from stackgrid.scenarios.case import Case
@@ -101,7 +101,7 @@ def outcome_of(record: Record) -> Outcome:
         if product != ENERGY:
             prices[name][product], quantities[name][product] = lines[["price", "quantity"]].to_numpy(copy=True).T
     followers = {
-        name: Commitment(
+        name: FollowerResult(
             tables["prices"][name].to_numpy(copy=True) if name in tables["prices"] else None,
             tables["exchange"][name].to_numpy(copy=True),
             row["own_cost"],

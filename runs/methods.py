@@ -5,16 +5,13 @@ from dataclasses import replace
 
 from stackgrid.agents.strategies.market import Progress
 from stackgrid.errors import InfeasibleError, StackgridError, listing
+from stackgrid.market.benchmarks import rule_breach, solve_central, solve_direct, solve_fixed
 from stackgrid.market.bus import Transport
-from stackgrid.market.central import solve_central
-from stackgrid.market.direct import solve_direct
 from stackgrid.market.exact import Equilibrium, solve_exact
-from stackgrid.market.fixed import rule_breach, solve_fixed
-from stackgrid.market.game import Game
-from stackgrid.market.loop import play
+from stackgrid.market.game import Game, play
 from stackgrid.market.outcome import Outcome
-from stackgrid.market.ties import weigh_ties
-from stackgrid.market.transports.opening import open_transport
+from stackgrid.market.ties import evaluate_ties
+from stackgrid.market.transports import open_transport
 from stackgrid.market.verification import Verification, find_optimum, judge, not_checked, shortfall
 from stackgrid.optim.matrices import SCALINGS
 from stackgrid.optim.program import SolverError, uncertified
@@ -42,7 +39,7 @@ def solve(case: Case, settings: Settings, watcher: Watcher, optimum: Equilibrium
         return Result(case, settings, unmet, not_checked("A follower cannot meet its own limits."), _since(started))
     seconds = _since(started)
     outcome, verification = _verify(case, settings, watcher, outcome, found or optimum)
-    ties = weigh_ties(case, outcome) if verification.follower_regret else None
+    ties = evaluate_ties(case, outcome) if verification.follower_regret else None
     return Result(case, settings, outcome, verification, seconds, ties=ties)
 
 

@@ -9,12 +9,10 @@ from stackgrid.agents.follower_model import Planner
 from stackgrid.agents.supply import Supply
 from stackgrid.bilevel.multiplier_bounds import has_substitutes
 from stackgrid.market import verification
-from stackgrid.market.crowding import plant
-from stackgrid.market.crowding.cuts import Box, Point, Reference
-from stackgrid.market.crowding.relaxation import Relaxation
-from stackgrid.market.crowding.sources import Sources
 from stackgrid.market.exact import solve_exact
 from stackgrid.market.joint import roster_of
+from stackgrid.market.price_branching import build_price_tree
+from stackgrid.market.price_relaxation import Box, PriceRelaxation, Reference, RelaxedPoint, Sources
 from stackgrid.optim.program import SolverError
 from stackgrid.optim.solver import Clock
 
@@ -87,7 +85,7 @@ def homes(change, seed=1, followers=2, steps=8):
 
 
 def test_a_game_solved_on_paper():
-    tree = plant(stackgrid.load_case(two_hours()), Clock(None))
+    tree = build_price_tree(stackgrid.load_case(two_hours()), Clock(None))
     assert tree.bound == pytest.approx(5.5)
     tree.search(splits=100)
     assert tree.bound == pytest.approx(5, abs=1e-3)
@@ -96,7 +94,7 @@ def test_a_game_solved_on_paper():
 @pytest.mark.parametrize("change", CHANGES)
 def test_the_bound_falls_but_never_below_the_optimum(change):
     case = homes(change)
-    tree, optimum = plant(case, Clock(None)), solve_exact(case).profit
+    tree, optimum = build_price_tree(case, Clock(None)), solve_exact(case).profit
     first = tree.bound
     tree.search(splits=150)
     assert optimum <= tree.bound < first - 0.1 * (first - optimum)
@@ -121,7 +119,7 @@ def test_a_cut_is_never_stricter_than_the_inequality_that_it_relaxes(change):
     for _ in range(200):
         box = Box(*np.sort(rng.random((2, 8)), axis=0))
         at, other = (
-            Point(rng.uniform(sources.lower, sources.upper.clip(max=9)), rng.uniform(box.low, box.high))
+            RelaxedPoint(rng.uniform(sources.lower, sources.upper.clip(max=9)), rng.uniform(box.low, box.high))
             for _ in range(2)
         )
         # One step alone has a discount, so that no other step's slack can cover for it.
@@ -156,20 +154,20 @@ def test_steps_are_substitutes_where_the_model_says_so(kind, substitutes):
     ],
 )
 def test_games_that_it_leaves_to_the_milp(settings):
-    assert plant(stackgrid.load_case(two_hours(2)), Clock(None)) is not None
-    assert plant(stackgrid.load_case(two_hours(2), settings), Clock(None)) is None
+    assert build_price_tree(stackgrid.load_case(two_hours(2)), Clock(None)) is not None
+    assert build_price_tree(stackgrid.load_case(two_hours(2), settings), Clock(None)) is None
 
 
 def test_with_no_time_there_is_no_bound():
-    assert plant(stackgrid.load_case(two_hours()), Clock(0)) is None
+    assert build_price_tree(stackgrid.load_case(two_hours()), Clock(0)) is None
 
 
 def test_a_failed_solve_keeps_the_bound(monkeypatch):
     def fail(*_):
         raise SolverError
 
-    tree = plant(stackgrid.load_case(two_hours()), Clock(None))
-    monkeypatch.setattr(Relaxation, "solve", fail)
+    tree = build_price_tree(stackgrid.load_case(two_hours()), Clock(None))
+    monkeypatch.setattr(PriceRelaxation, "solve", fail)
     tree.search()
     assert tree.bound == pytest.approx(5.5)
 

@@ -8,8 +8,7 @@ import pytest
 
 from stackgrid import InputError, load_case
 from stackgrid.agents.devices import DEVICES
-from stackgrid.market.central import build_central, solve_central
-from stackgrid.market.fixed import solve_fixed
+from stackgrid.market.benchmarks import build_central, solve_central, solve_fixed
 from stackgrid.market.game import Game
 
 approx = pytest.approx

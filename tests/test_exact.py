@@ -8,7 +8,7 @@ import pytest
 from benchmarks.games import random_game
 from benchmarks.textbook import solve_textbook
 from stackgrid.market import exact
-from stackgrid.market.direct import solve_direct
+from stackgrid.market.benchmarks import solve_direct
 from stackgrid.market.exact import OutOfReach, solve_exact
 from stackgrid.market.game import Game
 from stackgrid.runs.loading import load_case

@@ -13,10 +13,9 @@ from stackgrid.agents.follower_model import Planner
 from stackgrid.agents.messages import Answer, Offer
 from stackgrid.agents.strategies import negotiate as strategy
 from stackgrid.agents.strategies.negotiate import columns
-from stackgrid.market.central import solve_central
+from stackgrid.market.benchmarks import solve_central
 from stackgrid.market.exact import solve_exact
-from stackgrid.market.game import Game
-from stackgrid.market.loop import play
+from stackgrid.market.game import Game, play
 
 SMALL = [(kind, seed) for kind in KINDS for seed in range(4)]
 

@@ -6,8 +6,7 @@ import pytest
 
 import stackgrid
 from stackgrid.market.exact import Equilibrium
-from stackgrid.market.game import Game
-from stackgrid.market.loop import play
+from stackgrid.market.game import Game, play
 from stackgrid.market.verification import judge
 from tests.test_loop import one_step
 

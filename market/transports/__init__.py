@@ -1,1 +1,131 @@
-"""Where followers and jobs run: in local processes, on a Dask cluster, or as programs behind an MQTT broker."""
+"""Where followers run: in this process, in batches on workers, or as programs behind an MQTT broker."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, wait
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from uuid import uuid4
+
+import mesa
+
+from stackgrid.agents.messages import Question, Reply
+from stackgrid.errors import StackgridError, listing, warn
+from stackgrid.market.bus import InProcess, NoReply, Transport, pack, release
+from stackgrid.market.transports.mqtt import BrokerTransport
+from stackgrid.parallel import ADVICE, Pool
+from stackgrid.parallel.workers import unwrap
+from stackgrid.scenarios.case import Case
+
+_HELD: dict[str, InProcess] = {}
+"""In a worker: the batches that it keeps from round to round."""
+
+
+class Batches:
+    """A lost batch is built again and asked every question so far, because ties depend on a solver's history."""
+
+    def __init__(self, case: Case, pool: Pool) -> None:
+        self._case, self._pool, self._timeout = case, pool, case.leader.reply_timeout
+        names = list(case.followers)
+        lanes = min(pool.size, len(names))
+        self._names = [names[lane::lanes] for lane in range(lanes)]
+        self._lane_of = {name: number % lanes for number, name in enumerate(names)}
+        self._keys = [uuid4().hex for _ in range(lanes)]
+        self._asked: list[list[list[Question]]] = [[] for _ in range(lanes)]
+
+    def deliver(self, questions: Sequence[Question]) -> Iterator[Reply]:
+        futures, started = [], time.monotonic()
+        for lane, share in enumerate(self._split(questions)):
+            self._asked[lane].append(share)
+            first = len(self._asked[lane]) == 1
+            futures.append(self._start(lane) if first else self._pool.submit(lane, _answer, self._keys[lane], share))
+        for lane, future in enumerate(futures):
+            yield from self._collect(lane, future, questions[0].round, started)
+
+    def free(self) -> None:
+        """Drop the batches, where the workers outlive the game."""
+        wait([self._pool.submit(lane, _drop, key) for lane, key in enumerate(self._keys)], timeout=5)
+
+    def _split(self, questions: Sequence[Question]) -> list[list[Question]]:
+        shares: list[list[Question]] = [[] for _ in self._keys]
+        for question in questions:
+            names: dict[int, list[str]] = {}
+            for name in question.to:
+                names.setdefault(self._lane_of[name], []).append(name)
+            for lane, to in names.items():
+                shares[lane].append(question if len(names) == 1 else replace(question, to=tuple(to)))
+        return shares
+
+    def _start(self, lane: int) -> Future[bytes]:
+        case = self._case
+        followers = {name: case.followers[name] for name in self._names[lane]}
+        leader = case.leader.model_copy(update={"strategy": None})  # which may hold anything
+        part = case.model_copy(update={"leader": leader, "followers": followers, "uncertainty": None})
+        part._origin = None
+        return self._pool.submit(lane, _build, self._keys[lane], part, self._asked[lane])
+
+    def _collect(self, lane: int, future: Future[bytes], number: int, started: float) -> Sequence[Reply]:
+        timed = self._timeout is not None and number > 0  # starting a worker and building models take what they take
+        timeout = max(started + (self._timeout or 0) - time.monotonic(), 0) if timed else None
+        if not wait([future], timeout).done:
+            raise NoReply(
+                f"In round {number}, the worker that holds {self._held(lane)} gave no reply within "
+                f"{self._timeout:g} s. Look for a strategy that hangs, or raise leader.reply_timeout."
+            )
+        try:
+            return unwrap(future.result())  # type: ignore[no-any-return]
+        except (ConnectionError, _Gone) as lost:
+            warn(f"In round {number}, the worker that held {self._held(lane)} was lost: {lost}. Another takes over.")
+        try:
+            return unwrap(self._start(lane).result())  # type: ignore[no-any-return]
+        except ConnectionError as lost:
+            raise StackgridError(
+                f"In round {number}, two workers were lost with {self._held(lane)}: {lost}. {ADVICE}"
+            ) from None
+
+    def _held(self, lane: int) -> str:
+        return listing(self._names[lane], most=4)
+
+
+class _Gone(StackgridError):
+    """The worker that answers is not the one that built the batch."""
+
+
+def _build(key: str, case: Case, rounds: list[list[Question]]) -> Sequence[Reply]:
+    model = mesa.Model(rng=0)
+    _HELD[key] = InProcess(model, case, case.followers)
+    release(model)
+    for questions in rounds[:-1]:
+        _HELD[key].deliver(questions)
+    return _answer(key, rounds[-1])
+
+
+def _answer(key: str, questions: list[Question]) -> Sequence[Reply]:
+    if key not in _HELD:
+        raise _Gone("it was restarted")
+    return pack(_HELD[key].deliver(questions))
+
+
+def _drop(key: str) -> None:
+    _HELD.pop(key, None)
+
+
+@contextmanager
+def open_transport(
+    case: Case, workers: int, scheduler: str | None, broker: str | None, tell: Callable[[str], None]
+) -> Iterator[Transport | None]:
+    """None leaves the followers in the game's own process."""
+    if broker is not None:
+        with BrokerTransport(case, broker) as transport:
+            tell(f"Playing the game {transport.address.game!r} with the agents at {transport.address}")
+            yield transport
+    elif scheduler is None and min(workers, len(case.followers)) == 1:
+        yield None
+    else:
+        with closing(Pool(workers, scheduler)) as pool:
+            batches = Batches(case, pool)
+            try:
+                yield batches
+            finally:
+                if scheduler:
+                    batches.free()

@@ -19,8 +19,8 @@ def agent(
 ) -> None:
     """Play one follower in this process, for a leader started with `run --broker`."""
     from stackgrid.agents.products import Products
-    from stackgrid.market.outcome import Commitment
-    from stackgrid.market.transports.mqtt.follower import RemoteFollower
+    from stackgrid.market.outcome import FollowerResult
+    from stackgrid.market.transports.mqtt import RemoteFollower
     from stackgrid.runs.loading import load_case
     from stackgrid.runs.watcher import watching
     from stackgrid.scenarios.casefile import parse_overrides
@@ -40,7 +40,7 @@ def agent(
         products.join(offer.prices, offer.other_prices),
         products.quantities(answer.exchange, answer.other_quantities),
     )
-    own = Commitment.billed(products, *rows, answer.own_cost, answer.dispatch or {})
+    own = FollowerResult.billed(products, *rows, answer.own_cost, answer.dispatch or {})
     if as_json:
         dispatch = {d: {k: v.tolist() for k, v in values.items()} for d, values in own.dispatch.items()}
         series = {**own.price_entries, "exchange": answer.exchange.tolist(), "dispatch": dispatch}

@@ -11,7 +11,7 @@ from stackgrid.agents.devices.renewable import Renewable
 from stackgrid.agents.messages import Question, Reply
 from stackgrid.agents.portfolio import Dispatch
 from stackgrid.arrays import Array
-from stackgrid.market.bus import Bus, release
+from stackgrid.market.bus import MessageBus, release
 from stackgrid.market.outcome import Outcome
 from stackgrid.runs.replay.event import MOMENT, Event, Period, periods
 from stackgrid.runs.replay.ledger import Ledger
@@ -45,7 +45,7 @@ class Replay(mesa.Model):
                     follower = follower.model_copy(update={"max_import": None, "max_export": inf})
                 self.customers[name] = Customer(self, name, units, follower, case.bus_of(follower))
             units = self._units(case.leader.devices, outcome.dispatch, leader=True)
-            self.operator = Operator(self, case, units, Bus(self, list(case.followers)))
+            self.operator = Operator(self, case, units, MessageBus(self, list(case.followers)))
         finally:
             release(self)
         self._owners = [self.operator, *self.customers.values()]
@@ -56,7 +56,7 @@ class Replay(mesa.Model):
         for owner in self._owners:
             for unit in owner.units:
                 unit.start(event.step)
-        self.operator.channel = Bus(self, list(self.customers))
+        self.operator.channel = MessageBus(self, list(self.customers))
         self._ledger = Ledger(self.case, self._plans)
         self._periods = periods(self.case.horizon, event)
         self._next = next(self._periods)

@@ -8,12 +8,11 @@ import numpy as np
 import pyomo.environ as pyo
 
 from stackgrid.arrays import Array
-from stackgrid.market.central import build_central, read_central, solve_central
-from stackgrid.market.outcome import Outcome
+from stackgrid.market.benchmarks import build_central, read_central, solve_central
+from stackgrid.market.outcome import Outcome, mean_outcome
 from stackgrid.optim.program import Compiled
 from stackgrid.runs.flows import Breach, Flows, flows_of, solve_within_limits, true_flows
 from stackgrid.runs.sampled.resolver import NotAffineError, Resolver
-from stackgrid.runs.weighting import mean_outcome
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.draws import case_on
 from stackgrid.scenarios.scenario_sets import Scenarios

@@ -11,7 +11,7 @@ from stackgrid.agents.products import Products
 from stackgrid.agents.supply import SupplyDay
 from stackgrid.arrays import Array
 from stackgrid.market.joint import exchange_of
-from stackgrid.market.outcome import Commitment, Outcome, assemble
+from stackgrid.market.outcome import FollowerResult, Outcome, assemble
 from stackgrid.runs.sampled.imbalance import IMBALANCE
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.device import Device, traits_of
@@ -48,10 +48,10 @@ def settle(case: Case, model: pyo.ConcreteModel, plan: Outcome, missed: bool, st
             imbalances.append((follower.count, schedules.pop(IMBALANCE)))
             own_cost = pyo.value(site.own_cost) + hours * _reserve_cost(follower.devices, committed.dispatch)
         short = np.minimum(at_bus[bus]["unserved"] / np.maximum(drawn[bus], 1e-12), 1) * exchanges[name].clip(min=0)
-        followers[name] = Commitment.unbilled(exchanges[name], own_cost, schedules)
+        followers[name] = FollowerResult.unbilled(exchanges[name], own_cost, schedules)
         if committed.prices is not None:
             delivered = products.measure(exchanges[name] - short)
-            billed = Commitment.billed(products, committed.price_row(products), delivered, own_cost, schedules)
+            billed = FollowerResult.billed(products, committed.price_row(products), delivered, own_cost, schedules)
             followers[name] = replace(billed, exchange=exchanges[name])
 
     supply_cost = pyo.value(model.leader.cost) + hours * _reserve_cost(case.leader.devices, plan.dispatch)

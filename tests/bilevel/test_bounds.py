@@ -12,8 +12,7 @@ from stackgrid.bilevel.multiplier_bounds import derive_bounds
 from stackgrid.bilevel.presolve import merge_twins, reduce_problem, scale
 from stackgrid.bilevel.problem import ParsedModel
 from stackgrid.bilevel.slack_bounds import list_limits, program_of
-from stackgrid.market.joint import build_joint, roster_of
-from stackgrid.market.pricing import add_game
+from stackgrid.market.joint import add_game, build_joint, roster_of
 from stackgrid.optim.solver import Clock, Solver
 from stackgrid.runs.loading import load_case
 

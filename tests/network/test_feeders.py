@@ -10,7 +10,7 @@ from scipy.optimize import fsolve
 
 import stackgrid
 from stackgrid.errors import InputError, StackgridWarning
-from stackgrid.market.central import build_central
+from stackgrid.market.benchmarks import build_central
 from stackgrid.network.flow import power_flow
 from stackgrid.network.topology import parts
 from stackgrid.optim.program import Compiled

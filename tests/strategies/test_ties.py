@@ -6,8 +6,10 @@ from pytest import approx
 
 import stackgrid
 from stackgrid.agents.supply import Supply
+from stackgrid.market import ties as search
+from stackgrid.market import ties as weighing
 from stackgrid.market.joint import roster_of
-from stackgrid.market.ties import Ties, mean_ties, search, weighing
+from stackgrid.market.ties import Ties, mean_ties
 from tests.strategies.games import game
 
 
@@ -65,7 +67,7 @@ def test_against_every_vertex():
         result = stackgrid.run(
             game(leader=own, wholesale=rng.uniform(10, 40, 4)), method="fixed", set=limit, verify=False
         )
-        ties, supply = weighing.weigh_ties(result.case, result.outcome), Supply(result.case, roster_of(result.case))
+        ties, supply = weighing.evaluate_ties(result.case, result.outcome), Supply(result.case, roster_of(result.case))
         served = [(draw, supply.serve(np.array([draw], dtype=float))) for draw in product([1, 4], repeat=4)]
         worst = min(25 * sum(draw) - service.cost if service else -np.inf for draw, service in served)
         found = ties.pessimistic_profit if ties.servable else -np.inf

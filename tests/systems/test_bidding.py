@@ -6,8 +6,8 @@ import pytest
 import stackgrid
 from stackgrid.agents.bidding import Bid, Instruction
 from stackgrid.market import wire
+from stackgrid.market.benchmarks import solve_central
 from stackgrid.market.bus import InProcess
-from stackgrid.market.central import solve_central
 
 SHOP = {
     "count": 3,

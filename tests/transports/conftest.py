@@ -64,8 +64,8 @@ def broker(mosquitto):
 def agents():
     """Start followers of a game on threads, and give the future of each one's end."""
     from stackgrid.agents.messages import Farewell
-    from stackgrid.market.transports.mqtt.follower import RemoteFollower
-    from stackgrid.market.transports.mqtt.link import Letter
+    from stackgrid.market.transports.broker import Letter
+    from stackgrid.market.transports.mqtt import RemoteFollower
 
     started = []
 

@@ -8,7 +8,7 @@ import pytest
 import stackgrid
 from benchmarks.messages import CASE, agent_hears, leader_hears, samples
 from stackgrid.agents.messages import Question, Reply
-from stackgrid.market.transports.mqtt.replies import fingerprint
+from stackgrid.market.transports.mqtt import fingerprint
 from stackgrid.market.wire import dumps, loads
 
 INTRODUCTION, FIRST, COMMIT = 0, 1, -1

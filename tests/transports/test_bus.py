@@ -12,7 +12,7 @@ from stackgrid.agents.follower_model import Planner
 from stackgrid.agents.messages import Answer
 from stackgrid.market.bus import InProcess, NoReply, release
 from stackgrid.market.game import Game
-from stackgrid.market.loop import play as loop
+from stackgrid.market.game import play as loop
 from stackgrid.optim.solver import Solver
 from tests.transports.games import GAME, play
 

@@ -3,7 +3,7 @@ import socket
 import pytest
 
 import stackgrid
-from stackgrid.market.transports import batches
+from stackgrid.market import transports
 from stackgrid.parallel import workers
 from tests.transports.games import GAME, assert_same, play
 
@@ -20,7 +20,7 @@ def dask():
 def test_dask_gives_the_same_tables_and_keeps_nothing(dask, here):
     assert_same(play(scheduler=dask.scheduler_address), here)
     with distributed.Client(dask, set_as_default=False) as client:
-        assert list(client.run(lambda: len(batches._HELD)).values()) == [0, 0]
+        assert list(client.run(lambda: len(transports._HELD)).values()) == [0, 0]
 
 
 def test_a_sweep_on_dask_gives_the_same_rows(dask):

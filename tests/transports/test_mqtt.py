@@ -9,7 +9,7 @@ import tomli_w
 
 import stackgrid
 from benchmarks.games import random_game
-from stackgrid.market.transports.mqtt.leader import BrokerTransport
+from stackgrid.market.transports.mqtt import BrokerTransport
 from tests.transports.games import GAME, assert_same, play
 
 NAMES_ONLY = GAME | {"followers": {name: {"devices": {}} for name in GAME["followers"]}}
@@ -105,13 +105,13 @@ def test_an_agent_on_other_terms_is_refused(broker, agents, change, fault):
 def test_an_agent_never_bids_its_model_over_a_broker(broker, agents):
     from stackgrid.agents.bidding import CallForBids
     from stackgrid.agents.messages import Invitation
-    from stackgrid.market.bus import Bus
+    from stackgrid.market.bus import MessageBus
 
     with pytest.raises(stackgrid.InputError, match="never pass a broker"):
         play(broker=broker, method="central")
     agents(broker, names=["f1"])
     with BrokerTransport(stackgrid.load_case(GAME), broker) as transport:
-        bus = Bus(transport, ["f1"])
+        bus = MessageBus(transport, ["f1"])
         bus.ask([Invitation(0, ("f1",))])
         with pytest.raises(stackgrid.InputError, match="f1 answers only prices"):
             bus.ask([CallForBids(1, ("f1",), False)])

@@ -10,8 +10,9 @@ from pathlib import Path
 import pytest
 
 import stackgrid
-from stackgrid.market.transports.mqtt import follower, leader
-from stackgrid.market.transports.mqtt.link import Link
+from stackgrid.market.transports import mqtt as follower
+from stackgrid.market.transports import mqtt as leader
+from stackgrid.market.transports.broker import Link
 from tests.transports.games import GAME, assert_same, play
 
 mqtt = pytest.importorskip("paho.mqtt.client")

@@ -6,7 +6,7 @@ import pytest
 import tomli_w
 
 import stackgrid
-from stackgrid.market.transports.mqtt.address import PASSWORD, USER, parse_address
+from stackgrid.market.transports.broker import PASSWORD, USER, parse_address
 from tests.transports.conftest import program
 from tests.transports.games import GAME, assert_same, play
 

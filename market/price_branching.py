@@ -1,6 +1,10 @@
-"""Branch and bound on the prices. The box with the highest bound is split next, so the search can stop at any time."""
+"""Branch and bound on the prices alone: a bound on the profit in games too large for the KKT model.
+
+The box with the highest bound is split next, so the search can stop at any time.
+"""
 
 from contextlib import suppress
+from copy import copy
 from heapq import heappop, heappush
 from itertools import count
 
@@ -8,14 +12,27 @@ import numpy as np
 
 from stackgrid.agents.strategies.market import Stop
 from stackgrid.agents.strategies.negotiate.master_problems import PriceStep, ScheduleStep
+from stackgrid.agents.strategies.negotiate.penalty import TIE_BREAKING
+from stackgrid.arrays import Array
 from stackgrid.errors import StackgridError
-from stackgrid.market.crowding.cuts import Box, Cut, Reference
-from stackgrid.market.crowding.demand import Demand, Unfit
-from stackgrid.market.crowding.relaxation import TOLERANCE, Node, Relaxation
-from stackgrid.market.crowding.scout import Scout
-from stackgrid.market.crowding.sources import Sources
+from stackgrid.market.price_relaxation import (
+    TOLERANCE,
+    AggregateDemand,
+    BoundNotApplicable,
+    Box,
+    Cut,
+    Node,
+    PriceRelaxation,
+    Reference,
+    Sources,
+)
 from stackgrid.optim.solver import Clock
 from stackgrid.scenarios.case import Case
+
+_DISCOUNT = 0.04  # of the tariff's band; a larger one leaves the relaxation more to hide
+_SAMPLE = 24
+_KEPT = 0.95  # of the overflow, when another step is made cheaper
+_HALVINGS = 6
 
 _MOST_SPLITS = 100_000  # each keeps about 10 kB
 _SPLITS_A_ROUND = 8  # the other splits make do with the answers at hand
@@ -23,23 +40,75 @@ _CLEAR = 0.05  # of the usual draw; a reference that finds a smaller overflow is
 _ROUGH = 1e-4  # of the turnover, for the first LP's marginal cost and prices
 
 
-def plant(case: Case, clock: Clock) -> "Tree | None":
+class ReferenceSearch:
+    """It counts prices in `tariff.highest`."""
+
+    def __init__(self, case: Case, clock: Clock) -> None:
+        names = list(case.followers)
+        chosen = {name: case.followers[name] for name in names[:: -(-len(names) // _SAMPLE)]}
+        self._sample = sample = AggregateDemand(case.model_copy(update={"followers": chosen}), clock)
+        members = sum(follower.count for follower in case.followers.values())
+        self._power = sample.ledger.power * members / sample.leader.counts.sum()
+        self._lowest = sample.tariff.min / sample.tariff.highest
+        self.band = float((sample.tariff.max / sample.tariff.highest - self._lowest).mean())
+        self.discount = _DISCOUNT * self.band
+
+    def propose(self, prices: Array, room: Array) -> Array | None:
+        """Prices on which `prices` give a small discount in the steps whose draw most overflows `room`, if any does."""
+        room = room / self._power
+        clearing = self._clearing(prices, room)
+        worst = (rise := clearing - prices).argmax()
+        if rise[worst] <= 0.02 * self.discount:
+            return None
+        # They fall in proportion, which keeps the ties between steps.
+        fall = max(rise[worst] - self.discount, 0) * np.abs(clearing) / max(abs(clearing[worst]), self.discount)
+        reference = np.maximum(clearing - fall, self._lowest)
+        return self._lowered(reference, np.maximum(reference - prices, 0), room)
+
+    def _clearing(self, prices: Array, room: Array) -> Array:
+        """The least prices above these at which the draw about fits into `room`."""
+        sample, rule = self._sample, copy(self._sample.tariff)
+        rule.min, rule.max = rule.highest * prices, rule.highest * (prices + self.band)
+        rule.limits = rule.limits[0][:0], np.empty(0), np.empty(0)  # no mean
+        purchases, tolerance = sample.ledger.power * (room[None] + 0.02), 1e-5 * sample.ledger.money * len(prices)
+        clearing: Array = PriceStep(sample.groups, rule).solve(purchases, TIE_BREAKING, tolerance)[0][0] / rule.highest
+        return clearing
+
+    def _lowered(self, reference: Array, discount: Array, room: Array) -> Array | None:
+        """Lower each other step's price until it would draw the overflow away. The cut then hides less in that step."""
+
+        def overflow() -> float:  # under a tenth of the discount, so that nearly all of it counts toward the breach
+            return float(discount @ (self._sample.ask(reference - discount / 10)[0] - room))
+
+        if (enough := _KEPT * overflow()) <= 0:
+            return None
+        for t in np.flatnonzero((discount == 0) & (reference > self._lowest)):
+            low, high, reference[t] = self._lowest[t], reference[t], self._lowest[t]
+            if overflow() < enough:
+                for _ in range(_HALVINGS):
+                    reference[t] = middle = (low + high) / 2
+                    low, high = (middle, high) if overflow() < enough else (low, middle)
+                reference[t] = high
+        return reference
+
+
+def build_price_tree(case: Case, clock: Clock) -> "PriceTree | None":
     """None where the bound does not apply, or finds no crowded step, or cannot be set up in time."""
     with suppress(Stop, StackgridError):
-        return Tree(case, clock)
+        return PriceTree(case, clock)
     return None
 
 
-class Tree:
+class PriceTree:
     """The open boxes of prices, which together hold every price that the leader can serve."""
 
     def __init__(self, case: Case, clock: Clock) -> None:
         if case.leader.tariff is None or case.leader.tariff.scope != "uniform":
-            raise Unfit("The followers do not all face the same prices.")
+            raise BoundNotApplicable("The followers do not all face the same prices.")
         if len(case.leader.tariff.bands) > 1 or case.leader.tariff.periods:
-            raise Unfit("The tariff is more than one price of energy for each step.")
-        self._clock, self._scout = clock, Scout(case, clock)
-        self._demand = demand = Demand(case, clock)
+            raise BoundNotApplicable("The tariff is more than one price of energy for each step.")
+        self._clock, self._scout = clock, ReferenceSearch(case, clock)
+        self._demand = demand = AggregateDemand(case, clock)
         tariff, ledger, supply = demand.tariff, demand.ledger, demand.leader.supply
         self._sources = Sources(supply, ledger.power)
 
@@ -49,11 +118,11 @@ class Tree:
         dear = np.minimum(cost + tariff.highest * self._scout.band / 2, tariff.max)
         self._room = self._sources.offer(ledger.hours * dear)
         """What the leader can supply in each step before that turns much dearer, or costs more than it can earn."""
-        self._relaxation = Relaxation(demand, self._sources, cost / tariff.highest)
+        self._relaxation = PriceRelaxation(demand, self._sources, cost / tariff.highest)
         self._references: list[Reference] = []
         root = self._relaxation.first(prices / tariff.highest)
         if root is None or self._new_cut(root) is None:
-            raise Unfit("The followers crowd no step.")
+            raise BoundNotApplicable("The followers crowd no step.")
         self._numbers = count()
         self._open = [(-root.bound, next(self._numbers), root)]
 

@@ -1,0 +1,367 @@
+"""A game over MQTT: the leader's end, a follower's end, and the checks on a reply. See docs/protocol.md."""
+
+import hashlib
+import json
+import random
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from queue import Empty, SimpleQueue
+from typing import Any, Self
+from uuid import uuid4
+
+import mesa
+import pyomo.environ as pyo
+
+from stackgrid.agents.follower_model import build_site, site_dispatch
+from stackgrid.agents.messages import (
+    Answer,
+    Failure,
+    Farewell,
+    Introduction,
+    Invitation,
+    Message,
+    Offer,
+    Question,
+    Reply,
+)
+from stackgrid.agents.portfolio import Dispatch
+from stackgrid.errors import InfeasibleError, InputError, StackgridError, listing, warn
+from stackgrid.market.bus import InProcess, NoReply, release
+from stackgrid.market.transports.broker import GRACE_SECONDS, Letter, Link, parse_address, seal
+from stackgrid.market.wire import NAMES
+from stackgrid.scenarios.case import SINGLE_BUS, Case
+from stackgrid.scenarios.plugins import FILE_REFERENCE
+
+_REPLY_TO: dict[type, type] = {Invitation: Introduction, Offer: Answer}
+
+REPLY_SECONDS = 60.0
+REPEAT_SECONDS = 0.5
+KNOCK_SECONDS = 0.5
+
+BROKER_SECONDS = 60.0
+SILENCE_SECONDS = 60.0
+"""How long a leader may give no sign of life, though asked for one."""
+
+
+def find_fault(reply: Message, name: str, question: Question, steps: int) -> str | None:
+    """Why a message is no reply from `name` to this question, if it is none."""
+    if not isinstance(reply, Failure | _REPLY_TO.get(type(question), Reply)):
+        return f"its type is {NAMES[type(reply)]}, which is no reply to an {NAMES[type(question)]}"
+    assert isinstance(reply, Reply)
+    if reply.sender != name:
+        return f"its sender is {reply.sender!r:.40}"
+    series = {key: getattr(reply, key) for key in ("exchange", "reactive_demand") if hasattr(reply, key)}
+    series |= {f"reserve_need.{key}": need for key, need in (getattr(reply, "reserve_need", None) or {}).items()}
+    for device, schedule in (getattr(reply, "dispatch", None) or {}).items():
+        series |= {f"dispatch.{device}.{key}": values for key, values in schedule.items()}
+    for key, values in series.items():
+        if len(values) != steps:
+            return f"its {key} has {len(values)} values, and the game has {steps} steps"
+    return None
+
+
+def disagreement(case: Case, introduction: Introduction) -> str | None:
+    """How a follower's place in the game differs from what the leader's case says of it."""
+    name, follower = introduction.sender, case.followers[introduction.sender]
+    terms = [("count", introduction.count, follower.count)]
+    if (
+        len(case.buses) > 1 and introduction.bus != SINGLE_BUS
+    ):  # without a network, a follower leaves its bus to the leader
+        terms.append(("bus", introduction.bus, case.bus_of(follower)))  # type: ignore[arg-type]
+    for key, theirs, ours in terms:
+        if theirs != ours:
+            return f"{name} has {key} = {theirs}, but the leader's case gives it {key} = {ours}. Make them agree."
+    if case.leader.operating_reserve and (need := introduction.reserve_need) and not need.keys() >= {"up", "down"}:
+        return f"{name} gives a reserve_need for {listing(need)}. It must give one for both up and down."
+    return None
+
+
+def missing_schedules(case: Case, name: str, dispatch: Dispatch) -> list[str]:
+    """The `device.variable` of each schedule that the leader's copy of a follower has, and `dispatch` lacks."""
+    site = pyo.ConcreteModel()
+    build_site(site, case.followers[name], case.horizon)
+    expected = ((device, key) for device, schedule in site_dispatch(site).items() for key in schedule)
+    return [f"{device}.{key}" for device, key in expected if key not in dispatch.get(device, ())]
+
+
+def fingerprint(case: Case, name: str) -> str:
+    """A hash of a follower's model, by which the leader can tell whether its own case holds a true copy.
+
+    Agents of earlier releases send it too, so a new key of a follower or a device must default to None.
+    """
+    follower = case.followers[name]
+    tables: Any = follower.model_dump(by_alias=True, exclude_none=True, exclude={"bus", "role"})
+    plugins = [(tables["strategy"], "name", follower.strategy)]
+    plugins += [(tables["devices"][key], "type", device) for key, device in follower.devices.items()]
+    for table, key, plugin in plugins:
+        if FILE_REFERENCE.fullmatch(table.get(key, "")):
+            table[key] = f"{type(plugin).__module__}.{type(plugin).__name__}"  # the module's name hashes its text
+    return hashlib.sha256(json.dumps(tables, sort_keys=True, default=str).encode()).hexdigest()
+
+
+class BrokerTransport:
+    """Repeats each question until it has its reply. A random `session` marks this game's messages."""
+
+    def __init__(self, case: Case, broker: str) -> None:
+        self._case, self.address = case, parse_address(broker, case.name)
+        self._timeout = case.leader.reply_timeout or REPLY_SECONDS
+        self._session, self._playing, self._round = uuid4().hex, False, 0
+        self._inbox: SimpleQueue[Letter] = SimpleQueue()
+        self._all = self.address.topic("leader")
+        self._name_of = {self.address.topic("from", name): name for name in case.followers}
+        self._agent_of: dict[str, str] = {}
+        self._faults: dict[str, str] = {}
+        self._lost: dict[str, float] = {}
+        self._copied: set[str] = set()
+
+    @property
+    def unseen(self) -> list[str]:
+        """The followers of whose model the leader's case holds no true copy."""
+        return [name for name in self._case.followers if name not in self._copied]
+
+    def __enter__(self) -> Self:
+        """Knock with an invitation to nobody, which a leader who is already playing this game turns away."""
+        will = self._all, self._seal(Farewell(0, ()), lost=True)
+        self._link = Link(self.address, [self._all, self.address.topic("from") + "/+"], will, self._hear)
+        self._link.on_return = self._knock
+        try:
+            self._knock()
+            deadline = time.monotonic() + KNOCK_SECONDS
+            while (left := deadline - time.monotonic()) > 0:
+                self._next(left)
+        except BaseException:
+            self._link.close()
+            raise
+        self._playing = True
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._link.close((self._all, self._seal(Farewell(self._round, ()))))
+
+    def deliver(self, questions: Sequence[Question]) -> Iterator[Reply]:
+        awaited = {name: question for question in questions for name in question.to}
+        self._round, started = questions[0].round, time.monotonic()
+        repeat = started
+        while awaited:
+            now = time.monotonic()
+            if now >= repeat and self._inbox.empty():
+                for name, question in awaited.items():
+                    self._link.send(self.address.topic("to", name), self._seal(replace(question, to=(name,))))
+                repeat = time.monotonic() + max(REPEAT_SECONDS, len(awaited) / 200)
+            letter = self._next(min(max(repeat - now, 0), self._timeout))
+            if letter and (reply := self._take(letter, awaited)):
+                del awaited[reply.sender]
+                yield reply
+            else:
+                self._check_time(awaited, started)
+
+    def _seal(self, message: Question | Reply, **envelope: bool) -> str:
+        return seal(message, session=self._session, **envelope)
+
+    def _knock(self) -> None:
+        self._link.send(self._all, self._seal(Invitation(0, ())))
+
+    def _hear(self, letter: Letter) -> None:
+        """On the network's thread, so that a knock is answered even while this leader computes."""
+        if self._playing and isinstance(letter.message, Invitation) and letter.session != self._session:
+            taken = Failure(0, self._case.leader.name, "input", "The game is already being played.")
+            self._link.send(self._all, seal(taken, session=letter.session, playing=self._session))
+        else:
+            self._inbox.put(letter)
+
+    def _next(self, seconds: float) -> Letter | None:
+        try:
+            letter = self._inbox.get(timeout=seconds)
+        except Empty:
+            return None
+        ours = letter.topic == self._all and letter.session == self._session
+        if ours and isinstance(letter.message, Failure):
+            raise self._crossed("Another leader is playing")
+        return letter
+
+    def _crossed(self, who: str) -> InputError:
+        return InputError(
+            f"{who} the game {self.address.game!r} at {self.address}. Give each game a name of its own, "
+            f"for the leader and its agents alike: --broker {self.address}/NAME"
+        )
+
+    def _take(self, letter: Letter, awaited: dict[str, Question]) -> Reply | None:
+        name, message = self._name_of.get(letter.topic), letter.message
+        if name is None:
+            return None
+        agent = str(letter.envelope.get("agent"))
+        if letter.envelope.get("lost") is True:
+            if agent == self._agent_of.get(name):
+                self._lost[name] = time.monotonic()
+            return None
+        if letter.session not in (None, self._session):
+            return None
+        if letter.session is not None and message is not None and self._agent_of.setdefault(name, agent) != agent:
+            raise self._crossed(f"Two programs answer as {name} in")
+        if name not in awaited or (message and message.round != awaited[name].round):
+            return None
+        fault = find_fault(message, name, awaited[name], self._case.horizon.steps) if message else letter.fault
+        if fault := fault or (None if letter.session else "it has no session"):
+            if self._faults.get(name) != fault:
+                warn(f"In round {self._round}, a message from {name} was passed over: {fault}.")
+            self._faults[name] = fault
+            return None
+        self._faults.pop(name, None)
+        self._lost.pop(name, None)
+        assert isinstance(message, Reply)
+        if isinstance(message, Answer):
+            self._check_copy(message)
+        return self._admit(message, letter) if isinstance(message, Introduction) else message
+
+    def _admit(self, introduction: Introduction, letter: Letter) -> Introduction:
+        case, name = self._case, introduction.sender
+        if reason := disagreement(case, introduction):
+            raise InputError(reason)
+        if letter.envelope.get("model") == fingerprint(case, name):
+            self._copied.add(name)
+        return replace(introduction, bus=case.bus_of(case.followers[name]))
+
+    def _check_copy(self, answer: Answer) -> None:
+        """A follower whose schedules do not fit the leader's copy of it has another model, whatever its hash said."""
+        name = answer.sender
+        if name in self._copied and answer.dispatch and (lacks := missing_schedules(self._case, name, answer.dispatch)):
+            warn(f"{name} sent no schedule for {listing(lacks, most=4)}, so its model is taken to be unknown.")
+            self._copied.remove(name)
+
+    def _check_time(self, awaited: dict[str, Question], started: float) -> None:
+        now, when = time.monotonic(), f"In round {self._round}"
+        gone = [name for name, at in self._lost.items() if name in awaited and now > max(at, started) + GRACE_SECONDS]
+        if gone and not self._link.down_since:
+            raise NoReply(f"{when}, the agent of {listing(gone)} was lost: its connection to the broker broke.")
+        if now < started + self._timeout:
+            return
+        if self._link.down_since:
+            raise NoReply(f"{when}, the broker at {self.address} was lost, and {listing(awaited)} could not reply.")
+        refused = next((name for name in awaited if name in self._faults), None)
+        if refused:
+            advice = f"The last message from {refused} was passed over: {self._faults[refused]}."
+        elif self._round == 0:
+            advice = (
+                f"Start each with: stackgrid agent CASE --follower {next(iter(awaited))} "
+                f"--broker {'mqtts://' if self.address.tls else ''}{self.address}/{self.address.topic()[10:]}"
+            )
+        else:
+            advice = "See that its agent still runs, or raise leader.reply_timeout."
+        raise NoReply(f"{when}, no reply came from {listing(awaited)} within {self._timeout:g} s. {advice}")
+
+
+class RemoteFollower:
+    """Plays one game, with the first leader who invites it. A `private` one tells nothing of its devices."""
+
+    def __init__(self, case: Case, name: str, broker: str, private: bool = False) -> None:
+        self.address = parse_address(broker, case.name)
+        self._case, self._name, self._private, self._id = case, name, private, uuid4().hex
+        self._inbox: SimpleQueue[Letter] = SimpleQueue()
+        self._out = self.address.topic("from", name)
+        self._session: str | int | None = None
+        self._last: Reply | None = None
+        self._committed: tuple[Offer, Answer] | None = None
+        model = mesa.Model(rng=0)
+        self._agent = InProcess(model, case, [name]).agents[name]
+        release(model)
+
+    def play(self, tell: Callable[[str], None] = lambda _: None) -> tuple[Offer, Answer] | None:
+        """Answer until the leader's farewell. Returns the final offer and its answer, unless the leader gave up."""
+        will = self._out, seal(Failure(0, self._name, "error", "Its connection broke."), agent=self._id, lost=True)
+        topics = [self.address.topic("leader"), self.address.topic("to", self._name)]
+        self._link = Link(self.address, topics, will, self._inbox.put)
+        last = will
+        try:
+            tell(f"{self._name} waits at {self.address} for the leader of the game {self.address.game!r}")
+            while not isinstance(question := self._next(), Farewell):
+                if self._last is None:
+                    tell(f"{self._name} plays")
+                if self._last is None or question.round > self._last.round:
+                    try:
+                        self._last = self._answer(question)
+                    except StackgridError as error:
+                        last = self._out, self._seal(self._failure(question, error))
+                        raise
+                if question.round == self._last.round:  # a repeated question gets the same reply
+                    self._link.send(self._out, self._seal(self._last))
+        except BaseException:
+            self._link.close(last)
+            raise
+        self._link.close()
+        return self._committed
+
+    def _next(self) -> Question:
+        """The next question of this follower's session.
+
+        A farewell or a last will is lost if the broker restarts just then. So a silent leader is asked for a sign of
+        life, after a random wait: the first agent's knock spares the others theirs, since all hear the reply.
+        """
+        leader_lost = None
+        heard = knocked = time.monotonic()
+        patience = SILENCE_SECONDS * random.uniform(0.1, 0.3)
+        while True:
+            now, down = time.monotonic(), self._link.down_since
+            if leader_lost and now > leader_lost + GRACE_SECONDS:
+                raise NoReply(f"The leader of {self._name} was lost: its connection to the broker broke.")
+            if down and now > down + BROKER_SECONDS:
+                raise NoReply(f"The broker at {self.address} has been gone for {BROKER_SECONDS:g} s.")
+            if down or self._session is None:
+                heard = now
+            if now > heard + SILENCE_SECONDS:
+                raise NoReply(
+                    f"The leader of {self._name} has given no sign of life for {SILENCE_SECONDS:g} s, and no farewell "
+                    "came. It has probably ended: its own output tells how."
+                )
+            if now > max(heard, knocked) + patience:
+                self._link.send(self._out, seal(Invitation(0, ()), session=self._id))
+                knocked = now
+            try:
+                letter = self._inbox.get(timeout=min(0.5, patience))
+            except Empty:
+                continue
+            question = letter.message
+            if fault := letter.fault or self._find_fault(question):
+                warn(f"{self._name} passed over a message: {fault}.")
+            elif isinstance(question, Failure):  # the reply to a knock; the first release's does not say who plays
+                if letter.envelope.get("playing", self._session) == self._session:
+                    heard = time.monotonic()
+            elif isinstance(question, Question):
+                if self._session is None and isinstance(question, Invitation) and self._name in question.to:
+                    self._session = letter.session
+                if self._session is not None and letter.session == self._session:
+                    heard = time.monotonic()
+                    leader_lost = heard if letter.envelope.get("lost") else None
+                    if not leader_lost and (isinstance(question, Farewell) or self._name in question.to):
+                        return question
+
+    def _find_fault(self, message: object) -> str | None:
+        if isinstance(message, Invitation) and message.seed < 0:
+            return "its seed is negative"
+        if isinstance(message, Offer):
+            for key, values in (("prices", message.prices), ("request", message.request)):
+                if values is not None and len(values) != self._case.horizon.steps:
+                    return f"its {key} has {len(values)} values, and the game has {self._case.horizon.steps} steps"
+        return None
+
+    def _answer(self, question: Question) -> Reply:
+        if not isinstance(question, Invitation | Offer):  # a bid would hand over the model
+            raise InputError(f"{self._name} answers only prices over a broker. Play with the method iterative.")
+        reply = self._agent.receive(question)
+        if isinstance(question, Offer) and isinstance(reply, Answer) and question.kind == "commit":
+            self._committed = question, reply
+            return replace(reply, dispatch=None) if self._private else reply
+        return reply
+
+    def _failure(self, question: Question, error: StackgridError) -> Failure:
+        reason = str(error)
+        if self._private and not isinstance(question, Invitation):
+            what = "cannot meet its own limits" if isinstance(error, InfeasibleError) else "failed"
+            reason = f"{self._name} {what}. Its own program tells why."
+        if isinstance(error, InfeasibleError):
+            return Failure(question.round, self._name, "infeasible", reason)
+        return Failure(question.round, self._name, "input" if isinstance(error, InputError) else "error", reason)
+
+    def _seal(self, reply: Reply) -> str:
+        model = {"model": fingerprint(self._case, self._name)} if reply.round == 0 and not self._private else {}
+        return seal(reply, session=self._session, agent=self._id, **model)

@@ -1,1 +1,0 @@
-"""Followers as programs of their own, behind an MQTT broker. See docs/protocol.md."""
