@@ -11,14 +11,14 @@ from stackgrid.network.flow import check_solvable
 from stackgrid.runs.folder import check_free, is_run_folder
 from stackgrid.runs.loading import CaseLike, load_case
 from stackgrid.runs.reopening import Reopened, open_run
-from stackgrid.runs.replay.event import Event, Names, make_events
 from stackgrid.runs.replay.islanding import Islanding
-from stackgrid.runs.replay.simulator import Replay
 from stackgrid.runs.result import Result
 from stackgrid.runs.sampled.planning import solve_sampled
 from stackgrid.runs.settings import Settings
 from stackgrid.runs.watcher import Watcher
 from stackgrid.scenarios.case import Case
+from stackgrid.simulation.events import Event, Names, make_events
+from stackgrid.simulation.replay import Replay
 
 
 def island(

@@ -14,7 +14,6 @@ from stackgrid.runs.folder import check_free, is_run_folder
 from stackgrid.runs.folder.record import FORMAT
 from stackgrid.runs.loading import CaseLike, load_case
 from stackgrid.runs.reopening import open_run
-from stackgrid.runs.replay.event import MAX_HOURS
 from stackgrid.runs.result import Result
 from stackgrid.runs.run import run_case, saving_partial, with_strategy
 from stackgrid.runs.sampled.statistics import chance, spread
@@ -25,6 +24,7 @@ from stackgrid.runs.watcher import Watcher
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.scenario_sets import OutOfSampleDays
 from stackgrid.scenarios.uncertainty.schema import MAX_SAMPLES
+from stackgrid.simulation.events import MAX_HOURS
 
 _DAYS_A_JOB = 10
 

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from stackgrid.runs.folder.record import FORMAT
-from stackgrid.runs.replay.event import MOMENT
-from stackgrid.runs.replay.trace import COLUMNS, Trace
 from stackgrid.runs.storable import Storable
 from stackgrid.scenarios.case import Case
+from stackgrid.simulation.events import MOMENT
+from stackgrid.simulation.replay import COLUMNS, Trace
 
 
 def _table(name: str, meaning: str) -> Any:

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from stackgrid.runs.replay.event import Event
-from stackgrid.runs.replay.simulator import Replay
 from stackgrid.runs.reproduce.bench import Bench, energy, followers_cost
 from stackgrid.runs.reproduce.findings import Finding
 from stackgrid.runs.result import Result
+from stackgrid.simulation.events import Event
+from stackgrid.simulation.replay import Replay
 
 SOURCE = "The thesis chapter on DC microgrid operation with hybrid storage, islanding constraints and demand response"
 DIRECT_SECONDS = 20.0  # its best answer comes early, and the proof very late

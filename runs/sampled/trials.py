@@ -8,12 +8,12 @@ from pyomo.common.gc_manager import PauseGC
 
 from stackgrid.agents.devices.behaviour import Behaviour
 from stackgrid.market.outcome import Outcome
-from stackgrid.runs.replay.event import Event
-from stackgrid.runs.replay.simulator import Replay
 from stackgrid.runs.result import Result
-from stackgrid.runs.sampled.realising import realise
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.scenario_sets import OutOfSampleDays
+from stackgrid.simulation.events import Event
+from stackgrid.simulation.recourse import solve_recourse
+from stackgrid.simulation.replay import Replay
 
 _ROUND_OFF = 1e-6  # of the largest power in the plan, for an hour
 
@@ -37,7 +37,7 @@ class Trials:
         """One row of the table of days."""
         day, pick = self._surprises.case_on(at), 0 if self._nearest is None else self._nearest[at]
         with PauseGC():
-            horizon, realised = day.horizon, realise(day, self._plans[pick], self._choose, self._steady(day))
+            horizon, realised = day.horizon, solve_recourse(day, self._plans[pick], self._choose, self._steady(day))
         row: dict[str, Any] = {"scenario": self._numbers[pick]} if self._numbers else {}
         row |= {"leader_profit": realised.outcome.leader_profit, "total_cost": realised.total_cost}
         unserved = connected = realised.unserved.sum()

@@ -11,9 +11,9 @@ from stackgrid.network.matpower import expand_feeder
 from stackgrid.network.topology import parts
 from stackgrid.runs.island import island
 from stackgrid.runs.loading import load_case
-from stackgrid.runs.replay.event import Event
-from stackgrid.runs.replay.simulator import Replay
 from stackgrid.scenarios.network import Network
+from stackgrid.simulation.events import Event
+from stackgrid.simulation.replay import Replay
 from tests.replay.systems import GRID, HYDROGEN, battery, generator, load, plan, solved
 
 

@@ -6,8 +6,8 @@ import pytest
 from pytest import approx
 
 from stackgrid.runs.island import island
-from stackgrid.runs.replay.event import Event
-from stackgrid.runs.replay.simulator import Replay
+from stackgrid.simulation.events import Event
+from stackgrid.simulation.replay import Replay
 from tests.replay.systems import battery, course, first, generator, load, plan, solved
 
 MILL = {"devices": {"demand": load(5), "engine": generator(20)}, "max_export": 8}

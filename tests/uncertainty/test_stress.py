@@ -7,12 +7,12 @@ import pytest
 from stackgrid import load_case, open_run, run
 from stackgrid.errors import InfeasibleError, InputError, StackgridWarning
 from stackgrid.runs.methods import solve
-from stackgrid.runs.sampled.realising import realise
 from stackgrid.runs.sampled.statistics import chance, spread
 from stackgrid.runs.settings import Settings
 from stackgrid.runs.stress import stress
 from stackgrid.runs.watcher import Watcher
 from stackgrid.scenarios.scenario_sets import OutOfSampleDays
+from stackgrid.simulation.recourse import solve_recourse
 from tests.uncertainty.small import LOAD, flat_days, shop
 
 GAS = {"type": "generator", "max_power": 4, "cost": 0.2}
@@ -20,7 +20,7 @@ GAS = {"type": "generator", "max_power": 4, "cost": 0.2}
 
 def on_day(case, changes, method="iterative"):
     """The plan for `case`, on the day that `changes` make of it."""
-    return realise(load_case(case, changes), run(case, method=method, verify=False).outcome, method != "central")
+    return solve_recourse(load_case(case, changes), run(case, method=method, verify=False).outcome, method != "central")
 
 
 @pytest.mark.parametrize(
@@ -28,7 +28,7 @@ def on_day(case, changes, method="iterative"):
 )
 def test_on_the_planned_day_the_plan_comes_true(name, method):
     result = solve(load_case(name), Settings(method, verify=False), Watcher())
-    realised = realise(result.case, result.outcome, method != "central")
+    realised = solve_recourse(result.case, result.outcome, method != "central")
     assert realised.outcome.leader_profit == pytest.approx(result.summary["leader_profit"])
     assert realised.total_cost == pytest.approx(result.summary["total_cost"])
     assert realised.unserved.sum() + realised.spilled.sum() < 1e-6
@@ -144,6 +144,6 @@ def test_a_follower_that_played_over_a_broker_keeps_its_exchange_with_a_warning(
 def test_a_follower_whose_day_is_as_planned_needs_no_model():
     case = load_case(shop(), {"followers": {"shed": {"devices": {"lamp": {"type": "load", "power": 1}, "gas": GAS}}}})
     plan, day = run(case, verify=False).outcome, load_case(case, {LOAD: [9, 12, 15, 19]})
-    rebuilt, kept = realise(day, plan, True), realise(day, plan, True, steady={"shed"})
+    rebuilt, kept = solve_recourse(day, plan, True), solve_recourse(day, plan, True, steady={"shed"})
     assert (kept.total_cost, *kept.unserved) == pytest.approx((rebuilt.total_cost, *rebuilt.unserved))
     assert kept.outcome.leader_profit == pytest.approx(rebuilt.outcome.leader_profit)

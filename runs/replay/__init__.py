@@ -1,1 +1,0 @@
-"""The hour-stepping simulator: committed schedules, met by outages."""
