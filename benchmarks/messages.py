@@ -17,7 +17,7 @@ from stackgrid.market.bus import InProcess
 from stackgrid.market.transports import mqtt
 from stackgrid.market.transports.broker import Letter, open_letter, seal
 from stackgrid.market.transports.mqtt import fingerprint
-from stackgrid.runs.report.gallery import report_of
+from stackgrid.report.page import report_of
 
 BROKER, SESSION, TOPIC = "127.0.0.1:1", "s", "stackgrid/farm"
 WORDS = [

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
-from stackgrid.runs.folder.record import FORMAT
+from stackgrid.report.record import FORMAT
 from stackgrid.runs.result import Result
 from stackgrid.runs.settings import Settings
 from stackgrid.runs.storable import Storable

@@ -13,7 +13,7 @@ from stackgrid.agents.products import ENERGY, Named, Products
 from stackgrid.agents.strategies.market import Progress
 from stackgrid.market.outcome import FollowerResult, Outcome
 from stackgrid.market.verification import Verification
-from stackgrid.runs.folder.record import Record
+from stackgrid.report.record import RunRecord
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.horizon import Horizon
 
@@ -89,7 +89,7 @@ def series_table(horizon: Horizon, tables: Mapping[str, Any]) -> pd.DataFrame:
     return by_step(horizon, dict(profiles({k: tables[k] for k in ("leader", "followers")}, "")), "key")
 
 
-def outcome_of(record: Record) -> Outcome:
+def outcome_of(record: RunRecord) -> Outcome:
     """The outcome that a run's record was made from."""
     summary, tables = record.summary, record.tables
     agents: dict[str, Dispatch] = {}

@@ -10,7 +10,7 @@ from math import prod
 from typing import Any
 
 from stackgrid.errors import InputError, StackgridError
-from stackgrid.runs.folder.record import plain
+from stackgrid.report.record import plain
 from stackgrid.runs.journal import identify
 from stackgrid.runs.loading import CaseLike, load_case
 from stackgrid.runs.result import Result

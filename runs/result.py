@@ -11,11 +11,11 @@ import pandas as pd
 from stackgrid.market.outcome import Outcome
 from stackgrid.market.ties import Ties
 from stackgrid.market.verification import Verification
+from stackgrid.report.record import FORMAT, RunRecord
+from stackgrid.report.verdict import verdict
 from stackgrid.runs.cautions import broken_limits, wasteful_batteries
 from stackgrid.runs.flows import Breach, Flows, flow_tables, flows_of
-from stackgrid.runs.folder.record import FORMAT, Record
 from stackgrid.runs.frames import outcome_tables, series_table
-from stackgrid.runs.report.verdict import verdict
 from stackgrid.runs.settings import Settings
 from stackgrid.runs.storable import Storable
 from stackgrid.scenarios.case import Case
@@ -134,7 +134,7 @@ class Result(Storable):
         games = {f"scenarios/{number}": game for number, game in enumerate(self.scenarios, 1)}
         return ({} if self.replay is None else {"replay": self.replay}) | games
 
-    def _record(self) -> Record:
+    def _record(self) -> RunRecord:
         return replace(super()._record(), transcript=self.outcome.transcript)
 
     def __repr__(self) -> str:

@@ -12,9 +12,9 @@ import pandas as pd
 
 from stackgrid import __version__
 from stackgrid.errors import listing, warn
+from stackgrid.report.record import RunRecord, plain
 from stackgrid.runs.folder.packing import pack
 from stackgrid.runs.folder.placing import REPORT, place
-from stackgrid.runs.folder.record import Record, plain
 from stackgrid.runs.folder.writing import write_record
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.device import traits_of
@@ -55,7 +55,7 @@ class Storable:
 
         `folder` must be new or empty. With `overwrite`, it may also be an earlier run folder.
         """
-        from stackgrid.runs.report.page import first_page
+        from stackgrid.report.page import first_page
 
         record = self._record()
         if keys := [key for key in record.about.get("fileless", ()) if key != "leader.strategy"]:
@@ -73,11 +73,11 @@ class Storable:
 
     def plot(self, name: str | None = None) -> Any:
         """The report's figures, as a dict of Plotly figures that a notebook displays, or the one called `name`."""
-        from stackgrid.runs.report.gallery import plot
+        from stackgrid.report.page import plot
 
         return plot(self._record(), name)
 
-    def _record(self) -> Record:
+    def _record(self) -> RunRecord:
         tables, plugins, fileless = pack(self.case)
         given: Any = getattr(self, "settings", {})
         settings = plain(given if isinstance(given, Mapping) else vars(given))
@@ -90,7 +90,7 @@ class Storable:
             "wholesale": {name: plain(price) for name, price in prices.items() if price is not None},
         }
         parts = {path: part._record() for path, part in getattr(self, "parts", {}).items()}
-        return Record(self.kind, plain(self.summary), self.tables, tables, about, parts, plugins)
+        return RunRecord(self.kind, plain(self.summary), self.tables, tables, about, parts, plugins)
 
 
 @cache

@@ -10,8 +10,8 @@ import pandas as pd
 
 from stackgrid.errors import InfeasibleError, InputError, listing, warn
 from stackgrid.parallel import map_jobs
+from stackgrid.report.record import FORMAT
 from stackgrid.runs.folder import check_free, is_run_folder
-from stackgrid.runs.folder.record import FORMAT
 from stackgrid.runs.loading import CaseLike, load_case
 from stackgrid.runs.reopening import open_run
 from stackgrid.runs.result import Result

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from stackgrid.parallel import map_jobs
-from stackgrid.runs.folder.record import FORMAT, Record, plain
+from stackgrid.report.record import FORMAT, RunRecord, plain
 from stackgrid.runs.journal import Journal
 from stackgrid.runs.loading import CaseLike
 from stackgrid.runs.points import Point, lay_out, solve_point
@@ -67,7 +67,7 @@ class Sweep(Storable):
     def parts(self) -> dict[str, Storable]:
         return {f"runs/{number}": result for number, result in enumerate(self.results, 1)}
 
-    def _record(self) -> Record:
+    def _record(self) -> RunRecord:
         record = super()._record()
         return replace(record, about=record.about | {"points": [point.key for point in self._finished]})
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from stackgrid.errors import InputError, StackgridError
-from stackgrid.runs.folder.placing import REPORT
-from stackgrid.runs.report.verdict import (
+from stackgrid.report.verdict import (
+    figure,
     has_answer,
     known_optimum,
     outage_verdict,
@@ -18,8 +18,9 @@ from stackgrid.runs.report.verdict import (
     tone,
     verdict,
 )
+from stackgrid.runs.folder.placing import REPORT
 from stackgrid.runs.sampled.showing import show_uncertainty
-from stackgrid.runs.terminal import err, figure, out, print_json, print_table
+from stackgrid.runs.terminal import err, out, print_json, print_table
 
 if TYPE_CHECKING:
     from stackgrid.runs.result import Result

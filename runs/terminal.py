@@ -24,10 +24,3 @@ def print_table(header: Iterable[str], rows: Iterable[Iterable[str]], words: int
         table.add_row(*row)
     width = None if out.is_terminal else 200
     Console(markup=False, highlight=False, emoji=False, width=width).print(table)
-
-
-def figure(value: float | None) -> str:
-    """Two decimals, or more where the value is small."""
-    if value is None:
-        return "–"
-    return f"{round(value, 2) + 0:,.2f}" if abs(value) >= 1 or abs(value) < 1e-9 else f"{value:.3g}"

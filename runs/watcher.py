@@ -9,7 +9,8 @@ from rich.progress import Progress as Display
 from rich.progress import SpinnerColumn, TextColumn, TimeElapsedColumn
 
 from stackgrid.agents.strategies.market import Progress
-from stackgrid.runs.terminal import err, figure
+from stackgrid.report.verdict import figure
+from stackgrid.runs.terminal import err
 
 
 class Watcher:

@@ -5,8 +5,9 @@ from typing import Annotated
 from typer import Option
 
 from stackgrid.errors import InputError, hint
+from stackgrid.report.verdict import figure
 from stackgrid.runs.commands import options
-from stackgrid.runs.terminal import figure, out, print_json
+from stackgrid.runs.terminal import out, print_json
 
 
 def agent(

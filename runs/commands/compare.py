@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Exit, Option
 
 from stackgrid.errors import InfeasibleError
+from stackgrid.report.verdict import figure
 from stackgrid.runs.commands import options
 from stackgrid.runs.commands.run import INTERRUPTED
-from stackgrid.runs.terminal import figure, print_json, print_table
 from stackgrid.runs.terminal import out as terminal
+from stackgrid.runs.terminal import print_json, print_table
 
 if TYPE_CHECKING:
     from stackgrid.runs.comparison import Comparison
@@ -67,7 +68,7 @@ def compare(
 
 
 def _tell(comparison: "Comparison") -> None:
-    from stackgrid.runs.report.verdict import percent, status, study_remarks
+    from stackgrid.report.verdict import percent, status, study_remarks
 
     league, units, runs = comparison.league, comparison.case.units, comparison.summary["runs"]
     statuses = {run["label"]: status(run) for run in runs}
@@ -100,7 +101,7 @@ def _tell(comparison: "Comparison") -> None:
 
 def _doubts(runs: list[dict[str, Any]], tightened: bool) -> list[str]:
     """What the gaps are measured against."""
-    from stackgrid.runs.report.verdict import known_optimum
+    from stackgrid.report.verdict import known_optimum
 
     bounded = [run["verification"] for run in runs if run["verification"]["gap"] is not None]
     if not bounded:

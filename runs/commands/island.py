@@ -5,8 +5,9 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from stackgrid.errors import listing
+from stackgrid.report.verdict import figure
 from stackgrid.runs.commands import options
-from stackgrid.runs.terminal import figure, out, print_table
+from stackgrid.runs.terminal import out, print_table
 
 MOST_ROWS = 48
 
@@ -48,7 +49,7 @@ def island(
 
 
 def _tell(summary: dict[str, Any]) -> None:
-    from stackgrid.runs.report.verdict import clock, percent
+    from stackgrid.report.verdict import clock, percent
 
     events, energy = summary["events"], f"{summary['units']['power']}h"
     worst, share = max(events, key=lambda event: event["unserved_energy"]), summary["survival"][-1]["share"]

@@ -14,7 +14,7 @@ def report(
     as_json: options.AsJson = False,
 ) -> None:
     """Draw a run folder's report.html again. Nothing is solved, and none of the folder's code is run."""
-    from stackgrid.runs.report.page import redraw
+    from stackgrid.runs.reopening import redraw
 
     path, verdict = redraw(folder)
     if as_json:

@@ -7,10 +7,10 @@ from typing import Annotated, Any
 from typer import Exit, Option
 
 from stackgrid.errors import InputError
+from stackgrid.report.verdict import figure
 from stackgrid.runs import terminal
 from stackgrid.runs.commands import options
 from stackgrid.runs.commands.run import INTERRUPTED
-from stackgrid.runs.terminal import figure
 
 Vary = Annotated[list[str], Option(metavar="KEY=A,B,C", help="A key of the case, and its values. Several make a grid.")]
 
@@ -73,7 +73,7 @@ def parse_vary(flags: Iterable[str]) -> dict[str, list[Any]]:
 
 
 def _tell(summary: dict[str, Any], currency: str) -> None:
-    from stackgrid.runs.report.verdict import status, study_remarks
+    from stackgrid.report.verdict import status, study_remarks
 
     runs = summary["runs"]
     priced = any(run["leader_profit"] is not None for run in runs)

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from stackgrid.errors import InputError
+from stackgrid.report.record import RunRecord, plain
 from stackgrid.runs.folder.placing import safe_name
-from stackgrid.runs.folder.record import Record, plain
 from stackgrid.runs.loading import CATALOGS, resolve
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.casefile import anchored
@@ -33,7 +33,7 @@ def pack(case: Case) -> tuple[dict[str, Any], dict[str, bytes], list[str]]:
     return tables, {path: source for source, path in copies.items()}, fileless
 
 
-def unpack(record: Record) -> Case:
+def unpack(record: RunRecord) -> Case:
     """The case of a stored record. This runs the folder's plug-in files."""
     assert record.folder is not None
     tables, fileless = anchored(record.case, record.folder), list(record.about.get("fileless", ()))

@@ -9,8 +9,8 @@ from pathlib import Path, PureWindowsPath
 from typing import Any, TypeVar
 
 from stackgrid.errors import InputError, listing, warn
+from stackgrid.report.record import FORMAT, RunRecord
 from stackgrid.runs.folder.placing import MANIFEST, REPORT, is_run_folder
-from stackgrid.runs.folder.record import FORMAT, Record
 from stackgrid.runs.folder.tables import from_csv
 from stackgrid.runs.folder.transcript import StoredTranscript
 from stackgrid.runs.folder.writing import CASE, SUMMARY, checksum
@@ -21,7 +21,7 @@ _RUN_KEYS = ("status", "leader_profit", "leader_cost", "total_cost", "rounds", "
 _STRUCTURE = ("format", "kind", "files", "tables", "plugins", "parts", "transcript")
 
 
-def read_record(path: str | Path) -> Record:
+def read_record(path: str | Path) -> RunRecord:
     """`path` is a run folder, or its summary, manifest or report."""
     folder = Path(path).expanduser()
     if folder.name in (MANIFEST, SUMMARY, REPORT) and not folder.is_dir():
@@ -40,12 +40,12 @@ class _Reader:
         self._folder = folder
         self._sums: dict[str, str | None] = {}
 
-    def record(self) -> Record:
+    def record(self) -> RunRecord:
         manifest = self._parse(MANIFEST, self._versioned)
         try:
             self._sums = dict(manifest["files"])
             stored = manifest.get("transcript")
-            record = Record(
+            record = RunRecord(
                 manifest["kind"],
                 self._parse(SUMMARY, self._versioned),
                 {

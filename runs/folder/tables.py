@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stackgrid.runs.folder.record import plain
+from stackgrid.report.record import plain
 
 Layout = dict[str, Any]
 _GUARDED = ("=", "+", "-", "@", "\t", "\r", "\n", " ", "'")  # a spreadsheet would run these as a formula

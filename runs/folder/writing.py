@@ -8,8 +8,8 @@ from typing import Any
 
 import tomli_w
 
+from stackgrid.report.record import FORMAT, RunRecord
 from stackgrid.runs.folder.placing import MANIFEST
-from stackgrid.runs.folder.record import FORMAT, Record
 from stackgrid.runs.folder.tables import to_csv
 from stackgrid.runs.folder.transcript import write_transcript
 
@@ -17,7 +17,7 @@ SUMMARY = "summary.json"
 CASE = "case.toml"
 
 
-def write_record(record: Record, folder: Path) -> None:
+def write_record(record: RunRecord, folder: Path) -> None:
     """Fill an empty folder with everything but the report."""
     texts, layouts = {SUMMARY: _json(record.summary), CASE: tomli_w.dumps(record.case)}, {}
     for name, table in record.tables.items():

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from stackgrid.runs.folder.record import FORMAT
+from stackgrid.report.record import FORMAT
 from stackgrid.runs.storable import Storable
 from stackgrid.scenarios.case import Case
 from stackgrid.simulation.events import MOMENT

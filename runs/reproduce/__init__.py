@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from stackgrid.errors import InputError, hint
-from stackgrid.runs.folder.record import FORMAT
+from stackgrid.report.record import FORMAT
 from stackgrid.runs.reproduce import dc_microgrid, disco_microgrids, dso_hydrogen, prosumer_reserves, remote_hybrid
 from stackgrid.runs.reproduce.bench import Bench
 from stackgrid.runs.reproduce.findings import RULE, VERDICTS, Finding

@@ -1,8 +1,9 @@
 """A reproduced study, as the terminal shows it."""
 
+from stackgrid.report.verdict import figure
 from stackgrid.runs.reproduce import Study
 from stackgrid.runs.reproduce.findings import Finding
-from stackgrid.runs.terminal import figure, out, print_table
+from stackgrid.runs.terminal import out, print_table
 
 
 def show_study(study: Study) -> None:

@@ -3,7 +3,8 @@
 from typing import Any
 
 from stackgrid.errors import listing
-from stackgrid.runs.terminal import figure, out, print_table
+from stackgrid.report.verdict import figure
+from stackgrid.runs.terminal import out, print_table
 from stackgrid.scenarios.scenario_sets import DEFAULT_ERRORS
 
 MOST_ROWS = 10

@@ -106,7 +106,7 @@ def test_a_crowds_report_stays_small(crowd):
 
 
 def test_a_fault_in_drawing_does_not_lose_the_run(made, tmp_path, monkeypatch):
-    monkeypatch.setattr("stackgrid.runs.report.page.report_of", lambda record: 1 / 0)
+    monkeypatch.setattr("stackgrid.report.page.report_of", lambda record: 1 / 0)
     with pytest.warns(stackgrid.StackgridWarning, match="could not be drawn"):
         folder = made("central").save(tmp_path / "run")
     assert stackgrid.open_run(folder).summary == made("central").summary

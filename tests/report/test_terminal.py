@@ -9,7 +9,7 @@ import tomli_w
 
 import stackgrid
 from stackgrid.market.outcome import Outcome
-from stackgrid.runs.report.verdict import remarks, study_remarks, tone, verdict
+from stackgrid.report.verdict import remarks, study_remarks, tone, verdict
 from stackgrid.runs.weighting import weighted
 from tests.report.village import village
 

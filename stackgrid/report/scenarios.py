@@ -6,12 +6,10 @@ from typing import Any
 import numpy as np
 
 from stackgrid.errors import listing
-from stackgrid.runs.report import style
-from stackgrid.runs.report.parts import MOST_ROWS, Listing, Panel, Section, cut_short
-from stackgrid.runs.report.prices import MOST_LINES
-from stackgrid.runs.report.verdict import has_answer, percent
-from stackgrid.runs.report.view import View
-from stackgrid.runs.terminal import figure
+from stackgrid.report import style
+from stackgrid.report.parts import MOST_ROWS, Listing, Panel, Section, View, cut_short
+from stackgrid.report.prices import MOST_LINES
+from stackgrid.report.verdict import figure, has_answer, percent
 
 MOST_BARS = 30
 Games = list[dict[str, Any]]

@@ -7,11 +7,9 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from stackgrid.runs.report import style
-from stackgrid.runs.report.parts import Panel
-from stackgrid.runs.report.verdict import percent
-from stackgrid.runs.report.view import View
-from stackgrid.runs.terminal import figure
+from stackgrid.report import style
+from stackgrid.report.parts import Panel, View
+from stackgrid.report.verdict import figure, percent
 
 MOST_FRAMES, MOST_MARKS = 200, 30_000
 MOST_LABELS = 16

@@ -1,6 +1,10 @@
-"""A record's case as figures need it: its units, its clock and its agents."""
+"""What a report is made of, and a record's units, clock and agents as figures need them.
 
-from collections.abc import Mapping
+Text in the parts is plain; the page escapes it.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from datetime import timedelta
 from functools import cached_property
 from typing import Any
@@ -9,18 +13,83 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stackgrid.arrays import Array
-from stackgrid.runs.folder.record import Record
-from stackgrid.runs.report import style
-from stackgrid.runs.report.parts import Figure
-from stackgrid.runs.terminal import figure
+from stackgrid.report import style
+from stackgrid.report.record import RunRecord
+from stackgrid.report.style import Figure
+from stackgrid.report.verdict import figure
 from stackgrid.scenarios.horizon import Horizon
+
+MOST_ROWS = 200
 
 _WEEK = 168
 _SHORT = 50  # hours: up to here, the time axis shows the clock
 
 
+@dataclass(frozen=True)
+class Panel:
+    name: str
+    """Its key in `plot()`."""
+    title: str
+    caption: str
+    figure: Figure
+    wide: bool = False
+    choices: Mapping[str, Figure] = field(default_factory=dict)
+    """The figures among which the reader may choose. The first is `figure`."""
+
+
+@dataclass(frozen=True)
+class Listing:
+    """A table whose first `words` columns are text, and the rest figures."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    caption: str = ""
+    words: int = 1
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    lead: str = ""
+    panels: Sequence[Panel | None] = ()
+    listing: Listing | None = None
+
+    @property
+    def drawn(self) -> list[Panel]:
+        return [panel for panel in self.panels if panel]
+
+
+@dataclass(frozen=True)
+class Tile:
+    label: str
+    value: str
+    unit: str = ""
+
+
+@dataclass(frozen=True)
+class Report:
+    subject: str
+    """What was done to the case, in a few words."""
+    verdict: str
+    tone: str
+    remarks: Sequence[str]
+    tiles: Sequence[Tile]
+    sections: Sequence[Section]
+    warnings: Sequence[str] = ()
+
+    def panels(self) -> Iterator[Panel]:
+        return (panel for section in self.sections for panel in section.drawn)
+
+
+def cut_short(rows: Sequence[Any], where: str) -> str:
+    """A sentence for a table that shows only `MOST_ROWS` of its rows."""
+    return f" The first {MOST_ROWS} of {len(rows):,} are shown; {where} has them all." * (len(rows) > MOST_ROWS)
+
+
 class View:
-    def __init__(self, record: Record) -> None:
+    """A record's case as figures need it: its units, its clock and its agents."""
+
+    def __init__(self, record: RunRecord) -> None:
         self.record, self.summary, self.tables, self.case = record, record.summary, record.tables, record.case
         self.horizon = Horizon.model_validate(self.case["horizon"])
         self.leader: dict[str, Any] = self.case["leader"]

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from stackgrid.runs.report.parts import Figure
+Figure = dict[str, Any]
+"""Plotly's own form: `data`, `layout`, and perhaps `frames`."""
 
 # Okabe and Ito's colours, and three of Paul Tol's: both sets stay apart under the common kinds of colour blindness.
 BLUE, ORANGE, GREEN, PINK, SKY, RED, YELLOW = (
@@ -22,7 +23,6 @@ INDIGO, WINE, OLIVE = "#332288", "#882255", "#999933"
 INK, GREY, PALE = "#1c2733", "#7b8794", "#c5ccd3"
 COLOURS = (BLUE, ORANGE, GREEN, PINK, SKY, RED, INDIGO, OLIVE, WINE, YELLOW)
 DASHES = ("solid", "dash", "dot", "dashdot")
-
 _AXIS = {
     "automargin": True,
     "gridcolor": "#edf0f3",

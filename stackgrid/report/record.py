@@ -13,7 +13,7 @@ FORMAT = 1
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Record:
+class RunRecord:
     """A result of any kind, without behaviour. Reports are drawn from this alone."""
 
     kind: str
@@ -23,7 +23,7 @@ class Record:
     """The tables of the resolved case."""
     about: dict[str, Any]
     """When it was made, with which settings and which versions."""
-    parts: Mapping[str, "Record"] = field(default_factory=dict)
+    parts: Mapping[str, "RunRecord"] = field(default_factory=dict)
     """Results within this one, by the path of their folder."""
     plugins: Mapping[str, bytes] = field(default_factory=dict)
     """The source of each plug-in file, by the path under which `case` refers to it."""
@@ -31,7 +31,7 @@ class Record:
     folder: Path | None = None
     """Where it was read from."""
 
-    def under(self, prefix: str) -> list["Record"]:
+    def under(self, prefix: str) -> list["RunRecord"]:
         """The parts in one folder, such as `scenarios`."""
         return [part for path, part in self.parts.items() if path.startswith(f"{prefix}/")]
 

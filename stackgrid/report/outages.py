@@ -6,13 +6,11 @@ import numpy as np
 import pandas as pd
 
 from stackgrid.errors import listing
-from stackgrid.runs.report import style
-from stackgrid.runs.report.dispatch import FOLLOWERS, colours_of
-from stackgrid.runs.report.network import network_panel
-from stackgrid.runs.report.parts import MOST_ROWS, Listing, Panel, Report, Section, Tile, cut_short
-from stackgrid.runs.report.verdict import clock, outage_verdict, percent
-from stackgrid.runs.report.view import View
-from stackgrid.runs.terminal import figure
+from stackgrid.report import style
+from stackgrid.report.dispatch import FOLLOWERS, colours_of
+from stackgrid.report.network import network_panel
+from stackgrid.report.parts import MOST_ROWS, Listing, Panel, Report, Section, Tile, View, cut_short
+from stackgrid.report.verdict import clock, figure, outage_verdict, percent
 
 MOST_COVERS = 7
 

@@ -4,10 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from stackgrid.runs.terminal import figure
-
 Summary = Mapping[str, Any]
-
 _ENDINGS = {
     "cycling": "The loop went round in a cycle, and did not converge.",
     "round_limit": "The loop reached its limit of rounds before it had converged.",
@@ -20,6 +17,13 @@ _TARIFF_SHAPES = {
     "time-of-use": "one peak and one off-peak price",
     "cost-plus": "one markup on the wholesale price",
 }
+
+
+def figure(value: float | None) -> str:
+    """Two decimals, or more where the value is small."""
+    if value is None:
+        return "–"
+    return f"{round(value, 2) + 0:,.2f}" if abs(value) >= 1 or abs(value) < 1e-9 else f"{value:.3g}"
 
 
 def percent(share: float) -> str:

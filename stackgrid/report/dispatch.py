@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from stackgrid.arrays import Array
-from stackgrid.runs.report import style
-from stackgrid.runs.report.parts import Figure, Panel
-from stackgrid.runs.report.view import View
+from stackgrid.report import style
+from stackgrid.report.parts import Panel, View
+from stackgrid.report.style import Figure
 
 MOST_SIDE_BY_SIDE = 4
 MOST_DEVICES = 9

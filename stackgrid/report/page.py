@@ -1,0 +1,194 @@
+"""A record's whole report: as one HTML file that needs no other and no network, or as figures for a notebook."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from markupsafe import Markup, escape
+from plotly.offline import get_plotlyjs
+
+from stackgrid.errors import InputError, hint, warn
+from stackgrid.report import outages, prices, scenarios, style
+from stackgrid.report.dispatch import Dispatch
+from stackgrid.report.network import network_panel
+from stackgrid.report.outages import replay_report
+from stackgrid.report.parts import Report, Section, Tile, View
+from stackgrid.report.record import RunRecord, plain
+from stackgrid.report.studies import comparison_report, stress_report, sweep_report
+from stackgrid.report.style import TEMPLATE, Figure
+from stackgrid.report.verdict import figure, has_answer, percent, remarks, status, tone, verdict
+
+_SUBJECTS = {
+    "iterative": "A pricing game, played by the strategy {strategy}",
+    "exact": "A pricing game, solved exactly",
+    "fixed": "Followers' answers to fixed prices",
+    "central": "One planner schedules every device",
+    "direct": "The leader controls its followers directly",
+}
+
+
+_TEMPLATES = Environment(
+    loader=FileSystemLoader(Path(__file__).parent / "templates"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+
+
+def run_report(view: View) -> Report:
+    """The report of one run."""
+    summary = view.summary
+    subject = _SUBJECTS.get(summary["method"], "A run").format(strategy=summary["strategy"])
+    sections = _answered(view) if has_answer(summary) else _unanswered(view)
+    days = summary.get("uncertainty", {})
+    notes = remarks(summary) + [scenarios.origin(days)] * (days.get("plan") == "mean")
+    warnings = [*summary.get("warnings", ()), *scenarios.synthetic(days)]
+    return Report(subject, verdict(summary), tone(summary), notes, _tiles(view), sections, warnings)
+
+
+def _tiles(view: View) -> list[Tile]:
+    summary, check, tiles = view.summary, view.summary["verification"], []
+    if summary["leader_profit"] is not None:
+        tiles.append(Tile("Leader's profit", figure(summary["leader_profit"]), view.currency))
+    tiles += [Tile(name, figure(value), view.currency) for name, value in prices.exact_levels(check).items()]
+    if check["gap"] is not None:
+        tiles.append(Tile("Gap to the bound", percent(round(check["gap"], 6))))
+    if has_answer(summary):
+        tiles.append(Tile("Total cost", figure(summary["total_cost"]), view.currency))
+    rounds = f"{summary['rounds']:,} rounds, " if summary["strategy"] else ""
+    return [*tiles, Tile("Status", status(summary), f"{rounds}{summary['seconds']:,.1f} s")]
+
+
+def _unanswered(view: View) -> list[Section]:
+    return [Section("What was tried", panels=[prices.tariff(view), prices.progress(view)]), scenarios.section(view)]
+
+
+def _answered(view: View) -> list[Section]:
+    tables = view.tables
+    means = "These figures are means over the scenarios, by probability." * ("scenarios" in view.summary)
+    market = [prices.tariff(view), prices.exchange(view), prices.payments(view), prices.progress(view)]
+    sections = [
+        Section("Costs" if view.tables["prices"].empty else "Market", means, market),
+        scenarios.section(view),
+        Section(
+            "Dispatch and storage",
+            "Power fed in is above zero, and power drawn is below. The solid areas balance.",
+            Dispatch(view).panels(),
+            prices.accounts(view),
+        ),
+    ]
+    if "lines" in tables:
+        about = "The true power flow of the plan, with the grid connected."
+        panel = network_panel(view, tables["buses"], tables["lines"], view.clock[:-1], about)
+        sections.append(Section("Network", panels=[panel]))
+    if replay := view.record.parts.get("replay"):
+        sections.append(outages.section(View(replay)))
+    return sections
+
+
+_REPORTS = {
+    "run": run_report,
+    "replay": replay_report,
+    "comparison": comparison_report,
+    "sweep": sweep_report,
+    "stress": stress_report,
+}
+
+
+def report_of(record: RunRecord) -> Report:
+    if record.kind not in _REPORTS:
+        raise InputError(f"This version of Stackgrid cannot draw a result of the kind {record.kind!r}. Upgrade it.")
+    return _REPORTS[record.kind](View(record))
+
+
+class Gallery(dict[str, Any]):
+    """Plotly figures by name. A notebook displays them all."""
+
+    def show(self) -> None:
+        for plotted in self.values():
+            plotted.show()
+
+    _ipython_display_ = show
+
+    def __repr__(self) -> str:
+        return f"<Figures: {', '.join(self)}>"
+
+
+def plot(record: RunRecord, name: str | None) -> Any:
+    panels = {panel.name: panel for panel in report_of(record).panels()}
+    if name is None:
+        return Gallery({key: _titled(panel.figure, panel.title) for key, panel in panels.items()})
+    if name in panels:
+        return _titled(panels[name].figure, panels[name].title)
+    follower = name.removeprefix("follower ")
+    if record.kind == "run" and follower in record.tables["exchange"]:
+        return _titled(Dispatch(View(record)).follower(follower), follower)
+    raise InputError(f"There is no figure {name!r}. {hint(name, panels)}")
+
+
+def _titled(figure: Figure, title: str) -> Any:
+    from plotly.graph_objects import Figure as Plotted
+
+    heading = {"text": style.text(title, 90), "x": 0.01, "y": 1, "yanchor": "top", "pad": {"t": 12}}
+    layout = figure["layout"] | {
+        "template": style.TEMPLATE,
+        "title": heading,
+        "height": figure["layout"]["height"] + 60,
+    }
+    return Plotted(figure | {"layout": layout | {"margin": layout.get("margin", {}) | {"t": 88}}})
+
+
+def first_page(record: RunRecord) -> str:
+    """The page for a new run folder. A fault in drawing must not cost the user a long run."""
+    try:
+        return render(record, report_of(record))
+    except Exception as error:
+        fault = f"The report could not be drawn: {error!r}. The summary and the tables are saved in full."
+        warn(fault)
+        return f'<!doctype html><meta charset="utf-8"><title>Stackgrid</title><p>{escape(fault)}</p>'
+
+
+def render(record: RunRecord, report: Report) -> str:
+    return _TEMPLATES.get_template("report.html").render(
+        name=record.case["name"],
+        report=report,
+        sections=[section for section in report.sections if section.drawn or section.listing],
+        scope=_scope(View(record)),
+        facts=_facts(record),
+        figures=_embedded(report),
+        plotly=Markup(get_plotlyjs()),
+    )
+
+
+def _embedded(report: Report) -> Markup:
+    """The figures as JSON that cannot end its script element. A panel's choices share its time axis."""
+    figures = [[panel.figure, *map(_without_clock, [*panel.choices.values()][1:])] for panel in report.panels()]
+    text = json.dumps({"template": TEMPLATE, "figures": figures}, separators=(",", ":"), allow_nan=False, default=plain)
+    return Markup(text.replace("<", "\\u003c"))
+
+
+def _without_clock(figure: dict[str, Any]) -> dict[str, Any]:
+    return figure | {"layout": figure["layout"] | {"xaxis": {"anchor": figure["layout"]["xaxis"].get("anchor", "y")}}}
+
+
+def _scope(view: View) -> str:
+    horizon, count = view.horizon, len(view.followers)
+    members = sum(follower["count"] for follower in view.followers.values())
+    followers = f" and {count:,} follower{'s' * (count > 1)}" + f" ({members:,} members)" * (members > count)
+    start = f" from {horizon.edges()[0]:%Y-%m-%d %H:%M}" if horizon.start else ""
+    step = f"{horizon.step_hours:g} h" if horizon.step_hours >= 1 else f"{60 * horizon.step_hours:.4g} min"
+    zoom = " · Figures open on the first week: double-click one for the whole" * view.is_long
+    return f"{view.leader['name']}{followers * bool(count)} · {horizon.steps:,} steps of {step}{start}{zoom}"
+
+
+def _facts(record: RunRecord) -> dict[str, str]:
+    about = record.about
+    settings = (f"{key} = {json.dumps(value)}" for key, value in about["settings"].items() if value is not None)
+    return {
+        "Made": about["created"].replace("T", " "),
+        "Settings": ", ".join(settings),
+        "Versions": ", ".join(f"{name} {version}" for name, version in about["versions"].items()),
+        "Data": ", ".join(["summary.json", "case.toml", *(f"{name}.csv" for name in record.tables)]),
+    }
