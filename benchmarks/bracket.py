@@ -8,11 +8,11 @@ import sys
 
 from benchmarks.games import Tables, random_game
 from benchmarks.scale import STEPS, population
+from stackgrid.cli.console import print_table
 from stackgrid.market.exact import Equilibrium, solve_exact
 from stackgrid.market.game import Game, play
 from stackgrid.market.verification import TIME_LIMIT, find_optimum
 from stackgrid.runs.loading import load_case
-from stackgrid.runs.terminal import print_table
 
 SEEDS = range(6000, 6004)  # nothing was tuned on these
 

@@ -8,8 +8,8 @@ import tempfile
 from statistics import median
 from typing import Any
 
+from stackgrid.cli.console import print_table
 from stackgrid.report.verdict import figure
-from stackgrid.runs.terminal import print_table
 
 GAMES = ("disco-microgrids", "dso-hydrogen", "aggregator-game")
 REPEATS = 3

@@ -20,13 +20,13 @@ import numpy as np
 import stackgrid
 from benchmarks.games import Tables, random_game
 from stackgrid.agents.messages import Answer, Offer, Question, Reply
+from stackgrid.cli.console import print_table
 from stackgrid.market import wire
 from stackgrid.market.bus import Answers, InProcess, MessageBus, Transport
 from stackgrid.market.game import Game, play
 from stackgrid.market.transports import open_transport
 from stackgrid.parallel import Pool
 from stackgrid.parallel.workers import unwrap
-from stackgrid.runs.terminal import print_table
 
 STEPS = 24
 THOROUGH: dict[str, Any] = {"growth": 1.2, "search": True, "restarts": 1}

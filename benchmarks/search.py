@@ -8,11 +8,11 @@ import argparse
 import numpy as np
 
 from benchmarks.solvers import synthetic
+from stackgrid.cli.console import print_table
 from stackgrid.market.exact import solve_exact
 from stackgrid.market.game import Game, play
 from stackgrid.market.verification import OPTIMAL_GAP
 from stackgrid.runs.loading import load_case
-from stackgrid.runs.terminal import print_table
 
 FIRST_SEED = 5000
 EXACT_SECONDS = 15.0

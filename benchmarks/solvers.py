@@ -14,13 +14,13 @@ from typing import TypeVar
 
 from benchmarks.games import random_game
 from benchmarks.textbook import solve_textbook
+from stackgrid.cli.console import print_table
 from stackgrid.market.exact import Equilibrium, solve_exact
 from stackgrid.market.game import Game, play
 from stackgrid.market.verification import OPTIMAL_GAP
 from stackgrid.optim.solver import Status
 from stackgrid.report.verdict import figure
 from stackgrid.runs.loading import load_case
-from stackgrid.runs.terminal import print_table
 from stackgrid.scenarios.case import Case
 
 BUNDLED = ("disco-microgrids", "dso-hydrogen", "aggregator-game", "dc-microgrid", "disco-microgrids-stochastic")

@@ -1,6 +1,6 @@
 """`python -m stackgrid`."""
 
-from stackgrid.runs.cli import main
+from stackgrid.cli import main
 
 if __name__ == "__main__":
     main()

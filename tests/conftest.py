@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from stackgrid.runs.cli import main
+from stackgrid.cli import main
 
 
 @pytest.fixture(scope="session")

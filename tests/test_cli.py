@@ -9,7 +9,7 @@ import pytest
 import tomli_w
 
 import stackgrid
-from stackgrid.runs.cli import main
+from stackgrid.cli import main
 from tests.report.village import village
 
 

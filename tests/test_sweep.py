@@ -8,8 +8,8 @@ import pytest
 import tomli_w
 
 import stackgrid
+from stackgrid.cli.games import parse_vary
 from stackgrid.runs import points
-from stackgrid.runs.commands.sweep import parse_vary
 
 # The shop pays the cap up to 5, and closes above it. The leader buys at 1.
 SHOP = {

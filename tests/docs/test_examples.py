@@ -9,7 +9,7 @@ import pytest
 import typer
 
 import stackgrid
-from stackgrid.runs.cli import app
+from stackgrid.cli import app
 from stackgrid.scenarios.casefile import bundled_cases, parse_overrides
 from tests.docs.pages import FENCE, PAGES, blocks, follow
 

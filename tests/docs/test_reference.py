@@ -5,7 +5,7 @@ from pathlib import Path
 import jsonschema
 import pytest
 
-from stackgrid.runs.commands.new import TEMPLATES
+from stackgrid.cli.files import TEMPLATES
 from stackgrid.runs.reference.page import reference_page
 from stackgrid.runs.reference.schema import editor_schema
 from stackgrid.runs.reference.tables import definitions

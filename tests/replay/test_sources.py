@@ -4,7 +4,7 @@ import pytest
 from pytest import approx
 
 from stackgrid import Device
-from stackgrid.runs.commands.new import TEMPLATES
+from stackgrid.cli.files import TEMPLATES
 from stackgrid.runs.island import island
 from tests.replay.systems import GRID, HYDROGEN, battery, course, first, generator, load, plan, solved, tables
 

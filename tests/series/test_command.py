@@ -5,8 +5,8 @@ import pytest
 import typer
 from typer.testing import CliRunner
 
+from stackgrid.cli.files import series
 from stackgrid.errors import InputError
-from stackgrid.runs.commands.series import series
 
 TIMES = pd.date_range("2026-10-24", "2026-10-26", freq="30min", tz="Europe/Berlin", inclusive="left")
 LINES = [

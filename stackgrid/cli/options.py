@@ -22,3 +22,5 @@ Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask schedul
 Broker = Annotated[str | None, Option(metavar="ADDRESS", help="An MQTT broker at which the followers wait.")]
 Out = Annotated[Path | None, Option(metavar="DIR", help="The run folder. The default is a new one under results/.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the run folder that --out names.")]
+
+INTERRUPTED = 130  # as a shell reports Ctrl-C

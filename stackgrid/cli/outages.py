@@ -1,13 +1,13 @@
-"""`stackgrid island`."""
+"""The commands that test a committed plan: `island` and `stress`."""
 
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
+from stackgrid.cli import options
+from stackgrid.cli.console import out, print_table, watching
 from stackgrid.errors import listing
 from stackgrid.report.verdict import figure
-from stackgrid.runs.commands import options
-from stackgrid.runs.terminal import out, print_table
 
 MOST_ROWS = 48
 
@@ -34,10 +34,9 @@ def island(
     as_json: options.AsJson = False,
 ) -> None:
     """Replay an outage on a committed plan, hour by hour, and report what goes unserved."""
+    from stackgrid.cli.summaries import conclude
     from stackgrid.runs.folder import check_free
     from stackgrid.runs.island import study
-    from stackgrid.runs.telling import conclude
-    from stackgrid.runs.watcher import watching
     from stackgrid.scenarios.casefile import parse_overrides
 
     check_free(out, overwrite)
@@ -45,10 +44,10 @@ def island(
     keys = {"set": parse_overrides(overrides or [])}
     with watching() as watcher:
         found = study(case, (at, hours, keep_grid, open_line or (), trip or (), drop or ()), solving | keys, watcher)
-    conclude(found, lambda: _tell(found.summary), out, overwrite, as_json)
+    conclude(found, lambda: _show_outages(found.summary), out, overwrite, as_json)
 
 
-def _tell(summary: dict[str, Any]) -> None:
+def _show_outages(summary: dict[str, Any]) -> None:
     from stackgrid.report.verdict import clock, percent
 
     events, energy = summary["events"], f"{summary['units']['power']}h"
@@ -102,3 +101,32 @@ def _faults(event: dict[str, Any]) -> str:
 
 def _formatted(value: float | None, form: str) -> str:
     return "–" if value is None else format(value, form)
+
+
+def stress(
+    case: Annotated[str, Argument(metavar="CASE|RUN_DIR", help="A case, which is solved first, or a run folder.")],
+    samples: Annotated[int, Option(metavar="N", help="Number of days to draw.")] = 200,
+    hours: Annotated[float, Option(metavar="N", help="Length of each day's outage; 0 for none.")] = 1.0,
+    seed: options.Seed = 0,
+    method: Annotated[str | None, Option(metavar="NAME", help="How a case is solved, as in run.")] = None,
+    leader_strategy: options.LeaderStrategy = None,
+    overrides: options.Overrides = None,
+    workers: options.Workers = 1,
+    out: options.Out = None,
+    overwrite: options.Overwrite = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Try a committed plan on sampled days and outage hours: the spread of profit, and the risk of losing load."""
+    from stackgrid.cli.summaries import conclude, keeping_partial, show_stress
+    from stackgrid.runs.folder import check_free
+    from stackgrid.runs.run import with_strategy
+    from stackgrid.runs.stress import stress_case
+    from stackgrid.scenarios.casefile import parse_overrides
+
+    check_free(out, overwrite)
+    keys = with_strategy(parse_overrides(overrides or []), leader_strategy)
+    with keeping_partial(out, overwrite, as_json), watching() as watcher:
+        result = stress_case(case, samples, hours, seed, method, keys, workers, watcher)
+    conclude(result, lambda: show_stress(result.summary), out, overwrite, as_json)
+    if result.summary["status"] == "interrupted":
+        raise Exit(130)

@@ -1,4 +1,4 @@
-"""The `stackgrid` command."""
+"""The `stackgrid` command. Commands import Mesa and Pyomo only when they run, so that `--help` is quick."""
 
 import sys
 import warnings
@@ -7,27 +7,31 @@ from typing import Annotated, Any
 import typer
 
 from stackgrid import __version__
+from stackgrid.cli import files, games, outages
+from stackgrid.cli.console import err, out
 from stackgrid.errors import StackgridError
-from stackgrid.runs.commands import agent, cases, compare, island, new, report, reproduce, run, series, stress, sweep
-from stackgrid.runs.terminal import err, out
 from stackgrid.streams import safe_streams
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
 for command in (
-    run.run,
-    compare.compare,
-    island.island,
-    sweep.sweep,
-    stress.stress,
-    reproduce.reproduce,
-    agent.agent,
-    series.series,
-    report.report,
-    cases.cases,
-    cases.check,
+    games.run,
+    games.compare,
+    outages.island,
+    games.sweep,
+    outages.stress,
+    games.reproduce,
+    games.agent,
+    files.series,
+    files.report,
+    files.cases,
+    files.check,
 ):
     app.command()(command)
-app.add_typer(new.app, name="new")
+
+
+app.add_typer(files.new, name="new")
 
 
 def _print_version(asked: bool) -> None:

@@ -1,0 +1,68 @@
+"""The console: results on standard output, and progress and all else on standard error."""
+
+import gc
+import json
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, redirect_stdout
+from typing import TYPE_CHECKING, Any
+
+from rich.console import Console
+from rich.progress import Progress as Display
+from rich.progress import SpinnerColumn, TextColumn, TimeElapsedColumn
+from rich.table import Table
+
+from stackgrid.report.verdict import figure
+from stackgrid.runs.watcher import Watcher
+
+if TYPE_CHECKING:
+    from stackgrid.agents.strategies.market import Progress
+
+
+out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+err = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
+
+
+def print_json(value: Any) -> None:
+    print(json.dumps(value, allow_nan=False, default=str))
+
+
+def print_table(header: Iterable[str], rows: Iterable[Iterable[str]], words: int = 1) -> None:
+    """The first `words` columns are text, and the rest figures."""
+    table = Table(box=None, pad_edge=False, header_style="bold")
+    for number, title in enumerate(header):
+        table.add_column(title, justify="left" if number < words else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*row)
+    width = None if out.is_terminal else 200
+    Console(markup=False, highlight=False, emoji=False, width=width).print(table)
+
+
+class _Live(Watcher):
+    def __init__(self, display: Display) -> None:
+        self._display, self._task, self._doing = display, display.add_task("Starting"), ""
+
+    def stage(self, doing: str) -> None:
+        self._doing = doing
+        self._display.update(self._task, description=doing)
+        if not err.is_terminal:
+            err.print(f"{doing} ...")
+
+    def round(self, progress: "Progress") -> None:
+        best = "" if progress.best_profit is None else f", best profit {figure(progress.best_profit)}"
+        self._display.update(self._task, description=f"{self._doing}: round {progress.round}{best}")
+
+
+@contextmanager
+def watching() -> Iterator[Watcher]:
+    """Show progress on standard error. Whatever a plug-in prints meanwhile goes there too."""
+    columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
+    with (
+        redirect_stdout(sys.stderr),
+        Display(*columns, console=err, transient=True, disable=not err.is_terminal) as display,
+    ):
+        gc.freeze()  # or every full collection walks through all that Pyomo and pandas made on import
+        try:
+            yield _Live(display)
+        finally:
+            gc.unfreeze()

@@ -1,0 +1,305 @@
+"""The commands that play games: `run`, `compare`, `sweep`, `reproduce` and `agent`."""
+
+import tomllib
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Exit, Option
+
+from stackgrid.cli import options
+from stackgrid.cli.console import err, out, print_json, print_table, watching
+from stackgrid.cli.options import INTERRUPTED, AsJson
+from stackgrid.errors import InfeasibleError, InputError, hint
+from stackgrid.report.verdict import figure
+
+if TYPE_CHECKING:
+    from stackgrid.runs.comparison import Comparison
+
+
+Methods = Annotated[
+    list[str] | None,
+    Option("--method", metavar="NAME", help="A row for iterative, exact, central, fixed or direct. May be repeated."),
+]
+Strategies = Annotated[
+    list[str] | None,
+    Option(
+        "--leader-strategy",
+        metavar="NAME|FILE.py[:CLASS]",
+        help="A row for a strategy, or for a TOML table such as '{name=\"flat\", price=50}'. May be repeated.",
+    ),
+]
+
+Vary = Annotated[list[str], Option(metavar="KEY=A,B,C", help="A key of the case, and its values. Several make a grid.")]
+
+_STUDIES = "disco-microgrids, dso-hydrogen, dc-microgrid, remote-hybrid or prosumer-reserves. The default is all five."
+
+
+def run(
+    case: options.CaseName,
+    method: options.Method = "iterative",
+    leader_strategy: options.LeaderStrategy = None,
+    overrides: options.Overrides = None,
+    no_verify: options.NoVerify = False,
+    time_limit: options.TimeLimit = None,
+    seed: options.Seed = 0,
+    workers: options.Workers = 1,
+    scheduler: options.Scheduler = None,
+    broker: options.Broker = None,
+    out: options.Out = None,
+    overwrite: options.Overwrite = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Play a game, verify it, replay islanding where there is a network, and write a run folder."""
+    from stackgrid.cli.summaries import conclude, keeping_partial, show_result
+    from stackgrid.runs.folder import check_free
+    from stackgrid.runs.loading import load_case
+    from stackgrid.runs.run import run_case, with_strategy
+    from stackgrid.runs.settings import Settings
+    from stackgrid.scenarios.casefile import parse_overrides
+
+    settings = Settings(method, not no_verify, time_limit, seed, workers, scheduler, broker)
+    check_free(out, overwrite)
+    with keeping_partial(out, overwrite, as_json), watching() as watcher:
+        loaded = load_case(case, with_strategy(parse_overrides(overrides or []), leader_strategy))
+        result = run_case(loaded, settings, watcher)
+    conclude(result, lambda: show_result(result), out, overwrite, as_json)
+    if result.outcome.status == "interrupted":
+        raise Exit(INTERRUPTED)
+    if not result.outcome.feasible:
+        raise InfeasibleError(result.outcome.reason)
+
+
+def compare(
+    case: options.CaseName,
+    methods: Methods = None,
+    strategies: Strategies = None,
+    overrides: options.Overrides = None,
+    no_verify: options.NoVerify = False,
+    time_limit: options.TimeLimit = None,
+    seed: options.Seed = 0,
+    workers: options.Workers = 1,
+    scheduler: options.Scheduler = None,
+    out: options.Out = None,
+    overwrite: options.Overwrite = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Rank methods and strategies on one case: by default exact, every built-in strategy, fixed and central."""
+    from stackgrid.cli.summaries import conclude, keeping_partial
+    from stackgrid.runs.compare import compare_case
+    from stackgrid.runs.folder import check_free
+    from stackgrid.runs.loading import load_case
+    from stackgrid.runs.settings import Settings
+    from stackgrid.scenarios.casefile import parse_overrides, parse_value
+
+    settings = Settings("iterative", not no_verify, time_limit, seed, workers, scheduler)
+    check_free(out, overwrite)
+    with keeping_partial(out, overwrite, as_json), watching() as watcher:
+        loaded = load_case(case, parse_overrides(overrides or []))
+        comparison = compare_case(loaded, methods or [], list(map(parse_value, strategies or [])), settings, watcher)
+    if comparison.runs:
+        conclude(comparison, lambda: _show_league(comparison), out, overwrite, as_json)
+    elif as_json:
+        print_json(comparison.summary)
+    if comparison.interrupted:
+        raise Exit(INTERRUPTED)
+    if not any(result.outcome.feasible for result in comparison.runs.values()):
+        first = next((f"{label}: {result.outcome.reason}" for label, result in comparison.runs.items()), "")
+        raise InfeasibleError(f"No row has a feasible answer. {first}")
+
+
+def _show_league(comparison: "Comparison") -> None:
+    from stackgrid.report.verdict import percent, status, study_remarks
+
+    league, units, runs = comparison.league, comparison.case.units, comparison.summary["runs"]
+    statuses = {run["label"]: status(run) for run in runs}
+    league = league.assign(status=league.index.map(statuses))
+    columns: dict[str, tuple[str, Any]] = {
+        "status": ("Status", str),
+        "verdict": ("Verdict", lambda verdict: "–" if verdict == "not_checked" else verdict),
+        "leader_profit": ("Profit", figure),
+        "followers_cost": ("Followers' cost", figure),
+        "total_cost": ("Total cost", figure),
+        "gap": ("Gap", lambda gap: percent(round(gap, 6))),
+        "rounds": ("Rounds", "{:,.0f}".format),
+        "seconds": ("Seconds", "{:.1f}".format),
+    }
+    notes = [f"Money is in {units.currency}."]
+    if league["unserved_energy"].notna().any():
+        columns["unserved_energy"] = ("Unserved", figure)
+        notes.append(f"Unserved is the most energy, in {units.power}h, that one hour of islanding would shed.")
+    rows = [
+        [label, *("–" if missing[key] else show(row[key]) for key, (_, show) in columns.items())]
+        for (label, row), (_, missing) in zip(league.iterrows(), league.isna().iterrows(), strict=True)
+    ]
+    print_table([comparison.case.name, *(title for title, _ in columns.values())], rows, words=3)
+    tightened = bool(comparison.case.network and comparison.case.network.tighten_limits)
+    out.print("\n".join(["", *notes, *_doubts(runs, tightened), *study_remarks(runs)]))
+    for label, result in comparison.runs.items():
+        if result.outcome.reason:
+            out.print(f"{label}: {result.outcome.reason}")
+
+
+def _doubts(runs: list[dict[str, Any]], tightened: bool) -> list[str]:
+    """What the gaps are measured against."""
+    from stackgrid.report.verdict import known_optimum
+
+    bounded = [run["verification"] for run in runs if run["verification"]["gap"] is not None]
+    if not bounded:
+        return []
+    if tightened:
+        return ["Each row tightens the network's limits for its own plan, and its gap is to the optimum within those."]
+    check = min(reversed(bounded), key=lambda check: check["upper_bound"])
+    bound, unproven = figure(check["upper_bound"]), "" if check["proven"] else " The bound is not proven."
+    if (best := known_optimum(check)) is None:
+        cause = check["reason"] or "The exact solver ran out of time."
+        return [f"{cause} So gaps are to a bound: no profit exceeds {bound}.{unproven}"]
+    if best < check["upper_bound"] and figure(best) != bound:
+        return [f"The optimal profit lies between {figure(best)} and {bound}.{unproven}"]
+    return [f"The optimal profit is {figure(best)}.{unproven}"]
+
+
+def sweep(
+    case: options.CaseName,
+    vary: Vary,
+    method: options.Method = "iterative",
+    leader_strategy: options.LeaderStrategy = None,
+    overrides: options.Overrides = None,
+    no_verify: options.NoVerify = False,
+    time_limit: options.TimeLimit = None,
+    seed: options.Seed = 0,
+    workers: options.Workers = 1,
+    scheduler: options.Scheduler = None,
+    out: options.Out = None,
+    overwrite: options.Overwrite = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Run a case for each value of some of its keys. After Ctrl-C, the same command resumes."""
+    from stackgrid.cli.summaries import save_then_show
+    from stackgrid.runs.journal import Journal
+    from stackgrid.runs.points import lay_out
+    from stackgrid.runs.run import with_strategy
+    from stackgrid.runs.settings import Settings
+    from stackgrid.runs.sweep import run_points
+    from stackgrid.scenarios.casefile import parse_overrides
+
+    settings = Settings(method, not no_verify, time_limit, seed, workers, scheduler)
+    with watching() as watcher:
+        fixed = with_strategy(parse_overrides(overrides or []), leader_strategy)
+        points = lay_out(case, parse_vary(vary), fixed, settings)
+        journal = Journal(points[0].case.name, [point.key for point in points], out, overwrite)
+        swept = run_points(points, settings, watcher, journal)
+    summary = swept.summary
+    save_then_show(
+        swept, lambda: journal.close(swept), lambda: _show_sweep(summary, swept.case.units.currency), as_json
+    )
+    if summary["status"] == "interrupted":
+        again = "the same command, without --overwrite," if overwrite else "the same command"
+        err.print(f"Interrupted after {len(swept.results)} of {len(points)} points. Run {again} to resume.")
+        raise Exit(INTERRUPTED)
+
+
+def parse_vary(flags: Iterable[str]) -> dict[str, list[Any]]:
+    """Values are TOML where they all are, so lists and tables may hold commas. Otherwise commas part them."""
+    from stackgrid.scenarios.casefile import load_toml, parse_value
+
+    vary = {}
+    for flag in flags:
+        key, _, text = (part.strip() for part in flag.partition("="))
+        if not key or not text.strip(", "):
+            raise InputError(f"--vary {flag} is not KEY=A,B,C. Write it as in --vary leader.tariff.max=60,80,100.")
+        if key in vary:
+            raise InputError(f"--vary names {key} twice. Give all its values at once.")
+        try:
+            vary[key] = load_toml(f"values = [{text}]", f"--vary {key}")["values"]
+        except tomllib.TOMLDecodeError:
+            vary[key] = [parse_value(part) for part in text.split(",") if part.strip()]
+    return vary
+
+
+def _show_sweep(summary: dict[str, Any], currency: str) -> None:
+    from stackgrid.report.verdict import status, study_remarks
+
+    runs = summary["runs"]
+    priced = any(run["leader_profit"] is not None for run in runs)
+    checked = any(run["verification"]["verdict"] != "not_checked" for run in runs)
+    money = {"leader_profit": "Profit"} if priced else {}
+    money["total_cost"] = "Total cost"
+    words = [*runs[0]["set"], "Status", *["Verdict"] * checked]
+    rows = [
+        [f"{value!s:.40}" for value in run["set"].values()]
+        + [status(run), *[run["verification"]["verdict"]] * checked]
+        + [*(figure(run[key]) for key in money), f"{run['seconds']:.1f}"]
+        for run in runs
+    ]
+    print_table([*words, *(f"{title} ({currency})" for title in money.values()), "Seconds"], rows, len(words))
+    for remark in study_remarks(runs):
+        out.print(f"\n{remark}")
+    unanswered = [run for run in runs if run.get("reason")]
+    for run in unanswered[:3]:
+        where = ", ".join(f"{key} = {value!s:.40}" for key, value in run["set"].items())
+        out.print(f"\nAt {where}: {run['reason']}")
+    if len(unanswered) > 3:
+        out.print(f"\ntable.csv gives the reasons for {len(unanswered) - 3} more.")
+    out.print()
+
+
+def reproduce(
+    study: Annotated[str | None, Argument(metavar="[STUDY]", help=_STUDIES, show_default=False)] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Compute a published study's figures, and set them beside the print."""
+    from stackgrid.cli.summaries import show_study
+    from stackgrid.runs.reproduce import Reproduction, chosen, compute
+    from stackgrid.runs.reproduce.findings import RULE
+
+    studies = []
+    for name in chosen(study):
+        with watching() as watcher:
+            studies.append(compute(name, watcher))
+        if not as_json:
+            show_study(studies[-1])
+    if as_json:
+        print_json(Reproduction(studies).summary)
+    else:
+        out.print(Reproduction(studies).tally, style="bold")
+        out.print(RULE, soft_wrap=False)
+
+
+def agent(
+    case: options.CaseName,
+    follower: Annotated[str, Option(metavar="NAME", help="The follower of the case that this program plays.")],
+    broker: Annotated[str, Option(metavar="ADDRESS", help="The MQTT broker, as HOST:PORT or mqtts://HOST:PORT/GAME.")],
+    overrides: options.Overrides = None,
+    private: Annotated[bool, Option("--private", help="Tell the leader nothing about the devices.")] = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Play one follower in this process, for a leader started with `run --broker`."""
+    from stackgrid.agents.products import Products
+    from stackgrid.market.outcome import FollowerResult
+    from stackgrid.market.transports.mqtt import RemoteFollower
+    from stackgrid.runs.loading import load_case
+    from stackgrid.scenarios.casefile import parse_overrides
+
+    with watching() as watcher:
+        loaded = load_case(case, {"leader": {}} | parse_overrides(overrides or []))  # its own case needs no leader
+        if follower not in loaded.followers:
+            raise InputError(f"{case} has no follower {follower!r}. {hint(follower, loaded.followers)}")
+        if not loaded.followers[follower].devices:
+            raise InputError(f"{case} gives {follower} no devices. Start its agent with the case that holds them.")
+        committed = RemoteFollower(loaded, follower, broker, private).play(watcher.stage)
+    if committed is None:
+        raise InputError(f"The leader ended the game before {follower} had committed. Its own message tells why.")
+    offer, answer = committed
+    products = Products(loaded.horizon, offer.other_prices or ())
+    rows = (
+        products.join(offer.prices, offer.other_prices),
+        products.quantities(answer.exchange, answer.other_quantities),
+    )
+    own = FollowerResult.billed(products, *rows, answer.own_cost, answer.dispatch or {})
+    if as_json:
+        dispatch = {d: {k: v.tolist() for k, v in values.items()} for d, values in own.dispatch.items()}
+        series = {**own.price_entries, "exchange": answer.exchange.tolist(), "dispatch": dispatch}
+        print_json({"follower": follower, "rounds": answer.round, "cost": own.cost, **series})
+    else:
+        cost = f"{figure(own.cost)} {loaded.units.currency}"
+        out.print(f"{follower} committed in round {answer.round}, at a cost of {cost}.")
