@@ -15,8 +15,7 @@ from stackgrid.errors import StackgridError
 from stackgrid.runs.loading import load_case
 from stackgrid.runs.methods import solve
 from stackgrid.runs.result import Result
-from stackgrid.runs.settings import Settings
-from stackgrid.runs.watcher import Watcher
+from stackgrid.runs.settings import Settings, Watcher
 
 FEATURES = ("binaries", "network", "scenarios", "hydrogen")
 FACTORS = (1, 1_000, 100_000, 1_000_000)

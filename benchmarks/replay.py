@@ -10,8 +10,7 @@ from typing import Any
 from benchmarks.games import random_game
 from stackgrid import island, load_case
 from stackgrid.runs.methods import solve
-from stackgrid.runs.settings import Settings
-from stackgrid.runs.watcher import Watcher
+from stackgrid.runs.settings import Settings, Watcher
 
 RESERVES = {
     "no reserve": {"leader.islanding_reserve": False},

@@ -9,7 +9,7 @@ import time
 import numpy as np
 
 from stackgrid import load_case
-from stackgrid.runs.sampled.central import rebuilt, resolved
+from stackgrid.runs.monte_carlo import rebuilt, resolved
 from stackgrid.scenarios.scenario_sets import scenarios_of
 
 TARGET = 5.0

@@ -1,1 +1,1 @@
-"""What a user starts: runs, studies, the simulator, run folders, reports and the command line."""
+"""The studies that a user starts, their results, and the run folders that keep them."""

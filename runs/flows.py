@@ -15,7 +15,7 @@ from stackgrid.market.outcome import Outcome
 from stackgrid.network.flow import DivergenceError, check_solvable, power_flow
 from stackgrid.network.linear import linear_flow
 from stackgrid.network.topology import Part, parts
-from stackgrid.runs.frames import by_step
+from stackgrid.runs.tables import by_step
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.device import converters_of
 from stackgrid.scenarios.network import Limit, Margins, Network

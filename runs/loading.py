@@ -1,14 +1,24 @@
-"""Loading a case: files, overrides, feeders and plug-ins brought together."""
+"""Loading a case from files, overrides, feeders and plug-ins, and checking it without playing it."""
 
 from collections import defaultdict
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from stackgrid.agents.devices import DEVICES
+from stackgrid.agents.diagnosis import SECONDS, explain_joint
+from stackgrid.agents.follower_model import Planner
+from stackgrid.agents.products import Products
 from stackgrid.agents.strategies import FOLLOWER_STRATEGIES, LEADER_STRATEGIES
-from stackgrid.errors import InputError, listing, warn
+from stackgrid.agents.supply import Supply
+from stackgrid.errors import InfeasibleError, InputError, listing, warn
+from stackgrid.market.joint import build_joint, roster_of
 from stackgrid.network.matpower import expand_feeder
+from stackgrid.optim.program import Compiled
+from stackgrid.optim.solver import Solver
 from stackgrid.scenarios.case import FORMAT, Case
 from stackgrid.scenarios.casefile import Origin, Tables, anchored
 from stackgrid.scenarios.device import traits_of
@@ -62,3 +72,36 @@ def _device_warnings(case: Case) -> tuple[str, ...]:
         f"{first} {warning}" + f" The same holds for {listing(others, most=3)}." * bool(others)
         for warning, (first, *others) in places.items()
     )
+
+
+def check(case: CaseLike, *, set: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """Load a case, and see that each follower, and then all agents together, can meet their limits.
+
+    Returns the case's size, or raises. Whether some allowed prices lead to such a schedule, only a run tells.
+    """
+    case = load_case(case, set)
+    for name in case.followers:
+        Planner(case, name).best(np.ones(Products.of(case).size))
+    _check_together(case)
+    return {
+        "case": case.name,
+        "valid": True,
+        "followers": len(case.followers),
+        "devices": len(case.leader.devices) + sum(len(follower.devices) for follower in case.followers.values()),
+        "buses": len(case.buses),
+        "steps": case.horizon.steps,
+        "step_hours": case.horizon.step_hours,
+    }
+
+
+def _check_together(case: Case) -> None:
+    if all(follower.devices for follower in case.followers.values()):
+        compiled = Compiled(build_joint(case, scheduled=case.leader.tariff is None))
+    else:  # a follower that keeps its devices to itself may draw anything
+        compiled = Supply(case, roster_of(case)).compiled
+    program = replace(compiled.program, cost=np.zeros_like(compiled.program.cost))
+    solution = Solver(program).solve(3 * SECONDS)
+    if solution.status == "infeasible":
+        raise InfeasibleError(explain_joint(case, compiled))
+    if solution.status == "time_limit" and not len(solution.values):
+        warn(f"In {3 * SECONDS:g} s, no schedule was found or ruled out that keeps every limit at once.")

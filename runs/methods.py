@@ -18,8 +18,7 @@ from stackgrid.optim.program import SolverError, uncertified
 from stackgrid.optim.solver import Clock
 from stackgrid.runs.flows import solve_within_limits
 from stackgrid.runs.result import Result
-from stackgrid.runs.settings import Settings
-from stackgrid.runs.watcher import Watcher
+from stackgrid.runs.settings import Settings, Watcher
 from stackgrid.scenarios.case import Case
 
 DIRECT_TIME_LIMIT = 60.0

@@ -1,24 +1,32 @@
-"""What a run returns."""
+"""What a run returns, the warnings that belong with it, and results read back from their run folders."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from copy import deepcopy
+from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
-from math import isfinite
+from math import ceil, isfinite, log10
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, ClassVar
 
+import numpy as np
 import pandas as pd
 
+from stackgrid.errors import InputError, listing
 from stackgrid.market.outcome import Outcome
 from stackgrid.market.ties import Ties
 from stackgrid.market.verification import Verification
+from stackgrid.report.page import render, report_of
 from stackgrid.report.record import FORMAT, RunRecord
 from stackgrid.report.verdict import verdict
-from stackgrid.runs.cautions import broken_limits, wasteful_batteries
 from stackgrid.runs.flows import Breach, Flows, flow_tables, flows_of
-from stackgrid.runs.frames import outcome_tables, series_table
+from stackgrid.runs.folder import REPORT, read_record
 from stackgrid.runs.settings import Settings
-from stackgrid.runs.storable import Storable
+from stackgrid.runs.storable import Storable, unpack
+from stackgrid.runs.tables import outcome_of, outcome_tables, series_table
 from stackgrid.scenarios.case import Case
+from stackgrid.scenarios.device import traits_of
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -145,3 +153,175 @@ class Result(Storable):
 def _finite(value: Any) -> Any:
     """JSON has no infinity."""
     return None if isinstance(value, float) and not isfinite(value) else value
+
+
+def broken_limits(case: Case, days: Sequence[Sequence[Breach]]) -> list[str]:
+    """A warning for each kind of limit that the true power flow breaks, on the one day or in any scenario."""
+    by_limit: dict[str | None, list[tuple[int, Breach]]] = defaultdict(list)
+    for number, breaches in enumerate(days, 1):
+        for breach in breaches:
+            by_limit[breach.limit].append((number, breach))
+    warnings = []
+    for found in by_limit.values():
+        number, worst = max(found, key=lambda entry: entry[1].excess)
+        when = f"in {len(worst.steps):,} of {case.horizon.steps:,} steps ({case.horizon.spans(worst.steps)})"
+        if len(days) > 1:
+            when = f"in {len(found):,} of {len(days):,} scenarios; in scenario {number:,}, {when}"
+        warnings.append(_worded(case, worst, when))
+    return warnings
+
+
+def _worded(case: Case, worst: Breach, when: str) -> str:
+    network = case.network
+    assert network
+    if worst.limit is None:
+        return (
+            f"The plan's true power flow has no solution {when}: the lines cannot carry that load. "
+            "Raise network.min_voltage, or check their impedances."
+        )
+    digits = max(4, ceil(-log10(worst.excess)) + 1)
+    if worst.limit == "max_current":
+        rating = network.lines[worst.name].max_current or 0.0
+        what = f"line {worst.name} carries up to {1 + worst.excess:.{digits - 2}%} of its {rating:g} A"
+    else:
+        limit, (sign, verb) = (
+            getattr(network, worst.limit),
+            (-1, "falls") if worst.limit == "min_voltage" else (1, "rises"),
+        )
+        what = f"bus {worst.name} {verb} to {limit + sign * worst.excess:.{digits}f} per unit, against {limit:g}"
+    remedy = (
+        "Tightening the plan's limits found no plan that keeps it. Widen it, or add supply or storage nearby."
+        if network.tighten_limits
+        else "Plans are linear and lossless. To keep the limit, solve with --set network.tighten_limits=true."
+    )
+    return f"The plan's true power flow breaks {worst.limit} {when}: {what}. {remedy}"
+
+
+def wasteful_batteries(case: Case, outcome: Outcome) -> list[str]:
+    """A follower's LP may burn energy in a lossy battery, by charging and discharging it at once."""
+    steps: dict[str, list[int]] = defaultdict(list)
+    for name, committed in outcome.followers.items():
+        if name in outcome.unseen:
+            continue
+        follower = case.followers[name]
+        for key, schedule in committed.dispatch.items():
+            device = follower.devices.get(key)  # a follower at a broker may keep its devices to itself
+            if device is None or (limits := traits_of(device).one_way) is None:
+                continue
+            most_in, most_out = limits
+            charge, discharge = schedule["charge"], schedule["discharge"]
+            both = np.minimum(charge, discharge) > 1e-6 * np.max(most_in)
+            if follower.errors:  # means over private scenarios prove it only where no mix of one-way steps gives them
+                both &= charge * most_out + discharge * most_in > (1 + 1e-6) * most_in * most_out
+            if both.any():
+                steps[f"{name}.{key}"] = np.flatnonzero(both).tolist()
+    if not steps:
+        return []
+    when = case.horizon.spans(step for own in steps.values() for step in own)
+    verbs = "charges and discharges" if len(steps) == 1 else "charge and discharge"
+    return [
+        f"{listing(steps, most=4)} {verbs} at once during {when}, which burns energy as a real battery cannot. "
+        "A follower's model allows it, and it pays where energy is worth less than nothing. "
+        "To stop it, give the battery a cost, or keep the price above zero."
+    ]
+
+
+def open_run(folder: str | Path) -> Any:
+    """Open a run folder. A run comes back as a `Result`; any other kind with its `summary`, tables and `plot()`.
+
+    Opening runs no code. Using `.case`, as a replay does, runs the plug-in files that the folder holds.
+    """
+    return _reopened(read_record(Path(folder).expanduser().absolute()))
+
+
+def _reopened(record: RunRecord) -> "Reopened":
+    return (ReopenedResult if record.kind == "run" else Reopened)(record)
+
+
+class Reopened(Storable):
+    """A stored result of any kind. Each of its tables is also an attribute."""
+
+    _stored: RunRecord
+
+    def __init__(self, record: RunRecord) -> None:
+        vars(self).update(_stored=record, kind=record.kind)
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        return deepcopy(self._stored.summary)
+
+    @property
+    def tables(self) -> Mapping[str, pd.DataFrame]:
+        return self._stored.tables
+
+    @cached_property
+    def case(self) -> Case:
+        return unpack(self._stored)
+
+    @cached_property
+    def parts(self) -> dict[str, Storable]:
+        return {path: _reopened(part) for path, part in self._stored.parts.items()}
+
+    def _record(self) -> RunRecord:
+        return self._stored
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_") and name in self.tables:
+            return self.tables[name].copy()
+        raise AttributeError(f"A stored {vars(self).get('kind')} has no attribute {name!r}.")
+
+    def __repr__(self) -> str:
+        return f"<Stored {self.kind} of {self._stored.case['name']}, with the tables {', '.join(self.tables)}>"
+
+
+class ReopenedResult(Reopened, Result):
+    def __init__(self, record: RunRecord) -> None:
+        super().__init__(record)
+        summary, parts = record.summary, self.parts
+        extra = ["uncertainty", "fixed", "series", *([] if record.under("scenarios") else ["scenarios"])]
+        vars(self).update(
+            settings=_filled(Settings, record.about["settings"]),
+            verification=_filled(Verification, summary["verification"]),
+            seconds=summary["seconds"],
+            replay=parts.get("replay"),
+            scenarios=tuple(part for path, part in parts.items() if path.startswith("scenarios/")),
+            probability=summary.get("probability"),
+            ties=_filled(Ties, summary["ties"]) if "ties" in summary else None,
+            uncertainty={key: summary[key] for key in extra if key in summary},
+        )
+
+    @cached_property
+    def outcome(self) -> Outcome:
+        return outcome_of(self._stored)
+
+    @property
+    def cautions(self) -> list[str]:
+        return list(self._stored.summary.get("warnings", ()))
+
+    __repr__ = Result.__repr__
+
+
+def _filled(made: Any, given: Mapping[str, Any]) -> Any:
+    """A dataclass from those of `given` that it knows: a later release may have stored more."""
+    return made(**{field.name: given[field.name] for field in fields(made) if field.name in given})
+
+
+def redraw(folder: Path) -> tuple[Path, str]:
+    """Replace a run folder's report. Returns its path and its verdict."""
+    record = read_record(folder)
+    assert record.folder is not None
+    try:
+        report = report_of(record)
+        page = render(record, report)
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"{record.folder} cannot be drawn, and may be damaged: {error!r:.200}") from error
+    path = record.folder / REPORT
+    try:
+        with TemporaryDirectory(prefix=".writing-", dir=record.folder) as scratch:
+            (Path(scratch) / REPORT).write_text(page, encoding="utf-8")
+            (Path(scratch) / REPORT).replace(path)
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror}.") from error
+    return path, report.verdict

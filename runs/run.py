@@ -10,9 +10,8 @@ from stackgrid.runs.folder import check_free
 from stackgrid.runs.island import with_replay
 from stackgrid.runs.loading import CaseLike, load_case
 from stackgrid.runs.result import Result
-from stackgrid.runs.sampled.planning import solve_sampled
-from stackgrid.runs.settings import Settings
-from stackgrid.runs.watcher import Watcher
+from stackgrid.runs.scenarios import solve_sampled
+from stackgrid.runs.settings import Settings, Watcher
 from stackgrid.scenarios.case import Case
 
 

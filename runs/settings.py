@@ -1,8 +1,13 @@
-"""The choices that a run takes besides its case."""
+"""What a run takes besides its case: its settings, and a watcher of its progress."""
 
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from stackgrid.errors import InputError, hint
+
+if TYPE_CHECKING:
+    from stackgrid.agents.strategies.market import Progress
+
 
 METHODS = ("iterative", "exact", "central", "fixed", "direct")
 
@@ -33,3 +38,26 @@ class Settings:
                 f"The method {self.method} needs the followers' models, which never pass a broker. "
                 "Leave out the broker, or use the method iterative."
             )
+
+
+class Watcher:
+    """Hears of a run's progress. This one keeps quiet."""
+
+    def stage(self, doing: str) -> None:
+        """A new part of the run has begun."""
+
+    def round(self, progress: "Progress") -> None:
+        """The loop has finished a round."""
+
+
+class Labelled(Watcher):
+    """Passes on the progress of one run among several, under its label."""
+
+    def __init__(self, watcher: Watcher, label: str) -> None:
+        self._watcher, self._label = watcher, label
+
+    def stage(self, doing: str) -> None:
+        self._watcher.stage(f"{self._label}: {doing}")
+
+    def round(self, progress: "Progress") -> None:
+        self._watcher.round(progress)

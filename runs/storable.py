@@ -1,9 +1,10 @@
-"""What every kind of result can do: be saved as a run folder, and be drawn."""
+"""What every kind of result can do: be drawn, and be saved with its case and a copy of each plug-in."""
 
 import platform
-from collections.abc import Mapping
+import sys
+from collections.abc import Iterator, Mapping
 from datetime import datetime
-from functools import cache
+from functools import cache, reduce
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -11,13 +12,14 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import pandas as pd
 
 from stackgrid import __version__
-from stackgrid.errors import listing, warn
+from stackgrid.errors import InputError, listing, warn
 from stackgrid.report.record import RunRecord, plain
-from stackgrid.runs.folder.packing import pack
-from stackgrid.runs.folder.placing import REPORT, place
-from stackgrid.runs.folder.writing import write_record
+from stackgrid.runs.folder import REPORT, place, safe_name, write_record
+from stackgrid.runs.loading import CATALOGS, resolve
 from stackgrid.scenarios.case import Case
+from stackgrid.scenarios.casefile import anchored
 from stackgrid.scenarios.device import traits_of
+from stackgrid.scenarios.plugins import FILE_REFERENCE, Catalog, Plugin
 
 _ADDRESSES = ("broker", "scheduler")  # they may hold a password, and run folders are passed around
 _LIBRARIES = (
@@ -32,6 +34,8 @@ _LIBRARIES = (
     "pyscipopt",
     "scipy",
 )
+
+_LEADER_STRATEGY = ("leader", "strategy")
 
 
 class Storable:
@@ -102,3 +106,63 @@ def _versions() -> dict[str, str]:
         except PackageNotFoundError:
             continue
     return found
+
+
+def pack(case: Case) -> tuple[dict[str, Any], dict[str, bytes], list[str]]:
+    """The case's tables, the plug-in files that they refer to, and the keys of plug-ins that have no file."""
+    tables, fileless = plain(case.tables()), []
+    copies: dict[bytes, str] = {}
+    references: dict[tuple[type, str], str | None] = {}
+    for keys, plugin in _plugins(case):
+        catalog = next(catalog for catalog in CATALOGS if isinstance(plugin, catalog.base))
+        given = type(plugin), getattr(plugin, catalog.key)
+        if given not in references:
+            references[given] = _reference(*given, catalog, copies)
+        reduce(dict.__getitem__, keys, tables)[catalog.key] = references[given] or type(plugin).__name__
+        if references[given] is None:
+            fileless.append(".".join(keys))
+    return tables, {path: source for source, path in copies.items()}, fileless
+
+
+def unpack(record: RunRecord) -> Case:
+    """The case of a stored record. This runs the folder's plug-in files."""
+    assert record.folder is not None
+    tables, fileless = anchored(record.case, record.folder), list(record.about.get("fileless", ()))
+    if (key := ".".join(_LEADER_STRATEGY)) in fileless:  # the prices are set, so nothing asks the strategy again
+        fileless.remove(key)
+        del tables["leader"]["strategy"]
+    if fileless:
+        raise InputError(
+            f"{record.folder}: {fileless[0]} was a class with no file of its own, so the case cannot be rebuilt. "
+            "Put the class in a file, name it as FILE.py:CLASS, and run again."
+        )
+    return resolve(tables, str(record.folder / "case.toml"))
+
+
+def _plugins(case: Case) -> Iterator[tuple[tuple[str, ...], Plugin]]:
+    agents: dict[tuple[str, ...], Any] = {("leader",): case.leader}
+    agents |= {("followers", name): follower for name, follower in case.followers.items()}
+    for keys, agent in agents.items():
+        yield (*keys, "strategy"), agent.strategy
+        yield from (((*keys, "devices", name), device) for name, device in agent.devices.items())
+
+
+def _reference(made: type, given: str, catalog: Catalog, copies: dict[bytes, str]) -> str | None:
+    """A name that finds the class anywhere, or else the path of a copy of its file, which is added to `copies`."""
+    for name in (given, *catalog.built_in):
+        try:
+            if not FILE_REFERENCE.fullmatch(name) and catalog.find(name) is made:
+                return name
+        except InputError:
+            continue
+    module = sys.modules.get(made.__module__)
+    file = getattr(module, "__file__", None)
+    # Loading a copy of the main script would run the whole study again.
+    if file is None or made.__module__ == "__main__" or getattr(module, made.__name__, None) is not made:
+        return None
+    try:
+        source = getattr(module, "__source__", None) or Path(file).read_bytes()
+    except OSError:
+        return None
+    path = copies.setdefault(source, f"plugins/{len(copies) + 1}-{safe_name(Path(file).stem)}.py")
+    return f"{path}:{made.__name__}"

@@ -1,26 +1,193 @@
-"""One case, solved at every point of a grid of values."""
+"""`sweep`: one case at every point of a grid of values, with a checkpoint from which it resumes."""
 
+import hashlib
 import json
-from collections.abc import Iterable, Mapping, Sequence
+import shutil
+import signal
+import tempfile
+import threading
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from itertools import islice, product
+from math import prod
 from pathlib import Path
 from typing import Any, ClassVar
+from uuid import uuid4
 
 import pandas as pd
 
+from stackgrid import __version__
+from stackgrid.errors import InputError, StackgridError
 from stackgrid.parallel import map_jobs
 from stackgrid.report.record import FORMAT, RunRecord, plain
-from stackgrid.runs.journal import Journal
-from stackgrid.runs.loading import CaseLike
-from stackgrid.runs.points import Point, lay_out, solve_point
-from stackgrid.runs.result import Result
-from stackgrid.runs.run import with_strategy
-from stackgrid.runs.settings import Settings
-from stackgrid.runs.storable import Storable
-from stackgrid.runs.watcher import Watcher
+from stackgrid.runs.folder import MANIFEST, RESULTS, SUMMARY, check_free, safe_name, write_record
+from stackgrid.runs.loading import CaseLike, load_case
+from stackgrid.runs.result import Result, open_run
+from stackgrid.runs.run import run_case, with_strategy
+from stackgrid.runs.settings import Settings, Watcher
+from stackgrid.runs.storable import Storable, pack
 from stackgrid.scenarios.case import Case
 
+MAX_POINTS = 10_000
+
 _FIGURES = ("leader_profit", "total_cost", "rounds", "seconds")
+
+
+def identify(case: Case, settings: Settings) -> str:
+    """A hash of all that a result depends on. A class with no file cannot be hashed, so its points never resume."""
+    tables, plugins, fileless = pack(case)
+    chosen = settings.method, settings.verify, settings.time_limit, settings.seed
+    text = json.dumps([__version__, tables, plugins, chosen], default=str)
+    return uuid4().hex if fileless else hashlib.sha256(text.encode()).hexdigest()[:32]
+
+
+class Checkpoint:
+    """Points wait in a hidden folder beside the run folder until that is written.
+
+    An earlier sweep in `out` is carried on if all its points belong to this one, since nothing is then lost.
+    Without `out`, an interrupted one under `results/` is.
+    """
+
+    def __init__(self, name: str, keys: Sequence[str], out: str | Path | None, overwrite: bool) -> None:
+        self._keys, self._afresh = set(keys), overwrite
+        self._out = None if out is None else Path(out).expanduser()
+        beside = RESULTS / f"{name}-sweep" if self._out is None else self._out.resolve()
+        self._waiting = beside.parent / f".{safe_name(beside.name)}-unfinished"
+        if self._out is None and not overwrite:
+            earlier = sorted(RESULTS.glob("*-sweep-*"), reverse=True)
+            self._out = next((folder for folder in earlier if self._points(folder) and _is_unfinished(folder)), None)
+        self._earlier = [] if overwrite or self._out is None else self._points(self._out)
+        check_free(self._out, overwrite or bool(self._earlier))
+
+    def finished(self) -> dict[str, Result]:
+        folders = {} if self._afresh else {key: self._waiting / key for key in self._keys}
+        if self._out:
+            folders |= {key: self._out / "runs" / str(number) for number, key in enumerate(self._earlier, 1)}
+        found = {}
+        for key, folder in folders.items():
+            with suppress(InputError):  # a missing or damaged point is solved again
+                found[key] = open_run(folder) if folder.is_dir() else None
+        return {key: result for key, result in found.items() if result is not None}
+
+    def keep(self, key: str, result: Result) -> None:
+        try:
+            self._waiting.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(dir=self._waiting) as scratch:
+                write_record(result._record(), Path(scratch) / key)
+                shutil.rmtree(self._waiting / key, ignore_errors=True)
+                (Path(scratch) / key).rename(self._waiting / key)
+        except OSError as error:
+            raise InputError(f"{self._waiting} cannot be written: {error.strerror}. Choose another folder.") from error
+
+    def close(self, sweep: Storable) -> Path:
+        """Write the run folder, which now holds every point."""
+        folder = sweep.save(self._out, overwrite=self._afresh or bool(self._earlier))
+        for key in self._keys:
+            shutil.rmtree(self._waiting / key, ignore_errors=True)
+        with suppress(OSError):
+            self._waiting.rmdir()
+        return folder
+
+    def _points(self, folder: Path) -> list[str]:
+        points = _read(folder / MANIFEST).get("points")
+        return points if isinstance(points, list) and self._keys.issuperset(map(str, points)) else []
+
+
+def _is_unfinished(folder: Path) -> bool:
+    return bool(_read(folder / SUMMARY).get("status") == "interrupted")
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads(path.read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return {}
+
+
+@dataclass(frozen=True)
+class SweepPoint:
+    values: dict[str, Any]
+    case: Case
+    settings: Settings
+    key: str
+    """Equal for two points only if they give the same result."""
+
+    def __str__(self) -> str:
+        return _describe(self.values)
+
+
+def grid_points(
+    case: CaseLike, vary: Mapping[str, Iterable[Any]], overrides: Mapping[str, Any], settings: Settings
+) -> list[SweepPoint]:
+    """Every point, with the last key changing fastest. A bad one is refused before any is solved."""
+    if not isinstance(vary, Mapping) or not vary:
+        raise InputError('There is nothing to vary. Give keys and their values, as in {"leader.tariff.max": [60, 80]}.')
+    axes = {key: _listed(key, values) for key, values in vary.items()}
+    if (size := prod(map(len, axes.values()))) > MAX_POINTS:
+        raise InputError(f"The sweep has {size:,} points, and the limit is {MAX_POINTS:,}. Vary fewer values.")
+    points = []
+    for combination in product(*axes.values()):
+        values = dict(zip(axes, combination, strict=True))
+        keys = {key: value for key, value in {**overrides, **values}.items() if key != "seed"}
+        try:
+            if type(seed := plain(values.get("seed", settings.seed))) is not int:
+                raise InputError("The seed must be a whole number.")
+            loaded, own = load_case(case, keys), replace(settings, seed=seed, workers=1, scheduler=None)
+        except InputError as error:
+            raise InputError(f"At {_describe(values)}: {error}") from error
+        points.append(SweepPoint(values, loaded, own, identify(loaded, own)))
+    return points
+
+
+def solve_point(point: SweepPoint) -> Result:
+    try:
+        with _noting_ctrl_c() as presses:
+            result = run_case(point.case, point.settings, Watcher())
+    except StackgridError as error:
+        raise type(error)(f"At {point}: {error}") from error
+    if presses or result.outcome.status == "interrupted" or "interrupted" in (result.verification.reason or ""):
+        raise KeyboardInterrupt
+    return _without_transcript(result)
+
+
+@contextmanager
+def _noting_ctrl_c() -> Iterator[list[int]]:
+    """A run returns what it has after Ctrl-C in any of its stages, and that is no finished point."""
+    presses: list[int] = []
+    before = signal.getsignal(signal.SIGINT)
+    if not callable(before) or threading.current_thread() is not threading.main_thread():
+        yield presses
+        return
+
+    def note(number: int, frame: Any) -> None:
+        presses.append(number)
+        before(number, frame)
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield presses
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
+def _without_transcript(result: Result) -> Result:
+    scenarios = tuple(map(_without_transcript, result.scenarios))
+    return replace(result, outcome=replace(result.outcome, transcript=()), scenarios=scenarios)
+
+
+def _listed(key: str, values: Iterable[Any]) -> list[Any]:
+    is_list = isinstance(values, Iterable) and not isinstance(values, str | Mapping)
+    listed = list(islice(values, MAX_POINTS + 1)) if is_list else []
+    if len(listed) > MAX_POINTS:
+        raise InputError(f"{key} has over {MAX_POINTS:,} values, which is the limit on points. Vary fewer values.")
+    if not listed:
+        raise InputError(f"{key} is to vary over {values!r}, but needs a list of one or more values.")
+    return [value.item() if getattr(value, "shape", None) == () else value for value in listed]
+
+
+def _describe(values: Mapping[str, Any]) -> str:
+    return ", ".join(f"{key} = {value!s:.60}" for key, value in values.items())
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -32,7 +199,7 @@ class Sweep(Storable):
     case: Case
     settings: Settings
     results: tuple[Result, ...]
-    _finished: tuple[Point, ...]
+    _finished: tuple[SweepPoint, ...]
     _size: int
     _varied: tuple[str, ...]
 
@@ -96,15 +263,15 @@ def sweep(
     With `out`, each point is kept as it finishes, and the same call resumes from there.
     """
     settings = Settings(method, verify, time_limit, seed, workers, scheduler)
-    points = lay_out(case, vary, with_strategy(set, leader_strategy), settings)
-    journal = None if out is None else Journal(points[0].case.name, [point.key for point in points], out, overwrite)
+    points = grid_points(case, vary, with_strategy(set, leader_strategy), settings)
+    journal = None if out is None else Checkpoint(points[0].case.name, [point.key for point in points], out, overwrite)
     swept = run_points(points, settings, Watcher(), journal)
     if journal:
         journal.close(swept)
     return swept
 
 
-def run_points(points: Sequence[Point], settings: Settings, watcher: Watcher, journal: Journal | None) -> Sweep:
+def run_points(points: Sequence[SweepPoint], settings: Settings, watcher: Watcher, journal: Checkpoint | None) -> Sweep:
     done: dict[str, Result] = journal.finished() if journal else {}
     left = list({point.key: point for point in points if point.key not in done}.values())
     resumed = f"Resuming after {len(done)} finished points. " if done else ""

@@ -14,13 +14,13 @@ if TYPE_CHECKING:
     from stackgrid.agents.strategies.base import LeaderStrategy as LeaderStrategy
     from stackgrid.agents.strategies.market import Market as Market
     from stackgrid.bilevel import solve_bilevel as solve_bilevel
-    from stackgrid.runs.checking import check as check
     from stackgrid.runs.compare import compare as compare
     from stackgrid.runs.island import island as island
     from stackgrid.runs.learning import make_env as make_env
+    from stackgrid.runs.loading import check as check
     from stackgrid.runs.loading import load_case as load_case
-    from stackgrid.runs.reopening import open_run as open_run
     from stackgrid.runs.reproduce import reproduce as reproduce
+    from stackgrid.runs.result import open_run as open_run
     from stackgrid.runs.run import run as run
     from stackgrid.runs.stress import stress as stress
     from stackgrid.runs.sweep import sweep as sweep
@@ -46,13 +46,13 @@ _HOMES = {
     "Profile": "scenarios.profiles",
     "Traits": "scenarios.device",
     "Window": "scenarios.device",
-    "check": "runs.checking",
+    "check": "runs.loading",
     "compare": "runs.compare",
     "fit_days": "scenarios.uncertainty.fitting",
     "island": "runs.island",
     "load_case": "runs.loading",
     "make_env": "runs.learning",
-    "open_run": "runs.reopening",
+    "open_run": "runs.result",
     "reduce_days": "scenarios.uncertainty.reduction",
     "reproduce": "runs.reproduce",
     "run": "runs.run",

@@ -13,8 +13,8 @@ import tomli_w
 
 import stackgrid
 from stackgrid.market.wire import dumps
-from stackgrid.runs.folder.tables import from_csv, to_csv
 from stackgrid.runs.result import Result
+from stackgrid.runs.tables import from_csv, to_csv
 from tests.report.village import HOSTILE, village
 
 NAMES = [*HOSTILE, "-2", "@x", "+1", "'quoted", "NA", "007", "step", " a\r\nb ", "\tx", "", "true"]

@@ -9,7 +9,7 @@ import tomli_w
 
 import stackgrid
 from stackgrid.cli.games import parse_vary
-from stackgrid.runs import points
+from stackgrid.runs import sweep
 
 # The shop pays the cap up to 5, and closes above it. The leader buys at 1.
 SHOP = {
@@ -40,8 +40,8 @@ def solved(cli, monkeypatch):
         return original(case, *rest)
 
     Path("shop.toml").write_text(tomli_w.dumps(SHOP))
-    caps, original = Solved(), points.run_case
-    monkeypatch.setattr(points, "run_case", run_case)
+    caps, original = Solved(), sweep.run_case
+    monkeypatch.setattr(sweep, "run_case", run_case)
     return caps
 
 

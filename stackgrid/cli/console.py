@@ -13,7 +13,7 @@ from rich.progress import SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
 from stackgrid.report.verdict import figure
-from stackgrid.runs.watcher import Watcher
+from stackgrid.runs.settings import Watcher
 
 if TYPE_CHECKING:
     from stackgrid.agents.strategies.market import Progress

@@ -35,11 +35,11 @@ def cases(as_json: AsJson = False) -> None:
 
 def check(case: CaseName, overrides: Overrides = None, as_json: AsJson = False) -> None:
     """Validate a case, and see that some schedule keeps every limit."""
-    from stackgrid.runs import checking
+    from stackgrid.runs import loading
     from stackgrid.scenarios.casefile import parse_overrides
 
     with watching():
-        facts = checking.check(case, set=parse_overrides(overrides or []))
+        facts = loading.check(case, set=parse_overrides(overrides or []))
     if as_json:
         print_json(facts)
     else:
@@ -140,7 +140,7 @@ def report(
     as_json: options.AsJson = False,
 ) -> None:
     """Draw a run folder's report.html again. Nothing is solved, and none of the folder's code is run."""
-    from stackgrid.runs.reopening import redraw
+    from stackgrid.runs.result import redraw
 
     path, verdict = redraw(folder)
     if as_json:

@@ -13,7 +13,7 @@ from stackgrid.errors import InfeasibleError, InputError, hint
 from stackgrid.report.verdict import figure
 
 if TYPE_CHECKING:
-    from stackgrid.runs.comparison import Comparison
+    from stackgrid.runs.compare import Comparison
 
 
 Methods = Annotated[
@@ -175,18 +175,16 @@ def sweep(
 ) -> None:
     """Run a case for each value of some of its keys. After Ctrl-C, the same command resumes."""
     from stackgrid.cli.summaries import save_then_show
-    from stackgrid.runs.journal import Journal
-    from stackgrid.runs.points import lay_out
     from stackgrid.runs.run import with_strategy
     from stackgrid.runs.settings import Settings
-    from stackgrid.runs.sweep import run_points
+    from stackgrid.runs.sweep import Checkpoint, grid_points, run_points
     from stackgrid.scenarios.casefile import parse_overrides
 
     settings = Settings(method, not no_verify, time_limit, seed, workers, scheduler)
     with watching() as watcher:
         fixed = with_strategy(parse_overrides(overrides or []), leader_strategy)
-        points = lay_out(case, parse_vary(vary), fixed, settings)
-        journal = Journal(points[0].case.name, [point.key for point in points], out, overwrite)
+        points = grid_points(case, parse_vary(vary), fixed, settings)
+        journal = Checkpoint(points[0].case.name, [point.key for point in points], out, overwrite)
         swept = run_points(points, settings, watcher, journal)
     summary = swept.summary
     save_then_show(
@@ -249,8 +247,8 @@ def reproduce(
 ) -> None:
     """Compute a published study's figures, and set them beside the print."""
     from stackgrid.cli.summaries import show_study
+    from stackgrid.runs.published import RULE
     from stackgrid.runs.reproduce import Reproduction, chosen, compute
-    from stackgrid.runs.reproduce.findings import RULE
 
     studies = []
     for name in chosen(study):

@@ -36,14 +36,16 @@ def island(
     """Replay an outage on a committed plan, hour by hour, and report what goes unserved."""
     from stackgrid.cli.summaries import conclude
     from stackgrid.runs.folder import check_free
-    from stackgrid.runs.island import study
+    from stackgrid.runs.island import replay_outages
     from stackgrid.scenarios.casefile import parse_overrides
 
     check_free(out, overwrite)
     solving = {"method": method, "leader_strategy": leader_strategy, "time_limit": time_limit, "seed": seed}
     keys = {"set": parse_overrides(overrides or [])}
     with watching() as watcher:
-        found = study(case, (at, hours, keep_grid, open_line or (), trip or (), drop or ()), solving | keys, watcher)
+        found = replay_outages(
+            case, (at, hours, keep_grid, open_line or (), trip or (), drop or ()), solving | keys, watcher
+        )
     conclude(found, lambda: _show_outages(found.summary), out, overwrite, as_json)
 
 

@@ -19,12 +19,12 @@ from stackgrid.report.verdict import (
     tone,
     verdict,
 )
-from stackgrid.runs.folder.placing import REPORT
+from stackgrid.runs.folder import REPORT
 from stackgrid.scenarios.scenario_sets import DEFAULT_ERRORS
 
 if TYPE_CHECKING:
+    from stackgrid.runs.published import Finding
     from stackgrid.runs.reproduce import Study
-    from stackgrid.runs.reproduce.findings import Finding
     from stackgrid.runs.result import Result
     from stackgrid.runs.storable import Storable
 

@@ -6,9 +6,7 @@ import jsonschema
 import pytest
 
 from stackgrid.cli.files import TEMPLATES
-from stackgrid.runs.reference.page import reference_page
-from stackgrid.runs.reference.schema import editor_schema
-from stackgrid.runs.reference.tables import definitions
+from stackgrid.runs.reference import definitions, editor_schema, reference_page
 from stackgrid.scenarios import case, horizon, text, validation
 from stackgrid.scenarios.casefile import SCHEMA, bundled_cases
 from stackgrid.scenarios.uncertainty import schema

@@ -83,7 +83,7 @@ def test_a_breach_in_any_scenario_is_told():
 def test_scenarios_on_one_compiled_model_are_checked_like_separate_ones(kind, monkeypatch):
     case = stackgrid.load_case(sampled(12, kind), {"followers.farm.devices.demand.power_factor": 0.9})
     separate = stackgrid.run(case, method="central")
-    monkeypatch.setattr("stackgrid.runs.sampled.planning.MANY", 5)
+    monkeypatch.setattr("stackgrid.runs.scenarios.MANY", 5)
     shared = stackgrid.run(case, method="central")
     assert not shared.scenarios
     assert shared.summary["warnings"][0].split(";")[0] == separate.summary["warnings"][0].split(";")[0]

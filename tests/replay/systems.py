@@ -2,8 +2,7 @@
 
 from stackgrid.runs.loading import load_case
 from stackgrid.runs.methods import solve
-from stackgrid.runs.settings import Settings
-from stackgrid.runs.watcher import Watcher
+from stackgrid.runs.settings import Settings, Watcher
 
 GRID = {"type": "grid", "price": 0.1}
 HYDROGEN = {

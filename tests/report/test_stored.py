@@ -58,7 +58,7 @@ def test_an_edit_is_noticed_but_other_line_ends_are_not(result, folder, recwarn)
 
 
 def test_a_long_transcript_is_compressed_and_a_cut_one_is_refused(result, tmp_path, monkeypatch):
-    monkeypatch.setattr("stackgrid.runs.folder.transcript.MOST_UNCOMPRESSED", 5)
+    monkeypatch.setattr("stackgrid.runs.folder.MOST_UNCOMPRESSED", 5)
     transcript = stackgrid.open_run(result.save(tmp_path)).outcome.transcript
     assert [*map(dumps, transcript)] == [*map(dumps, result.outcome.transcript)]
     path = tmp_path / "transcript.jsonl.gz"

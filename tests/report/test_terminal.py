@@ -10,7 +10,7 @@ import tomli_w
 import stackgrid
 from stackgrid.market.outcome import Outcome
 from stackgrid.report.verdict import remarks, study_remarks, tone, verdict
-from stackgrid.runs.weighting import weighted
+from stackgrid.runs.scenarios import weighted
 from tests.report.village import village
 
 IMPATIENT = """

@@ -1,8 +1,8 @@
 import pytest
 
 import stackgrid
-from stackgrid.runs.reproduce import dc_microgrid
-from stackgrid.runs.reproduce.findings import Finding
+from stackgrid.runs import published
+from stackgrid.runs.published import Finding
 
 
 @pytest.mark.parametrize(
@@ -83,8 +83,8 @@ def test_the_terminal_shows_a_table_its_notes_and_the_rule(cli):
 
 def test_every_dc_variant_is_computed(monkeypatch):
     """At wholesale prices, because the seven games take minutes."""
-    at_wholesale = {label: ("fixed", *rest) for label, (_, *rest) in dc_microgrid.VARIANTS.items()}
-    monkeypatch.setattr(dc_microgrid, "VARIANTS", at_wholesale)
+    at_wholesale = {label: ("fixed", *rest) for label, (_, *rest) in published.DC_VARIANTS.items()}
+    monkeypatch.setattr(published, "DC_VARIANTS", at_wholesale)
     ours = stackgrid.reproduce("dc-microgrid").table.loc["dc-microgrid"].ours
     assert ours[["Profit, game", "Profit, no reserve"]].tolist() == pytest.approx([62.08, 71.0156], abs=1e-3)
     assert ours["All consumers' cost, game"] == pytest.approx(199.0123, abs=1e-3)

@@ -3,8 +3,7 @@ import pytest
 
 from stackgrid import load_case, open_run, run
 from stackgrid.errors import InputError, StackgridWarning
-from stackgrid.runs.sampled.central import rebuilt, resolved
-from stackgrid.runs.sampled.resolver import NotAffineError
+from stackgrid.runs.monte_carlo import NotAffineError, rebuilt, resolved
 from stackgrid.scenarios.scenario_sets import scenarios_of
 from tests.uncertainty.small import LOAD, flat_days, shop
 

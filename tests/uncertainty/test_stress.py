@@ -7,10 +7,9 @@ import pytest
 from stackgrid import load_case, open_run, run
 from stackgrid.errors import InfeasibleError, InputError, StackgridWarning
 from stackgrid.runs.methods import solve
-from stackgrid.runs.sampled.statistics import chance, spread
-from stackgrid.runs.settings import Settings
+from stackgrid.runs.monte_carlo import chance, spread
+from stackgrid.runs.settings import Settings, Watcher
 from stackgrid.runs.stress import stress
-from stackgrid.runs.watcher import Watcher
 from stackgrid.scenarios.scenario_sets import OutOfSampleDays
 from stackgrid.simulation.recourse import solve_recourse
 from tests.uncertainty.small import LOAD, flat_days, shop

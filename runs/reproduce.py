@@ -9,19 +9,18 @@ import pandas as pd
 
 from stackgrid.errors import InputError, hint
 from stackgrid.report.record import FORMAT
-from stackgrid.runs.reproduce import dc_microgrid, disco_microgrids, dso_hydrogen, prosumer_reserves, remote_hybrid
-from stackgrid.runs.reproduce.bench import Bench
-from stackgrid.runs.reproduce.findings import RULE, VERDICTS, Finding
-from stackgrid.runs.watcher import Watcher
+from stackgrid.runs import published
+from stackgrid.runs.published import RULE, VERDICTS, Finding, StudyRunner
+from stackgrid.runs.settings import Watcher
 
 STUDIES = {
-    "disco-microgrids": disco_microgrids,
-    "dso-hydrogen": dso_hydrogen,
-    "dc-microgrid": dc_microgrid,
-    "remote-hybrid": remote_hybrid,
-    "prosumer-reserves": prosumer_reserves,
+    "disco-microgrids": (published.DISCO_SOURCE, published.disco_microgrids),
+    "dso-hydrogen": (published.DSO_SOURCE, published.dso_hydrogen),
+    "dc-microgrid": (published.DC_SOURCE, published.dc_microgrid),
+    "remote-hybrid": (published.REMOTE_SOURCE, published.remote_hybrid),
+    "prosumer-reserves": (published.PROSUMER_SOURCE, published.prosumer_reserves),
 }
-"""Each module names its `SOURCE`, and its `findings` computes its lines."""
+"""Each study's source, and the function that computes its findings."""
 
 
 @dataclass(frozen=True)
@@ -79,5 +78,5 @@ def chosen(study: str | None) -> list[str]:
 
 
 def compute(name: str, watcher: Watcher) -> Study:
-    module, bench = STUDIES[name], Bench(name, watcher)
-    return Study(name, module.SOURCE, list(module.findings(bench)), bench.runs)
+    (source, findings), bench = STUDIES[name], StudyRunner(name, watcher)
+    return Study(name, source, list(findings(bench)), bench.runs)
