@@ -108,7 +108,7 @@ UNDATED = [
 
 
 def series_files() -> list[bytes]:
-    folder = Path(__file__).parents[1] / "tests/series/synthetic"
+    folder = Path(__file__).parents[1] / "tests/scenarios/series/synthetic"
     return UNDATED + [file.read_bytes() for file in sorted(folder.iterdir()) if file.suffix in (".csv", ".txt", ".epw")]
 
 

@@ -17,7 +17,7 @@ from stackgrid.optim.program import Compiled
 from stackgrid.optim.solver import Solver
 from stackgrid.runs.flows import flows_of
 from tests.network.grids import line, network
-from tests.replay.systems import first, generator, load, plan, solved
+from tests.simulation.systems import first, generator, load, plan, solved
 
 FEEDERS = Path(__file__).parent / "feeders"
 pytestmark = pytest.mark.filterwarnings("ignore:.*is isolated", "ignore:.*true power flow")

@@ -5,7 +5,7 @@ from pytest import approx
 
 import stackgrid
 from stackgrid.errors import StackgridWarning
-from tests.replay.systems import chain, generator, load, tables
+from tests.simulation.systems import chain, generator, load, tables
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*true power flow")
 TIGHTEN = {"network.tighten_limits": True}

@@ -7,7 +7,7 @@ import pytest
 
 import stackgrid
 from stackgrid.market.wire import dumps
-from tests.test_folder import assert_same, contents
+from tests.runs.test_folder import assert_same, contents
 
 STORED = Path(__file__).parent / "stored"
 

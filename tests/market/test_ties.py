@@ -1,0 +1,88 @@
+from itertools import product
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import stackgrid
+from stackgrid.agents.supply import Supply
+from stackgrid.market import ties as search
+from stackgrid.market import ties as weighing
+from stackgrid.market.joint import roster_of
+from stackgrid.market.ties import Ties, mean_ties
+from tests.agents.strategies.games import game
+
+
+def ties_at(case, prices, **overrides):
+    return stackgrid.run(case, method="fixed", set={"leader.tariff.fixed": prices} | overrides).ties
+
+
+def test_the_summary_has_the_pessimistic_profit_beside_the_optimistic_one():
+    summary = stackgrid.run(game(wholesale=(10, 30, 15))).summary
+    assert summary["leader_profit"] == approx(60 + 10 + 40)
+    worst = {"servable": True, "pessimistic_profit": approx(15 + 10 + 10), "exact": True, "tied_followers": 1}
+    assert summary["ties"] == worst | {"reason": None}
+
+
+def test_without_ties_both_profits_agree():
+    assert ties_at(game(), [24, 40, 24]) == Ties(True, approx(56 + 10 + 16), True, 0)
+
+
+def test_members_count():
+    assert ties_at(game(count=5), [25, 40, 25]).pessimistic_profit == approx(5 * 30)
+
+
+def test_an_unservable_tie_names_its_hour():
+    ties = ties_at(game(), [40, 25, 40], **{"leader.devices.market.max_import": 3})
+    assert (ties.servable, ties.pessimistic_profit, ties.exact) == (False, None, True)
+    assert "01:00" in ties.reason
+
+
+def test_a_follower_with_on_off_devices_makes_it_an_estimate():
+    ties = ties_at(game(), [25, 40, 25], **{"followers.shop.devices.unit.commitment": True})
+    assert not ties.exact
+    assert "shop" in ties.reason
+
+
+def test_large_games_get_an_estimate_or_a_reason(monkeypatch):
+    monkeypatch.setattr(search, "MOST_EXTREMES", 2)
+    ties = ties_at(game(), [25, 40, 25])
+    assert (ties.pessimistic_profit, ties.exact) == (approx(30), False)
+    monkeypatch.setattr(weighing, "MOST_FOLLOWER_STEPS", 2)
+    ties = ties_at(game(), [25, 40, 25])
+    assert ties.servable is None
+    assert "only up to 2" in ties.reason
+
+
+def test_against_every_vertex():
+    """At a price of 25 the shop's best answers are a box, whose corners can all be tried."""
+    labels = []
+    for seed in range(16):
+        rng = np.random.default_rng(seed)
+        store = {"type": "battery", "max_energy": rng.uniform(1, 4), "initial_energy": 1, "max_charge": 2}
+        unit = {"type": "generator", "max_power": 3, "cost": rng.uniform(20, 60), "min_power": seed % 2}
+        unit |= {"commitment": bool(seed % 2), "no_load_cost": 3}
+        own = {"unit": unit} | ({"store": store | {"max_discharge": 2}} if seed % 4 > 1 else {})
+        limit = {"leader.devices.market.max_import": rng.uniform(0.7, 4), "leader.tariff.fixed": 25}
+        result = stackgrid.run(
+            game(leader=own, wholesale=rng.uniform(10, 40, 4)), method="fixed", set=limit, verify=False
+        )
+        ties, supply = weighing.evaluate_ties(result.case, result.outcome), Supply(result.case, roster_of(result.case))
+        served = [(draw, supply.serve(np.array([draw], dtype=float))) for draw in product([1, 4], repeat=4)]
+        worst = min(25 * sum(draw) - service.cost if service else -np.inf for draw, service in served)
+        found = ties.pessimistic_profit if ties.servable else -np.inf
+        assert found == approx(worst) if ties.exact else found >= worst - 1e-6
+        labels.append(ties.exact)
+    assert set(labels) == {True, False}
+
+
+@pytest.mark.parametrize(
+    ("second", "mean"),
+    [
+        (Ties(True, 50, False, 2, "why"), Ties(True, 40, False, 2, "why")),
+        (Ties(False, None, True, 1, "limit"), Ties(False, None, True, 1, "limit")),
+        (None, None),
+    ],
+)
+def test_scenarios_are_weighted(second, mean):
+    assert mean_ties([0.25, 0.75], [Ties(True, 10, True, 1), second]) == mean

@@ -1,0 +1,64 @@
+"""Verdicts, from a true outcome and each kind of answer that the exact solver can give."""
+
+from dataclasses import replace
+
+import pytest
+
+import stackgrid
+from stackgrid.market.exact import Equilibrium
+from stackgrid.market.game import Game, play
+from stackgrid.market.verification import judge
+from tests.agents.strategies.test_negotiate import one_step
+
+
+@pytest.fixture(scope="module")
+def played():
+    case = stackgrid.load_case(one_step(max=9))
+    return case, replace(play(Game(case)), upper_bound=None)  # it earns 30
+
+
+@pytest.mark.parametrize(
+    ("status", "profit", "bound", "verdict", "gap"),
+    [
+        ("optimal", 30, 30, "optimal", 0),
+        ("optimal", 40, 40, "suboptimal", 0.25),
+        ("time_limit", 35, 40, "suboptimal", 0.25),
+        ("time_limit", 30, 40, "bounded", 0.25),
+        ("time_limit", None, 40, "bounded", 0.25),
+        ("time_limit", None, None, "not_checked", None),
+        ("optimal", 20, 20, "not_checked", None),
+    ],
+)
+def test_verdicts(played, status, profit, bound, verdict, gap):
+    found = judge(*played, Equilibrium(status, bound, bound is not None, profit))
+    assert (found.verdict, found.gap) == (verdict, pytest.approx(gap))
+    assert (found.reason is not None) == (verdict == "not_checked")
+
+
+def test_a_profit_above_the_loops_own_bound_certifies_nothing(played):
+    case, outcome = played
+    found = judge(case, replace(outcome, upper_bound=32), Equilibrium("optimal", 40, True, 40))
+    assert (found.verdict, found.proven, found.upper_bound) == ("not_checked", False, None)
+    assert "profit of 40 is above the loop's bound of 32" in found.reason
+
+
+def test_the_loops_own_bound_counts_where_it_is_tighter(played):
+    case, outcome = played
+    found = judge(case, replace(outcome, upper_bound=32), Equilibrium("time_limit", 40, True))
+    assert (found.verdict, found.upper_bound, found.proven) == ("bounded", 32, True)
+
+
+def test_the_loops_own_bound_stands_where_the_exact_solver_refuses(played):
+    case, outcome = played
+    found = judge(case, replace(outcome, upper_bound=32), "The game is too large.")
+    assert (found.verdict, found.upper_bound, found.gap) == ("bounded", 32, pytest.approx(1 / 16))
+    assert found.reason == "The game is too large."
+
+
+def test_regret_comes_from_a_fresh_solve(played):
+    case, outcome = played
+    overcharged = replace(outcome.followers["site"], own_cost=3.0)
+    found = judge(case, replace(outcome, followers={"site": overcharged}), Equilibrium("optimal", 30, True, 30))
+    assert found.follower_regret == {"site": pytest.approx(3)}
+    assert (found.verdict, found.proven) == ("not_checked", False)
+    assert found.reason.startswith("Nothing is certified: solved again, site would save 3")

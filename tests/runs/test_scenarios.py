@@ -1,0 +1,110 @@
+import numpy as np
+import pytest
+
+from stackgrid import load_case, open_run, run
+from stackgrid.errors import InputError, StackgridWarning
+from stackgrid.runs.monte_carlo import NotAffineError, rebuilt, resolved
+from stackgrid.scenarios.scenario_sets import scenarios_of
+from tests.scenarios.uncertainty.small import LOAD, flat_days, shop
+
+
+def test_each_scenario_is_a_game_and_the_figures_are_weighted(tmp_path):
+    result = run(shop(plan="scenarios", scenarios=2, series=flat_days(7, 8, 6, 11)), out=tmp_path / "run")
+    summary = result.summary
+    assert [(s["probability"], s["series"]["load"][0]) for s in summary["scenarios"]] == [(0.75, 7), (0.25, 11)]
+    assert [s["leader_profit"] for s in summary["scenarios"]] == pytest.approx([0.2 * 24 * 7, 0.2 * 24 * 11])
+    assert summary["leader_profit"] == pytest.approx(0.2 * 24 * 8)
+    assert summary["fixed"]["leader_profit"] == pytest.approx(0.1 * 24 * 8)
+    assert summary["fixed"]["followers"]["home"]["cost"] == pytest.approx(0.2 * 24 * 8)
+    assert open_run(tmp_path / "run").summary == summary
+    assert run(tmp_path / "run").summary["leader_profit"] == pytest.approx(summary["leader_profit"])
+
+
+def test_infeasible_scenarios_are_counted_apart():
+    with pytest.warns(StackgridWarning, match="some of the 4 scenarios: 1 infeasible"):
+        summary = run(shop(plan="scenarios", series=flat_days(6, 13, 8, 10)), verify=False).summary
+    assert summary["uncertainty"]["infeasible"] == {"count": 1, "probability": 0.25}
+    assert summary["leader_profit"] == pytest.approx(0.2 * 24 * 8)
+
+
+@pytest.mark.parametrize("count", [2, 60])
+def test_a_run_with_no_feasible_scenario_is_infeasible(count):
+    summary = run(shop(plan="scenarios", series=flat_days(*range(13, 13 + count))), method="central").summary
+    assert (summary["status"], summary["uncertainty"]["infeasible"]["count"]) == ("infeasible", count)
+
+
+def test_a_plan_on_the_mean_is_one_game_on_the_mean_day():
+    result = run(shop(plan="mean", series=flat_days(6, 13, 5)), verify=False)
+    assert result.summary["leader_profit"] == pytest.approx(0.2 * 24 * 8)
+    assert result.case.followers["home"].devices["demand"].power.tolist() == [8] * 4
+    assert "scenarios" not in result.summary
+
+
+def test_too_many_games_are_refused_before_any_is_played():
+    with pytest.raises(InputError, match=r"5,000 scenarios would each be solved.*1,000"):
+        run(shop(plan="scenarios", samples=5000, series={"load": {"keys": {LOAD: 1}, "sigma": 0.1}}))
+
+
+def test_the_hydrogen_game_on_five_days_beats_the_fixed_price(cli):
+    ended = cli("run", "dso-hydrogen-scenarios", "--no-verify", "--json")
+    summary = ended.json
+    assert (ended.status, summary["uncertainty"]["days"], len(summary["scenarios"])) == (0, 730, 5)
+    assert summary["uncertainty"]["synthetic"] == ["load", "solar", "wind"]
+    assert sum(game["probability"] for game in summary["scenarios"]) == pytest.approx(1)
+    assert all(run["leader_profit"] > run["fixed"]["leader_profit"] for run in (summary, *summary["scenarios"]))
+
+
+def test_a_thousand_draws_of_the_remote_grid_give_the_reference_mean_and_spread():
+    summary = run("remote-hybrid-a", set={"uncertainty.plan": "scenarios"}).summary
+    assert len(summary["scenarios"]) == 1000
+    assert summary["total_cost"] == pytest.approx(1254.2, abs=3)
+    assert summary["total_cost"] == pytest.approx(np.mean([s["total_cost"] for s in summary["scenarios"]]))
+    assert summary["uncertainty"]["total_cost"]["sigma"] == pytest.approx(18.5, rel=0.1)
+    assert summary["uncertainty"]["infeasible"]["count"] == 0
+
+
+def test_three_levels_of_renewables_give_the_reference_costs():
+    series = load_case("remote-hybrid-a").uncertainty.series
+    levels = {
+        name: {"history": np.outer([0.9, 1, 1.1], series[name].forecast)} for name in ("wind_ac_kw", "pv_wind_dc_kw")
+    }
+    case = load_case("remote-hybrid-a", {"uncertainty": None})
+    summary = run(case, set={"uncertainty": {"plan": "scenarios", "series": levels}}).summary
+    assert [s["total_cost"] for s in summary["scenarios"]] == pytest.approx([1412.9980, 1252.5621, 1101.6390], abs=1e-3)
+    assert summary["total_cost"] == pytest.approx(1255.7330, abs=1e-3)
+
+
+def noisy_shop(devices, *keys):
+    series = {key: {"keys": {key: 1}, "sigma": 0.3} for key in (LOAD, *keys)}
+    case = load_case(shop(plan="scenarios", samples=40, series=series), {"leader.devices": devices})
+    return case, scenarios_of(case, seed=0)
+
+
+def test_one_compiled_model_gives_what_rebuilding_gives():
+    """Noisy prices, a lossy battery that could burn a surplus, a unit that is on or off, and infeasible days."""
+    store = {"max_energy": 6, "initial_energy": 3, "max_charge": 2, "max_discharge": 2, "charge_efficiency": 0.8}
+    devices = {
+        "grid": {"max_import": 5},
+        "battery": {"type": "battery", **store},
+        "sun": {"type": "renewable", "power": 4, "cost": 0.01, "curtail_cost": 0.2},
+        "gas": {"type": "generator", "min_power": 2, "max_power": 3, "cost": 0.11, "commitment": True},
+    }
+    case, scenarios = noisy_shop(devices, "leader.devices.grid.price", "leader.devices.sun.power")
+    (fast, fast_ends), (slow, slow_ends) = resolved(case, scenarios), rebuilt(case, scenarios)
+    assert {status for status, _ in slow_ends} == {"optimal", "infeasible"}
+    assert fast_ends == [(status, pytest.approx(cost)) for status, cost in slow_ends]
+    assert fast.supply_cost == pytest.approx(slow.supply_cost, rel=1e-6)
+    assert sum(s["cost"].sum() for s in fast.dispatch.values()) == pytest.approx(slow.supply_cost, rel=1e-6)
+
+
+def test_a_model_with_a_kink_is_rebuilt_instead():
+    turbine = {"type": "wind", "speed": 10, "rated_power": 5, "cut_in": 3, "rated_speed": 12, "cut_out": 25}
+    case, scenarios = noisy_shop({"wind": turbine, "grid": {"max_import": 99}}, "leader.devices.wind.speed")
+    with pytest.raises(NotAffineError):
+        resolved(case, scenarios)
+    summary = run(case, method="central", set={"uncertainty.samples": 60}).summary
+    speed, load = (
+        scenarios_of(load_case(case, {"uncertainty.samples": 60}), 0).days[key] for key in reversed(scenarios.days)
+    )
+    bought = (load - np.interp(speed, [3, 12], [0, 5])).clip(min=0)
+    assert summary["total_cost"] == pytest.approx(0.1 * 24 * bought.mean())
