@@ -47,7 +47,7 @@ class Bid(Reply):
     columns: tuple[int, ...]
     coefficients: Array
     integer: tuple[int, ...] = ()
-    """The columns that take whole values."""
+    """The columns that take integer values."""
 
     def build(self, block: pyo.Block) -> None:
         """Write the bid as a model: a variable for each quantity, under its name, and its `own_cost`."""

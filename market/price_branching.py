@@ -48,7 +48,7 @@ class ReferenceSearch:
         chosen = {name: case.followers[name] for name in names[:: -(-len(names) // _SAMPLE)]}
         self._sample = sample = AggregateDemand(case.model_copy(update={"followers": chosen}), clock)
         members = sum(follower.count for follower in case.followers.values())
-        self._power = sample.ledger.power * members / sample.leader.counts.sum()
+        self._power = sample.pool.power * members / sample.leader.counts.sum()
         self._lowest = sample.tariff.min / sample.tariff.highest
         self.band = float((sample.tariff.max / sample.tariff.highest - self._lowest).mean())
         self.discount = _DISCOUNT * self.band
@@ -70,7 +70,7 @@ class ReferenceSearch:
         sample, rule = self._sample, copy(self._sample.tariff)
         rule.min, rule.max = rule.highest * prices, rule.highest * (prices + self.band)
         rule.limits = rule.limits[0][:0], np.empty(0), np.empty(0)  # no mean
-        purchases, tolerance = sample.ledger.power * (room[None] + 0.02), 1e-5 * sample.ledger.money * len(prices)
+        purchases, tolerance = sample.pool.power * (room[None] + 0.02), 1e-5 * sample.pool.money * len(prices)
         clearing: Array = PriceStep(sample.groups, rule).solve(purchases, TIE_BREAKING, tolerance)[0][0] / rule.highest
         return clearing
 
@@ -107,16 +107,16 @@ class PriceTree:
             raise BoundNotApplicable("The followers do not all face the same prices.")
         if len(case.leader.tariff.bands) > 1 or case.leader.tariff.periods:
             raise BoundNotApplicable("The tariff is more than one price of energy for each step.")
-        self._clock, self._scout = clock, ReferenceSearch(case, clock)
+        self._clock, self._reference_search = clock, ReferenceSearch(case, clock)
         self._demand = demand = AggregateDemand(case, clock)
-        tariff, ledger, supply = demand.tariff, demand.ledger, demand.leader.supply
-        self._sources = Sources(supply, ledger.power)
+        tariff, pool, supply = demand.tariff, demand.pool, demand.leader.supply
+        self._sources = Sources(supply, pool.power)
 
-        tolerance = _ROUGH * ledger.money * case.horizon.steps
+        tolerance = _ROUGH * pool.money * case.horizon.steps
         cost = ScheduleStep(demand.groups, supply, tariff.highest).solve(tariff.fixed, 0, tolerance)[0].marginal_cost
         prices = PriceStep(demand.groups, tariff).solve(np.zeros(tariff.shape), 0, tolerance)[0][0]
-        dear = np.minimum(cost + tariff.highest * self._scout.band / 2, tariff.max)
-        self._room = self._sources.offer(ledger.hours * dear)
+        dear = np.minimum(cost + tariff.highest * self._reference_search.band / 2, tariff.max)
+        self._room = self._sources.offer(pool.hours * dear)
         """What the leader can supply in each step before that turns much dearer, or costs more than it can earn."""
         self._relaxation = PriceRelaxation(demand, self._sources, cost / tariff.highest)
         self._references: list[Reference] = []
@@ -129,7 +129,7 @@ class PriceTree:
     @property
     def bound(self) -> float | None:
         """No prices earn more. None where the leader can serve none."""
-        return -self._open[0][0] * self._demand.ledger.money if self._open else None
+        return -self._open[0][0] * self._demand.pool.money if self._open else None
 
     def search(self, enough: float = -np.inf, splits: int = _MOST_SPLITS) -> None:
         """Lower the bound until it reaches `enough`, or the time is up, or no cut is broken where it is highest."""
@@ -157,7 +157,7 @@ class PriceTree:
         """Of those that the node's point breaks clearly, the one that hides least for its breach."""
 
         def is_broken(cut: Cut) -> bool:
-            discount = max((cut.reference.prices - node.point.prices).max(), self._scout.discount)
+            discount = max((cut.reference.prices - node.point.prices).max(), self._reference_search.discount)
             return bool(cut.breach > max(clear * discount, 2 * TOLERANCE))
 
         cuts = filter(is_broken, self._relaxation.separate(node.box, node.point, self._references)[1])
@@ -165,7 +165,7 @@ class PriceTree:
 
     def _new_cut(self, node: Node) -> Cut | None:
         room = np.maximum(self._room, self._sources.draw(node.point.given))
-        prices = self._scout.propose(node.point.prices, self._demand.ledger.power * room)
+        prices = self._reference_search.propose(node.point.prices, self._demand.pool.power * room)
         if prices is not None:
             self._references.append(Reference(prices, self._demand.ask(prices)[1]))
             self._demand.ask(np.minimum(prices, node.point.prices))

@@ -37,7 +37,7 @@ class BoundNotApplicable(StackgridError):
 
 
 class AggregateDemand:
-    """It counts prices in `tariff.highest`, exchanges in `ledger.power` and costs in `ledger.money`.
+    """It counts prices in `tariff.highest`, exchanges in `pool.power` and costs in `pool.money`.
 
     Once the clock has run out, a question raises `Stop`.
     """
@@ -50,24 +50,24 @@ class AggregateDemand:
                 raise BoundNotApplicable(f"A higher price in one step may lower what {name} draws in another.")
         self._game = Game(case, transport=followers)
         self.leader, self.tariff = self._game.leader, self._game.leader.tariff
-        self.ledger = ColumnPool(Market(self.leader, "crowding", sys.maxsize, clock.left, lambda _: None), _ROUNDS_KEPT)
-        self.groups = Groups(self.ledger, _GROUPS)
+        self.pool = ColumnPool(Market(self.leader, "crowding", sys.maxsize, clock.left, lambda _: None), _ROUNDS_KEPT)
+        self.groups = Groups(self.pool, _GROUPS)
 
     def ask(self, prices: Array) -> tuple[Array, float]:
         """The total exchange and the least cost `V`, at one row of prices or a row for each bus."""
-        ledger = self.ledger
-        rows = np.broadcast_to(prices, (len(self.leader.supply.buses), prices.shape[-1]))[ledger.bus]
-        exchange, own_cost = ledger.ask(self.tariff.highest * rows)
+        pool = self.pool
+        rows = np.broadcast_to(prices, (len(self.leader.supply.buses), prices.shape[-1]))[pool.bus]
+        exchange, own_cost = pool.ask(self.tariff.highest * rows)
         self._game.bus.transcript = Transcript()  # nobody reads it
-        exchange /= ledger.power
-        return exchange.sum(axis=0), float((rows * exchange).sum() + own_cost.sum() / ledger.money)
+        exchange /= pool.power
+        return exchange.sum(axis=0), float((rows * exchange).sum() + own_cost.sum() / pool.money)
 
     def recall(self, prices: Array) -> tuple[Array, Array]:
         """For each row of `prices`, the total exchange and own cost of the known answers that cost least."""
-        ledger = self.ledger
-        bills = ledger.quantities @ ledger.products.rates(self.tariff.highest * prices).T
-        chosen = ledger.followers[:, None], (bills + ledger.own_cost[:, :, None]).argmin(axis=1)
-        return ledger.quantities[chosen].sum(axis=0) / ledger.power, ledger.own_cost[chosen].sum(axis=0) / ledger.money
+        pool = self.pool
+        bills = pool.quantities @ pool.products.rates(self.tariff.highest * prices).T
+        chosen = pool.followers[:, None], (bills + pool.own_cost[:, :, None]).argmin(axis=1)
+        return pool.quantities[chosen].sum(axis=0) / pool.power, pool.own_cost[chosen].sum(axis=0) / pool.money
 
 
 def _in_time(case: Case, clock: Clock) -> Iterator[str]:
@@ -235,10 +235,10 @@ class PriceRelaxation:
 
     def __init__(self, demand: AggregateDemand, sources: Sources, marginal_cost: Array) -> None:
         self._demand, self._sources = demand, sources
-        supply, tariff, ledger = demand.leader.supply, demand.tariff, demand.ledger
+        supply, tariff, pool = demand.leader.supply, demand.tariff, demand.pool
         own, count, steps = supply.program, len(sources.step), len(tariff.min)
         asked = np.broadcast_arrays(marginal_cost, tariff.min / tariff.highest, tariff.max / tariff.highest)
-        drawn = [np.bincount(supply.draw_columns, prices.ravel() / ledger.power, len(own.cost)) for prices in asked]
+        drawn = [np.bincount(supply.draw_columns, prices.ravel() / pool.power, len(own.cost)) for prices in asked]
         mean = (-np.inf, np.inf) if tariff.mean is None else (tariff.mean / tariff.highest,) * 2
         blocks = [
             [own.matrix, None, None, None],
@@ -248,14 +248,14 @@ class PriceRelaxation:
         ]
         free = np.full(count + steps + 2, np.inf)
         program = Program(
-            cost=np.r_[own.cost / ledger.money, np.zeros(count + steps), -1, 1],
+            cost=np.r_[own.cost / pool.money, np.zeros(count + steps), -1, 1],
             matrix=sparse.block_array(blocks, format="csr"),
             row_lower=np.r_[own.row_lower, np.zeros(count), mean[0], [demand.ask(prices)[1] for prices in asked]],
             row_upper=np.r_[own.row_upper, np.zeros(count), mean[1], np.full(len(asked), np.inf)],
             lower=np.r_[own.lower, -free],
             upper=np.r_[own.upper, free],
             integer=np.zeros(len(own.cost) + len(free), dtype=bool),
-            offset=own.offset / ledger.money,
+            offset=own.offset / pool.money,
         )
         self._solver = Solver(program, presolve="off", **PRECISE)
         self._columns = len(own.cost) + np.arange(count + steps + 1, dtype=np.int32)

@@ -183,14 +183,14 @@ class WorstTieSearch:
         return self._prove(found, draws.min(axis=0), draws.max(axis=0))
 
     def _prove(self, found: TieBreak, low: Array, high: Array) -> tuple[TieBreak, bool]:
-        """Under a ceiling on the cost of supply, the least profit is one more LP, and is a bound on the true one."""
+        """Under a linear upper bound on the supply cost, the least profit is one LP, and bounds the true one."""
         nearest = np.where(found.draw - low < high - found.draw, low, high)
         round_off = 1e-7 * float(self.counts[:, 0] @ self.products.turnover(self.faces.prices, self.faces.committed))
         for corner in _distinct([nearest, low, high]):
             assert found.service is not None
-            if ceiling := bound_supply_cost(self.supply, found.service, corner, low + high - corner):
-                quantities = self.faces.least(self._margins(ceiling.slope))
-                cost = ceiling.offset + float((ceiling.slope * self._draw(quantities)).sum())
+            if cost_bound := bound_supply_cost(self.supply, found.service, corner, low + high - corner):
+                quantities = self.faces.least(self._margins(cost_bound.slope))
+                cost = cost_bound.offset + float((cost_bound.slope * self._draw(quantities)).sum())
                 found = self._worse(found, quantities)
                 if found.profit <= self._revenue(quantities) - cost + round_off:
                     return found, True

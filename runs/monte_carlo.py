@@ -173,16 +173,16 @@ def resolved(case: Case, scenarios: Scenarios, time_limit: float | None = None, 
     """Change only the costs and bounds of one program. The mean solution is then a solution of the mean day."""
     if case.network and case.network.tighten_limits:
         raise NotAffineError  # each day has margins of its own
-    resolver = ParametricProgram(lambda day: _compiled(case_on(case, day))[1].program, scenarios.days)
+    parametric = ParametricProgram(lambda day: _compiled(case_on(case, day))[1].program, scenarios.days)
     model, compiled = _compiled(case_on(case, scenarios[0]))
     variables, injections = compiled.variables, compiled.columns(model.injection.values())
-    if not all(variables[column].name.startswith("leader.device[") for column in resolver.priced):
+    if not all(variables[column].name.startswith("leader.device[") for column in parametric.priced):
         raise NotAffineError  # the mean of price × power could not be booked to a device
     weights = scenarios.probabilities.copy()
     values, spent = np.zeros((2, len(variables)))
     ends: list[tuple[str, float | None]] = []
     for at in range(len(scenarios)):
-        program, solution = resolver.solve(scenarios[at], time_limit)
+        program, solution = parametric.solve(scenarios[at], time_limit)
         if solution.status == "unbounded":
             raise NotAffineError  # `solve_central` names the cause
         ends.append((solution.status, solution.objective if len(solution.values) else None))
@@ -196,7 +196,9 @@ def resolved(case: Case, scenarios: Scenarios, time_limit: float | None = None, 
             weights[at] = 0
     if not weights.any():
         return None, ends
-    mean = _read(case_on(case, scenarios.mean(weights)), values / weights.sum(), spent / weights.sum(), resolver.priced)
+    mean = _read(
+        case_on(case, scenarios.mean(weights)), values / weights.sum(), spent / weights.sum(), parametric.priced
+    )
     late = any(status == "time_limit" for status, _ in ends)
     return replace(mean, status="time_limit") if late else mean, ends
 

@@ -162,9 +162,9 @@ DISCO_WIDTHS = (
 DISCO_TOTAL = "The paper does not define its total for the game. Ours is the sum of the microgrids' costs."
 
 
-def disco_microgrids(bench: StudyRunner) -> Iterator[Finding]:
+def disco_microgrids(runner: StudyRunner) -> Iterator[Finding]:
     """A distribution company and three microgrids."""
-    prices = bench.solve("the game at forecast values", "disco-microgrids", "iterative").prices["MG1"].to_numpy()
+    prices = runner.solve("the game at forecast values", "disco-microgrids", "iterative").prices["MG1"].to_numpy()
     same = np.isclose(prices, DISCO_PRICES, rtol=1e-4)
     if same.any():
         figure = f"Mean of the {same.sum()} equal prices"
@@ -172,8 +172,8 @@ def disco_microgrids(bench: StudyRunner) -> Iterator[Finding]:
     for step in np.flatnonzero(~same):
         yield Finding(f"Price in hour {step + 1}", "USD/MWh", DISCO_PRICES[step], prices[step], DISCO_WIND)
 
-    central = bench.solve("central planning over the scenarios", "disco-microgrids-stochastic", "central")
-    game = bench.solve("the game over the scenarios", "disco-microgrids-stochastic", "iterative")
+    central = runner.solve("central planning over the scenarios", "disco-microgrids-stochastic", "central")
+    game = runner.solve("the game over the scenarios", "disco-microgrids-stochastic", "iterative")
     for figure, (place, planned, played) in DISCO_ENERGIES.items():
         yield (baseline := Finding(f"{figure}, central", "MWh", planned, energy(central, *place), DISCO_WIDTHS))
         yield Finding(f"{figure}, game", "MWh", played, energy(game, *place), DISCO_WIDTHS, baseline)
@@ -203,10 +203,10 @@ DSO_DEARER = (
 )
 
 
-def dso_hydrogen(bench: StudyRunner) -> Iterator[Finding]:
+def dso_hydrogen(runner: StudyRunner) -> Iterator[Finding]:
     """A system operator and four hydrogen microgrids."""
-    game = bench.solve("five games, one for each scenario", "dso-hydrogen-scenarios", "iterative")
-    fixed = bench.solve("the fixed price of 50", "dso-hydrogen-scenarios", "fixed")
+    game = runner.solve("five games, one for each scenario", "dso-hydrogen-scenarios", "iterative")
+    fixed = runner.solve("the fixed price of 50", "dso-hydrogen-scenarios", "fixed")
     scenarios = game.summary["scenarios"]
     for name, price in DSO_PRICES.items():
         ours = mode(round(p, 2) for scenario in scenarios for p in scenario["followers"][name]["prices"])
@@ -301,15 +301,15 @@ DC_CAUSES = {
 DC_LOSSES = "The reserve is planned without line losses, which reserve_margin covers."
 
 
-def dc_microgrid(bench: StudyRunner) -> Iterator[Finding]:
+def dc_microgrid(runner: StudyRunner) -> Iterator[Finding]:
     """An electricity and hydrogen DC microgrid with an islanding reserve."""
     results = {
-        label: bench.solve(label, "dc-microgrid", method, keys, DIRECT_SECONDS if method == "direct" else None)
+        label: runner.solve(label, "dc-microgrid", method, keys, DIRECT_SECONDS if method == "direct" else None)
         for label, (method, keys, _) in DC_VARIANTS.items()
     }
     for figure, published in DC_PUBLISHED.items():
         yield from _variants(figure, published, {label: MEASURES[figure](r) for label, r in results.items()})
-    drawn = bench.solve("the mean of 20,000 draws", "dc-microgrid-uncertain", DC_VARIANTS["game"][0]).summary
+    drawn = runner.solve("the mean of 20,000 draws", "dc-microgrid-uncertain", DC_VARIANTS["game"][0]).summary
     yield Finding(
         "Profit, game on drawn days", "USD", DC_PUBLISHED["Profit"]["game"], drawn["leader_profit"], DC_SERIES
     )
@@ -318,7 +318,7 @@ def dc_microgrid(bench: StudyRunner) -> Iterator[Finding]:
     price = dict(game.case.leader.devices["hydrogen"])["price"]
     yield Finding("Hydrogen sales", "USD", 67.41, float(price @ game.outcome.dispatch["hydrogen"]["sold"]), DC_SERIES)
     yield Finding("Curtailed, no hydrogen", "%", 36, _curtailed(results["no hydrogen"]), DC_SERIES)
-    bench.announce("islanding at 05:00")
+    runner.announce("islanding at 05:00")
     yield (shed := Finding("Shed at 05:00, no reserve", "kW", 12.48 + 37.17, _shed(results["no reserve"]), DC_SERIES))
     yield Finding("Shed at 05:00, with reserve", "kW", 0, _shed(game), DC_LOSSES, shed)
 
@@ -370,22 +370,22 @@ REMOTE_CASES = {  # what sets it apart, its published cost in EUR, and its basel
 }
 
 
-def remote_hybrid(bench: StudyRunner) -> Iterator[Finding]:
+def remote_hybrid(runner: StudyRunner) -> Iterator[Finding]:
     """A remote microgrid with an AC and a DC bus."""
     costs: dict[str | None, Finding] = {}
     for letter, (what, published, baseline) in REMOTE_CASES.items():
         case = letter.upper()
-        ours = bench.solve(f"case {case}", f"remote-hybrid-{letter}", "central").summary["total_cost"]
+        ours = runner.solve(f"case {case}", f"remote-hybrid-{letter}", "central").summary["total_cost"]
         cause = REMOTE_CONVERTER if letter == "d" else REMOTE_PRINT
         costs[letter] = Finding(f"Cost of {case}, {what}", "EUR", published, ours, cause, costs.get(baseline))
         yield costs[letter]
-    sampled = bench.solve("case A over 1,000 draws", "remote-hybrid-a", "central", {"uncertainty.plan": "scenarios"})
+    sampled = runner.solve("case A over 1,000 draws", "remote-hybrid-a", "central", {"uncertainty.plan": "scenarios"})
     yield Finding(
         "Expected cost of A over 1,000 draws", "EUR", REMOTE_CASES["a"][1], sampled.summary["total_cost"], REMOTE_PRINT
     )
-    rating = bench.least_feasible("remote-hybrid-a", "leader.devices.converter.max_power", 500)
+    rating = runner.least_feasible("remote-hybrid-a", "leader.devices.converter.max_power", 500)
     yield Finding("Smallest feasible converter", "kW", 500, rating, REMOTE_LOADS)
-    share = bench.least_feasible("remote-hybrid-a", "leader.devices.station.curtail_share", 1)
+    share = runner.least_feasible("remote-hybrid-a", "leader.devices.station.curtail_share", 1)
     yield Finding("Least feasible share of charging cuts", "%", 45, 100 * share, REMOTE_LOADS)
 
 
@@ -409,9 +409,9 @@ PROSUMER_CAUSE = "The series are stand-ins, and we correct the paper's battery a
 PROSUMER_RAMP = "As printed, the ramp limits output plus reserve, and no diesel can start or stop. We correct both."
 
 
-def prosumer_reserves(bench: StudyRunner) -> Iterator[Finding]:
+def prosumer_reserves(runner: StudyRunner) -> Iterator[Finding]:
     """Each case is the baseline of the next: the second adds aggregators, and the third is robust."""
-    ours = [_figures(bench.solve(f"case {case}", f"prosumer-reserves-{case}", "central")) for case in PROSUMER_CASES]
+    ours = [_figures(runner.solve(f"case {case}", f"prosumer-reserves-{case}", "central")) for case in PROSUMER_CASES]
     for at, ((figure, unit), published) in enumerate(PROSUMER_PUBLISHED.items()):
         finding, cause = None, PROSUMER_RAMP if figure == "Peak of diesel 1" else PROSUMER_CAUSE
         for case, theirs, figures in zip(PROSUMER_CASES, published, ours, strict=True):

@@ -12,8 +12,7 @@ from pydantic.json_schema import models_json_schema
 
 from stackgrid.runs.loading import CATALOGS
 from stackgrid.scenarios.case import Case
-from stackgrid.scenarios.casefile import DRAW_KINDS as DRAWS
-from stackgrid.scenarios.casefile import DRAW_MODIFIERS, SCHEMA
+from stackgrid.scenarios.casefile import DRAW_KINDS, DRAW_MODIFIERS, SCHEMA
 from stackgrid.scenarios.plugins import Catalog
 from stackgrid.scenarios.population import Population
 from stackgrid.scenarios.table import Table
@@ -132,7 +131,7 @@ def editor_schema() -> Schema:
 
     drawn: dict[str, Schema] = {}
     tables["Population"]["properties"] |= _drawn(tables["Follower"], tables, drawn)["properties"]
-    draw_keys: Schema = {key: {} for key in [*DRAWS, *sorted(DRAW_MODIFIERS)]}
+    draw_keys: Schema = {key: {} for key in [*DRAW_KINDS, *sorted(DRAW_MODIFIERS)]}
     tables["Draw"] = {"type": "object", "properties": draw_keys, "additionalProperties": False, "minProperties": 1}
     top = {"$schema": "http://json-schema.org/draft-07/schema#", "title": "Stackgrid case"} | tables.pop("Case")
     return dict(_wrapped(top | {"description": "A Stackgrid case file.", "definitions": tables | drawn}))

@@ -78,5 +78,5 @@ def chosen(study: str | None) -> list[str]:
 
 
 def compute(name: str, watcher: Watcher) -> Study:
-    (source, findings), bench = STUDIES[name], StudyRunner(name, watcher)
-    return Study(name, source, list(findings(bench)), bench.runs)
+    (source, findings), runner = STUDIES[name], StudyRunner(name, watcher)
+    return Study(name, source, list(findings(runner)), runner.runs)

@@ -37,12 +37,12 @@ _DAYS_A_JOB = 10
 class OutOfSampleTest:
     """Holds only what a day needs, so that it can be sent to workers. `hours` is 0 where there are no outages."""
 
-    def __init__(self, result: Result, surprises: OutOfSampleDays, hours: float) -> None:
+    def __init__(self, result: Result, sample: OutOfSampleDays, hours: float) -> None:
         games = [game for game in result.scenarios if game.outcome.feasible and "series" in game.uncertainty]
         self._plans = [_schedules(game.outcome) for game in games or [result]]
         self._numbers = [number for number, game in enumerate(result.scenarios, 1) if game in games]
-        self._nearest = _nearest(surprises, games) if games else None
-        self._surprises, self._choose = surprises, result.settings.method not in ("central", "direct")
+        self._nearest = _nearest(sample, games) if games else None
+        self._sample, self._choose = sample, result.settings.method not in ("central", "direct")
         own = (Behaviour(device, result.case.horizon, leader=True) for device in result.case.leader.devices.values())
         self.hours = hours if any(each.needs_grid for each in own) else 0.0
         owners = [self._plans[0].dispatch, *(follower.dispatch for follower in self._plans[0].followers.values())]
@@ -51,30 +51,30 @@ class OutOfSampleTest:
 
     def run(self, at: int) -> dict[str, Any]:
         """One row of the table of days."""
-        day, pick = self._surprises.case_on(at), 0 if self._nearest is None else self._nearest[at]
+        day, pick = self._sample.case_on(at), 0 if self._nearest is None else self._nearest[at]
         with PauseGC():
-            horizon, realised = day.horizon, solve_recourse(day, self._plans[pick], self._choose, self._steady(day))
+            horizon, settlement = day.horizon, solve_recourse(day, self._plans[pick], self._choose, self._steady(day))
         row: dict[str, Any] = {"scenario": self._numbers[pick]} if self._numbers else {}
-        row |= {"leader_profit": realised.outcome.leader_profit, "total_cost": realised.total_cost}
-        unserved = connected = realised.unserved.sum()
+        row |= {"leader_profit": settlement.outcome.leader_profit, "total_cost": settlement.total_cost}
+        unserved = connected = settlement.unserved.sum()
         if self.hours:
-            start = int(np.random.default_rng([self._surprises.seed, 3, at]).integers(horizon.steps))
+            start = int(np.random.default_rng([self._sample.seed, 3, at]).integers(horizon.steps))
             since = (np.arange(horizon.steps) - start) % horizon.steps
             after = np.clip(since + 1 - self.hours / horizon.step_hours, 0, 1)  # each step's share outside the outage
-            trace = Replay(day, realised.outcome).play(Event(start, self.hours), recover=False)
-            unserved = trace.unserved_energy + realised.unserved @ after
+            trace = Replay(day, settlement.outcome).play(Event(start, self.hours), recover=False)
+            unserved = trace.unserved_energy + settlement.unserved @ after
             row["outage_start"] = horizon.clock()[start]
         energies = {
             "unserved_energy": unserved,
             "unserved_without_outage": connected,
-            "spilled_energy": realised.spilled.sum(),
+            "spilled_energy": settlement.spilled.sum(),
         }
         row |= {name: float(energy) if energy > self._least else 0.0 for name, energy in energies.items()}
-        return row | {"missed_limits": realised.missed}
+        return row | {"missed_limits": settlement.missed}
 
     def _steady(self, day: Case) -> set[str]:
         """The followers whose models are unknown, and those that choose for themselves on the day they planned for."""
-        planned = self._surprises.case.followers if self._choose and not self._numbers else {}
+        planned = self._sample.case.followers if self._choose and not self._numbers else {}
         return {
             *self._plans[0].unseen,
             *(name for name, follower in planned.items() if day.followers[name] is follower),
@@ -85,14 +85,14 @@ def _schedules(outcome: Outcome) -> Outcome:
     return replace(outcome, transcript=(), history=())
 
 
-def _nearest(surprises: OutOfSampleDays, games: list[Result]) -> Any:
+def _nearest(sample: OutOfSampleDays, games: list[Result]) -> Any:
     """For each day, the game whose day is most like it. As in the reduction, every series has the same say."""
     distances = np.zeros((len(games), 1))
-    for name, days in surprises.days.items():
+    for name, days in sample.days.items():
         if all(name in game.uncertainty["series"] for game in games):
             away = np.array([((days - game.uncertainty["series"][name]) ** 2).sum(axis=1) for game in games])
             distances = distances + away / (days.var(axis=0).sum() or 1)
-    return np.broadcast_to(distances.argmin(axis=0), surprises.count)
+    return np.broadcast_to(distances.argmin(axis=0), sample.count)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -166,9 +166,9 @@ def stress_case(
             f"The devices of {listing(unseen, most=4)} are not in the case. Each keeps its committed exchange on every "
             "day and offers no help in an outage, so the spread may be too narrow, and unserved energy too high."
         )
-    surprises = OutOfSampleDays(case, samples, seed)
-    trials = OutOfSampleTest(plan, surprises, float(hours))
-    days = _try_days(trials, samples, workers, watcher)
+    sample = OutOfSampleDays(case, samples, seed)
+    test = OutOfSampleTest(plan, sample, float(hours))
+    days = _try_days(test, samples, workers, watcher)
 
     planned = plan.summary
     figures = [name for name in ("leader_profit", "total_cost") if planned[name] is not None]
@@ -179,9 +179,9 @@ def stress_case(
         "status": "complete" if len(days) == samples else "interrupted",
         "samples": len(days),
         "seed": seed,
-        "outage_hours": trials.hours,
+        "outage_hours": test.hours,
         "units": planned["units"],
-        "errors": "default" if surprises.default else "case",
+        "errors": "default" if sample.default else "case",
         "synthetic": [name for name, s in case.uncertainty.series.items() if s.synthetic] if case.uncertainty else [],
         "planned": {name: planned[name] for name in ("status", "leader_profit", "total_cost")},
         "leader_profit": None,
@@ -215,12 +215,12 @@ def _plan(
     return source, load_case(source.case, overrides)
 
 
-def _try_days(trials: OutOfSampleTest, samples: int, workers: int, watcher: Watcher) -> pd.DataFrame:
+def _try_days(test: OutOfSampleTest, samples: int, workers: int, watcher: Watcher) -> pd.DataFrame:
     jobs = [range(first, min(first + _DAYS_A_JOB, samples)) for first in range(0, samples, _DAYS_A_JOB)]
     rows: dict[int, dict[str, Any]] = {}
     watcher.stage(f"Trying the plan on {samples:,} days")
     try:
-        for _, found in map_jobs(lambda job: {at: trials.run(at) for at in job}, jobs, workers):
+        for _, found in map_jobs(lambda job: {at: test.run(at) for at in job}, jobs, workers):
             if (len(rows) + len(found)) * 10 // samples > len(rows) * 10 // samples:
                 watcher.stage(f"Tried the plan on {len(rows) + len(found):,} of {samples:,} days")
             rows |= found

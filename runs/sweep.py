@@ -264,23 +264,27 @@ def sweep(
     """
     settings = Settings(method, verify, time_limit, seed, workers, scheduler)
     points = grid_points(case, vary, with_strategy(set, leader_strategy), settings)
-    journal = None if out is None else Checkpoint(points[0].case.name, [point.key for point in points], out, overwrite)
-    swept = run_points(points, settings, Watcher(), journal)
-    if journal:
-        journal.close(swept)
+    checkpoint = (
+        None if out is None else Checkpoint(points[0].case.name, [point.key for point in points], out, overwrite)
+    )
+    swept = run_points(points, settings, Watcher(), checkpoint)
+    if checkpoint:
+        checkpoint.close(swept)
     return swept
 
 
-def run_points(points: Sequence[SweepPoint], settings: Settings, watcher: Watcher, journal: Checkpoint | None) -> Sweep:
-    done: dict[str, Result] = journal.finished() if journal else {}
+def run_points(
+    points: Sequence[SweepPoint], settings: Settings, watcher: Watcher, checkpoint: Checkpoint | None
+) -> Sweep:
+    done: dict[str, Result] = checkpoint.finished() if checkpoint else {}
     left = list({point.key: point for point in points if point.key not in done}.values())
     resumed = f"Resuming after {len(done)} finished points. " if done else ""
     watcher.stage(f"{resumed}Solving {len(left)} of {len(points)} points")
     try:
         for at, result in map_jobs(solve_point, left, settings.workers, settings.scheduler):
             done[left[at].key] = result
-            if journal:
-                journal.keep(left[at].key, result)
+            if checkpoint:
+                checkpoint.keep(left[at].key, result)
             watcher.stage(f"{len(done)} of {len(points)} points are done. {left[at]}: {result.outcome.status}")
     except KeyboardInterrupt:
         if not done:

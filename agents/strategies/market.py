@@ -164,19 +164,19 @@ def break_ties(leader: LeaderAgent, posted: Round) -> Round:
     if not any(follower.linear for follower in leader.roster):
         return posted
     mixes, program = _Mixes(leader, posted), leader.supply.program
-    solver, switches = mixes.elastic.solver, np.flatnonzero(program.integer).astype(np.int32)
-    solver.set_integer(switches, False)
-    if len(switches):
+    solver, binaries = mixes.elastic.solver, np.flatnonzero(program.integer).astype(np.int32)
+    solver.set_integer(binaries, False)
+    if len(binaries):
         mixes.explore()
     solution = mixes.improve()
-    while solution.status == "optimal" and len(switches):
-        solver.set_bounds(switches, program.lower[switches], program.upper[switches])
-        solver.set_integer(switches, True)
+    while solution.status == "optimal" and len(binaries):
+        solver.set_bounds(binaries, program.lower[binaries], program.upper[binaries])
+        solver.set_integer(binaries, True)
         solution, known = solver.solve(), len(mixes.answers)
         if solution.status != "optimal":
             break
-        solver.set_integer(switches, False)
-        solver.set_bounds(switches, solution.values[switches].round(), solution.values[switches].round())
+        solver.set_integer(binaries, False)
+        solver.set_bounds(binaries, solution.values[binaries].round(), solution.values[binaries].round())
         solution = mixes.improve()
         if len(mixes.answers) == known:
             break
@@ -196,7 +196,7 @@ class _Mixes:
         link, draw = self.elastic.link, leader.draw(posted).ravel()
         self.elastic.solver.set_row_bounds(link, draw, draw)
         self.links = link.reshape(len(leader.supply.buses), -1)
-        self.wholes = self.elastic.solver.add_rows(np.zeros((len(self.prices), 0)), link[:0], 0, 1)
+        self.convexity_rows = self.elastic.solver.add_rows(np.zeros((len(self.prices), 0)), link[:0], 0, 1)
         self.linear = np.array([follower.linear for follower in leader.roster])
         self.answers: list[tuple[int, int, Array]] = []
         """Each column, its follower, and how its quantities differ from the posted answer."""
@@ -242,7 +242,7 @@ class _Mixes:
         for j in np.flatnonzero(self.linear & tied & changed).tolist():
             if (key := (np.r_[j, changes[j]].round(9) + 0.0).tobytes()) not in self._seen:
                 self._seen.add(key)
-                count, rows = self.leader.counts[j], np.r_[self.links[self.leader.bus_of[j]], self.wholes[j]]
+                count, rows = self.leader.counts[j], np.r_[self.links[self.leader.bus_of[j]], self.convexity_rows[j]]
                 entries = np.r_[-count * self.products.draw(changes[j]), 1][None]
                 (column,) = self.elastic.solver.add_columns(entries, rows, -count * bills[j], 0, np.inf)
                 self.answers.append((column, j, changes[j]))

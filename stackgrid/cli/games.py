@@ -184,11 +184,11 @@ def sweep(
     with watching() as watcher:
         fixed = with_strategy(parse_overrides(overrides or []), leader_strategy)
         points = grid_points(case, parse_vary(vary), fixed, settings)
-        journal = Checkpoint(points[0].case.name, [point.key for point in points], out, overwrite)
-        swept = run_points(points, settings, watcher, journal)
+        checkpoint = Checkpoint(points[0].case.name, [point.key for point in points], out, overwrite)
+        swept = run_points(points, settings, watcher, checkpoint)
     summary = swept.summary
     save_then_show(
-        swept, lambda: journal.close(swept), lambda: _show_sweep(summary, swept.case.units.currency), as_json
+        swept, lambda: checkpoint.close(swept), lambda: _show_sweep(summary, swept.case.units.currency), as_json
     )
     if summary["status"] == "interrupted":
         again = "the same command, without --overwrite," if overwrite else "the same command"

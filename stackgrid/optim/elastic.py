@@ -105,10 +105,10 @@ class _Elastic:
 
     def _duals(self, relaxed: Program, values: Array, nudge: float) -> Array:
         """With the binaries held. Each side is eased by a `nudge`, so that one that merely touches gets no dual."""
-        whole, row_upper = relaxed.integer, relaxed.row_upper.copy()
+        integer, row_upper = relaxed.integer, relaxed.row_upper.copy()
         row_upper[self._rows] += [nudge * (1 + side.is_row) for side in self.sides]  # a bound before a row like it
-        lower, upper = (np.where(whole, values.round(), bound) for bound in (relaxed.lower, relaxed.upper))
-        solver = Solver(replace(relaxed, lower=lower, upper=upper, row_upper=row_upper, integer=np.zeros_like(whole)))
+        lower, upper = (np.where(integer, values.round(), bound) for bound in (relaxed.lower, relaxed.upper))
+        solver = Solver(replace(relaxed, lower=lower, upper=upper, row_upper=row_upper, integer=np.zeros_like(integer)))
         if solver.solve(self._deadline - time.monotonic()).status != "optimal":
             return np.zeros(len(self.sides))
         duals = np.abs(solver.duals()[self._rows])

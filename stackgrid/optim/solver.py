@@ -99,7 +99,7 @@ class Solver:
         _check(self._highs.changeRowsBounds(len(rows), rows, *_filled(len(rows), lower, upper)))
 
     def set_integer(self, columns: Indices, integer: bool) -> None:
-        """Switch all of the program's integer columns between whole and continuous values."""
+        """Switch all of the program's integer columns between integer and continuous values."""
         kinds = np.full(len(columns), integer, dtype=np.uint8)
         _check(self._highs.changeColsIntegrality(len(columns), columns, kinds))
         self._integer = integer and len(columns) > 0
@@ -315,11 +315,11 @@ class Rounding:
         for column in self.columns[np.abs(values[self.columns] - values[self.columns].round()) > 1e-9]:
             entries = slice(*self._by_column.indptr[column : column + 2])
             rows, now = self._by_column.indices[entries], values[column]
-            for whole in sorted((np.floor(now), np.ceil(now)), key=lambda whole: abs(whole - now)):
-                moved = activity[rows] + self._by_column.data[entries] * (whole - now)
+            for integer in sorted((np.floor(now), np.ceil(now)), key=lambda integer: abs(integer - now)):
+                moved = activity[rows] + self._by_column.data[entries] * (integer - now)
                 breach = np.maximum(program.row_lower[rows] - moved, moved - program.row_upper[rows]).max(initial=0)
-                if breach <= _TOLERANCE and program.cost[column] * (whole - now) <= 0:
-                    activity[rows], values[column] = moved, whole
+                if breach <= _TOLERANCE and program.cost[column] * (integer - now) <= 0:
+                    activity[rows], values[column] = moved, integer
                     break
             else:
                 stuck.append(column)

@@ -155,45 +155,48 @@ def _tiers(bid: Bid, own: bool, islanded: bool) -> list[tuple[float, float]]:
 class RedispatchProblem:
     """A device injects its wish plus a column for each piece of its bid. Rows tie their sums to each bus and meter."""
 
-    def __init__(self, wirings: Sequence[NetworkModel], parties: Sequence[Bids], islanded: bool) -> None:
-        self._sketch = sketch = LPBuilder()
-        self._corners = {wiring: sketch.include(wiring.program) for wiring in wirings}
+    def __init__(self, network_models: Sequence[NetworkModel], parties: Sequence[Bids], islanded: bool) -> None:
+        self._builder = builder = LPBuilder()
+        self._corners = {network_model: builder.include(network_model.program) for network_model in network_models}
         self._active: dict[str, int] = {}
         self._reactive: dict[str, int] = {}
-        for wiring, (_, first) in self._corners.items():
-            for column, bus in enumerate(wiring.buses, first):
-                self._active[bus] = sketch.row(0, 0, {column: -1})
-                self._reactive[bus] = sketch.row(0, 0, {column + len(wiring.buses): -1})
+        for network_model, (_, first) in self._corners.items():
+            for column, bus in enumerate(network_model.buses, first):
+                self._active[bus] = builder.row(0, 0, {column: -1})
+                self._reactive[bus] = builder.row(0, 0, {column + len(network_model.buses): -1})
         self._devices: dict[Key, tuple[float, list[int]]] = {}
-        self._switches: list[int] = []
+        self._binaries: list[int] = []
         self._gapped: list[tuple[Key, Bid, int | None]] = []
         self._curves: list[tuple[Sequence[Segment], int, int]] = []
         costs = sorted({bid.cost for party in parties for bid in party.bids.values()})
         self._ranks = {cost: _BY_COST * rank / len(costs) for rank, cost in enumerate(costs)}
         for party in parties:
             self._add_party(party, islanded)
-        self._program = sketch.program()
+        self._program = builder.program()
         self._solver = Solver(self._program, **_OPTIONS)
 
-    def correct(self, wiring: NetworkModel, allowances: Array, losses: Array) -> None:
-        """Scale a wiring's limits, and have its buses supply `losses` as well."""
-        rows, lower, upper = wiring.bounds(allowances)
-        self._solver.set_row_bounds(rows + self._corners[wiring][0], lower, upper)
-        buses = np.array([self._active[bus] for bus in wiring.buses], dtype=np.int32)
+    def correct(self, network_model: NetworkModel, allowances: Array, losses: Array) -> None:
+        """Scale a network model's limits, and have its buses supply `losses` as well."""
+        rows, lower, upper = network_model.bounds(allowances)
+        self._solver.set_row_bounds(rows + self._corners[network_model][0], lower, upper)
+        buses = np.array([self._active[bus] for bus in network_model.buses], dtype=np.int32)
         totals = self._program.row_lower[buses] + losses
         self._solver.set_row_bounds(buses, totals, totals)
 
     def solve(self) -> tuple[Injections, dict[NetworkModel, Array]] | None:
-        """The best dispatch, with the values of each wiring's columns. Switches are integers only if they must be."""
+        """The best dispatch, and each network model's columns. Binary variables are relaxed where they can be."""
         values = self._solver.solve().values
         if len(values) and not self._is_whole(values):
-            switches = np.array(self._switches, dtype=np.int32)
-            self._solver.set_integer(switches, True)
+            binaries = np.array(self._binaries, dtype=np.int32)
+            self._solver.set_integer(binaries, True)
             values = self._solver.solve().values
-            self._solver.set_integer(switches, False)
+            self._solver.set_integer(binaries, False)
         if not len(values):
             return None
-        wired = {wiring: values[first:][: len(wiring.program.cost)] for wiring, (_, first) in self._corners.items()}
+        wired = {
+            network_model: values[first:][: len(network_model.program.cost)]
+            for network_model, (_, first) in self._corners.items()
+        }
         return {key: self._injection(key, values) for key in self._devices}, wired
 
     def _injection(self, key: Key, values: Array) -> float:
@@ -210,24 +213,24 @@ class RedispatchProblem:
         return all(any(s.holds(values[near], values[far]) for s in curve) for curve, near, far in self._curves)
 
     def _add_party(self, party: Bids, islanded: bool) -> None:
-        sketch, count, node, reactive = self._sketch, party.count, self._active[party.bus], self._reactive[party.bus]
+        builder, count, node, reactive = self._builder, party.count, self._active[party.bus], self._reactive[party.bus]
         by_bus = _BY_BUS * node / max(self._active[next(reversed(self._active))], 1)
         weight = count  # of a member's power in the row `node`
         if party.meter and any(bid.spans for bid in party.bids.values()):
-            meter = sketch.row(0, 0, {})
-            sketch.column(0, party.meter[0], 0, {node: count, meter: -1})
-            sketch.column(count * _OWN_LOAD_FIRST, 0, party.meter[1], {node: count, meter: -1})
+            meter = builder.row(0, 0, {})
+            builder.column(0, party.meter[0], 0, {node: count, meter: -1})
+            builder.column(count * _OWN_LOAD_FIRST, 0, party.meter[1], {node: count, meter: -1})
             node, weight = meter, 1
         for name, bid in party.bids.items():
             key, demand = (party.sender, name), 0.0 if party.dropped else count * bid.reactive_demand
             if bid.far_end and bid.spans:
                 self._add_converter(key, bid.far_end, node)
                 continue
-            sketch.add_constant(node, weight * bid.wish)
-            sketch.add_constant(reactive, -demand)
+            builder.add_constant(node, weight * bid.wish)
+            builder.add_constant(reactive, -demand)
             rows = {node: weight, reactive: -demand / bid.wish if bid.kind == "load" and bid.wish < 0 else 0.0}
             columns = [
-                sketch.column(count * (price + self._ranks[bid.cost] - by_bus), low, high, rows)
+                builder.column(count * (price + self._ranks[bid.cost] - by_bus), low, high, rows)
                 for price, low, high in merit_order(bid, party.meter is None, islanded)
             ]
             self._devices[key] = bid.wish, columns
@@ -235,49 +238,49 @@ class RedispatchProblem:
                 self._add_gaps(key, bid, count)
 
     def _add_gaps(self, key: Key, bid: Bid, count: int) -> None:
-        """One switch for each span, and one to stop a device whose spans leave out zero."""
-        sketch, change = self._sketch, dict.fromkeys(self._devices[key][1], 1.0)
+        """One binary for each span, and one to stop a device whose spans leave out zero."""
+        builder, change = self._builder, dict.fromkeys(self._devices[key][1], 1.0)
         above, below, one = (
-            sketch.row(-bid.wish, inf, change),
-            sketch.row(-inf, -bid.wish, change),
-            sketch.row(1, 1, {}),
+            builder.row(-bid.wish, inf, change),
+            builder.row(-inf, -bid.wish, change),
+            builder.row(1, 1, {}),
         )
-        self._switches += [sketch.column(0, 0, 1, {above: -low, below: -high, one: 1}) for low, high in bid.spans]
+        self._binaries += [builder.column(0, 0, 1, {above: -low, below: -high, one: 1}) for low, high in bid.spans]
         gap, stop = min(max(low, -high) for low, high in bid.spans), None
         if gap > 0:
-            stop = sketch.column(0 if bid.kind == "load" else count * STOPPING * gap, 0, 1, {one: 1})
-            self._switches.append(stop)
+            stop = builder.column(0 if bid.kind == "load" else count * STOPPING * gap, 0, 1, {one: 1})
+            self._binaries.append(stop)
         self._gapped.append((key, bid, stop))
 
     def _add_converter(self, key: Key, far_end: FarEnd, node: int) -> None:
-        """A column for each end, and a switch for each segment of its curve, of which one is used. It may stop."""
-        sketch, stop = self._sketch, Segment(0.0, 0.0)
-        near, far, one = sketch.row(0, 0, {}), sketch.row(0, 0, {}), sketch.row(1, 1, {})
+        """A column for each end, and a binary for each segment of its curve, of which one is used. It may stop."""
+        builder, stop = self._builder, Segment(0.0, 0.0)
+        near, far, one = builder.row(0, 0, {}), builder.row(0, 0, {}), builder.row(1, 1, {})
         curve = far_end.curve if any(segment.holds(0, 0) for segment in far_end.curve) else (*far_end.curve, stop)
         for segment in curve:
             sign, length = copysign(1, segment.reach), abs(segment.reach)
-            run = sketch.column(_CONVERTING, 0, length, {near: sign, far: sign * segment.slope})
-            limit = {sketch.row(-inf, 0, {run: 1}): -length} if length < inf else {}
+            run = builder.column(_CONVERTING, 0, length, {near: sign, far: sign * segment.slope})
+            limit = {builder.row(-inf, 0, {run: 1}): -length} if length < inf else {}
             cost = _CONVERTING * (abs(segment.near) + (segment is stop))
-            self._switches.append(sketch.column(cost, 0, 1, {near: segment.near, far: segment.far, one: 1} | limit))
-        here = sketch.column(0, -inf, inf, {near: -1, node: 1})
-        there = sketch.column(0, -inf, inf, {far: -1, self._active[far_end.bus]: 1})
+            self._binaries.append(builder.column(cost, 0, 1, {near: segment.near, far: segment.far, one: 1} | limit))
+        here = builder.column(0, -inf, inf, {near: -1, node: 1})
+        there = builder.column(0, -inf, inf, {far: -1, self._active[far_end.bus]: 1})
         self._curves.append((curve, here, there))
         self._devices[key] = 0.0, [here]
 
 
 @dataclass(frozen=True)
 class OperatingPoint:
-    """A wiring has no flow where it is a bus off the network, or where none was found."""
+    """A network model has no flow where it is a bus off the network, or where none was found."""
 
     injections: Injections
     flows: Mapping[NetworkModel, Flow | None]
     converged: bool = True
 
 
-def as_scheduled(wirings: Sequence[NetworkModel], parties: Sequence[Bids]) -> OperatingPoint | None:
+def as_scheduled(network_models: Sequence[NetworkModel], parties: Sequence[Bids]) -> OperatingPoint | None:
     """Every device at its wish, on the grid. There is none where the power flow does not converge."""
-    demands = {bus: np.zeros(2) for wiring in wirings for bus in wiring.buses}
+    demands = {bus: np.zeros(2) for network_model in network_models for bus in network_model.buses}
     parties = [party for party in parties if party.bus in demands]
     for party in parties:
         bids = party.bids.values()
@@ -285,7 +288,10 @@ def as_scheduled(wirings: Sequence[NetworkModel], parties: Sequence[Bids]) -> Op
         for far_end in (bid.far_end for bid in bids if bid.far_end):
             demands[far_end.bus][0] -= far_end.wish
     try:
-        flows = {wiring: wiring.flow(-np.array([demands[bus] for bus in wiring.buses]).T.ravel()) for wiring in wirings}
+        flows = {
+            network_model: network_model.flow(-np.array([demands[bus] for bus in network_model.buses]).T.ravel())
+            for network_model in network_models
+        }
     except DivergenceError:
         return None
     return OperatingPoint(
@@ -293,48 +299,57 @@ def as_scheduled(wirings: Sequence[NetworkModel], parties: Sequence[Bids]) -> Op
     )
 
 
-def redispatch(wirings: Sequence[NetworkModel], parties: Sequence[Bids], islanded: bool) -> OperatingPoint | None:
+def redispatch(
+    network_models: Sequence[NetworkModel], parties: Sequence[Bids], islanded: bool
+) -> OperatingPoint | None:
     """The best use of these bids. There is none where they cannot balance, or the power flow does not converge."""
-    balance = RedispatchProblem(wirings, parties, islanded)
-    checks = [(_Island if wiring.islanded and wiring.network else _Held)(wiring) for wiring in wirings]
+    balance = RedispatchProblem(network_models, parties, islanded)
+    checks = [
+        (_Island if network_model.islanded and network_model.network else _Held)(network_model)
+        for network_model in network_models
+    ]
     for correction in range(CORRECTIONS):
         for check in checks:
-            balance.correct(check.wiring, check.allowances, check.losses)
+            balance.correct(check.network_model, check.allowances, check.losses)
         if (solved := balance.solve()) is None:
             return None
         injections, wired = solved
         try:
-            verdicts = [check.passes(wired[check.wiring], correction < LOOSENINGS) for check in checks]
+            verdicts = [check.passes(wired[check.network_model], correction < LOOSENINGS) for check in checks]
         except DivergenceError:
             return None
         if all(verdicts):
-            return OperatingPoint(injections, {check.wiring: check.flow for check in checks})
+            return OperatingPoint(injections, {check.network_model: check.flow for check in checks})
     return None
 
 
-def blackout(wirings: Sequence[NetworkModel], parties: Sequence[Bids]) -> OperatingPoint:
+def blackout(network_models: Sequence[NetworkModel], parties: Sequence[Bids]) -> OperatingPoint:
     """Nothing flows. Followers carry on behind their meters as well as they can."""
     injections = {(party.sender, name): 0.0 for party in parties for name in party.bids}
     solved = RedispatchProblem(
-        wirings, [replace(party, meter=(0, 0), dropped=True) for party in parties if party.meter], True
+        network_models, [replace(party, meter=(0, 0), dropped=True) for party in parties if party.meter], True
     ).solve()
-    return OperatingPoint(injections | (solved[0] if solved else {}), dict.fromkeys(wirings), converged=False)
+    return OperatingPoint(injections | (solved[0] if solved else {}), dict.fromkeys(network_models), converged=False)
 
 
 class _Held:
     """On the grid, limits hold in the linear model, as in the plan. The slack supplies the losses on top."""
 
-    def __init__(self, wiring: NetworkModel) -> None:
-        self.wiring, self.allowances, self.losses = wiring, wiring.widest.copy(), np.zeros(len(wiring.buses))
+    def __init__(self, network_model: NetworkModel) -> None:
+        self.network_model, self.allowances, self.losses = (
+            network_model,
+            network_model.widest.copy(),
+            np.zeros(len(network_model.buses)),
+        )
         self.flow: Flow | None = None
 
     def passes(self, values: Array, may_loosen: bool) -> bool:
         """Whether the dispatch can stand. If not, `allowances` and `losses` are corrected for the next."""
-        rows, circles = self.wiring.read(values)
+        rows, circles = self.network_model.read(values)
         if (over := circles > 1 + 1e-6).any():
             self.allowances[over] = rows[over] / circles[over]
             return False
-        self.flow = self.wiring.flow(values)
+        self.flow = self.network_model.flow(values)
         return True
 
 
@@ -348,25 +363,27 @@ class _Island(_Held):
     _voltage: float | None = None
 
     def passes(self, values: Array, may_loosen: bool) -> bool:
-        wiring, network = self.wiring, self.wiring.network
+        network_model, network = self.network_model, self.network_model.network
         assert network
-        active, voltage = values[: len(wiring.buses)], self._voltage or wiring.voltage
+        active, voltage = values[: len(network_model.buses)], self._voltage or network_model.voltage
         self._reference = int(active.argmax()) if self._reference is None else self._reference
-        self.flow = flow = wiring.flow(values, self._reference, voltage)
+        self.flow = flow = network_model.flow(values, self._reference, voltage)
         assert flow
 
         low, high = network.min_voltage + MARGIN, network.max_voltage - MARGIN
         lowest, highest = float(flow.voltage.min()), float(flow.voltage.max())
-        true = np.nan_to_num([*(flow.current / wiring.ratings * (1 + MARGIN)), (highest - lowest) / (high - low)])
-        linear, _ = wiring.read(values)
+        true = np.nan_to_num(
+            [*(flow.current / network_model.ratings * (1 + MARGIN)), (highest - lowest) / (high - low)]
+        )
+        linear, _ = network_model.read(values)
         spare = (linear > self.allowances - 1e-8) & (true < 1 - 1e-6) & may_loosen
         wrong = spare | (true > 1 + MARGIN / 2)
-        balanced = abs(wiring.losses(flow) - self.losses.sum()) <= 1e-9 + 1e-8 * np.abs(active).sum()
+        balanced = abs(network_model.losses(flow) - self.losses.sum()) <= 1e-9 + 1e-8 * np.abs(active).sum()
         if balanced and network.min_voltage <= lowest and highest <= network.max_voltage and not wrong.any():
             return True
 
         wrong &= (linear > 0) & (true > 0)
         self.allowances[wrong] = linear[wrong] / true[wrong]
-        self.losses[self._reference] = wiring.losses(flow)
-        self._voltage = min(max(wiring.voltage, voltage + low - lowest), voltage + high - highest)
+        self.losses[self._reference] = network_model.losses(flow)
+        self._voltage = min(max(network_model.voltage, voltage + low - lowest), voltage + high - highest)
         return False

@@ -30,7 +30,7 @@ class Areas:
     def __init__(self, case: Case) -> None:
         self._case, self._wired = case, set(case.network.buses if case.network else ())
         self._areas: dict[object, list[Area]] = {}
-        self._wirings: dict[tuple[Part, frozenset[str]], NetworkModel] = {}
+        self._network_models: dict[tuple[Part, frozenset[str]], NetworkModel] = {}
 
     def during(self, event: Event | None) -> list[Area]:
         key = event and (event.grid_lost, event.opened, event.tripped)
@@ -38,22 +38,22 @@ class Areas:
             self._areas[key] = self._split(event)
         return self._areas[key]
 
-    def wirings(self, area: Area, parties: Sequence[Bids]) -> list[NetworkModel]:
+    def network_models(self, area: Area, parties: Sequence[Bids]) -> list[NetworkModel]:
         """In a part without the grid, reactive power comes from the operator's sources, or else from the followers'."""
         own, others = set[str](), set[str]()
         for party in parties:
             for bid in party.bids.values():
                 if bid.kind not in ("grid", "load", "reduction") and (bid.spans or bid.wish):
                     (others if party.meter else own).update([party.bus, *([bid.far_end.bus] if bid.far_end else [])])
-        wirings = []
+        network_models = []
         for part in area.parts:
             suppliers = own.intersection(part.buses) or others.intersection(part.buses) or part.buses[:1]
             key = part, frozenset(() if part in area.held else suppliers)
-            if key not in self._wirings:
+            if key not in self._network_models:
                 network = self._case.network if part.buses[0] in self._wired else None
-                self._wirings[key] = NetworkModel(network, part, self._case.units.watts, key[1])
-            wirings.append(self._wirings[key])
-        return wirings
+                self._network_models[key] = NetworkModel(network, part, self._case.units.watts, key[1])
+            network_models.append(self._network_models[key])
+        return network_models
 
     def _split(self, event: Event | None) -> list[Area]:
         case, network, tripped = self._case, self._case.network, event.tripped if event else ()
@@ -162,7 +162,7 @@ class Operator(Owner):
 
         on_plan = period.event is None and all(party.on_plan for party in parties)
         operations = [
-            (as_scheduled(self._areas.wirings(area, ()), parties) if on_plan else None)
+            (as_scheduled(self._areas.network_models(area, ()), parties) if on_plan else None)
             or self._rescue(area, [party for party in followers if party.bus in area.buses], notice)
             for area in areas
         ]
@@ -178,11 +178,11 @@ class Operator(Owner):
         """Re-dispatch its own devices. Only if that leaves demand unserved, ask the followers for help."""
         own = self._own_bids(area.buses, flexible=True)
         parties = own + followers
-        found = redispatch(self._areas.wirings(area, parties), parties, not area.held)
+        found = redispatch(self._areas.network_models(area, parties), parties, not area.held)
         if followers and (found is None or _falls_short(found, parties)):
             parties = own + self._call([party.sender for party in followers], replace(notice, needs_help=True))
-            found = redispatch(self._areas.wirings(area, parties), parties, not area.held)
-        return found or blackout(self._areas.wirings(area, parties), parties)
+            found = redispatch(self._areas.network_models(area, parties), parties, not area.held)
+        return found or blackout(self._areas.network_models(area, parties), parties)
 
     def _own_bids(self, buses: Collection[str], flexible: bool) -> list[Bids]:
         return [self.bids(self._round, units, bus, flexible) for bus, units in self._at_bus.items() if bus in buses]

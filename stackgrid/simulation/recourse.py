@@ -206,7 +206,7 @@ def _hold_switches(block: pyo.Block, device: Any, schedule: dict[str, Array]) ->
     if traits_of(device).stores == ELECTRICITY:
         return
     for name, values in schedule.items():
-        if isinstance(switches := block.component(name), pyo.Var):
-            for t, switch in switches.items():
-                if switch.is_integer():
-                    switch.fix(round(values[t]))
+        if isinstance(binaries := block.component(name), pyo.Var):
+            for t, binary in binaries.items():
+                if binary.is_integer():
+                    binary.fix(round(values[t]))

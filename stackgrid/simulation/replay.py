@@ -227,17 +227,17 @@ class TraceRecorder:
         """Returns the live buses' voltages, the rated lines' loadings, all losses, and those that the grid supplies."""
         voltages: dict[str, float] = {}
         loadings, losses, held_losses, watts = [], 0.0, 0.0, self._case.units.watts
-        for wiring, flow in (item for operation in record.operations for item in operation.flows.items()):
+        for network_model, flow in (item for operation in record.operations for item in operation.flows.items()):
             if flow is None:
                 continue
-            if not wiring.islanded or fed.intersection(wiring.buses):
-                voltages.update(zip(wiring.buses, flow.voltage.tolist(), strict=True))
-            loading = flow.current / wiring.ratings
+            if not network_model.islanded or fed.intersection(network_model.buses):
+                voltages.update(zip(network_model.buses, flow.voltage.tolist(), strict=True))
+            loading = flow.current / network_model.ratings
             loadings += loading[~np.isnan(loading)].tolist()
-            lines = zip(wiring.part.lines, (flow.power / watts).tolist(), loading.tolist(), strict=True)
+            lines = zip(network_model.part.lines, (flow.power / watts).tolist(), loading.tolist(), strict=True)
             self._rows["lines"] += [LineRow(record.period.hour, *line) for line in lines]
-            losses += wiring.losses(flow)
-            held_losses += 0.0 if wiring.islanded else wiring.losses(flow)
+            losses += network_model.losses(flow)
+            held_losses += 0.0 if network_model.islanded else network_model.losses(flow)
         return voltages, loadings, losses, held_losses
 
 
@@ -273,7 +273,7 @@ class Replay(mesa.Model):
             for unit in owner.units:
                 unit.start(event.step)
         self.operator.channel = MessageBus(self, list(self.customers))
-        self._ledger = TraceRecorder(self.case, self._plans)
+        self._recorder = TraceRecorder(self.case, self._plans)
         self._periods = periods(self.case.horizon, event)
         self._next = next(self._periods)
         while self._next.event:
@@ -283,12 +283,12 @@ class Replay(mesa.Model):
             self.step()
             after += self._last.period.hours
             recover = any(reading.departures for reading in self._last.readings)
-        return self._ledger.trace(event)
+        return self._recorder.trace(event)
 
     def step(self) -> None:
         with PauseGC():
             self._last = self.operator.operate(self._next)
-            self._ledger.enter(self._last)
+            self._recorder.enter(self._last)
         self._next = next(self._periods)
 
     def deliver(self, questions: Sequence[Question]) -> Iterable[Reply]:

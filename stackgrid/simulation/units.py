@@ -181,7 +181,7 @@ class PeriodModel:
             raise InputError(f"The device {name} has more than {MAX_MODES} on/off states a step: too many to replay.")
         self.modes: list[Mode] = list(product(*(np.arange(low, high + 1).tolist() for low, high in ranges)))
 
-    def switches(self, mode: Mode) -> dict[str, float]:
+    def binaries(self, mode: Mode) -> dict[str, float]:
         values = dict(zip(self.integers.tolist(), mode, strict=True))
         return {key: values[column] for key, column in self.columns.items() if column in values}
 
@@ -395,12 +395,12 @@ class Unit:
     def _held(self) -> dict[str, tuple[float, float]]:
         """Its `held` variables keep to the plan, but a unit that has tripped is off and has no flow."""
         equations = self._equations()
-        off = {*equations.flows, *equations.switches(equations.modes[0])} if self._out else ()
+        off = {*equations.flows, *equations.binaries(equations.modes[0])} if self._out else ()
         held = (key for key in self.device.held if key in equations.columns)
         return {key: (0.0 if key in off else self._planned.get(key, 0.0), _HELD) for key in held}
 
     def _modes(self) -> list[Mode]:
-        """Early in an event, a switch that the plan has off stays off."""
+        """Early in an event, a binary that the plan has off stays off."""
         equations, period = self._equations(), self._period
         if not (period.cold and period.event):
             return equations.modes
@@ -409,7 +409,7 @@ class Unit:
         return [
             mode
             for mode in equations.modes
-            if all(on < online.get(key, on) + 0.5 for key, on in equations.switches(mode).items())
+            if all(on < online.get(key, on) + 0.5 for key, on in equations.binaries(mode).items())
         ]
 
     def _solving(self) -> Situation:

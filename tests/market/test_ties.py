@@ -6,8 +6,7 @@ from pytest import approx
 
 import stackgrid
 from stackgrid.agents.supply import Supply
-from stackgrid.market import ties as search
-from stackgrid.market import ties as weighing
+from stackgrid.market import ties as worst_ties
 from stackgrid.market.joint import roster_of
 from stackgrid.market.ties import Ties, mean_ties
 from tests.agents.strategies.games import game
@@ -45,10 +44,10 @@ def test_a_follower_with_on_off_devices_makes_it_an_estimate():
 
 
 def test_large_games_get_an_estimate_or_a_reason(monkeypatch):
-    monkeypatch.setattr(search, "MOST_EXTREMES", 2)
+    monkeypatch.setattr(worst_ties, "MOST_EXTREMES", 2)
     ties = ties_at(game(), [25, 40, 25])
     assert (ties.pessimistic_profit, ties.exact) == (approx(30), False)
-    monkeypatch.setattr(weighing, "MOST_FOLLOWER_STEPS", 2)
+    monkeypatch.setattr(worst_ties, "MOST_FOLLOWER_STEPS", 2)
     ties = ties_at(game(), [25, 40, 25])
     assert ties.servable is None
     assert "only up to 2" in ties.reason
@@ -67,7 +66,10 @@ def test_against_every_vertex():
         result = stackgrid.run(
             game(leader=own, wholesale=rng.uniform(10, 40, 4)), method="fixed", set=limit, verify=False
         )
-        ties, supply = weighing.evaluate_ties(result.case, result.outcome), Supply(result.case, roster_of(result.case))
+        ties, supply = (
+            worst_ties.evaluate_ties(result.case, result.outcome),
+            Supply(result.case, roster_of(result.case)),
+        )
         served = [(draw, supply.serve(np.array([draw], dtype=float))) for draw in product([1, 4], repeat=4)]
         worst = min(25 * sum(draw) - service.cost if service else -np.inf for draw, service in served)
         found = ties.pessimistic_profit if ties.servable else -np.inf

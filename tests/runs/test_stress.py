@@ -27,17 +27,17 @@ def on_day(case, changes, method="iterative"):
 )
 def test_on_the_planned_day_the_plan_comes_true(name, method):
     result = solve(load_case(name), Settings(method, verify=False), Watcher())
-    realised = solve_recourse(result.case, result.outcome, method != "central")
-    assert realised.outcome.leader_profit == pytest.approx(result.summary["leader_profit"])
-    assert realised.total_cost == pytest.approx(result.summary["total_cost"])
-    assert realised.unserved.sum() + realised.spilled.sum() < 1e-6
+    settlement = solve_recourse(result.case, result.outcome, method != "central")
+    assert settlement.outcome.leader_profit == pytest.approx(result.summary["leader_profit"])
+    assert settlement.total_cost == pytest.approx(result.summary["total_cost"])
+    assert settlement.unserved.sum() + settlement.spilled.sum() < 1e-6
 
 
 def test_the_grid_takes_the_error_first_then_the_devices_and_unserved_energy_is_not_billed():
-    realised = on_day(load_case(shop(), {"leader.devices": {"gas": GAS}}), {LOAD: [9, 12, 15, 19]})
-    assert realised.outcome.dispatch["gas"]["injection"] == pytest.approx([0, 0, 3, 4])
-    assert realised.unserved == pytest.approx([0, 0, 0, 18])
-    assert realised.outcome.leader_profit == pytest.approx(6 * (0.3 * 52 - 0.1 * 45 - 0.2 * 7))
+    settlement = on_day(load_case(shop(), {"leader.devices": {"gas": GAS}}), {LOAD: [9, 12, 15, 19]})
+    assert settlement.outcome.dispatch["gas"]["injection"] == pytest.approx([0, 0, 3, 4])
+    assert settlement.unserved == pytest.approx([0, 0, 0, 18])
+    assert settlement.outcome.leader_profit == pytest.approx(6 * (0.3 * 52 - 0.1 * 45 - 0.2 * 7))
 
 
 def test_a_unit_that_was_committed_off_stays_off():
@@ -49,17 +49,17 @@ def test_a_surplus_that_nobody_can_take_is_spilled():
     case = load_case(
         shop(), {"followers.home.devices": {"sun": {"type": "renewable", "power": 8, "curtailable": False}}}
     )
-    realised = on_day(case, {LOAD: [7, 8, 9, 10]})
-    assert (realised.spilled.tolist(), realised.unserved.sum()) == (pytest.approx([6, 0, 0, 0]), 0)
+    settlement = on_day(case, {LOAD: [7, 8, 9, 10]})
+    assert (settlement.spilled.tolist(), settlement.unserved.sum()) == (pytest.approx([6, 0, 0, 0]), 0)
 
 
 def test_a_device_that_cannot_keep_its_limits_does_its_best():
     cooling = {"type": "air_conditioner", "outdoor_temperature": 26, "inertia": 0, "cop": 1, "conductance": 1}
     limits = {"max_power": 2, "min_temperature": 20, "max_temperature": 25, "initial_temperature": 25}
     case = load_case(shop(), {"followers.home.devices": {"ac": cooling | limits}})
-    realised = on_day(case, {"followers.home.devices.ac.outdoor_temperature": [26, 40, 26.5, 10]})
-    assert realised.missed
-    assert realised.outcome.followers["home"].exchange == pytest.approx([11, 12, 11.5, 10])
+    settlement = on_day(case, {"followers.home.devices.ac.outdoor_temperature": [26, 40, 26.5, 10]})
+    assert settlement.missed
+    assert settlement.outcome.followers["home"].exchange == pytest.approx([11, 12, 11.5, 10])
 
 
 def test_figures_worked_out_on_paper():
@@ -83,8 +83,8 @@ def test_each_day_meets_the_plan_of_its_nearest_scenario():
 def test_default_errors_apply_only_where_a_case_declares_none():
     def loads(**keys):
         case = load_case(shop(), {"followers.home.devices.demand": keys})
-        surprises = OutOfSampleDays(case, 500, seed=0)
-        return np.array([surprises.case_on(at).followers["home"].devices["demand"].power for at in range(500)])
+        sample = OutOfSampleDays(case, 500, seed=0)
+        return np.array([sample.case_on(at).followers["home"].devices["demand"].power for at in range(500)])
 
     assert [loads().mean(), loads().std()] == pytest.approx([10, 0.5], abs=0.05)
     assert set(loads(error={"distribution": "normal", "sigma": 0.1, "intervals": 3}).ravel().round(9)) == {9, 10, 11}

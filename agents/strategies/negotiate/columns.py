@@ -26,7 +26,7 @@ class ColumnPool:
     """The followers' answers in the latest rounds, `quantities[j, k]` and `own_cost[j, k]`, summed over their members.
 
     An answer is a column, because any mix of a follower's answers is open to it, and a cut, `V(p) ≤ bill(p, x) + c`.
-    The ledger is searched after every LP, so the more followers there are, the fewer rounds it keeps.
+    The pool is searched after every LP, so the more followers there are, the fewer rounds it keeps.
     """
 
     def __init__(self, market: Market, fewest_rounds: int = 32) -> None:
@@ -111,34 +111,34 @@ class Sums:
 class Groups:
     """About `count` groups, each of followers who share a bus and a price.
 
-    The ledger keeps the followers apart, so a sum can join answers from different rounds. Grouping thus costs the
+    The pool keeps the followers apart, so a sum can join answers from different rounds. Grouping thus costs the
     leader more LPs, but hardly more rounds.
     """
 
-    def __init__(self, ledger: ColumnPool, count: int) -> None:
-        self.ledger, size = ledger, -(-len(ledger.followers) // count)
+    def __init__(self, pool: ColumnPool, count: int) -> None:
+        self.pool, size = pool, -(-len(pool.followers) // count)
         alike: dict[tuple[int, int], list[int]] = {}
-        for follower, place in enumerate(zip(ledger.zone.tolist(), ledger.bus.tolist(), strict=True)):
+        for follower, place in enumerate(zip(pool.zone.tolist(), pool.bus.tolist(), strict=True)):
             alike.setdefault(place, []).append(follower)
         rows = [each[at : at + size] for each in alike.values() for at in range(0, len(each), size)]
         size = max(map(len, rows))
         self._followers = np.array([row + row[:1] * (size - len(row)) for row in rows])
         self._real = np.array([np.arange(size) < len(row) for row in rows])  # the rest is padding
         self.all = np.arange(len(rows))
-        self.zone: Numbers = ledger.zone[self._followers[:, 0]]
-        self.bus: Numbers = ledger.bus[self._followers[:, 0]]
-        self.of = np.empty_like(ledger.followers)
+        self.zone: Numbers = pool.zone[self._followers[:, 0]]
+        self.bus: Numbers = pool.bus[self._followers[:, 0]]
+        self.of = np.empty_like(pool.followers)
         self.of[self._followers] = self.all[:, None]
 
     def cheapest(self, prices: Array) -> Sums:
         """Each group's sum of the known answers that cost least at its row of `prices`."""
-        chosen = self._followers, self.ledger.costs(prices[self.of]).argmin(axis=1)[self._followers]
-        parts = self._real[:, :, None] * self.ledger.quantities[chosen]
-        return Sums(self.all, parts.sum(axis=1), (self._real * self.ledger.own_cost[chosen]).sum(axis=1), parts)
+        chosen = self._followers, self.pool.costs(prices[self.of]).argmin(axis=1)[self._followers]
+        parts = self._real[:, :, None] * self.pool.quantities[chosen]
+        return Sums(self.all, parts.sum(axis=1), (self._real * self.pool.own_cost[chosen]).sum(axis=1), parts)
 
     def costs(self, sums: Sums, prices: Array) -> Array:
         """What each sum costs its group at that group's row of `prices`."""
-        costs: Array = self.ledger.products.bill(prices[sums.groups], sums.quantities) + sums.own_cost
+        costs: Array = self.pool.products.bill(prices[sums.groups], sums.quantities) + sums.own_cost
         return costs
 
     def mix(self, sums: Sums, weights: Array) -> Mix:

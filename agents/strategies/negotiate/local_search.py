@@ -13,7 +13,7 @@ from stackgrid.agents.strategies.negotiate.penalty import TIE_BREAKING, PartialO
 from stackgrid.agents.tariff import TariffRule
 from stackgrid.arrays import Array
 
-# Amounts of money are shares of the ledger's.
+# Amounts of money are shares of the pool's.
 _ROUND_OFF = 1e-10
 _HOPELESS = 0.3  # a loss at which a threshold is not worth confirming
 _MOST_QUESTIONS = 4
@@ -152,10 +152,10 @@ class Neighbours:
     """
 
     def __init__(
-        self, market: Market, ledger: ColumnPool, point: PartialOptimum, drag: Callable[[int, Array], Array]
+        self, market: Market, pool: ColumnPool, point: PartialOptimum, drag: Callable[[int, Array], Array]
     ) -> None:
-        self._rng, self._tariff, self._ledger, self._drag = market.rng, market.tariff, ledger, drag
-        self._prices, self._marginal_cost = point.prices, point.schedule.marginal_cost[ledger.bus]
+        self._rng, self._tariff, self._pool, self._drag = market.rng, market.tariff, pool, drag
+        self._prices, self._marginal_cost = point.prices, point.schedule.marginal_cost[pool.bus]
         self._changes = np.zeros_like(self._marginal_cost)
         """What the next round adds to each follower's prices."""
         self._answers = self._ask()
@@ -169,19 +169,19 @@ class Neighbours:
         return [change for _, change in sorted(self._found.values(), key=lambda found: -found[0])[:count]]
 
     def _ask(self) -> tuple[Array, Array]:
-        prices = self._prices[self._ledger.zone] + self._changes
-        return self._ledger.ask((TIE_BREAKING * prices + self._marginal_cost) / (1 + TIE_BREAKING))
+        prices = self._prices[self._pool.zone] + self._changes
+        return self._pool.ask((TIE_BREAKING * prices + self._marginal_cost) / (1 + TIE_BREAKING))
 
     def _search(self, zone: int, marked: Mask) -> Iterator[bool]:
         """Follow each of a zone's moves in turn. It pauses whenever it needs a round."""
-        ledger, prices, present = self._ledger, self._prices[zone], self._answers
-        followers = np.flatnonzero(ledger.zone == zone)
+        pool, prices, present = self._pool, self._prices[zone], self._answers
+        followers = np.flatnonzero(pool.zone == zone)
         margins = prices - self._marginal_cost[followers]
 
         def terms(answers: tuple[Array, Array], move: Array) -> Array:
-            quantities, own_cost, bill = answers[0][followers], answers[1][followers], ledger.products.bill
+            quantities, own_cost, bill = answers[0][followers], answers[1][followers], pool.products.bill
             cost, slope, margin = bill(prices, quantities) + own_cost, bill(move, quantities), bill(margins, quantities)
-            return np.array([cost, slope, margin], dtype=float).T / ledger.money
+            return np.array([cost, slope, margin], dtype=float).T / pool.money
 
         moves = list_moves(self._tariff, prices, marked, partial(self._drag, zone))
         for move in (moves[at] for at in sorted(self._rng.permutation(len(moves))[:_MOST_MOVES])):
@@ -199,16 +199,16 @@ class LocalSearch:
     """The search: one careful descent, and then quick ones from prices nearby."""
 
     def __init__(self, market: Market, groups: Groups, start: Array) -> None:
-        self._market, self._ledger, self._descent = market, groups.ledger, PenaltyDescent(market, groups)
+        self._market, self._pool, self._descent = market, groups.pool, PenaltyDescent(market, groups)
         self.bound = self._descent.bound(start)
         self.best: PartialOptimum | None = None
         self._scanned: PartialOptimum | None = None
 
-    def descend(self, prices: Array, weight: float, growth: float, whole: bool = False) -> bool:
+    def descend(self, prices: Array, weight: float, growth: float, integral: bool = False) -> bool:
         """Keep and post the equilibrium that a descent from `prices` reaches, if it is the best so far."""
         if self._is_within(_UNBEATABLE):
             return False
-        found = self._descent.run(self._market.tariff.nearest(prices), weight, growth, self.best, whole)
+        found = self._descent.run(self._market.tariff.nearest(prices), weight, growth, self.best, integral)
         self._market.estimate = None
         if found:
             self.best = found
@@ -224,12 +224,12 @@ class LocalSearch:
 
     def _restart(self) -> bool:
         """From a few disturbed prices. With no equilibrium yet, or a misleading one, it starts further away."""
-        tariff, rng, whole = self._market.tariff, self._market.rng, self._descent.misleads
-        if self.best and not whole:
+        tariff, rng, integral = self._market.tariff, self._market.rng, self._descent.misleads
+        if self.best and not integral:
             return self.descend(disturbed(tariff, self.best.prices, rng), 10 ** rng.uniform(-0.25, 0.85), 2)
         noise = 0.25 * rng.random() * (tariff.max - tariff.min) * rng.standard_normal(tariff.shape)
         prices = self.best.prices if self.best else tariff.fixed
-        return self.descend(prices + noise, 10 ** rng.uniform(-1, 0.5), 2, whole)
+        return self.descend(prices + noise, 10 ** rng.uniform(-1, 0.5), 2, integral)
 
     def _patience(self, first: PartialOptimum | None) -> int:
         """How many restarts in a row may fail. A game with one better equilibrium tends to have more."""
@@ -249,7 +249,7 @@ class LocalSearch:
             if self._scanned:
                 changed = np.abs(start.prices - self._scanned.prices) > 1e-9 * self._market.tariff.highest
                 around = changed | np.roll(changed, 1, axis=1) | np.roll(changed, -1, axis=1)
-            neighbours = Neighbours(self._market, self._ledger, start, partial(self._descent.drag, start))
+            neighbours = Neighbours(self._market, self._pool, start, partial(self._descent.drag, start))
             for change in neighbours.promising(around, _MOVES_TRIED * len(around)):
                 self.descend(np.where(change != 0, start.prices + change, self.best.prices), TIE_BREAKING, 3)
             self._scanned = start

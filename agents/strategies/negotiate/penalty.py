@@ -41,13 +41,13 @@ class _Path:
 
 class PenaltyDescent:
     def __init__(self, market: Market, groups: Groups) -> None:
-        self._market, self._ledger = market, (ledger := groups.ledger)
+        self._market, self._pool = market, (pool := groups.pool)
         self._schedules = ScheduleStep(groups, market.leader.supply, market.tariff.highest)
         self._prices = PriceStep(groups, market.tariff)
-        self.turnover = ledger.money * market.horizon.steps
+        self.turnover = pool.money * market.horizon.steps
         self.misleads = False
-        """Whether relaxed binaries have been seen to promise clearly more than whole ones earn."""
-        self._made_whole: set[bytes] = set()
+        """Whether relaxed binaries have been seen to promise clearly more than integral ones earn."""
+        self._made_integral: set[bytes] = set()
 
     def bound(self, prices: Array) -> float:
         """With no weight on regret both steps are convex, and their value bounds the profit."""
@@ -58,23 +58,23 @@ class PenaltyDescent:
         return least_cost + overrated - (schedule.own_cost + schedule.supply_cost - saving)
 
     def run(
-        self, prices: Array, weight: float, growth: float, rival: PartialOptimum | None = None, whole: bool = False
+        self, prices: Array, weight: float, growth: float, rival: PartialOptimum | None = None, integral: bool = False
     ) -> PartialOptimum | None:
         """Raise the weight until there is no regret. Give up if it stays, or once `rival` cannot be beaten.
 
-        The leader's binaries are relaxed until the end or, with `whole`, chosen anew at every weight.
+        The leader's binaries are relaxed until the end or, with `integral`, chosen anew at every weight.
         """
         self._schedules.relax()
         floor = rival.value + 1e-7 * self.turnover if rival else -np.inf
-        path = _Path(weight, growth, floor, [rival.prices] if rival and not whole else [])
-        point = self._without_regret(prices, path, _ROUGH, whole)
+        path = _Path(weight, growth, floor, [rival.prices] if rival and not integral else [])
+        point = self._without_regret(prices, path, _ROUGH, integral)
         point = point and self._without_regret(point.prices, path, _FINE)
-        if point is None or (not whole and self._schedules.is_whole()):
+        if point is None or (not integral and self._schedules.is_integral()):
             return point
-        if not whole and _key(point) in self._made_whole:
+        if not integral and _key(point) in self._made_integral:
             return None  # an earlier descent has already paid for the MILP at these prices
-        found = self._with_whole_binaries(point, path)
-        if found and not whole:
+        found = self._with_integral_binaries(point, path)
+        if found and not integral:
             self.misleads |= point.value - found.value > 2e-3 * abs(found.value)
         return found
 
@@ -82,17 +82,19 @@ class PenaltyDescent:
         """`change` to a zone's prices, with those of its other prices that best keep the point's schedule."""
         held = np.full(point.prices.shape, np.nan)
         held[zone] = np.where(change != 0, point.prices[zone] + change, np.nan)
-        prices = self._prices.solve_held(self._ledger.purchases(point.schedule.mix), TIE_BREAKING, held)
+        prices = self._prices.solve_held(self._pool.purchases(point.schedule.mix), TIE_BREAKING, held)
         dragged: Array = np.nan_to_num(prices[zone] - point.prices[zone])
         return dragged
 
     def post(self, point: PartialOptimum) -> None:
-        self._market.post(self._market.tariff.nearest(point.prices), self._ledger.request(point.schedule.mix))
+        self._market.post(self._market.tariff.nearest(point.prices), self._pool.request(point.schedule.mix))
 
-    def _without_regret(self, prices: Array, path: _Path, share: float, whole: bool = False) -> PartialOptimum | None:
+    def _without_regret(
+        self, prices: Array, path: _Path, share: float, integral: bool = False
+    ) -> PartialOptimum | None:
         while path.weight < _HEAVIEST:
             point = self._settle(prices, path.weight, share, path.known)
-            if whole and point.value >= path.floor:
+            if integral and point.value >= path.floor:
                 self._schedules.fix_binaries()
                 point = self._settle(point.prices, path.weight, share)
             prices, unrivalled = point.prices, path.floor == -np.inf
@@ -107,24 +109,24 @@ class PenaltyDescent:
                 self._post_now_and_then(point)
         return None
 
-    def _with_whole_binaries(self, point: PartialOptimum, path: _Path) -> PartialOptimum | None:
-        """Fix the binaries and settle again, until they are whole and that gains nothing."""
+    def _with_integral_binaries(self, point: PartialOptimum, path: _Path) -> PartialOptimum | None:
+        """Fix the binaries and descend again, until they are integral and that gains nothing."""
         while True:
-            self._made_whole.add(_key(point))
+            self._made_integral.add(_key(point))
             self._schedules.fix_binaries()
             found = self._without_regret(point.prices, path, _FINE)
-            if found is None or (self._schedules.is_whole() and found.value <= point.value + 1e-7 * self.turnover):
+            if found is None or (self._schedules.is_integral() and found.value <= point.value + 1e-7 * self.turnover):
                 return found
             point = found
 
     def _settle(self, prices: Array, weight: float, share: float, known: Sequence[Array] = ()) -> PartialOptimum:
         """Alternate the two steps until neither gains, or the prices are `known`."""
-        ledger, value, tolerance = self._ledger, -np.inf, max(share / (1 + weight), _FINE) * self.turnover
+        pool, value, tolerance = self._pool, -np.inf, max(share / (1 + weight), _FINE) * self.turnover
         while True:
             schedule, _ = self._schedules.solve(prices, weight, tolerance)
-            purchases, before, gained_from = ledger.purchases(schedule.mix), prices, value
+            purchases, before, gained_from = pool.purchases(schedule.mix), prices, value
             prices, least_cost, _ = self._prices.solve(purchases, weight, tolerance)
-            regret = float(ledger.products.bill(prices, purchases).sum()) + schedule.own_cost - least_cost
+            regret = float(pool.products.bill(prices, purchases).sum()) + schedule.own_cost - least_cost
             value = least_cost - schedule.own_cost - schedule.supply_cost - weight * regret
             if self._among(prices, [before, *known]) or value <= gained_from + 10 * (1 + weight) * tolerance:
                 return PartialOptimum(prices, schedule, regret, value)

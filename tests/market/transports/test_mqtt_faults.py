@@ -10,8 +10,7 @@ from pathlib import Path
 import pytest
 
 import stackgrid
-from stackgrid.market.transports import mqtt as follower
-from stackgrid.market.transports import mqtt as leader
+from stackgrid.market.transports import mqtt as transport_module
 from stackgrid.market.transports.broker import Link
 from tests.market.transports.games import GAME, assert_same, play
 
@@ -119,8 +118,7 @@ def cut(monkeypatch):
     """Break for good the connection that listens to a topic, as the end of its program would."""
     links, connect = [], Link._connect
     monkeypatch.setattr(Link, "_connect", lambda link: links.append(link) or connect(link))
-    for side in (leader, follower):
-        monkeypatch.setattr(side, "GRACE_SECONDS", 0.3)
+    monkeypatch.setattr(transport_module, "GRACE_SECONDS", 0.3)
 
     def cut(ending):
         client = next(link for link in links if link._topics[-1].endswith(ending))._client
@@ -167,18 +165,18 @@ def test_agents_leave_when_their_leader_is_lost(broker, agents, cut):
 
 @pytest.fixture
 def impatient(monkeypatch):
-    monkeypatch.setattr(follower, "SILENCE_SECONDS", 1.0)
+    monkeypatch.setattr(transport_module, "SILENCE_SECONDS", 1.0)
 
 
 def test_an_agent_that_misses_the_farewell_ends_with_status_2(broker, agents, impatient, monkeypatch):
     def fail():
         raise ValueError("the game ends here")
 
-    monkeypatch.setattr(leader.BrokerTransport, "__exit__", lambda transport, *_: transport._link.close())
+    monkeypatch.setattr(transport_module.BrokerTransport, "__exit__", lambda transport, *_: transport._link.close())
     ends = agents(broker)
     with pytest.raises(stackgrid.InputError, match="the game ends here"):
         play(broker=broker, leader_strategy=scanning(fail))
-    with leader.BrokerTransport(stackgrid.load_case(GAME), broker):  # the next game's leader is not theirs
+    with transport_module.BrokerTransport(stackgrid.load_case(GAME), broker):  # the next game's leader is not theirs
         errors = [end.exception(10) for end in ends]
     assert all(error.exit_status == 2 and "no sign of life for 1 s" in str(error) for error in errors)
 
