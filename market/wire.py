@@ -95,7 +95,11 @@ def _find_omitted(kind: type[Message]) -> dict[str, Any]:
 
 
 _omitted_values: Callable[[type], dict[str, Any]] = cache(_find_omitted)
-_hints: Callable[[type], dict[str, Any]] = cache(get_type_hints)
+
+
+@cache
+def _hints(kind: Any) -> dict[str, Any]:
+    return get_type_hints(kind)
 
 
 def _plain(value: Any) -> Any:
