@@ -67,7 +67,7 @@ class Aim:
         tail = block.value_at_risk - self.expected(list(block.shortfall.values())) / (1 - self.risk.level)
         return (1 - self.risk.weight) * mean + self.risk.weight * tail
 
-    def expected(self, by_scenario: Sequence[Any]) -> Any:
+    def expected(self, by_scenario: Sequence[Any] | Array) -> Any:
         return sum(p * value for p, value in zip(self.probabilities.tolist(), by_scenario, strict=True))
 
     def expected_costs(self, costs: Mapping[str, Any]) -> dict[str, Any]:

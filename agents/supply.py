@@ -35,7 +35,8 @@ def build_supply(
     if not case.is_stochastic:
         _build_day(block, case, roster, sites)
         return
-    block.scenario, days = pyo.Block(range(len(case.scenarios))), {}
+    block.scenario = pyo.Block(range(len(case.scenarios)))
+    days: dict[Any, Any] = {}
     for s, (probability, leader) in enumerate(case.scenarios):
         day, present = block.scenario[s], [f for f in roster if case.identity_of(f.sender).scenario == s]
         _build_day(day, case.model_copy(update={"leader": leader}), present, sites)

@@ -97,9 +97,7 @@ def _find_omitted(kind: type[Message]) -> dict[str, Any]:
 _omitted_values: Callable[[type], dict[str, Any]] = cache(_find_omitted)
 
 
-@cache
-def _hints(kind: Any) -> dict[str, Any]:
-    return get_type_hints(kind)
+_hints: Any = cache(get_type_hints)
 
 
 def _plain(value: Any) -> Any:

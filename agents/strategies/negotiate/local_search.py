@@ -181,7 +181,7 @@ class Neighbours:
         def terms(answers: tuple[Array, Array], move: Array) -> Array:
             quantities, own_cost, bill = answers[0][followers], answers[1][followers], pool.products.bill
             cost, slope, margin = bill(prices, quantities) + own_cost, bill(move, quantities), bill(margins, quantities)
-            return np.array([cost, slope, margin], dtype=float).T / pool.money
+            return np.asarray(np.array([cost, slope, margin], dtype=float).T / pool.money)
 
         moves = list_moves(self._tariff, prices, marked, partial(self._drag, zone))
         for move in (moves[at] for at in sorted(self._rng.permutation(len(moves))[:_MOST_MOVES])):
