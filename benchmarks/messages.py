@@ -15,7 +15,7 @@ from stackgrid.agents.messages import Farewell, Question, Reply
 from stackgrid.market import wire
 from stackgrid.market.bus import InProcess
 from stackgrid.market.transports import mqtt
-from stackgrid.market.transports.broker import Letter, open_letter, seal
+from stackgrid.market.transports.broker import Incoming, from_payload, to_payload
 from stackgrid.market.transports.mqtt import fingerprint
 from stackgrid.report.page import report_of
 
@@ -62,16 +62,16 @@ def samples(kind: type) -> list[bytes]:
     """The questions or the replies of a proper game, as they pass a broker."""
     envelope = {"session": SESSION, "agent": "a", "model": fingerprint(_case(), "farm")}
     messages = stackgrid.run(_case(), verify=False).outcome.transcript
-    return [seal(message, **envelope).encode() for message in messages if isinstance(message, kind)]
+    return [to_payload(message, **envelope).encode() for message in messages if isinstance(message, kind)]
 
 
 @contextmanager
 def _connected(
-    side: Any, opened: Callable[[Callable[[Letter], None]], None], sent: Callable[..., None]
+    side: Any, opened: Callable[[Callable[[Incoming], None]], None], sent: Callable[..., None]
 ) -> Iterator[None]:
     """Replace one side's connection. `opened` gets its way to hear, and `sent` that and each topic and payload."""
 
-    def link(_: Any, __: Any, ___: Any, hear: Callable[[Letter], None]) -> Any:
+    def link(_: Any, __: Any, ___: Any, hear: Callable[[Incoming], None]) -> Any:
         opened(hear)
         return SimpleNamespace(send=lambda *what: sent(hear, *what), close=lambda *_: None, down_since=None)
 
@@ -84,10 +84,10 @@ def leader_hears(payload: bytes) -> Any:
     agent = InProcess(mesa.Model(rng=0), _case(), ["farm"]).agents["farm"]
     envelope = {"session": SESSION, "agent": "a", "model": fingerprint(_case(), "farm")}
 
-    def sent(hear: Callable[[Letter], None], topic: str, question: str) -> None:
+    def sent(hear: Callable[[Incoming], None], topic: str, question: str) -> None:
         if topic == f"{TOPIC}/to/farm":
-            for reply in (payload, seal(agent.receive(wire.loads(question)), **envelope).encode()):
-                hear(open_letter(f"{TOPIC}/from/farm", reply))
+            for reply in (payload, to_payload(agent.receive(wire.loads(question)), **envelope).encode()):
+                hear(from_payload(f"{TOPIC}/from/farm", reply))
 
     with _connected(mqtt, lambda _: None, sent), patch.object(mqtt, "KNOCK_SECONDS", 0):
         result = stackgrid.run(_case(), broker=BROKER, time_limit=2)
@@ -100,10 +100,10 @@ def agent_hears(payload: bytes) -> list[Any]:
     """An agent's replies in a game in which `payload` arrives ahead of each proper question."""
     replies = []
 
-    def opened(hear: Callable[[Letter], None]) -> None:
-        for question in [*samples(Question), seal(Farewell(0, ()), session=SESSION).encode()]:
-            hear(open_letter(f"{TOPIC}/to/farm", payload))
-            hear(open_letter(f"{TOPIC}/to/farm", question))
+    def opened(hear: Callable[[Incoming], None]) -> None:
+        for question in [*samples(Question), to_payload(Farewell(0, ()), session=SESSION).encode()]:
+            hear(from_payload(f"{TOPIC}/to/farm", payload))
+            hear(from_payload(f"{TOPIC}/to/farm", question))
 
     quickly = patch.multiple(mqtt, SILENCE_SECONDS=0.2, GRACE_SECONDS=0.0)
     with _connected(mqtt, opened, lambda _, __, reply: replies.append(wire.loads(reply))), quickly:

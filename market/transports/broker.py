@@ -92,7 +92,7 @@ def _tls(files: dict[str, str]) -> ssl.SSLContext:
 
 
 @dataclass(frozen=True)
-class Letter:
+class Incoming:
     """What came on a topic: a `message`, or the `fault` that makes it none. `envelope` has its other fields."""
 
     topic: str
@@ -105,24 +105,24 @@ class Letter:
         return session if isinstance(session := self.envelope.get("session"), str | int) else None
 
 
-def seal(message: Message, **envelope: Any) -> str:
+def to_payload(message: Message, **envelope: Any) -> str:
     return json.dumps(wire.encode(message) | envelope, separators=(",", ":"), allow_nan=False)
 
 
-def open_letter(topic: str, payload: bytes) -> Letter:
+def from_payload(topic: str, payload: bytes) -> Incoming:
     try:
         body = json.loads(payload)
     except (ValueError, RecursionError):
-        return Letter(topic, {}, None, "it is not JSON")
+        return Incoming(topic, {}, None, "it is not JSON")
     envelope = body if isinstance(body, dict) else {}
     try:
         message = wire.decode(body)
     except wire.Malformed as fault:
-        return Letter(topic, envelope, None, str(fault))
+        return Incoming(topic, envelope, None, str(fault))
     for entry in fields(message):
         if _is_huge(getattr(message, entry.name)):
-            return Letter(topic, envelope, None, f"its {entry.name} holds a number beyond ±{LARGEST:g}")
-    return Letter(topic, envelope, message)
+            return Incoming(topic, envelope, None, f"its {entry.name} holds a number beyond ±{LARGEST:g}")
+    return Incoming(topic, envelope, message)
 
 
 def _is_huge(value: object) -> bool:
@@ -135,7 +135,7 @@ class Link:
     """`hear` is called on the network's thread. The broker publishes `will` if the connection breaks."""
 
     def __init__(
-        self, address: Address, topics: Sequence[str], will: tuple[str, str], hear: Callable[[Letter], None]
+        self, address: Address, topics: Sequence[str], will: tuple[str, str], hear: Callable[[Incoming], None]
     ) -> None:
         mqtt = require("paho.mqtt.client", "mqtt", "An MQTT broker")
         self.address, self._topics = address, topics
@@ -207,7 +207,7 @@ class Link:
             with suppress(OSError):
                 client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
         if not received.retain:
-            self._hear(open_letter(received.topic, received.payload))
+            self._hear(from_payload(received.topic, received.payload))
 
     def _broken(self, *_: Any) -> None:
         self.down_since = self.down_since or time.monotonic()

@@ -28,7 +28,7 @@ from stackgrid.agents.messages import (
 from stackgrid.agents.portfolio import Dispatch
 from stackgrid.errors import InfeasibleError, InputError, StackgridError, listing, warn
 from stackgrid.market.bus import InProcess, NoReply, release
-from stackgrid.market.transports.broker import GRACE_SECONDS, Letter, Link, parse_address, seal
+from stackgrid.market.transports.broker import GRACE_SECONDS, Incoming, Link, parse_address, to_payload
 from stackgrid.market.wire import NAMES
 from stackgrid.scenarios.case import SINGLE_BUS, Case
 from stackgrid.scenarios.plugins import FILE_REFERENCE
@@ -107,7 +107,7 @@ class BrokerTransport:
         self._case, self.address = case, parse_address(broker, case.name)
         self._timeout = case.leader.reply_timeout or REPLY_SECONDS
         self._session, self._playing, self._round = uuid4().hex, False, 0
-        self._inbox: SimpleQueue[Letter] = SimpleQueue()
+        self._inbox: SimpleQueue[Incoming] = SimpleQueue()
         self._all = self.address.topic("leader")
         self._name_of = {self.address.topic("from", name): name for name in case.followers}
         self._agent_of: dict[str, str] = {}
@@ -149,36 +149,36 @@ class BrokerTransport:
                 for name, question in awaited.items():
                     self._link.send(self.address.topic("to", name), self._seal(replace(question, to=(name,))))
                 repeat = time.monotonic() + max(REPEAT_SECONDS, len(awaited) / 200)
-            letter = self._next(min(max(repeat - now, 0), self._timeout))
-            if letter and (reply := self._take(letter, awaited)):
+            incoming = self._next(min(max(repeat - now, 0), self._timeout))
+            if incoming and (reply := self._take(incoming, awaited)):
                 del awaited[reply.sender]
                 yield reply
             else:
                 self._check_time(awaited, started)
 
     def _seal(self, message: Question | Reply, **envelope: bool) -> str:
-        return seal(message, session=self._session, **envelope)
+        return to_payload(message, session=self._session, **envelope)
 
     def _knock(self) -> None:
         self._link.send(self._all, self._seal(Invitation(0, ())))
 
-    def _hear(self, letter: Letter) -> None:
+    def _hear(self, incoming: Incoming) -> None:
         """On the network's thread, so that a knock is answered even while this leader computes."""
-        if self._playing and isinstance(letter.message, Invitation) and letter.session != self._session:
+        if self._playing and isinstance(incoming.message, Invitation) and incoming.session != self._session:
             taken = Failure(0, self._case.leader.name, "input", "The game is already being played.")
-            self._link.send(self._all, seal(taken, session=letter.session, playing=self._session))
+            self._link.send(self._all, to_payload(taken, session=incoming.session, playing=self._session))
         else:
-            self._inbox.put(letter)
+            self._inbox.put(incoming)
 
-    def _next(self, seconds: float) -> Letter | None:
+    def _next(self, seconds: float) -> Incoming | None:
         try:
-            letter = self._inbox.get(timeout=seconds)
+            incoming = self._inbox.get(timeout=seconds)
         except Empty:
             return None
-        ours = letter.topic == self._all and letter.session == self._session
-        if ours and isinstance(letter.message, Failure):
+        ours = incoming.topic == self._all and incoming.session == self._session
+        if ours and isinstance(incoming.message, Failure):
             raise self._crossed("Another leader is playing")
-        return letter
+        return incoming
 
     def _crossed(self, who: str) -> InputError:
         return InputError(
@@ -186,23 +186,23 @@ class BrokerTransport:
             f"for the leader and its agents alike: --broker {self.address}/NAME"
         )
 
-    def _take(self, letter: Letter, awaited: dict[str, Question]) -> Reply | None:
-        name, message = self._name_of.get(letter.topic), letter.message
+    def _take(self, incoming: Incoming, awaited: dict[str, Question]) -> Reply | None:
+        name, message = self._name_of.get(incoming.topic), incoming.message
         if name is None:
             return None
-        agent = str(letter.envelope.get("agent"))
-        if letter.envelope.get("lost") is True:
+        agent = str(incoming.envelope.get("agent"))
+        if incoming.envelope.get("lost") is True:
             if agent == self._agent_of.get(name):
                 self._lost[name] = time.monotonic()
             return None
-        if letter.session not in (None, self._session):
+        if incoming.session not in (None, self._session):
             return None
-        if letter.session is not None and message is not None and self._agent_of.setdefault(name, agent) != agent:
+        if incoming.session is not None and message is not None and self._agent_of.setdefault(name, agent) != agent:
             raise self._crossed(f"Two programs answer as {name} in")
         if name not in awaited or (message and message.round != awaited[name].round):
             return None
-        fault = find_fault(message, name, awaited[name], self._case.horizon.steps) if message else letter.fault
-        if fault := fault or (None if letter.session else "it has no session"):
+        fault = find_fault(message, name, awaited[name], self._case.horizon.steps) if message else incoming.fault
+        if fault := fault or (None if incoming.session else "it has no session"):
             if self._faults.get(name) != fault:
                 warn(f"In round {self._round}, a message from {name} was passed over: {fault}.")
             self._faults[name] = fault
@@ -212,13 +212,13 @@ class BrokerTransport:
         assert isinstance(message, Reply)
         if isinstance(message, Answer):
             self._check_copy(message)
-        return self._admit(message, letter) if isinstance(message, Introduction) else message
+        return self._admit(message, incoming) if isinstance(message, Introduction) else message
 
-    def _admit(self, introduction: Introduction, letter: Letter) -> Introduction:
+    def _admit(self, introduction: Introduction, incoming: Incoming) -> Introduction:
         case, name = self._case, introduction.sender
         if reason := disagreement(case, introduction):
             raise InputError(reason)
-        if letter.envelope.get("model") == fingerprint(case, name):
+        if incoming.envelope.get("model") == fingerprint(case, name):
             self._copied.add(name)
         return replace(introduction, bus=case.bus_of(case.followers[name]))
 
@@ -257,7 +257,7 @@ class RemoteFollower:
     def __init__(self, case: Case, name: str, broker: str, private: bool = False) -> None:
         self.address = parse_address(broker, case.name)
         self._case, self._name, self._private, self._id = case, name, private, uuid4().hex
-        self._inbox: SimpleQueue[Letter] = SimpleQueue()
+        self._inbox: SimpleQueue[Incoming] = SimpleQueue()
         self._out = self.address.topic("from", name)
         self._session: str | int | None = None
         self._last: Reply | None = None
@@ -268,7 +268,10 @@ class RemoteFollower:
 
     def play(self, tell: Callable[[str], None] = lambda _: None) -> tuple[Offer, Answer] | None:
         """Answer until the leader's farewell. Returns the final offer and its answer, unless the leader gave up."""
-        will = self._out, seal(Failure(0, self._name, "error", "Its connection broke."), agent=self._id, lost=True)
+        will = (
+            self._out,
+            to_payload(Failure(0, self._name, "error", "Its connection broke."), agent=self._id, lost=True),
+        )
         topics = [self.address.topic("leader"), self.address.topic("to", self._name)]
         self._link = Link(self.address, topics, will, self._inbox.put)
         last = will
@@ -314,24 +317,24 @@ class RemoteFollower:
                     "came. It has probably ended: its own output tells how."
                 )
             if now > max(heard, knocked) + patience:
-                self._link.send(self._out, seal(Invitation(0, ()), session=self._id))
+                self._link.send(self._out, to_payload(Invitation(0, ()), session=self._id))
                 knocked = now
             try:
-                letter = self._inbox.get(timeout=min(0.5, patience))
+                incoming = self._inbox.get(timeout=min(0.5, patience))
             except Empty:
                 continue
-            question = letter.message
-            if fault := letter.fault or self._find_fault(question):
+            question = incoming.message
+            if fault := incoming.fault or self._find_fault(question):
                 warn(f"{self._name} passed over a message: {fault}.")
             elif isinstance(question, Failure):  # the reply to a knock; the first release's does not say who plays
-                if letter.envelope.get("playing", self._session) == self._session:
+                if incoming.envelope.get("playing", self._session) == self._session:
                     heard = time.monotonic()
             elif isinstance(question, Question):
                 if self._session is None and isinstance(question, Invitation) and self._name in question.to:
-                    self._session = letter.session
-                if self._session is not None and letter.session == self._session:
+                    self._session = incoming.session
+                if self._session is not None and incoming.session == self._session:
                     heard = time.monotonic()
-                    leader_lost = heard if letter.envelope.get("lost") else None
+                    leader_lost = heard if incoming.envelope.get("lost") else None
                     if not leader_lost and (isinstance(question, Farewell) or self._name in question.to):
                         return question
 
@@ -364,4 +367,4 @@ class RemoteFollower:
 
     def _seal(self, reply: Reply) -> str:
         model = {"model": fingerprint(self._case, self._name)} if reply.round == 0 and not self._private else {}
-        return seal(reply, session=self._session, agent=self._id, **model)
+        return to_payload(reply, session=self._session, agent=self._id, **model)

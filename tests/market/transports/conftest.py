@@ -64,7 +64,7 @@ def broker(mosquitto):
 def agents():
     """Start followers of a game on threads, and give the future of each one's end."""
     from stackgrid.agents.messages import Farewell
-    from stackgrid.market.transports.broker import Letter
+    from stackgrid.market.transports.broker import Incoming
     from stackgrid.market.transports.mqtt import RemoteFollower
 
     started = []
@@ -79,4 +79,4 @@ def agents():
         yield start
         for follower in started:  # so that a failed test leaves none waiting
             follower._session = "over"
-            follower._inbox.put(Letter("", {"session": "over"}, Farewell(0, ())))
+            follower._inbox.put(Incoming("", {"session": "over"}, Farewell(0, ())))
