@@ -21,7 +21,7 @@ from stackgrid.runs.methods import solve
 from stackgrid.runs.result import Result
 from stackgrid.runs.run import saving_partial
 from stackgrid.runs.scenarios import solve_sampled
-from stackgrid.runs.settings import Labelled, Settings, Watcher
+from stackgrid.runs.settings import CONTROL_METHODS, GAME_METHODS, Labelled, Settings, Watcher
 from stackgrid.runs.storable import Storable
 from stackgrid.scenarios.case import Case
 
@@ -138,8 +138,7 @@ def compare_case(case: Case, methods: Any, strategies: Any, settings: Settings, 
         except KeyboardInterrupt:
             return Comparison(case, settings, runs, interrupted=True)
         runs[label] = result
-        for caution in result.cautions:
-            warn(f"{label}: {caution}")
+        result._warn(f"{label}: ")
         if result.outcome.status == "interrupted":
             return Comparison(case, settings, runs, interrupted=True)
     return Comparison(case, settings, runs)
@@ -162,7 +161,7 @@ def _entries(case: Case, methods: list[str], strategies: list[Any]) -> list[Entr
     games = [case] * ("iterative" in methods) + [load_case(case, {"leader.strategy": given}) for given in strategies]
     entries: list[Entry] = [("exact", case, "exact")] * ("exact" in methods)
     entries += [(_strategy_label(game), game, "iterative") for game in games]
-    entries += [(method, case, method) for method in dict.fromkeys(methods) if method not in ("exact", "iterative")]
+    entries += [(method, case, method) for method in dict.fromkeys(methods) if method not in GAME_METHODS]
     labels = [label for label, _, _ in entries]
     return [
         (label if labels.count(label) == 1 else f"{label} ({labels[: at + 1].count(label)})", game, method)
@@ -184,7 +183,7 @@ class _Referee:
     def __call__(self, case: Case, settings: Settings, watcher: Watcher) -> Result:
         if case.network and case.network.tighten_limits:  # each row ends in a game of its own
             return solve(case, settings, watcher)
-        if settings.method in ("central", "direct") or not (settings.verify or settings.method == "exact"):
+        if settings.method in CONTROL_METHODS or not (settings.verify or settings.method == "exact"):
             return solve(case, settings, watcher)
         day, started = repr(case.model_dump(exclude={"leader": {"strategy"}, "uncertainty": True})), time.perf_counter()
         if day not in self._optima:

@@ -161,8 +161,7 @@ def replay_outages(source: Any, faults: Sequence[Any], solving: Mapping[str, Any
         warn("The search for prices was interrupted, so the plan that is replayed may not be the equilibrium.")
     if not source.outcome.feasible:
         raise InfeasibleError(f"There is no plan to replay. {source.outcome.reason or ''}".strip())
-    for caution in source.cautions:
-        warn(caution)
+    source._warn()
     return _replayed(source, events, watcher)
 
 

@@ -18,7 +18,7 @@ from stackgrid.optim.program import SolverError, uncertified
 from stackgrid.optim.solver import Clock
 from stackgrid.runs.flows import solve_within_limits
 from stackgrid.runs.result import Result
-from stackgrid.runs.settings import Settings, Watcher
+from stackgrid.runs.settings import CONTROL_METHODS, Settings, Watcher
 from stackgrid.scenarios.case import Case
 
 DIRECT_TIME_LIMIT = 60.0
@@ -106,7 +106,7 @@ def _commit_exact(case: Case, settings: Settings, known: Equilibrium | None) -> 
 def _verify(
     case: Case, settings: Settings, watcher: Watcher, outcome: Outcome, optimum: Equilibrium | str | None
 ) -> tuple[Outcome, Verification]:
-    if settings.method in ("central", "direct"):
+    if settings.method in CONTROL_METHODS:
         return outcome, not_checked(f"Under the method {settings.method}, followers do not choose for themselves.")
     if outcome.unseen:
         lacking = f"The leader's case holds no true copy of the model of {listing(outcome.unseen, most=4)}."

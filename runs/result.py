@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from stackgrid.errors import InputError, listing
+from stackgrid.errors import InputError, listing, warn
 from stackgrid.market.outcome import Outcome
 from stackgrid.market.ties import Ties
 from stackgrid.market.verification import Verification
@@ -80,7 +80,7 @@ class Result(Storable):
         optional = {
             "objective": case.leader.tariff and {"name": case.leader.objective, "value": outcome.objective},
             "reason": outcome.reason,
-            "warnings": [*case._warnings, *self.cautions],
+            "warnings": self.warnings,
             "unseen": list(outcome.unseen),
             "ties": self.ties and asdict(self.ties),
             "probability": self.probability,
@@ -130,12 +130,23 @@ class Result(Storable):
         return self.tables["history"].copy()
 
     @property
-    def cautions(self) -> list[str]:
-        """The warnings that belong with these figures."""
+    def warnings(self) -> list[str]:
+        """The warnings that belong with these figures: those of the case, and those about its schedules."""
         games = self.scenarios or (self,)
         breaches = self._breaches or [game._flows.breaches() if game._flows else [] for game in games]
-        wasteful = dict.fromkeys(caution for game in games for caution in wasteful_batteries(game.case, game.outcome))
-        return broken_limits(self.case, breaches) + list(wasteful)[:3]
+        wasteful = dict.fromkeys(text for game in games for text in wasteful_batteries(game.case, game.outcome))
+        return [*self.case._warnings, *broken_limits(self.case, breaches), *list(wasteful)[:3]]
+
+    @property
+    def cautions(self) -> list[str]:
+        """`warnings`, under its name in release 0.1.0."""
+        return self.warnings
+
+    def _warn(self, prefix: str = "") -> None:
+        """Issue the warnings about the schedules. The case's own were issued when it was loaded."""
+        for warning in self.warnings:
+            if warning not in self.case._warnings:
+                warn(prefix + warning)
 
     @property
     def parts(self) -> dict[str, Storable]:
@@ -295,7 +306,7 @@ class ReopenedResult(Reopened, Result):
         return outcome_of(self._stored)
 
     @property
-    def cautions(self) -> list[str]:
+    def warnings(self) -> list[str]:
         return list(self._stored.summary.get("warnings", ()))
 
     __repr__ = Result.__repr__

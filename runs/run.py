@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from stackgrid.errors import StackgridError, warn
+from stackgrid.errors import StackgridError
 from stackgrid.runs.folder import check_free
 from stackgrid.runs.island import with_replay
 from stackgrid.runs.loading import CaseLike, load_case
@@ -61,6 +61,5 @@ def with_strategy(overrides: Mapping[str, Any] | None, leader_strategy: Any) -> 
 
 def run_case(case: Case, settings: Settings, watcher: Watcher) -> Result:
     result = with_replay(solve_sampled(case, settings, watcher), watcher)
-    for caution in result.cautions:
-        warn(caution)
+    result._warn()
     return result

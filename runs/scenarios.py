@@ -16,7 +16,7 @@ from stackgrid.parallel import map_jobs
 from stackgrid.runs.methods import solve
 from stackgrid.runs.monte_carlo import solve_many, weighted_spread
 from stackgrid.runs.result import Result
-from stackgrid.runs.settings import Labelled, Settings, Watcher
+from stackgrid.runs.settings import GAME_METHODS, Labelled, Settings, Watcher
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.draws import TRIPS, case_on, changes_on, replaced
 from stackgrid.scenarios.scenario_sets import Scenarios, scenarios_of
@@ -105,7 +105,7 @@ def play_each(
     def play(job: tuple[int, Case]) -> Result:
         at, day = job
         result = solve_day(day, alone, Labelled(listener, f"Scenario {at + 1} of {count}"))
-        compared = alone.method in ("iterative", "exact") and result.outcome.status != "interrupted"
+        compared = alone.method in GAME_METHODS and result.outcome.status != "interrupted"
         return replace(result, uncertainty={"fixed": _at_fixed_prices(day, alone.seed)} if compared else {})
 
     games: dict[int, Result] = {}

@@ -10,6 +10,10 @@ if TYPE_CHECKING:
 
 
 METHODS = ("iterative", "exact", "central", "fixed", "direct")
+GAME_METHODS = ("iterative", "exact")
+"""The leader looks for its best prices, and followers answer them."""
+CONTROL_METHODS = ("central", "direct")
+"""Followers do not choose: one planner schedules their devices."""
 
 
 @dataclass(frozen=True)

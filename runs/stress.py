@@ -20,7 +20,7 @@ from stackgrid.runs.loading import CaseLike, load_case
 from stackgrid.runs.monte_carlo import chance, spread
 from stackgrid.runs.result import Result, open_run
 from stackgrid.runs.run import run_case, saving_partial, with_strategy
-from stackgrid.runs.settings import Settings, Watcher
+from stackgrid.runs.settings import CONTROL_METHODS, Settings, Watcher
 from stackgrid.runs.storable import Storable
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.scenario_sets import OutOfSampleDays
@@ -42,7 +42,7 @@ class OutOfSampleTest:
         self._plans = [_schedules(game.outcome) for game in games or [result]]
         self._numbers = [number for number, game in enumerate(result.scenarios, 1) if game in games]
         self._nearest = _nearest(sample, games) if games else None
-        self._sample, self._choose = sample, result.settings.method not in ("central", "direct")
+        self._sample, self._choose = sample, result.settings.method not in CONTROL_METHODS
         own = (Behaviour(device, result.case.horizon, leader=True) for device in result.case.leader.devices.values())
         self.hours = hours if any(each.needs_grid for each in own) else 0.0
         owners = [self._plans[0].dispatch, *(follower.dispatch for follower in self._plans[0].followers.values())]

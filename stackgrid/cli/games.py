@@ -11,6 +11,7 @@ from stackgrid.cli.console import err, out, print_json, print_table, watching
 from stackgrid.cli.options import INTERRUPTED, AsJson
 from stackgrid.errors import InfeasibleError, InputError, hint
 from stackgrid.report.verdict import figure
+from stackgrid.runs.settings import METHODS
 
 if TYPE_CHECKING:
     from stackgrid.runs.compare import Comparison
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 
 Methods = Annotated[
     list[str] | None,
-    Option("--method", metavar="NAME", help="A row for iterative, exact, central, fixed or direct. May be repeated."),
+    Option("--method", metavar="NAME", help=f"A row for one of {', '.join(METHODS)}. May be repeated."),
 ]
 Strategies = Annotated[
     list[str] | None,

@@ -5,12 +5,14 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from stackgrid.runs.settings import METHODS
+
 CaseName = Annotated[str, Argument(metavar="CASE", help="A bundled case's name, or a path to a case file.")]
 Overrides = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="Override a key of the case. May be repeated.")
 ]
 AsJson = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
-Method = Annotated[str, Option(metavar="NAME", help="iterative, exact, central, fixed or direct.")]
+Method = Annotated[str, Option(metavar="NAME", help=f"One of {', '.join(METHODS)}.")]
 LeaderStrategy = Annotated[
     str | None, Option(metavar="NAME|FILE.py[:CLASS]", help="How the leader looks for prices.", show_default=False)
 ]
