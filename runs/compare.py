@@ -17,10 +17,9 @@ from stackgrid.report.record import FORMAT
 from stackgrid.runs.folder import check_free
 from stackgrid.runs.island import with_replay
 from stackgrid.runs.loading import CaseLike, load_case
-from stackgrid.runs.methods import solve
+from stackgrid.runs.methods import solve, solve_case
 from stackgrid.runs.result import Result
 from stackgrid.runs.run import saving_partial
-from stackgrid.runs.scenarios import solve_sampled
 from stackgrid.runs.settings import CONTROL_METHODS, GAME_METHODS, Labelled, Settings, Watcher
 from stackgrid.runs.storable import Storable
 from stackgrid.scenarios.case import Case
@@ -125,7 +124,7 @@ def compare_case(case: Case, methods: Any, strategies: Any, settings: Settings, 
     for label, played, own in rows:
         shown = Labelled(watcher, label)
         try:
-            result = with_replay(solve_sampled(played, own, shown, referee), shown)
+            result = with_replay(solve_case(played, own, shown, referee), shown)
         except OutOfReach as refusal:
             if len(rows) == 1:
                 raise

@@ -177,14 +177,15 @@ def solve_within_limits(
     check_solvable(case.network)
     (outcome, extra), failures = solve(case), 0
     for attempt in range(2, MOST_SOLVES + 1):
-        flows = flows_of(case, outcome)
-        if flows is None or outcome.status == "interrupted" or failures == MOST_FAILURES:
+        days = [(case.in_scenario(s), day) for s, day in enumerate(outcome.scenarios)] or [(case, outcome)]
+        flows = [flow for day in days if (flow := flows_of(*day))]
+        if not flows or outcome.status == "interrupted" or failures == MOST_FAILURES:
             break
-        margins = _margins(flows, 0.5**failures)
-        if margins == (flows.network.margins or {}):
+        network, margins = flows[0].network, _margins(flows, 0.5**failures)
+        if margins == (network.margins or {}):
             break
         stage(f"Tightening the limits that the true power flow breaks, for solve {attempt}")
-        tighter = case.model_copy(update={"network": flows.network.model_copy(update={"margins": margins})})
+        tighter = case.model_copy(update={"network": network.model_copy(update={"margins": margins})})
         found = solve(tighter)
         if found[0].feasible or found[0].status == "interrupted":
             case, (outcome, extra) = tighter, found
@@ -193,19 +194,22 @@ def solve_within_limits(
     return case, outcome, extra
 
 
-def _margins(flows: Flows, share: float) -> Margins:
+def _margins(days: list[Flows], share: float) -> Margins:
     """The network's margins, raised by a `share` of the way to the linear model's error, if a limit is broken.
 
     Every bus or line that comes within its own error of a limit gets one in every step, or the breach would only move.
+    The scenarios under one tariff share their margins.
     """
-    margins: Margins = {limit: dict(by_name) for limit, by_name in (flows.network.margins or {}).items()}
-    if not flows.breaches():
+    margins: Margins = {limit: dict(by_name) for limit, by_name in (days[0].network.margins or {}).items()}
+    if not any(flows.breaches() for flows in days):
         return margins
-    planned = flows.planned_excess()
-    for limit, excess in flows.excess().items():
-        error = _error(limit, excess, planned[limit])
-        for at in np.flatnonzero((excess + error > TOLERANCE).any(axis=1)):
-            by_name, name = margins.setdefault(limit, {}), flows.names(limit)[at]
+    true, planned = [flows.excess() for flows in days], [flows.planned_excess() for flows in days]
+    for limit in true[0]:
+        excess = np.array([day[limit] for day in true])
+        errors = _error(limit, excess, np.array([day[limit] for day in planned]))
+        error = errors.max(axis=0)
+        for at in np.flatnonzero((excess + errors > TOLERANCE).any(axis=(0, 2))):
+            by_name, name = margins.setdefault(limit, {}), days[0].names(limit)[at]
             old = np.array(by_name.get(name, 0.0))
             by_name[name] = np.round(old + share * np.maximum(error[at] - old, 0), 8).tolist()
     return margins

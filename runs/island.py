@@ -15,8 +15,8 @@ from stackgrid.network.flow import check_solvable
 from stackgrid.report.record import FORMAT
 from stackgrid.runs.folder import check_free, is_run_folder
 from stackgrid.runs.loading import CaseLike, load_case
+from stackgrid.runs.methods import solve_case
 from stackgrid.runs.result import Reopened, Result, open_run
-from stackgrid.runs.scenarios import solve_sampled
 from stackgrid.runs.settings import Settings, Watcher
 from stackgrid.runs.storable import Storable
 from stackgrid.scenarios.case import Case
@@ -156,7 +156,7 @@ def replay_outages(source: Any, faults: Sequence[Any], solving: Mapping[str, Any
             "Name a folder under its run's scenarios/, set uncertainty.plan=mean, or use stackgrid stress."
         )
     if not isinstance(source, Result):
-        source = solve_sampled(case, Settings(verify=False, **given), watcher)
+        source = solve_case(case, Settings(verify=False, **given), watcher)
     if source.outcome.status == "interrupted":
         warn("The search for prices was interrupted, so the plan that is replayed may not be the equilibrium.")
     if not source.outcome.feasible:
@@ -166,13 +166,24 @@ def replay_outages(source: Any, faults: Sequence[Any], solving: Mapping[str, Any
 
 
 def with_replay(result: Result, watcher: Watcher) -> Result:
-    """A run with one hour of islanding from every step, where it has a network and a plan."""
+    """A run with one hour of islanding from every step, where it has a network and a plan.
+
+    Under one tariff for several scenarios, each has its own, and the run has that of the worst.
+    """
     case, outcome = result.case, result.outcome
-    if case.network is None or not outcome.feasible or outcome.status == "interrupted" or _has_many_plans(case):
+    one_tariff = bool(result.scenarios and case.uncertainty and case.uncertainty.plan == "stochastic")
+    if case.network is None or not outcome.feasible or outcome.status == "interrupted":
         return result
+    if _has_many_plans(case) and not one_tariff:
+        return result
+    events = [Event(step) for step in range(case.horizon.steps)]
     try:
         check_solvable(case.network)
-        return replace(result, replay=_replayed(result, [Event(step) for step in range(case.horizon.steps)], watcher))
+        if not one_tariff:
+            return replace(result, replay=_replayed(result, events, watcher))
+        days = [replace(d, replay=_replayed(d, events, watcher)) if d.outcome.feasible else d for d in result.scenarios]
+        worst = max((day.replay for day in days if day.replay), key=lambda one: one.summary["worst_unserved_energy"])
+        return replace(result, scenarios=tuple(days), replay=worst)
     except InputError as error:
         warn(f"Islanding was not replayed. {error}")
     except KeyboardInterrupt:
@@ -181,7 +192,7 @@ def with_replay(result: Result, watcher: Watcher) -> Result:
 
 
 def _has_many_plans(case: Case) -> bool:
-    return case.uncertainty is not None and case.uncertainty.plan == "scenarios"
+    return case.uncertainty is not None and case.uncertainty.plan in ("scenarios", "stochastic")
 
 
 def _possible_links(case: Case) -> list[str]:

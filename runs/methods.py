@@ -18,6 +18,7 @@ from stackgrid.optim.program import SolverError, uncertified
 from stackgrid.optim.solver import Clock
 from stackgrid.runs.flows import solve_within_limits
 from stackgrid.runs.result import Result
+from stackgrid.runs.scenarios import SolveDay, solve_sampled
 from stackgrid.runs.settings import CONTROL_METHODS, Settings, Watcher
 from stackgrid.scenarios.case import Case
 
@@ -40,6 +41,13 @@ def solve(case: Case, settings: Settings, watcher: Watcher, optimum: Equilibrium
     outcome, verification = _verify(case, settings, watcher, outcome, found or optimum)
     ties = evaluate_ties(case, outcome) if verification.follower_regret else None
     return Result(case, settings, outcome, verification, seconds, ties=ties)
+
+
+def solve_case(case: Case, settings: Settings, watcher: Watcher, solve_day: SolveDay = solve) -> Result:
+    """Any case: on its own day, or on those that its `uncertainty.plan` names."""
+    if case.uncertainty and case.uncertainty.plan != "forecast":
+        return solve_sampled(case, settings, watcher, solve_day)
+    return solve_day(case, settings, watcher)
 
 
 def _since(started: float) -> float:

@@ -9,8 +9,8 @@ import numpy as np
 
 from stackgrid.errors import InfeasibleError
 from stackgrid.runs.loading import load_case
+from stackgrid.runs.methods import solve_case
 from stackgrid.runs.result import Result
-from stackgrid.runs.scenarios import solve_sampled
 from stackgrid.runs.settings import Settings, Watcher
 from stackgrid.simulation.events import Event
 from stackgrid.simulation.replay import Replay
@@ -114,7 +114,7 @@ class StudyRunner(Watcher):
         return high
 
     def _attempt(self, name: str, settings: Settings, set: Mapping[str, Any] | None) -> Result:
-        result = solve_sampled(load_case(name, set), settings, self)
+        result = solve_case(load_case(name, set), settings, self)
         if result.outcome.status == "interrupted":
             raise KeyboardInterrupt
         return result

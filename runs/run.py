@@ -9,8 +9,8 @@ from stackgrid.errors import StackgridError
 from stackgrid.runs.folder import check_free
 from stackgrid.runs.island import with_replay
 from stackgrid.runs.loading import CaseLike, load_case
+from stackgrid.runs.methods import solve_case
 from stackgrid.runs.result import Result
-from stackgrid.runs.scenarios import solve_sampled
 from stackgrid.runs.settings import Settings, Watcher
 from stackgrid.scenarios.case import Case
 
@@ -60,6 +60,6 @@ def with_strategy(overrides: Mapping[str, Any] | None, leader_strategy: Any) -> 
 
 
 def run_case(case: Case, settings: Settings, watcher: Watcher) -> Result:
-    result = with_replay(solve_sampled(case, settings, watcher), watcher)
+    result = with_replay(solve_case(case, settings, watcher), watcher)
     result._warn()
     return result

@@ -1,5 +1,6 @@
-"""A run by the case's `uncertainty.plan`: on its own day, on the mean of many, or as a weighted game on each."""
+"""A run on many days, by the case's `uncertainty.plan`: on their mean, as a game on each, or under one tariff."""
 
+import re
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -8,12 +9,11 @@ from typing import Any
 import numpy as np
 
 from stackgrid.arrays import Array
-from stackgrid.errors import InputError, warn
+from stackgrid.errors import InputError, StackgridError, warn
 from stackgrid.market.outcome import Outcome, mean_outcome, weighted_mean
 from stackgrid.market.ties import mean_ties
 from stackgrid.market.verification import OPTIMAL_GAP, Verification, not_checked
 from stackgrid.parallel import map_jobs
-from stackgrid.runs.methods import solve
 from stackgrid.runs.monte_carlo import solve_many, weighted_spread
 from stackgrid.runs.result import Result
 from stackgrid.runs.settings import GAME_METHODS, Labelled, Settings, Watcher
@@ -26,12 +26,11 @@ MANY = 50  # past this many scenarios, central ones share one compiled model and
 MAX_GAMES = 1000  # each is kept whole, with a folder of its own
 
 
-def solve_sampled(
-    case: Case, settings: Settings, watcher: Watcher, solve_day: Callable[[Case, Settings, Watcher], Result] = solve
-) -> Result:
-    """Any case, on the days that its plan names. Where they are drawn, the result's case is their mean day."""
-    if not case.uncertainty or case.uncertainty.plan == "forecast":
-        return solve_day(case, settings, watcher)
+SolveDay = Callable[[Case, Settings, Watcher], Result]
+
+
+def solve_sampled(case: Case, settings: Settings, watcher: Watcher, solve_day: SolveDay) -> Result:
+    """The result on the days that the case's plan names. Its own case is their mean day."""
     if settings.broker:
         raise InputError(
             f"{case.name} plans on days that it draws, which followers at a broker do not have. "
@@ -46,6 +45,12 @@ def solve_sampled(
     if scenarios.facts["plan"] == "mean":
         result = solve_day(_mean_day(case, scenarios, scenarios.probabilities), settings, watcher)
         return replace(result, seconds=seconds + result.seconds, uncertainty={"uncertainty": scenarios.facts})
+
+    if scenarios.facts["plan"] == "stochastic" and settings.method != "central":
+        result = play_together(case, scenarios, settings, watcher, solve_day)
+        rows = [game.summary for game in result.scenarios]
+        further = {"uncertainty": _facts(scenarios, rows), **expected_fixed(rows)}
+        return replace(result, seconds=seconds + result.seconds, uncertainty=further)
 
     if settings.method == "central" and len(scenarios) > MANY:
         watcher.stage(f"Solving {len(scenarios):,} scenarios by the method central")
@@ -95,26 +100,26 @@ def play_each(
     scenarios: Scenarios,
     settings: Settings,
     watcher: Watcher,
-    solve_day: Callable[[Case, Settings, Watcher], Result],
+    solve_day: SolveDay,
 ) -> tuple[dict[int, Result], bool]:
     """The games by their scenario's place, and whether an interruption cut them short."""
     count, alone = len(scenarios), replace(settings, workers=1, scheduler=None)
     listener = watcher if alone == settings else Watcher()
-    days = [(at, case_on(case, scenarios[at])) for at in range(count)]  # a bad day is refused before any is solved
+    neutral = replaced(case, {"leader.risk": None})  # one day has no risk
+    days = [(at, case_on(neutral, scenarios[at])) for at in range(count)]  # a bad day is refused before any is solved
 
     def play(job: tuple[int, Case]) -> Result:
         at, day = job
         result = solve_day(day, alone, Labelled(listener, f"Scenario {at + 1} of {count}"))
-        compared = alone.method in GAME_METHODS and result.outcome.status != "interrupted"
-        return replace(result, uncertainty={"fixed": _at_fixed_prices(day, alone.seed)} if compared else {})
+        fixed = _at_fixed_prices(day, result, solve_day)
+        return replace(result, uncertainty={"fixed": _in_brief(fixed)} if fixed else {})
 
     games: dict[int, Result] = {}
     try:
         for at, game in map_jobs(
             play, days, settings.workers, settings.scheduler, lambda job: f"scenario {job[0] + 1}"
         ):
-            series = {name: values.tolist() for name, values in scenarios[at].items()}
-            games[at] = replace(game, uncertainty={**game.uncertainty, "series": series})
+            games[at] = replace(game, uncertainty={**game.uncertainty, "series": _series(scenarios, at)})
             if game.outcome.status == "interrupted":
                 return games, True
             if listener is not watcher:
@@ -125,8 +130,91 @@ def play_each(
     return games, len(games) < count
 
 
-def _at_fixed_prices(day: Case, seed: int) -> dict[str, Any]:
-    summary = solve(day, Settings("fixed", verify=False, seed=seed), Watcher()).summary
+def one_game(case: Case, scenarios: Scenarios) -> Case:
+    """The game of one tariff for all scenarios. A tariff rule that moves with a series is that of the mean day."""
+    days = [(float(p), case_on(case, scenarios[at])) for at, p in enumerate(scenarios.probabilities)]
+    return _mean_day(case, scenarios, scenarios.probabilities).over(days)
+
+
+def play_together(
+    case: Case, scenarios: Scenarios, settings: Settings, watcher: Watcher, solve_day: SolveDay
+) -> Result:
+    """The result of `one_game`: expected values, one verification, and each scenario as a result of its own."""
+    game, mean_day = one_game(case, scenarios), _mean_day(case, scenarios, scenarios.probabilities)
+    try:
+        played = solve_day(game, settings, watcher)
+    except StackgridError as error:
+        error.args = (_in_words(str(error), game),)
+        error.partial = error.partial and _by_follower(error.partial, mean_day)
+        raise
+    result = _by_follower(played, mean_day)
+    further: list[dict[str, Any]] = [{"series": _series(scenarios, at)} for at in range(len(result.scenarios))]
+    if result.scenarios and (fixed := _at_fixed_prices(game, played, solve_day)):
+        days = _by_follower(fixed, mean_day).scenarios or [fixed] * len(further)
+        further = [{"fixed": _in_brief(day), **keys} for day, keys in zip(days, further, strict=True)]
+    listed = (replace(day, uncertainty=keys) for day, keys in zip(result.scenarios, further, strict=True))
+    return replace(result, scenarios=tuple(listed))
+
+
+def _by_follower(played: Result, mean_day: Case) -> Result:
+    """A result of `one_game`, with the followers under their own names. Each one's regret is its largest."""
+    game, outcome, check = played.case, played.outcome, played.verification
+    regrets: list[dict[str, float]] = [{} for _ in game.scenarios]
+    for name, regret in (check.follower_regret or {}).items():
+        regrets[game.identity_of(name).scenario][game.identity_of(name).follower] = regret
+    unseen = tuple(dict.fromkeys(game.identity_of(name).follower for name in outcome.unseen))
+    together = not_checked("This is one scenario of a tariff that is posted, and verified, for all of them together.")
+    days = tuple(
+        Result(
+            game.in_scenario(at),
+            played.settings,
+            replace(day, status=outcome.status, unseen=unseen),
+            replace(together, **_worst(regrets[at : at + 1])),
+            0.0,
+            probability=game.scenarios[at].probability,
+        )
+        for at, day in enumerate(outcome.scenarios)
+    )
+    outcome = replace(outcome, reason=_in_words(outcome.reason, game), unseen=unseen)
+    if days:
+        mean, first = mean_outcome(outcome.scenarios, [p for p, _ in game.scenarios]), outcome.scenarios[0].followers
+        followers = {
+            name: replace(follower, prices=first[name].prices, other_prices=first[name].other_prices)
+            for name, follower in mean.followers.items()
+        }
+        outcome = replace(outcome, dispatch=mean.dispatch, followers=followers, scenarios=())
+    case = mean_day.model_copy(update={"network": game.network})  # with the margins that tightening found
+    check = replace(check, reason=_in_words(check.reason, game), **_worst(regrets))
+    return replace(played, case=case, outcome=outcome, verification=check, scenarios=days)
+
+
+def _in_words(text: str | None, game: Case) -> str | None:
+    """`home@2.car` becomes `home.car (scenario 2)`."""
+    own = "|".join({re.escape(game.identity_of(name).follower) for name in game.followers})
+    return text and re.sub(rf"({own})@(\d+)((?:\.[\w-]+)*)", r"\1\3 (scenario \2)", text)
+
+
+def _worst(regrets: Sequence[dict[str, float] | None]) -> dict[str, Any]:
+    """A verification's fields on regret, from the regrets in several scenarios."""
+    known = [day for day in regrets if day]
+    worst = {name: max(day[name] for day in known) for name in known[0]} if known else None
+    return {"follower_regret": worst, "max_follower_regret": worst and max(worst.values())}
+
+
+def _series(scenarios: Scenarios, at: int) -> dict[str, list[float]]:
+    return {name: values.tolist() for name, values in scenarios[at].items()}
+
+
+def _at_fixed_prices(case: Case, played: Result, solve_day: SolveDay) -> Result | None:
+    """The benchmark beside a game in which the leader chose its prices."""
+    settings = played.settings
+    if settings.method not in GAME_METHODS or settings.broker or played.outcome.status == "interrupted":
+        return None
+    return solve_day(case, Settings("fixed", verify=False, seed=settings.seed), Watcher())
+
+
+def _in_brief(result: Result) -> dict[str, Any]:
+    summary = result.summary
     costs = {name: {"cost": follower["cost"]} for name, follower in summary["followers"].items()}
     return {key: summary[key] for key in ("status", "leader_profit", "total_cost")} | {"followers": costs}
 
@@ -169,9 +257,7 @@ def weighted(case: Case, settings: Settings, games: Sequence[tuple[float, Result
 def _verification(weights: Sequence[float], checks: Sequence[Verification], outcome: Outcome) -> Verification:
     if not outcome.feasible:
         return not_checked("There is no feasible outcome to check.")
-    regrets = [check.follower_regret for check in checks if check.follower_regret]
-    worst = {name: max(game[name] for game in regrets) for name in regrets[0]} if regrets else None
-    regret: dict[str, Any] = {"follower_regret": worst, "max_follower_regret": worst and max(worst.values())}
+    regret = _worst([check.follower_regret for check in checks])
     verdicts = [check.verdict for check in checks]
     if "not_checked" in verdicts:
         at = verdicts.index("not_checked")

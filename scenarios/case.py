@@ -208,6 +208,19 @@ class Case(Heading):
         game._scenarios = tuple(Scenario(p, day.leader.model_copy(update={"strategy": None})) for p, day in days)
         return game
 
+    def in_scenario(self, number: int) -> "Case":
+        """One day of a case that `over` made, counted from 0, with its followers under their own names.
+
+        It has no `risk`, `min_profit` or `max_cost`, since those apply to all days together.
+        """
+        names = {who.follower: name for name in self.followers if (who := self.identity_of(name)).scenario == number}
+        followers = {own: self.followers[name].model_copy(update={"max_cost": None}) for own, name in names.items()}
+        keys = {"tariff": self.leader.tariff, "strategy": self.leader.strategy, "risk": None, "min_profit": None}
+        leader = self._scenarios[number].leader.model_copy(update=keys)
+        day = self.model_copy(update={"leader": leader, "followers": followers})
+        day._scenarios = ()
+        return day
+
     @property
     def is_stochastic(self) -> bool:
         """Whether it was made by `over`."""

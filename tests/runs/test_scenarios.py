@@ -20,6 +20,47 @@ def test_each_scenario_is_a_game_and_the_figures_are_weighted(tmp_path):
     assert run(tmp_path / "run").summary["leader_profit"] == pytest.approx(summary["leader_profit"])
 
 
+def dear_or_cheap(plan="stochastic", **keys):
+    """The home halves its load above 0.2. That price earns 43.2 or 19.2, and 0.3 earns 33.6 or 21.6."""
+    series = {"price": {"keys": {"leader.devices.grid.price": 1}, "history": [[0.02] * 4, [0.12] * 4]}}
+    cuts = {"followers.home.devices.demand": {"curtail_share": 0.5, "curtail_cost": 0.2}, "leader.tariff.fixed": 0.15}
+    return load_case(shop(plan=plan, series=series), cuts | keys)
+
+
+@pytest.mark.parametrize("method", ["iterative", "exact"])
+def test_one_tariff_serves_all_scenarios_and_earns_less_than_foresight(method):
+    summary = run(dear_or_cheap(), method=method).summary
+    assert (summary["leader_profit"], summary["verification"]["verdict"]) == (pytest.approx(31.2), "optimal")
+    assert summary["followers"].keys() == summary["verification"]["follower_regret"].keys() == {"home"}
+    assert summary["followers"]["home"]["cost"] == pytest.approx(48)
+    assert [day["leader_profit"] for day in summary["scenarios"]] == pytest.approx([43.2, 19.2])
+    assert all(d["followers"]["home"]["prices"] == summary["followers"]["home"]["prices"] for d in summary["scenarios"])
+    assert [day["fixed"]["leader_profit"] for day in summary["scenarios"]] == pytest.approx([31.2, 7.2])
+    assert run(dear_or_cheap("scenarios"), method=method).summary["leader_profit"] == pytest.approx(32.4)
+
+
+def test_a_scenario_under_one_tariff_reopens_without_the_limits_on_expected_values(tmp_path):
+    keys = {"leader.risk": {"level": 0.5, "weight": 0.5}, "leader.min_profit": 5, "followers.home.max_cost": 90}
+    result = run(dear_or_cheap(**keys), method="fixed", verify=False, out=tmp_path / "run")
+    assert result.summary["objective"] == {"name": "profit", "value": pytest.approx((19.2 + 7.2) / 2)}
+    stored = open_run(tmp_path / "run")
+    assert stored.summary == result.summary
+    assert stored.case.leader.risk.weight == 0.5
+    assert stored.scenarios[1].case.leader.devices["grid"].price.tolist() == [0.12] * 4
+    assert run(stored.scenarios[1].case, method="fixed").summary["leader_profit"] == pytest.approx(7.2)
+    central = run(dear_or_cheap(**keys), method="central", out=tmp_path / "central")
+    assert central.summary["total_cost"] == pytest.approx(0.07 * 240)
+    assert open_run(tmp_path / "central").scenarios[0].case.leader.risk is None
+
+
+def test_under_one_tariff_a_reason_names_the_follower_and_its_scenario():
+    case = load_case(shop(plan="stochastic", series=flat_days(6, 11)), {"followers.home.max_import": 10})
+    reason = run(case).summary["reason"]
+    assert "home" in reason
+    assert "(scenario 2)" in reason
+    assert "@" not in reason
+
+
 def test_infeasible_scenarios_are_counted_apart():
     with pytest.warns(StackgridWarning, match="some of the 4 scenarios: 1 infeasible"):
         summary = run(shop(plan="scenarios", series=flat_days(6, 13, 8, 10)), verify=False).summary
