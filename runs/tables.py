@@ -24,6 +24,7 @@ from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.horizon import Horizon
 
 _HISTORY = ["round", "profit", "best_profit", "estimate"]
+_OBJECTIVES = ["objective", "best_objective"]  # where the aim is not plain profit
 
 Layout = dict[str, Any]
 _GUARDED = ("=", "+", "-", "@", "\t", "\r", "\n", " ", "'")  # a spreadsheet would run these as a formula
@@ -51,7 +52,8 @@ def outcome_tables(case: Case, outcome: Outcome, verification: Verification) -> 
         for device, schedule in devices.items()
         for variable, values in schedule.items()
     }
-    history = pd.DataFrame([asdict(progress) for progress in outcome.history], columns=_HISTORY, dtype=float)
+    columns = _HISTORY if case.leader.objective == "profit" and not case.leader.risk else _HISTORY + _OBJECTIVES
+    history = pd.DataFrame([asdict(progress) for progress in outcome.history], columns=columns, dtype=float)
     return {
         "prices": by_step(horizon, {n: f.prices for n, f in followers.items() if f.prices is not None}, "follower"),
         "exchange": by_step(horizon, {name: f.exchange for name, f in followers.items()}, "follower"),
@@ -121,7 +123,7 @@ def outcome_of(record: RunRecord) -> Outcome:
         )
         for name, row in tables["followers"].to_dict("index").items()
     }
-    rounds = tables["history"].reset_index()[_HISTORY].to_numpy().tolist()
+    rounds = tables["history"].reset_index().reindex(columns=_HISTORY + _OBJECTIVES).to_numpy().tolist()
     return Outcome(
         summary["status"],
         summary.get("reason"),

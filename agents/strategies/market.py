@@ -26,12 +26,17 @@ MOST_PROBES = 100
 
 @dataclass(frozen=True)
 class Progress:
-    """Where the loop stood after a round. `profit` is that of posted prices, and `estimate` the strategy's own hope."""
+    """Where the loop stood after a round. `profit` is that of posted prices, and `best_profit` that of the best round.
+
+    `estimate` is the objective that the strategy still hopes for. The last two are None where the aim is plain profit.
+    """
 
     round: int
     profit: float | None
     best_profit: float | None
     estimate: float | None
+    objective: float | None = None
+    best_objective: float | None = None
 
 
 class Stop(BaseException):
@@ -147,8 +152,9 @@ class Market:
         return np.array(np.broadcast_to(values, shape))
 
     def _reported(self, played: Round) -> Round:
-        best = self.best.profit if self.best else None
-        self._on_round(Progress(played.number, played.profit if played.servable else None, best, self.estimate))
+        profits = played.profit if played.servable else None, self.best and self.best.profit
+        objectives = () if self.leader.aim.is_profit else (played.objective, self.best and self.best.objective)
+        self._on_round(Progress(played.number, *profits, self.estimate, *objectives))
         return played
 
 

@@ -50,6 +50,8 @@ class _Live(Watcher):
 
     def round(self, progress: "Progress") -> None:
         best = "" if progress.best_profit is None else f", best profit {figure(progress.best_profit)}"
+        if progress.best_objective is not None:
+            best = f", best objective {figure(progress.best_objective)}"
         self._display.update(self._task, description=f"{self._doing}: round {progress.round}{best}")
 
 

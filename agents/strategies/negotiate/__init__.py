@@ -32,7 +32,7 @@ class Negotiate(LeaderStrategy):
         linear = all(follower.linear for follower in market.leader.roster)
         try:
             search = LocalSearch(market, Groups(ColumnPool(market), self.groups), start)
-            market.upper_bound = search.bound if linear else None
+            market.upper_bound = search.objective_bound if linear else None
             search.descend(start, _FIRST_WEIGHT, self.growth)
             if self._searches(market):
                 search.improve(self.restarts)

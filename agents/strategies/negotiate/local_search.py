@@ -200,7 +200,8 @@ class LocalSearch:
 
     def __init__(self, market: Market, groups: Groups, start: Array) -> None:
         self._market, self._pool, self._descent = market, groups.pool, PenaltyDescent(market, groups)
-        self.bound = self._descent.bound(start)
+        self.bound, total_cost = self._descent.bounds(start)
+        self.objective_bound = {"profit": self.bound, "total_cost": total_cost}.get(market.leader.aim.name)
         self.best: PartialOptimum | None = None
         self._scanned: PartialOptimum | None = None
 

@@ -49,13 +49,14 @@ class PenaltyDescent:
         """Whether relaxed binaries have been seen to promise clearly more than integral ones earn."""
         self._made_integral: set[bytes] = set()
 
-    def bound(self, prices: Array) -> float:
-        """With no weight on regret both steps are convex, and their value bounds the profit."""
+    def bounds(self, prices: Array) -> tuple[float, float]:
+        """The most profit and the least total cost, from both steps with no weight on regret, where they are convex."""
         self._schedules.relax()
         tolerance = _ROUGH * self.turnover
         schedule, saving = self._schedules.solve(prices, 0, tolerance)
         _, least_cost, overrated = self._prices.solve(np.zeros_like(prices), 0, tolerance)
-        return least_cost + overrated - (schedule.own_cost + schedule.supply_cost - saving)
+        total_cost = schedule.own_cost + schedule.supply_cost - saving
+        return least_cost + overrated - total_cost, total_cost
 
     def run(
         self, prices: Array, weight: float, growth: float, rival: PartialOptimum | None = None, integral: bool = False
@@ -98,7 +99,7 @@ class PenaltyDescent:
                 self._schedules.fix_binaries()
                 point = self._settle(point.prices, path.weight, share)
             prices, unrivalled = point.prices, path.floor == -np.inf
-            if unrivalled and point.schedule.balanced:
+            if unrivalled and point.schedule.balanced and self._market.leader.aim.is_profit:
                 self._market.estimate = point.value
             if point.value < path.floor or self._among(prices, path.known):
                 return None
