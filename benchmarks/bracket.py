@@ -25,7 +25,7 @@ def measure(name: str, tables: Tables, limits: list[float]) -> list[list[str]]:
     assert first is not None
 
     def cells(found: Equilibrium) -> list[str]:
-        bound = first if found.upper_bound is None else min(found.upper_bound, first)
+        bound = first if found.bound is None else min(found.bound, first)
         if bound < profit:
             sys.exit(f"{name}: the bound of {bound:g} is below the profit of {profit:g}.")
         return [f"{bound:.2f}", f"{(first - bound) / (first - profit):.0%}"]

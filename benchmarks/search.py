@@ -23,12 +23,12 @@ def main(seeds: int = 8) -> None:
     results, unproved = [], 0
     for case in synthetic(tuple(range(FIRST_SEED, FIRST_SEED + seeds)), quick=False):
         exact = solve_exact(case, time_limit=EXACT_SECONDS)
-        if exact.status != "optimal" or exact.profit is None:
+        if exact.status != "optimal" or exact.objective is None:
             unproved += 1
             continue
         loops = [play(Game(load_case(case, {"leader.strategy": {"name": "negotiate", **s}}))) for s in STAGES.values()]
         earned = np.array([-np.inf if loop.leader_profit is None else loop.leader_profit for loop in loops])
-        results.append([(exact.profit - earned) / abs(exact.profit), [loop.rounds for loop in loops]])
+        results.append([(exact.objective - earned) / abs(exact.objective), [loop.rounds for loop in loops]])
     rows = [
         [stage, f"{np.mean(s <= OPTIMAL_GAP):.0%}", f"{np.mean(s <= 0.0025):.0%}", f"{s.max():.2%}", f"{r.mean():.0f}"]
         for stage, (s, r) in zip(STAGES, np.transpose(results), strict=True)

@@ -51,7 +51,7 @@ class Race:
     @property
     def shortfall(self) -> float:
         """The share of the optimum that the loop misses. Without a proof, it is measured from the bound."""
-        best = self.exact.upper_bound
+        best = self.exact.bound
         if best is None or self.loop_profit is None:
             return 0.0 if self.exact.status == "infeasible" else float("inf")
         return max(best - self.loop_profit, 0) / abs(best)
@@ -59,7 +59,7 @@ class Race:
     @property
     def refuted(self) -> bool:
         """Whether the baseline or the loop earned more than the exact solver says that anyone can."""
-        best = self.exact.upper_bound
+        best = self.exact.bound
         earned = max(self.baseline_profit, -float("inf") if self.loop_profit is None else self.loop_profit)
         if best is None:
             return self.exact.status == "infeasible" and earned > -float("inf")
@@ -70,7 +70,7 @@ class Race:
         cut = ">" if self.baseline_status == "time_limit" else ""
         seconds = self.exact_seconds, self.loop_seconds
         return [
-            *(self.game, self.exact.status, figure(self.exact.profit), f"{cut}{self.baseline_seconds:.2f}"),
+            *(self.game, self.exact.status, figure(self.exact.objective), f"{cut}{self.baseline_seconds:.2f}"),
             *(f"{spent:.2f}" for spent in seconds),
             *(f"{cut}{self.baseline_seconds / spent:.1f}" for spent in seconds),
             *(str(self.rounds), f"{self.shortfall:.3%}"),

@@ -3,20 +3,21 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import isfinite, prod
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pyomo.environ as pyo
 from pydantic import BaseModel
 
+from stackgrid.agents.aim import Aim
 from stackgrid.agents.diagnosis import explain_draw, explain_joint
 from stackgrid.agents.follower_model import Planner, build_site
 from stackgrid.agents.strategies.base import strategy_of
 from stackgrid.agents.supply import Supply, node_of
 from stackgrid.agents.tariff import TariffRule
 from stackgrid.arrays import Array
-from stackgrid.bilevel import solve_model
-from stackgrid.errors import InfeasibleError, InputError
+from stackgrid.bilevel import BilevelResult, solve_model
+from stackgrid.errors import InfeasibleError, InputError, listing
 from stackgrid.market.joint import add_game, build_joint, exchange_of, join, roster_of, values_of
 from stackgrid.market.outcome import Outcome
 from stackgrid.optim.matrices import SCALINGS, Scaling
@@ -37,9 +38,11 @@ class Equilibrium:
     """The best outcome that the exact solver found, and a bound on any other."""
 
     status: Literal["optimal", "infeasible", "time_limit"]
-    upper_bound: float | None = None
+    bound: float | None = None
+    """No objective is better: an upper bound on a profit, and a lower one on an aim that is minimised."""
     proven: bool = False
-    profit: float | None = None
+    objective: float | None = None
+    """The value of the leader's aim."""
     prices: Array | None = None
     """A row for each zone of the tariff."""
     quantities: Array | None = None
@@ -139,20 +142,81 @@ def _post(model: pyo.ConcreteModel, tariff: TariffRule, start: Outcome) -> list[
 
 
 def _explain(case: Case, model: pyo.ConcreteModel, clock: Clock) -> str:
-    """Let the leader serve a draw other than its followers', find the prices that bring the two closest, and name the
-    limit that their answers then break."""
+    """Why the game is infeasible: a follower's own limits, `min_profit`, a `max_cost`, or else the supply."""
     try:
         for name in case.followers:
             Planner(case, name).best(np.zeros(model.prices.shape[1]))
     except InfeasibleError as error:
         return str(error)
+    model.objective.deactivate()
+    clock = Clock(min(clock.left, DIAGNOSIS_SECONDS))
+    return (
+        _explain_min_profit(case, model, clock)
+        or _explain_max_cost(case, model, clock)
+        or _explain_supply(case, model, clock)
+    )
+
+
+def _solve_for(model: pyo.ConcreteModel, loss: Any, clock: Clock) -> BilevelResult:
+    """The game's solution where the leader minimises `loss`."""
+    model.del_component("loss")
+    model.loss = pyo.Objective(expr=loss)
+    return solve_model(model, model.follower, clock)
+
+
+def _explain_min_profit(case: Case, model: pyo.ConcreteModel, clock: Clock) -> str | None:
+    """How near the profit comes to `min_profit`, or None if the game is infeasible without that limit too."""
+    if (wanted := case.leader.min_profit) is None:
+        return None
+    model.min_profit.deactivate()
+    best, currency = _solve_for(model, -model.profit, clock), case.units.currency
+    if best.status == "infeasible":
+        return None
+    limited = " that keep every max_cost" if len(model.max_cost) else ""
+    if best.objective is None:
+        return f"No allowed prices{limited} can be served and earn leader.min_profit ({wanted:g} {currency})."
+    most = f"The most that {case.leader.name} " + ("can earn" if best.status == "optimal" else "was found to earn")
+    return (
+        f"leader.min_profit ({wanted:g} {currency}) cannot be reached. {most} at allowed prices{limited} is "
+        f"{-best.objective + 0.0:,.6g} {currency}, which is {wanted + best.objective:,.4g} short. "
+        "Lower min_profit, or widen the tariff."
+    )
+
+
+def _explain_max_cost(case: Case, model: pyo.ConcreteModel, clock: Clock) -> str | None:
+    """How near the followers come to their `max_cost`, or None if the game is infeasible without those limits too."""
+    limits, currency = Aim(case).max_cost, case.units.currency
+    if not limits:
+        return None
+    model.excess = pyo.Var(list(limits), bounds=(0, None))
+    for name, row in model.max_cost.items():
+        row.set_value(model.member_cost[name] - model.excess[name] <= limits[name])
+    closest = _solve_for(model, pyo.quicksum(model.excess.values()), clock)
+    if closest.status == "infeasible":
+        model.max_cost.deactivate()
+        return None
+    if not closest.objective:
+        return f"No allowed prices can be served and keep the max_cost of {listing(limits, most=4)}."
+    missed = [
+        f"{name} pays {limits[name] + excess.value:,.6g} {currency}, which is {excess.value:,.4g} more than "
+        f"followers.{name}.max_cost ({limits[name]:g})"
+        for name, excess in model.excess.items()
+        if excess.value > 1e-6 * closest.objective
+    ]
+    return (
+        f"No allowed prices keep every max_cost. At the closest{'' if closest.status == 'optimal' else ' found'}, "
+        f"{listing(missed, most=3)}. Raise max_cost, or allow lower prices."
+    )
+
+
+def _explain_supply(case: Case, model: pyo.ConcreteModel, clock: Clock) -> str:
+    """Let the leader serve a draw other than its followers', find the prices that bring the two closest, and name the
+    limit that their answers then break."""
     meters = model.metering.index_set()
     model.over, model.under = pyo.Var(meters, bounds=(0, None)), pyo.Var(meters, bounds=(0, None))
     for meter, row in model.metering.items():
         row.set_value(row.body + model.over[meter] - model.under[meter] == row.upper)
-    model.profit.deactivate()
-    model.mismatch = pyo.Objective(expr=pyo.quicksum(model.over[meter] + model.under[meter] for meter in meters))
-    closest = solve_model(model, model.follower, Clock(min(clock.left, DIAGNOSIS_SECONDS)))
+    closest = _solve_for(model, pyo.quicksum(model.over[meter] + model.under[meter] for meter in meters), clock)
     if closest.status == "infeasible":
         return explain_joint(case, Compiled(build_joint(case)))
     verdict = f"At no allowed prices can {case.leader.name} serve the followers' best answers."

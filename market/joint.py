@@ -1,17 +1,18 @@
 """Every agent's model joined into one, with the prices as variables where it is a game."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
+from stackgrid.agents.aim import Aim
 from stackgrid.agents.follower import introduce
 from stackgrid.agents.follower_model import build_site
 from stackgrid.agents.messages import Introduction
 from stackgrid.agents.products import Products
 from stackgrid.agents.reserves import offer_reserve
-from stackgrid.agents.supply import build_supply, node_of
+from stackgrid.agents.supply import build_supply, node_of, supply_days
 from stackgrid.agents.tariff import TariffRule
 from stackgrid.arrays import Array
 from stackgrid.scenarios.case import Case
@@ -84,11 +85,34 @@ def values_of(variables: Any) -> Array:
 
 
 def add_game(model: pyo.ConcreteModel, case: Case, tariff: TariffRule) -> None:
-    """Give a joint model its prices, each follower its `total_cost` to minimise, and the leader its `profit`."""
+    """Give a joint model its prices, each follower its `total_cost` to minimise, and the leader its aim."""
     add_prices(model, tariff)
-    revenue: list[Any] = []
+    bills = {}
     for (name, site), zone in zip(model.follower.items(), tariff.zone_of.tolist(), strict=True):
-        bill = tariff.products.bill(model.prices[zone], site.quantities)
-        site.total_cost = pyo.Objective(expr=bill + site.own_cost)
-        revenue.append(case.weight_of(name) * bill)
-    model.profit = pyo.Objective(expr=pyo.quicksum(revenue) - model.leader.cost, sense=pyo.maximize)
+        bills[name] = tariff.products.bill(model.prices[zone], site.quantities)
+        site.total_cost = pyo.Objective(expr=bills[name] + site.own_cost)
+    add_aim(model, case, bills, {name: site.own_cost for name, site in model.follower.items()})
+
+
+def add_aim(model: pyo.ConcreteModel, case: Case, bills: Mapping[str, Any], own_costs: Mapping[str, Any]) -> None:
+    """Give a joint model the leader's `objective`, from one member's bill and own cost for each follower.
+
+    Its limits are the rows `min_profit` and `max_cost[follower]`, on the expected `profit` and `member_cost[follower]`.
+    """
+    aim, days = Aim(case), supply_days(model.leader)
+    revenues: list[list[Any]] = [[] for _ in days]
+    for name, bill in bills.items():
+        revenues[case.identity_of(name).scenario].append(case.followers[name].count * bill)
+    profits = [pyo.quicksum(revenue) - day.cost for revenue, day in zip(revenues, days, strict=True)]
+    total_cost = model.leader.cost + pyo.quicksum(case.weight_of(name) * cost for name, cost in own_costs.items())
+    model.risk = pyo.Block()
+    value = aim.build(model.risk, profits, total_cost, getattr(model.leader, "peak", None))
+    model.objective = pyo.Objective(expr=value, sense=pyo.maximize if aim.sense > 0 else pyo.minimize)
+
+    costs = aim.expected_costs({name: bill + own_costs[name] for name, bill in bills.items()})
+    model.profit = pyo.Expression(expr=aim.expected(profits))
+    model.member_cost = pyo.Expression(list(costs), initialize=costs)
+    model.min_profit = pyo.Constraint(
+        expr=pyo.Constraint.Skip if aim.min_profit is None else model.profit >= aim.min_profit
+    )
+    model.max_cost = pyo.Constraint(list(costs), rule=lambda m, name: m.member_cost[name] <= aim.max_cost[name])

@@ -10,6 +10,8 @@ from itertools import count
 
 import numpy as np
 
+from stackgrid.agents.aim import Aim
+from stackgrid.agents.products import Products
 from stackgrid.agents.strategies.market import Stop
 from stackgrid.agents.strategies.negotiate.master_problems import PriceStep, ScheduleStep
 from stackgrid.agents.strategies.negotiate.penalty import TIE_BREAKING
@@ -105,8 +107,10 @@ class PriceTree:
     def __init__(self, case: Case, clock: Clock) -> None:
         if case.leader.tariff is None or case.leader.tariff.scope != "uniform":
             raise BoundNotApplicable("The followers do not all face the same prices.")
-        if len(case.leader.tariff.bands) > 1 or case.leader.tariff.periods:
+        if not Products.of(case).energy_only or case.leader.tariff.periods:
             raise BoundNotApplicable("The tariff is more than one price of energy for each step.")
+        if not Aim(case).is_profit or case.is_stochastic:
+            raise BoundNotApplicable("The leader's aim is not the profit of one day.")
         self._clock, self._reference_search = clock, ReferenceSearch(case, clock)
         self._demand = demand = AggregateDemand(case, clock)
         tariff, pool, supply = demand.tariff, demand.pool, demand.leader.supply

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any, Literal
 
+from stackgrid.agents.aim import Aim
 from stackgrid.agents.follower_model import Planner
 from stackgrid.agents.strategies.base import strategy_of
 from stackgrid.market.exact import Equilibrium, OutOfReach, device_steps, solve_exact
@@ -26,14 +27,30 @@ Verdict = Literal["optimal", "suboptimal", "bounded", "not_checked"]
 class Verification:
     verdict: Verdict
     exact_profit: float | None = None
-    """The best profit that the exact solver found. It is the optimum where it meets `upper_bound`."""
+    """`exact_objective`, where the aim is plain profit."""
     upper_bound: float | None = None
+    """`objective_bound`, where the aim is plain profit."""
     gap: float | None = None
+    """`|objective_bound − objective| / |objective_bound|`."""
     proven: bool = False
     max_follower_regret: float | None = None
     follower_regret: dict[str, float] | None = None
     """What a member of each follower could save by a fresh solve at the final prices."""
     reason: str | None = None
+    exact_objective: float | None = None
+    """The best objective that the exact solver found. It is the optimum where it meets `objective_bound`."""
+    objective_bound: float | None = None
+    """No objective is better. It is a lower bound where the aim is minimised."""
+
+    def __post_init__(self) -> None:
+        if self.exact_objective is None and self.objective_bound is None:  # older run folders hold only profits
+            vars(self).update(exact_objective=self.exact_profit, objective_bound=self.upper_bound)
+
+    @classmethod
+    def of(cls, aim: Aim, verdict: Verdict, best: float | None, bound: float | None, **more: Any) -> "Verification":
+        """From the exact solver's `best` objective and a `bound` on any other."""
+        profits = (best, bound) if aim.is_profit else (None, None)
+        return cls(verdict, *profits, exact_objective=best, objective_bound=bound, **more)
 
 
 def not_checked(reason: str) -> Verification:
@@ -56,7 +73,7 @@ def find_optimum(case: Case, outcome: Outcome, time_limit: float | None) -> Equi
             if clock.left and contradiction(case, outcome, exact):
                 exact = solve_exact(case, start, clock.left, SCALINGS[first:])
     except (OutOfReach, SolverError) as refusal:
-        return f"The leader's profit was not checked against the optimum. {refusal}"
+        return f"The leader's {_noun(case)} was not checked against the optimum. {refusal}"
     return exact
 
 
@@ -67,70 +84,83 @@ def _share_time(case: Case, outcome: Outcome, tree: PriceTree, clock: Clock, eno
     if exact.status != "time_limit":
         return exact
     tree.search(enough)
-    bound = min((each for each in (tree.bound, exact.upper_bound) if each is not None), default=None)
-    return replace(exact, upper_bound=bound, proven=bound is not None)
+    bound = min((each for each in (tree.bound, exact.bound) if each is not None), default=None)
+    return replace(exact, bound=bound, proven=bound is not None)
 
 
 def judge(case: Case, outcome: Outcome, optimum: Equilibrium | str) -> Verification:
     """`optimum` is the exact solver's answer, or why there is none. The tighter of its bound and the loop's counts."""
     refusal, exact = (optimum, Equilibrium("time_limit")) if isinstance(optimum, str) else (None, optimum)
-    profit = outcome.leader_profit
-    if profit is None:
+    aim, value = Aim(case), outcome.objective
+    if value is None:
         reason = "The exact solver finds the game infeasible." if exact.status == "infeasible" else refusal
         reason = reason or "There is no feasible outcome to check."
-        return Verification("not_checked", exact.profit, exact.upper_bound, proven=exact.proven, reason=reason)
+        return Verification.of(aim, "not_checked", exact.objective, exact.bound, proven=exact.proven, reason=reason)
 
     regrets, deviation = _regrets(case, outcome)
     if fault := deviation or contradiction(case, outcome, exact):
         return Verification("not_checked", reason=uncertified(fault), **regrets)
-    bounds = [(exact.upper_bound, exact.proven), (outcome.upper_bound, True)]
+    bounds = [(exact.bound, exact.proven), (outcome.upper_bound, True)]
     known = [(bound, proven) for bound, proven in bounds if bound is not None]
     if not known:
         reason = refusal or "The exact solver found no bound within the time limit."
-        return Verification("not_checked", exact.profit, reason=reason, **regrets)
-    bound, proven = min(known)
+        return Verification.of(aim, "not_checked", exact.objective, None, reason=reason, **regrets)
+    bound, proven = min(known, key=lambda each: aim.sense * each[0])
     size = _size(case, outcome, bound)
-    gap = max(bound - profit, 0.0) / size
-    beaten = exact.status == "optimal" or (exact.profit is not None and exact.profit > profit + OPTIMAL_GAP * size)
+    gap = max(aim.sense * (bound - value), 0.0) / size  # the last check leaves only round-off beyond the bound
+    gain = 0.0 if exact.objective is None else aim.sense * (exact.objective - value)
+    beaten = exact.status == "optimal" or gain > OPTIMAL_GAP * size
     verdict: Verdict = "optimal" if gap <= OPTIMAL_GAP else "suboptimal" if beaten else "bounded"
-    return Verification(verdict, exact.profit, bound, gap, proven, reason=refusal, **regrets)
+    return Verification.of(aim, verdict, exact.objective, bound, gap=gap, proven=proven, reason=refusal, **regrets)
 
 
 def contradiction(case: Case, outcome: Outcome, exact: Equilibrium) -> str | None:
-    """How the figures break the order `profit ≤ exact optimum ≤ every bound`, or None if they keep it."""
+    """How an objective is better than the exact optimum or than a bound, or None if none is."""
     if outcome.feasible and exact.status == "infeasible":
         return "the exact solver finds the game infeasible, though this outcome is feasible"
-    profits = {"the profit": outcome.leader_profit, "the exact solver's profit": exact.profit}
+    sense, noun = Aim(case).sense, _noun(case)
+    values = {f"the {noun}": outcome.objective, f"the exact solver's {noun}": exact.objective}
     bounds = {
-        "the exact solver's bound": exact.upper_bound,
-        "the exact optimum": exact.profit if exact.status == "optimal" else None,
+        "the exact solver's bound": exact.bound,
+        "the exact optimum": exact.objective if exact.status == "optimal" else None,
         "the loop's bound": outcome.upper_bound,
     }
-    for (earned, profit), (ceiling, bound) in product(profits.items(), bounds.items()):
-        if profit is not None and bound is not None and profit > bound + _leeway(case, outcome, bound):
-            return f"{earned} of {profit:g} is above {ceiling} of {bound:g}, so one of the two is numerically wrong"
+    for (reached, value), (limit, bound) in product(values.items(), bounds.items()):
+        if value is not None and bound is not None and sense * (value - bound) > _leeway(case, outcome, bound):
+            beyond = "above" if sense > 0 else "below"
+            return f"{reached} of {value:g} is {beyond} {limit} of {bound:g}, so one of the two is numerically wrong"
     return None
 
 
 def shortfall(case: Case, outcome: Outcome, exact: Equilibrium) -> str | None:
     """How `outcome`, the followers' own answer to the exact solver's prices, differs from what that solver claims."""
-    profit, claimed = outcome.leader_profit, exact.profit if exact.status == "optimal" else None
-    if profit is None:
-        return f"the followers' own answers to the exact solver's prices cannot be served. {outcome.reason}"
-    if claimed is not None and profit < claimed - _leeway(case, outcome, claimed):
-        return f"the exact solver's prices earn {profit:g} from the followers themselves, and it claims {claimed:g}"
+    value, claimed = outcome.objective, exact.objective if exact.status == "optimal" else None
+    if value is None:
+        return f"the followers' own answers to the exact solver's prices are not feasible. {outcome.reason}"
+    if claimed is not None and Aim(case).sense * (claimed - value) > _leeway(case, outcome, claimed):
+        return (
+            f"the exact solver's prices give a {_noun(case)} of {value:g} with the followers themselves, "
+            f"and it claims {claimed:g}"
+        )
     return contradiction(case, outcome, exact)
 
 
-def _leeway(case: Case, outcome: Outcome, profit: float) -> float:
-    """How far two figures for one `profit` may differ. Where nothing is traded, round-off alone must not part them."""
-    return OPTIMAL_GAP * _size(case, outcome, profit) + ABSOLUTE
+def _noun(case: Case) -> str:
+    return "risk-weighted profit" if case.leader.risk else case.leader.objective.replace("_", " ")
 
 
-def _size(case: Case, outcome: Outcome, profit: float) -> float:
-    """What a gap is a share of. Around a profit of zero, a relative gap would measure only round-off."""
-    turnover = sum(case.weight_of(name) * abs(f.bill) for name, f in outcome.followers.items())
-    return max(abs(profit), 1e-4 * turnover, 1e-9)
+def _leeway(case: Case, outcome: Outcome, value: float) -> float:
+    """How far two figures for one objective may differ. Where nothing is traded, round-off alone must not part them."""
+    return OPTIMAL_GAP * _size(case, outcome, value) + ABSOLUTE
+
+
+def _size(case: Case, outcome: Outcome, value: float) -> float:
+    """What a gap is a share of. Around an objective of zero, a relative gap would measure only round-off."""
+    traded = sum(
+        case.weight_of(name) * float(abs(f.exchange).max() if case.leader.objective == "peak" else abs(f.bill))
+        for name, f in outcome.followers.items()
+    )
+    return max(abs(value), 1e-4 * traded, 1e-9)
 
 
 def _regrets(case: Case, outcome: Outcome) -> tuple[dict[str, Any], str | None]:

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
+from stackgrid.agents.aim import Aim
 from stackgrid.agents.strategies import LEADER_STRATEGIES
 from stackgrid.errors import StackgridError, warn
 from stackgrid.market.exact import Equilibrium, OutOfReach
@@ -190,16 +191,16 @@ class _Referee:
             self._optima[day] = find_optimum(case, Outcome("infeasible"), settings.time_limit or TIME_LIMIT)
         optimum, seconds = self._optima[day], time.perf_counter() - started
         result = solve(case, settings, watcher, optimum)
-        self._optima[day] = _tightened(optimum, result.outcome)
+        self._optima[day] = _tightened(optimum, result.outcome, Aim(case).sense)
         return replace(result, seconds=result.seconds + seconds) if settings.method == "exact" else result
 
 
-def _tightened(optimum: Equilibrium | str, outcome: Outcome) -> Equilibrium | str:
-    """Where the exact solver ran out of time, a row's own profit and bound may say more than it could."""
-    if isinstance(optimum, str) or optimum.status != "time_limit" or outcome.leader_profit is None:
+def _tightened(optimum: Equilibrium | str, outcome: Outcome, sense: int) -> Equilibrium | str:
+    """Where the exact solver ran out of time, a row's own objective and bound may say more than it could."""
+    if isinstance(optimum, str) or optimum.status != "time_limit" or outcome.objective is None:
         return optimum
-    if optimum.profit is None or outcome.leader_profit > optimum.profit:
-        optimum = replace(optimum, profit=outcome.leader_profit)
-    if outcome.upper_bound is not None and (optimum.upper_bound is None or outcome.upper_bound < optimum.upper_bound):
-        optimum = replace(optimum, upper_bound=outcome.upper_bound, proven=True)
+    if optimum.objective is None or sense * (outcome.objective - optimum.objective) > 0:
+        optimum = replace(optimum, objective=outcome.objective)
+    if outcome.upper_bound is not None and (optimum.bound is None or sense * (outcome.upper_bound - optimum.bound) < 0):
+        optimum = replace(optimum, bound=outcome.upper_bound, proven=True)
     return optimum

@@ -3,6 +3,7 @@
 import time
 from dataclasses import replace
 
+from stackgrid.agents.aim import Aim
 from stackgrid.agents.strategies.market import Progress
 from stackgrid.errors import InfeasibleError, StackgridError, listing
 from stackgrid.market.benchmarks import rule_breach, solve_central, solve_direct, solve_fixed
@@ -132,7 +133,13 @@ def _verify(
     if not outcome.feasible and isinstance(optimum, Equilibrium):
         if optimum.status == "infeasible":
             outcome = replace(outcome, status="infeasible", reason=optimum.reason)
-        elif optimum.profit is not None:
-            other = f"Other prices can be served: the method exact earns {optimum.profit:,.2f} {case.units.currency}."
-            outcome = replace(outcome, reason=f"{outcome.reason} {other}")
+        elif optimum.objective is not None:
+            outcome = replace(outcome, reason=f"{outcome.reason} {_other_prices(case, optimum.objective)}")
     return outcome, judge(case, outcome, optimum)
+
+
+def _other_prices(case: Case, objective: float) -> str:
+    aim, unit = Aim(case), case.units.power if case.leader.objective == "peak" else case.units.currency
+    feasible = "are feasible" if aim.has_limits else "can be served"
+    reaches = "earns" if aim.is_profit else "reaches an objective of"
+    return f"Other prices {feasible}: the method exact {reaches} {objective:,.2f} {unit}."

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from stackgrid.agents.aim import Aim
 from stackgrid.arrays import Array
 from stackgrid.errors import InputError, StackgridError, warn
 from stackgrid.market.outcome import Outcome, mean_outcome, weighted_mean
@@ -242,7 +243,7 @@ def weighted(case: Case, settings: Settings, games: Sequence[tuple[float, Result
     outcome = mean_outcome([result.outcome for result in results], [probability for probability, _ in games])
     answered = [result for result in results if result.outcome.feasible]
     weights = [result.probability or 0.0 for result in answered]
-    verification = _verification(weights, [result.verification for result in answered], outcome)
+    verification = _verification(Aim(case), weights, [result.verification for result in answered], outcome)
     return Result(
         case,
         replace(settings, method=results[0].settings.method),
@@ -254,7 +255,7 @@ def weighted(case: Case, settings: Settings, games: Sequence[tuple[float, Result
     )
 
 
-def _verification(weights: Sequence[float], checks: Sequence[Verification], outcome: Outcome) -> Verification:
+def _verification(aim: Aim, weights: Sequence[float], checks: Sequence[Verification], outcome: Outcome) -> Verification:
     if not outcome.feasible:
         return not_checked("There is no feasible outcome to check.")
     regret = _worst([check.follower_regret for check in checks])
@@ -263,13 +264,16 @@ def _verification(weights: Sequence[float], checks: Sequence[Verification], outc
         at = verdicts.index("not_checked")
         where = "" if len(set(verdicts)) == 1 else f"Scenario {at + 1}: "
         return Verification("not_checked", reason=f"{where}{checks[at].reason}", **regret)
-    bound = weighted_mean(weights, [check.upper_bound for check in checks])
-    gap = max(bound - outcome.leader_profit, 0.0) / max(abs(bound), 1e-9)
+    bound = weighted_mean(weights, [check.objective_bound for check in checks])
+    gap = max(aim.sense * (bound - outcome.objective), 0.0) / max(abs(bound), 1e-9)
     if set(verdicts) == {"optimal"} and gap > OPTIMAL_GAP:  # profits of both signs cancel, which leaves round-off
         gap = max(check.gap or 0.0 for check in checks)
-    return Verification(
+    return Verification.of(
+        aim,
         "optimal" if gap <= OPTIMAL_GAP else "suboptimal" if "suboptimal" in verdicts else "bounded",
-        weighted_mean(weights, [check.exact_profit for check in checks]),
-        *(bound, gap, all(check.proven for check in checks)),
+        weighted_mean(weights, [check.exact_objective for check in checks]),
+        bound,
+        gap=gap,
+        proven=all(check.proven for check in checks),
         **regret,
     )

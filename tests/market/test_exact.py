@@ -24,8 +24,8 @@ def plain_install(monkeypatch):
 def assert_proves(case, profit):
     found = solve_exact(case)
     assert (found.status, found.proven) == ("optimal", True)
-    assert [found.profit, found.upper_bound] == pytest.approx([profit, profit], rel=1e-5)
-    committed = Game(case).commit(found.prices, found.exchange, "optimal")
+    assert [found.objective, found.bound] == pytest.approx([profit, profit], rel=1e-5)
+    committed = Game(case).commit(found.prices, found.quantities, "optimal")
     assert committed.leader_profit == pytest.approx(profit, rel=1e-5)
 
 
@@ -72,7 +72,7 @@ def test_identical_followers_equal_a_count():
 def test_raising_limits_that_never_bind_changes_nothing():  # PAO 86
     limits = {f"followers.{name}.max_{way}": 12e4 for name in ("f1", "f2") for way in ("import", "export")}
     raised = load_case(small_game(), {**limits, "leader.devices.market.max_import": 40e4})
-    assert_proves(raised, solve_exact(load_case(small_game())).profit)
+    assert_proves(raised, solve_exact(load_case(small_game())).objective)
 
 
 def restated(table, factor):
@@ -93,13 +93,13 @@ def restated(table, factor):
 def test_other_units_give_the_same_profit(factor):  # PAO 86
     game = random_game("microgrids", 1)
     found = solve_exact(load_case(restated(game, factor)))
-    assert (found.status, found.profit) == ("optimal", pytest.approx(294.65086, rel=1e-6))
+    assert (found.status, found.objective) == ("optimal", pytest.approx(294.65086, rel=1e-6))
 
 
 def test_the_order_of_followers_changes_nothing():  # BilevelJuMP 1
     game = random_game("prosumers", 0)
     turned = {**game, "followers": dict(reversed(game["followers"].items()))}
-    assert_proves(load_case(turned), solve_exact(load_case(game)).profit)
+    assert_proves(load_case(turned), solve_exact(load_case(game)).objective)
 
 
 def test_exports_that_no_price_can_stop_are_named(shared):  # BilevelJuMP 82
@@ -138,17 +138,17 @@ def test_a_poor_start_does_not_hide_the_optimum():
     case = load_case(small_game())
     game = Game(case)
     start = game.commit(game.leader.tariff.spread(5.0), None, "converged")
-    best = solve_exact(case).profit
+    best = solve_exact(case).objective
     assert start.leader_profit < best - 1
-    assert solve_exact(case, start).profit == pytest.approx(best, rel=1e-6)
+    assert solve_exact(case, start).objective == pytest.approx(best, rel=1e-6)
 
 
 @pytest.mark.parametrize("seconds", [0, 0.3, 2])
 def test_the_bound_at_a_time_limit_is_valid(seconds):
     found = solve_exact(load_case("dc-microgrid"), time_limit=seconds)
-    assert found.proven == (found.upper_bound is not None)
-    assert found.upper_bound is None or found.upper_bound >= 69.5719
-    assert found.profit is None or found.profit <= 69.5720
+    assert found.proven == (found.bound is not None)
+    assert found.bound is None or found.bound >= 69.5719
+    assert found.objective is None or found.objective <= 69.5720
 
 
 def test_direct_control_finds_the_global_optimum():
@@ -164,4 +164,4 @@ def test_direct_control_finds_the_global_optimum():
     assert (outcome.status, outcome.leader_profit) == ("optimal", pytest.approx(10))
     home = outcome.followers["home"]
     assert [*home.prices, *home.exchange, home.bill - outcome.supply_cost] == pytest.approx([1, 7, 0, 2, 10])
-    assert solve_exact(load_case(game)).profit == pytest.approx(6)
+    assert solve_exact(load_case(game)).objective == pytest.approx(6)

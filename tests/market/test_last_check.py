@@ -101,8 +101,8 @@ def test_scip_is_checked_too(monkeypatch):
 @pytest.mark.parametrize(
     "change",
     [
-        lambda found: replace(found, profit=20, upper_bound=20),
-        lambda found: replace(found, profit=40),
+        lambda found: replace(found, objective=20, bound=20),
+        lambda found: replace(found, objective=40),
         lambda _: Equilibrium("infeasible", proven=True),
     ],
 )
@@ -124,5 +124,5 @@ def test_an_optimum_that_the_followers_do_not_bear_out_is_not_reported(monkeypat
     lie(monkeypatch, methods, "solve_exact", dearer, times=1)
     assert stackgrid.run(one_step(max=9), method="exact").outcome.leader_profit == pytest.approx(30)
     lie(monkeypatch, methods, "solve_exact", dearer)
-    with pytest.raises(stackgrid.StackgridError, match=f"{NOTHING}.*earn 16.*claims 30"):
+    with pytest.raises(stackgrid.StackgridError, match=f"{NOTHING}.*profit of 16.*claims 30"):
         stackgrid.run(one_step(max=9), method="exact")

@@ -94,7 +94,7 @@ def test_a_game_solved_on_paper():
 @pytest.mark.parametrize("change", CHANGES)
 def test_the_bound_falls_but_never_below_the_optimum(change):
     case = homes(change)
-    tree, optimum = build_price_tree(case, Clock(None)), solve_exact(case).profit
+    tree, optimum = build_price_tree(case, Clock(None)), solve_exact(case).objective
     first = tree.bound
     tree.search(splits=150)
     assert optimum <= tree.bound < first - 0.1 * (first - optimum)

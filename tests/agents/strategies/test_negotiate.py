@@ -79,7 +79,7 @@ def test_the_checks(shared):
 
 
 def test_random_games_end_near_their_optimum():
-    short = [shortfall(loop.leader_profit, exact.profit) for _, loop, exact in (small(*game) for game in SMALL)]
+    short = [shortfall(loop.leader_profit, exact.objective) for _, loop, exact in (small(*game) for game in SMALL)]
     assert statistics.median(short) <= 1e-4
     assert max(short) <= 0.015
 
@@ -87,8 +87,8 @@ def test_random_games_end_near_their_optimum():
 @pytest.mark.parametrize(("kind", "seed"), SMALL)
 def test_what_holds_of_any_game(kind, seed):
     case, loop, exact = small(kind, seed)
-    size = 1e-6 * abs(exact.profit)
-    assert loop.leader_profit - size <= exact.profit <= loop.upper_bound + size
+    size = 1e-6 * abs(exact.objective)
+    assert loop.leader_profit - size <= exact.objective <= loop.upper_bound + size
 
     def total_cost(outcome):
         return outcome.supply_cost + sum(follower.own_cost for follower in outcome.followers.values())
@@ -108,7 +108,7 @@ def test_what_holds_of_any_game(kind, seed):
 
 def test_the_search_finds_what_one_descent_misses():
     game = random_game("microgrids", 7)
-    optimum = solve_exact(stackgrid.load_case(game)).profit
+    optimum = solve_exact(stackgrid.load_case(game)).objective
     assert shortfall(negotiate(game, search=False).leader_profit, optimum) > 0.01
     assert negotiate(game, restarts=0).leader_profit == pytest.approx(optimum, rel=1e-6)
 
