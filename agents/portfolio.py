@@ -1,6 +1,7 @@
 """An agent's devices as sub-blocks of its model, the power balance among them, and their schedules read back."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,10 +20,11 @@ Dispatch = dict[str, dict[str, Array]]
 
 
 def add_devices(block: pyo.Block, devices: Mapping[str, Device], window: Window) -> None:
-    """Build `block.device[name]` for each device."""
+    """Build `block.device[name]` for each device, entered in its `carried_state` if it has one."""
     block.device = pyo.Block(list(devices))
     for name, device in devices.items():
-        add_device(block.device[name], device, window)
+        own = replace(window, entry=device.carried_state) if device.carried_state else window
+        add_device(block.device[name], device, own)
 
 
 def add_device(block: pyo.Block, device: Device, window: Window) -> None:

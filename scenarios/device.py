@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 
 import networkx as nx
 import numpy as np
+from pydantic.json_schema import SkipJsonSchema
 
 from stackgrid.arrays import Array
 from stackgrid.errors import InputError, hint
@@ -142,6 +143,8 @@ class Device(Plugin):
     """Where a leader's device stands in the network. The default is the slack bus."""
     enabled: bool = True
     """False leaves the device out."""
+    carried_state: SkipJsonSchema[dict[str, float] | None] = None
+    """Set by `simulate`: each variable's value at the end of the day before. It replaces the `initial_*` keys."""
 
     @abstractmethod
     def build(self, block: Any, window: Window) -> None:
@@ -157,7 +160,9 @@ class Device(Plugin):
 
     def entry(self, schedule: Mapping[str, Any], step: int, horizon: Horizon) -> dict[str, Any]:
         """The `Window.entry` for a window that starts at `step`, from each variable's planned values."""
-        return {name: values[step - 1] for name, values in schedule.items()} if step else {}
+        if not step:
+            return dict(self.carried_state or {})
+        return {name: values[step - 1] for name, values in schedule.items()}
 
     def reactive_demand(self) -> Array | float:
         """The reactive power that it draws in each step, on an AC network."""

@@ -4,11 +4,12 @@ from collections.abc import Iterable
 from datetime import date, datetime, timedelta
 from difflib import get_close_matches
 from itertools import groupby
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 from zoneinfo import ZoneInfo, available_timezones
 
 import pandas as pd
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic.json_schema import SkipJsonSchema
 
 from stackgrid.errors import listing
 from stackgrid.scenarios.table import Table
@@ -56,6 +57,13 @@ def localise(moment: date, timezone: str | None) -> pd.Timestamp:
     return stamp.tz_localize(timezone, ambiguous=True, nonexistent="shift_forward")
 
 
+class BillingPeriod(NamedTuple):
+    """Steps that are billed together. A charge or a limit that is stated for one day counts `share` times in them."""
+
+    steps: range
+    share: float
+
+
 class Horizon(Table):
     """The steps that are planned. Give `steps`, a `start`, or both."""
 
@@ -67,11 +75,15 @@ class Horizon(Table):
     """Date or date-time of the first step. Dated files are cut to it."""
     timezone: Timezone | None = None
     """Zone of `start`, and of files whose times name none, such as `Europe/Berlin`."""
+    committed_steps: SkipJsonSchema[int | None] = Field(default=None, ge=1)
+    """Set by `simulate`: the steps of the day that is carried out. Any others are look-ahead, and more days follow."""
 
     @model_validator(mode="after")
     def _count_steps(self) -> "Horizon":
         if self.steps * self.step_hours > MAX_YEARS * 8766:
             raise ValueError(f"spans more than {MAX_YEARS} years. Lower steps, or step_hours, which is in hours.")
+        if (self.committed_steps or 0) > self.steps:
+            raise ValueError("committed_steps is above steps. Remove it: `simulate` sets it.")
         if self.steps:
             return self
         if self.start is None:
@@ -87,6 +99,15 @@ class Horizon(Table):
         self.__dict__["steps"] = steps
         return self
 
+    @property
+    def billing_periods(self) -> list[BillingPeriod]:
+        """The whole horizon, or the committed day and then the look-ahead, which counts pro rata."""
+        day = self.committed_steps or self.steps
+        if day == self.steps:
+            return [BillingPeriod(range(day), 1.0)]
+        usual = 24 / self.step_hours if self.start else day
+        return [BillingPeriod(range(day), 1.0), BillingPeriod(range(day, self.steps), (self.steps - day) / usual)]
+
     def edges(self) -> pd.DatetimeIndex:
         """The start of every step and the end of the last. Without `start`, they begin on an arbitrary midnight."""
         return self._edges(range(self.steps + 1))
@@ -98,7 +119,8 @@ class Horizon(Table):
     def clock(self) -> list[float]:
         """The hour of the day at which each step starts."""
         if self.start is None:
-            return [round(t * self.step_hours, 9) % 24 for t in range(self.steps)]
+            day = self.committed_steps or self.steps
+            return [round(t % day * self.step_hours, 9) % 24 for t in range(self.steps)]
         return [edge.hour + edge.minute / 60 + edge.second / 3600 for edge in self.edges()[:-1]]
 
     def label(self, step: int) -> str:
