@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from pyomo.core.expr import EqualityExpression
 
 from stackgrid.arrays import Array
@@ -22,9 +23,35 @@ Dispatch = dict[str, dict[str, Array]]
 def add_devices(block: pyo.Block, devices: Mapping[str, Device], window: Window) -> None:
     """Build `block.device[name]` for each device, entered in its `carried_state` if it has one."""
     block.device = pyo.Block(list(devices))
+    limited = {name: names for name, d in devices.items() if (names := traits_of(d).export_from) is not None}
+    metered = {name for names in limited.values() for name in names}
     for name, device in devices.items():
         own = replace(window, entry=device.carried_state) if device.carried_state else window
-        add_device(block.device[name], device, own)
+        add_device(block.device[name], device, replace(own, metered=True) if name in metered else own)
+    for name, sources in limited.items():
+        port, link = ports_of(devices[name])[0], block.device[name]
+        outputs = [_output(block.device[each], devices[each], port.carrier, name) for each in dict.fromkeys(sources)]
+        link.export_from = pyo.Constraint(window.steps)
+        for t in window.steps:
+            link.export_from[t] = -link.component(port.power)[t] <= sum(output[t] for output in outputs)
+
+
+def _output(block: pyo.Block, device: Device, carrier: str, exporter: str) -> Any:
+    """What a device produces of a carrier, for the `export_from` of `exporter`."""
+    port = next(port for port in ports_of(device) if port.carrier == carrier)
+    stated = traits_of(device).output or ("discharge" if isinstance(block.component("discharge"), pyo.Var) else None)
+    output = block.component(stated or port.power)
+    if output is None or not (stated or all(map(_is_never_negative, output.values()))):
+        raise InputError(
+            f"{exporter}.export_from names {block.index()}, which may draw {carrier} and states no output. "
+            "Name generators or stores, or give a plug-in the trait output."
+        )
+    return output
+
+
+def _is_never_negative(power: Any) -> bool:
+    lowest = compute_bounds_on_expr(power)[0]
+    return lowest is not None and lowest >= -1e-9
 
 
 def add_device(block: pyo.Block, device: Device, window: Window) -> None:

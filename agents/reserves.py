@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr import EqualityExpression
 
 from stackgrid.agents.devices.behaviour import Behaviour
-from stackgrid.agents.devices.reserve import DIRECTIONS
+from stackgrid.agents.devices.common import DIRECTIONS
 from stackgrid.agents.messages import Introduction
 from stackgrid.agents.portfolio import add_balance, add_device, schedule_parts
 from stackgrid.arrays import Array

@@ -52,7 +52,7 @@ class TariffRule:
         self.level = np.concatenate([r.period + self.products.places[n].start for n, r in self.ranges.items()])
         """Prices with the same number here are equal."""
         self.wholesale = self._reference(case)
-        """The prices of the leader's first grid. Where it has none for a product, the middle of the band."""
+        """The prices of the leader's first grid, to buy and to export. For other products, the middle of the band."""
         self.fixed = self._given_or_nearest()
 
     @cached_property
@@ -148,10 +148,10 @@ class TariffRule:
 
     def _reference(self, case: Case) -> Array:
         reference = (self.min + self.max) / 2
-        grids = [price for d in case.leader.devices.values() if (price := traits_of(d).wholesale_price) is not None]
+        grid = next((t for t in map(traits_of, case.leader.devices.values()) if t.wholesale_price is not None), None)
         for name, part in self.products.split(reference).items():
-            if grids and name in (ENERGY, "sell"):
-                part[:] = grids[0]
+            if grid and name in (ENERGY, "sell"):
+                part[:] = grid.wholesale_price if name == ENERGY or grid.export_price is None else grid.export_price
         return reference
 
     def _given_or_nearest(self) -> Array:

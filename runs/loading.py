@@ -26,6 +26,7 @@ from stackgrid.scenarios.validation import validate, with_members
 
 CaseLike = Case | str | Path | Mapping[str, Any]
 CATALOGS = (DEVICES, LEADER_STRATEGIES, FOLLOWER_STRATEGIES)
+_YIELDS = "is the installed plug-in {}, not the built-in device of that name. For the built-in, rename the plug-in."
 
 
 def load_case(case: CaseLike, set: Mapping[str, Any] | None = None) -> Case:
@@ -68,6 +69,8 @@ def _device_warnings(case: Case) -> tuple[str, ...]:
         for name, device in devices.items():
             if warning := traits_of(device).warning:
                 places[warning].append(f"{owner}.{name}")
+            if DEVICES.yields(device.type):
+                places[_YIELDS.format(device.type)].append(f"{owner}.{name}")
     return tuple(
         f"{first} {warning}" + f" The same holds for {listing(others, most=3)}." * bool(others)
         for warning, (first, *others) in places.items()

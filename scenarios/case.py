@@ -16,7 +16,7 @@ from pydantic import (
 )
 
 from stackgrid.errors import hint
-from stackgrid.scenarios.device import Device, check_converters, converters_of, traits_of
+from stackgrid.scenarios.device import Device, check_converters, check_exports, converters_of, traits_of
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.network import Network
 from stackgrid.scenarios.plugins import Plugin
@@ -105,6 +105,7 @@ class Leader(Table):
     def _has_no_private_scenarios(self) -> "Leader":
         for name in _errors(self.devices):
             raise ValueError(f"devices.{name}.error: only a follower has private scenarios. Remove the key.")
+        check_exports(self.devices)
         return self
 
 
@@ -138,6 +139,7 @@ class Follower(Table):
     @model_validator(mode="after")
     def _is_one_site(self) -> "Follower":
         check_combinations(self.errors)
+        check_exports(self.devices)
         for name in converters_of(self.devices):
             raise ValueError(f"devices.{name}: a follower stands at one bus. Give the converter to the leader.")
         for name, device in self.devices.items():

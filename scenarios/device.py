@@ -1,12 +1,14 @@
 """What a device is: a table of the case file that can write its own equations."""
 
+import re
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 import networkx as nx
 import numpy as np
+from pydantic import AfterValidator
 from pydantic.json_schema import SkipJsonSchema
 
 from stackgrid.arrays import Array
@@ -20,6 +22,17 @@ Habit = Mapping[Literal["cuts", "discomfort", "effort", "spill"], Sequence[Any]]
 """For each aim, expressions that are zero at rest, in the order of time."""
 Room = Mapping[str, Mapping[str, Any]]
 """For `up` and for `down`, each limit on a device's operating reserve in one step, by name."""
+
+
+def _carrier(name: str) -> str:
+    if name != ELECTRICITY and name.strip().lower() == ELECTRICITY:
+        raise ValueError(f"is {name!r}, which would be a carrier of its own. Write {ELECTRICITY!r}.")
+    if not re.fullmatch(r"\w([\w -]*\w)?", name):
+        raise ValueError(f"is {name!r}, but must be a carrier's name in letters and digits, such as heat or gas.")
+    return name
+
+
+Carrier = Annotated[str, AfterValidator(_carrier)]
 
 
 @dataclass(frozen=True)
@@ -41,6 +54,8 @@ class Window:
     """Whether it is the islanding reserve's, which only has to show that an operating point exists."""
     resumed: bool = False
     """Whether it begins within its first step, so that what happens once in a step has happened already."""
+    metered: bool = False
+    """Whether another device's `export_from` counts its output, which must then be linear in its variables."""
 
     @classmethod
     def whole(cls, horizon: Horizon, leader: bool = False) -> "Window":
@@ -84,6 +99,14 @@ class Traits:
     """The rating of such a link, beyond which the losses that it supplies are reported as an excess."""
     wholesale_price: Array | None = None
     """The wholesale price that it sets. The tariff starts from the first that the leader has."""
+    export_price: Array | None = None
+    """What its exports earn, where that is not `wholesale_price`. The tariff's selling price starts from it."""
+    demand_charge: float = 0.0
+    """What a unit of its highest injection costs. Its `cost` holds that charge in the last step of a plan."""
+    export_from: Sequence[str] | None = None
+    """The devices of its owner whose outputs, in each step, add up to the most that it may draw."""
+    output: str | None = None
+    """The variable that is its output, where it can draw too: a store's `discharge`."""
 
     demand: bool | None = None
     """What it plans to draw counts as unserved if it is not delivered. By default, whether it can only draw."""
@@ -123,7 +146,7 @@ class Traits:
     def __post_init__(self) -> None:
         if self.forecast is not None and (len(self.forecast) != 2 or self.forecast[0] not in _ERROR_KINDS):
             raise ValueError(f"forecast must be a pair: one of {', '.join(_ERROR_KINDS)}, and the key of a profile")
-        prices = [] if self.wholesale_price is None else [self.wholesale_price]
+        prices = [price for price in (self.wholesale_price, self.export_price) if price is not None]
         profiles = (*prices, *self.reserve_cost.values(), *(self.reserve_need or {}).values())
         if not all(isinstance(profile, np.ndarray) for profile in profiles):
             raise ValueError("a price, cost or need must be an array with a value a step, such as a stackgrid.Profile")
@@ -193,6 +216,20 @@ def ports_of(device: Device) -> Sequence[Port]:
     """A device's ports. A `bus` of None is its own."""
     far_end = [Port("to_injection", bus=str(bus))] if (bus := vars(device).get("to_bus")) is not None else []
     return traits_of(device).ports or [Port(), *far_end]
+
+
+def check_exports(devices: Mapping[str, Device]) -> None:
+    """Refuse an `export_from` that names anything but a source of the same owner and carrier."""
+    for name, device in devices.items():
+        for source in traits_of(device).export_from or ():
+            key, carrier = f"devices.{name}.export_from", ports_of(device)[0].carrier
+            if source not in devices:
+                others = [other for other in devices if other != name]
+                raise ValueError(f"{key}: its owner has no enabled device {source!r}. {hint(source, others)}")
+            traits = traits_of(devices[source])
+            feeds = any(port.carrier == carrier for port in ports_of(devices[source]))
+            if source == name or not feeds or (traits.demand and not traits.output):
+                raise ValueError(f"{key}: {source} has no output of {carrier} to export. Name generators or stores.")
 
 
 class Ends(NamedTuple):

@@ -61,7 +61,7 @@ def _replaced(table: Any, values: Mapping[str, Any], prefix: str, reading: Profi
         return table | changes if changes else table
     if any(isinstance(value, np.ndarray) for value in changes.values()):
         try:
-            table.model_validate(table.__dict__ | changes, context={"reading": reading})
+            table.model_validate(table.__dict__ | changes, context={"reading": reading, "drawn": True})
         except ValidationError as error:
             fault = error.errors()[0]
             key = ".".join([prefix[:-1], *map(str, fault["loc"])])

@@ -5,9 +5,10 @@ import inspect
 import re
 import sys
 import traceback
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from importlib.metadata import entry_points
 from pathlib import Path
 from types import ModuleType
@@ -68,6 +69,8 @@ class Catalog:
     built_in: Mapping[str, type[Plugin]]
     default: str | None = None
     """What a table without the key stands for."""
+    newer: Collection[str] = ()
+    """The built-in names that the first release left free. Each yields to an installed plug-in of that name."""
 
     @property
     def group(self) -> str:
@@ -96,7 +99,7 @@ class Catalog:
     def find(self, reference: Any) -> type[Plugin]:
         if not isinstance(reference, str):
             return self._checked(reference, getattr(reference, "__name__", None) or repr(reference))
-        if reference in self.built_in:
+        if reference in self.built_in and not self.yields(reference):
             return self.built_in[reference]
         if match := FILE_REFERENCE.fullmatch(reference):
             return self._checked(self._from_file(Path(match["path"]), match["name"]), reference)
@@ -106,6 +109,10 @@ class Catalog:
             raise InputError(f"{reference!r} is no known {self.kind}. {known} One of your own is named as FILE.py.")
         with blaming(f"The installed {self.kind} {reference}", installed[reference].module):
             return self._checked(installed[reference].load(), reference)
+
+    def yields(self, name: str) -> bool:
+        """Whether a built-in name stands for an installed plug-in instead."""
+        return name in self.newer and name in _installed(self.group, tuple(sys.path))
 
     def _from_file(self, path: Path, name: str | None) -> Any:
         module = _import(path)
@@ -130,6 +137,12 @@ class Catalog:
         if inspect.isabstract(found):
             raise InputError(f"{reference} must define the method {listing(sorted(found.__abstractmethods__))}.")
         return found
+
+
+@lru_cache(8)
+def _installed(group: str, _path: tuple[str, ...]) -> set[str]:
+    """The names of a group's entry points. Reading them for each of thousands of devices would be slow."""
+    return entry_points(group=group).names
 
 
 def _with_profiles_read(given: Plugin, context: Any) -> Plugin:

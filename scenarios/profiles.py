@@ -87,21 +87,35 @@ def _resolve(given: Any, info: ValidationInfo, unit: str | None, lowest: float, 
 
 
 def _plain(values: Array) -> Any:
+    values = np.asarray(values)
     return float(values.flat[0]) if np.ptp(values) == 0 else values.tolist()
+
+
+_Given = float | list[float] | str | Source
 
 
 def _profile(unit: str | None, lowest: float = -LARGEST, highest: float = LARGEST) -> PlainValidator:
     resolve = partial(_resolve, unit=unit, lowest=lowest, highest=highest)
-    return PlainValidator(resolve, json_schema_input_type=float | list[float] | str | Source)
+    return PlainValidator(resolve, json_schema_input_type=_Given)
+
+
+def _number_or_profile(given: Any, info: ValidationInfo) -> Any:
+    if is_number(given) and given < 0:
+        raise ValueError(f"is {given:g}, but must be at least 0.")
+    return _float(given) if is_number(given) else _resolve(given, info, _PRICE, 0, LARGEST)
 
 
 _PLAIN = PlainSerializer(_plain)
+_PRICE = "{currency}/{power}h"
 
 Profile = Annotated[Array, _profile(None), _PLAIN]
 AmountProfile = Annotated[Array, _profile(None, lowest=0), _PLAIN]
 PowerProfile = Annotated[Array, _profile("{power}", lowest=0), _PLAIN]
 EnergyProfile = Annotated[Array, _profile("{power}h", lowest=0), _PLAIN]
-PriceProfile = Annotated[Array, _profile("{currency}/{power}h"), _PLAIN]
+PriceProfile = Annotated[Array, _profile(_PRICE), _PLAIN]
+CostProfile = Annotated[Array, _profile(_PRICE, lowest=0), _PLAIN]
+CostOrProfile = Annotated[float | Array, PlainValidator(_number_or_profile, json_schema_input_type=_Given), _PLAIN]
+"""A `CostProfile`, except that a number stays a number."""
 SpeedProfile = Annotated[Array, _profile("m/s", lowest=0), _PLAIN]
 TemperatureProfile = Annotated[Array, _profile("°C", lowest=-90, highest=70), _PLAIN]
 

@@ -2,12 +2,12 @@
 
 from stackgrid.agents.devices.air_conditioner import AirConditioner
 from stackgrid.agents.devices.battery import Battery
-from stackgrid.agents.devices.converter import Converter
+from stackgrid.agents.devices.converter import Converter, EnergyConverter
 from stackgrid.agents.devices.ev import ElectricVehicle
 from stackgrid.agents.devices.generator import Generator
 from stackgrid.agents.devices.grid import Grid
 from stackgrid.agents.devices.hydrogen import Hydrogen
-from stackgrid.agents.devices.load import Load, LoadReduction
+from stackgrid.agents.devices.load import Load, LoadReduction, ShiftableLoad
 from stackgrid.agents.devices.renewable import Renewable, Wind
 from stackgrid.scenarios.device import Device
 from stackgrid.scenarios.plugins import Catalog
@@ -19,6 +19,7 @@ DEVICES = Catalog(
     built_in={
         "grid": Grid,
         "load": Load,
+        "shiftable_load": ShiftableLoad,
         "load_reduction": LoadReduction,
         "renewable": Renewable,
         "wind": Wind,
@@ -28,5 +29,7 @@ DEVICES = Catalog(
         "air_conditioner": AirConditioner,
         "hydrogen": Hydrogen,
         "converter": Converter,
+        "energy_converter": EnergyConverter,
     },
+    newer=("shiftable_load", "energy_converter"),
 )

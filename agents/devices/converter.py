@@ -1,9 +1,12 @@
-"""A two-way link between two buses, such as an AC and a DC bus."""
+"""Converters: a two-way link between two buses, and a unit that turns one carrier into others."""
+
+from typing import Self
 
 import pyomo.environ as pyo
+from pydantic import model_validator
 
-from stackgrid.scenarios.device import Device, Traits, Window
-from stackgrid.scenarios.profiles import Amount, Efficiency
+from stackgrid.scenarios.device import ELECTRICITY, Carrier, Device, Port, Traits, Window
+from stackgrid.scenarios.profiles import Amount, Efficiency, Positive, PriceProfile, default
 
 
 class Converter(Device):
@@ -36,3 +39,47 @@ class Converter(Device):
             block.max_backward = pyo.Constraint(
                 steps, rule=lambda b, t: b.backward[t] <= rating * (1 - b.forwarding[t])
             )
+
+
+class EnergyConverter(Device):
+    """Draws `0 ≤ input[t] ≤ max_input` of one carrier, and feeds `efficiency·input[t]` of each of its `outputs` in.
+
+    `cost[t] = h·cost[t]·input[t]`. Its `injection` is its electricity, and `heat_injection`, say, is its heat.
+    """
+
+    input: Carrier
+    """The carrier that it draws."""
+    outputs: dict[Carrier, Positive]
+    """For each carrier that it makes, the output per unit of input, as in `{ electricity = 0.35, heat = 0.45 }`."""
+    max_input: Amount
+    """Most power drawn."""
+    cost: PriceProfile = default(0)
+    """Cost of a unit of energy drawn."""
+
+    @model_validator(mode="after")
+    def _converts(self) -> Self:
+        if not self.outputs:
+            raise ValueError("has no outputs. Give a carrier and its efficiency, as in outputs = { heat = 0.9 }.")
+        if self.input in self.outputs:
+            raise ValueError(f"has {self.input} as its input and among its outputs. Give only the net flow.")
+        return self
+
+    def __traits__(self) -> Traits:
+        return Traits(
+            ports=[Port(_flow_of(carrier), carrier) for carrier in (self.input, *self.outputs)],
+            demand=self.input == ELECTRICITY,
+            habit=lambda block, _: {"effort": list(block.input.values())},
+            limit_keys={},
+        )
+
+    def build(self, block: pyo.Block, window: Window) -> None:
+        steps = window.steps
+        block.input = pyo.Var(steps, bounds=(0, self.max_input))
+        for carrier, factor in ({ELECTRICITY: 0, self.input: -1} | self.outputs).items():
+            flow = {t: factor * block.input[t] if factor else 0 for t in steps}
+            block.add_component(_flow_of(carrier), pyo.Expression(steps, initialize=flow))
+        block.cost = pyo.Expression(steps, rule=lambda b, t: window.hours * self.cost[t] * b.input[t])
+
+
+def _flow_of(carrier: str) -> str:
+    return "injection" if carrier == ELECTRICITY else f"{carrier}_injection"

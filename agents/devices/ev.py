@@ -8,13 +8,13 @@ import numpy as np
 import pyomo.environ as pyo
 from pydantic import Field, model_validator
 
-from stackgrid.agents.devices.battery import Battery
+from stackgrid.agents.devices.battery import Storage
 from stackgrid.arrays import Array
 from stackgrid.scenarios.device import Habit, Traits, Window
 from stackgrid.scenarios.horizon import Horizon
 
 
-class ElectricVehicle(Battery):
+class ElectricVehicle(Storage):
     """A battery that holds `initial_energy` on arrival and `final_energy` on departure, and nothing while away."""
 
     arrival: float = Field(ge=0, le=24)

@@ -6,7 +6,7 @@ from typing import Any, Self
 import pyomo.environ as pyo
 from pydantic import model_validator
 
-from stackgrid.agents.devices.reserve import DELIVERY_HOURS, ReserveSource
+from stackgrid.agents.devices.common import DELIVERY_HOURS, AnyCarrier, QuadraticCost, ReserveSource, add_quadratic_cost
 from stackgrid.scenarios.device import Room, Traits, Window
 from stackgrid.scenarios.profiles import Amount, AmountProfile, PriceProfile, check_order
 
@@ -24,7 +24,7 @@ def switched(block: pyo.Block, window: Window, name: str, low: float, high: floa
     return power, block.on
 
 
-class Generator(ReserveSource):
+class Generator(QuadraticCost, AnyCarrier, ReserveSource):
     """`min_power·on[t] ≤ injection[t] ≤ max_power·on[t]`, and `|injection[t] − injection[t−1]| ≤ h·ramp`."""
 
     held = ("on",)
@@ -84,6 +84,7 @@ class Generator(ReserveSource):
             steps,
             rule=lambda _, t: h * (self.cost[t] * power[t] + self.no_load_cost * on[t]) + self.startup_cost * start[t],
         )
+        add_quadratic_cost(self, block, window, power)
 
     def room(self, block: pyo.Block, t: int) -> Room:
         power, on = block.injection[t], block.on[t] if self.commitment else 1

@@ -5,8 +5,9 @@ from typing import Any, Self
 import pyomo.environ as pyo
 from pydantic import model_validator
 
+from stackgrid.agents.devices.common import QuadraticCost, add_quadratic_cost
 from stackgrid.agents.devices.generator import switched
-from stackgrid.scenarios.device import Device, Traits, Window
+from stackgrid.scenarios.device import Traits, Window
 from stackgrid.scenarios.profiles import (
     Amount,
     AmountProfile,
@@ -103,7 +104,7 @@ class Tank(Table):
         return self
 
 
-class Hydrogen(Device):
+class Hydrogen(QuadraticCost):
     """`mass[t] = mass[t−1] + h·(η_e·electrolyser[t] − fuel_cell[t]/η_f)/heating_value − h·sold[t]`."""
 
     held = ("on", "sold")
@@ -131,7 +132,7 @@ class Hydrogen(Device):
             "final_mass": ("tank.final_mass", "tank.final_mass"),
             "temperature": ("electrolyser.thermal.min", "electrolyser.thermal.max"),
         }
-        return Traits(demand=False, stores="hydrogen", limit_keys=keys)
+        return Traits(demand=False, stores="hydrogen", output="fuel_cell", limit_keys=keys)
 
     def build(self, block: pyo.Block, window: Window) -> None:
         steps, h, maker, cell, tank = window.steps, window.hours, self.electrolyser, self.fuel_cell, self.tank
@@ -159,3 +160,4 @@ class Hydrogen(Device):
         block.cost = pyo.Expression(
             steps, rule=lambda _, t: h * (maker.no_load_cost + cell.no_load_cost * on[t] - self.price[t] * sold[t])
         )
+        add_quadratic_cost(self, block, window, block.injection)

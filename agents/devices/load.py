@@ -1,4 +1,4 @@
-"""Demand, and the part of it that may be cut."""
+"""Demand, and the parts of it that may be cut or shifted."""
 
 import math
 from dataclasses import replace
@@ -6,17 +6,32 @@ from typing import Any, Self
 
 import numpy as np
 import pyomo.environ as pyo
-from pydantic import model_validator
+from pydantic import ValidationInfo, model_validator
 
-from stackgrid.agents.devices.reserve import Forecast, ReserveSource
+from stackgrid.agents.devices.common import (
+    AnyCarrier,
+    Forecast,
+    QuadraticCost,
+    ReserveSource,
+    add_quadratic_cost,
+    added_value,
+)
 from stackgrid.arrays import Array
 from stackgrid.scenarios.device import Habit, Room, Traits, Window
 from stackgrid.scenarios.horizon import Horizon
-from stackgrid.scenarios.profiles import Efficiency, PowerProfile, PriceProfile, Share
+from stackgrid.scenarios.profiles import (
+    CostProfile,
+    Efficiency,
+    PowerProfile,
+    PriceProfile,
+    Share,
+    check_order,
+    default,
+)
 from stackgrid.scenarios.uncertainty.schema import ForecastError
 
 
-class Load(ReserveSource, Forecast):
+class Load(QuadraticCost, AnyCarrier, ReserveSource, Forecast):
     """Draws `power[t] − cut[t]`, where `0 ≤ cut[t] ≤ min(max_curtail[t], curtail_share·power[t])`."""
 
     held = ("cut",)
@@ -40,6 +55,8 @@ class Load(ReserveSource, Forecast):
             raise ValueError("may be cut, but has no curtail_cost. Say what a unit of energy costs to cut.")
         if self.curtail_cost is None and not (self.up_reserve_cost is None and self.down_reserve_cost is None):
             raise ValueError("holds reserve by what it cuts, but has no curtail_cost. Give one.")
+        if self.curtail_cost is None and added_value(self, "quadratic_cost", 0):
+            raise ValueError("has a quadratic_cost on what it cuts, but no curtail_cost. Give one, which may be 0.")
         return self
 
     def __traits__(self) -> Traits:
@@ -76,12 +93,71 @@ class Load(ReserveSource, Forecast):
         block.cut = pyo.Var(steps, bounds=lambda _, t: (0, most[t]))
         block.injection = pyo.Expression(steps, rule=lambda b, t: b.cut[t] - self.power[t])
         block.cost = pyo.Expression(steps, rule=lambda b, t: window.hours * price[t] * b.cut[t])
+        add_quadratic_cost(self, block, window, block.cut)
 
     def room(self, block: pyo.Block, t: int) -> Room:
         return _room_to_cut(block.cut[t])
 
 
-class LoadReduction(ReserveSource):
+class ShiftableLoad(QuadraticCost, AnyCarrier):
+    """Draws `power[t] + shift[t]`, between `min_power[t]` and `max_power[t]`, where `Σ shift[t] = 0`.
+
+    `cost[t] = h·(cost[t]·max(−shift[t], 0) + quadratic_cost·shift[t]²)`.
+    """
+
+    power: PowerProfile
+    """Its habit: what it would draw if prices did not matter."""
+    min_power: PowerProfile = default(0)
+    """Least power drawn."""
+    max_power: PowerProfile
+    """Most power drawn."""
+    cost: CostProfile = default(0)
+    """Cost of a unit of energy that is moved out of a step."""
+
+    @model_validator(mode="after")
+    def _has_room_for_its_energy(self, info: ValidationInfo) -> Self:
+        if not info.context:  # a table made in Python is checked when its case is loaded
+            return self
+        check_order(self, "min_power", "max_power")
+        h, unit = info.context["reading"].horizon.step_hours, info.context["reading"].power + "h"
+        least, needed, most = (h * power.sum() for power in (self.min_power, self.power, self.max_power))
+        uses = f"must draw {needed:g} {unit} over the horizon, as power does"
+        if needed > most * (1 + 1e-9):
+            raise ValueError(f"{uses}, but max_power allows only {most:g} {unit}. Raise max_power or lower power.")
+        if needed < least * (1 - 1e-9):
+            raise ValueError(f"{uses}, but min_power asks for {least:g} {unit}. Lower min_power or raise power.")
+        return self
+
+    def __traits__(self) -> Traits:
+        keys = {"shift": ("min_power", "max_power"), "moved_in": ("", "max_power"), "moved_out": ("", "min_power")}
+        return replace(
+            super().__traits__(),
+            demand=True,
+            habit=lambda block, _: {"discomfort": list(block.shift.values())},
+            limit_keys=keys,
+        )
+
+    def build(self, block: pyo.Block, window: Window) -> None:
+        steps, low, high = window.steps, self.min_power - self.power, self.max_power - self.power
+        if self.cost.any():
+            block.moved_in = pyo.Var(steps, bounds=lambda _, t: (max(low[t], 0), max(high[t], 0)))
+            block.moved_out = pyo.Var(steps, bounds=lambda _, t: (max(-high[t], 0), max(-low[t], 0)))
+            block.shift = pyo.Expression(steps, rule=lambda b, t: b.moved_in[t] - b.moved_out[t])
+            block.cost = pyo.Expression(steps, rule=lambda b, t: window.hours * self.cost[t] * b.moved_out[t])
+            for moved in (block.moved_in, block.moved_out):  # at the least cost one is 0, so the squares sum to shift²
+                add_quadratic_cost(self, block, window, moved)
+        else:
+            block.shift = pyo.Var(steps, bounds=lambda _, t: (low[t], high[t]))
+            block.cost = pyo.Expression(steps, initialize=0)
+            add_quadratic_cost(self, block, window, block.shift)
+        block.injection = pyo.Expression(steps, rule=lambda b, t: -self.power[t] - b.shift[t])
+        if not window.emergency:
+            block.same_energy = pyo.ConstraintList()
+            for period in window.horizon.billing_periods:
+                block.same_energy.add(sum(block.shift[t] for t in period.steps) == 0)
+
+
+class LoadReduction(QuadraticCost, ReserveSource):
     """An aggregator's customers, whose cuts it sells as if they were power: `0 ≤ injection[t] ≤ max_power[t]`."""
 
     held = ("injection",)
@@ -103,6 +179,7 @@ class LoadReduction(ReserveSource):
     def build(self, block: pyo.Block, window: Window) -> None:
         block.injection = pyo.Var(window.steps, bounds=lambda _, t: (0, self.max_power[t]))
         block.cost = pyo.Expression(window.steps, rule=lambda b, t: window.hours * self.cost[t] * b.injection[t])
+        add_quadratic_cost(self, block, window, block.injection)
 
     def room(self, block: pyo.Block, t: int) -> Room:
         return _room_to_cut(block.injection[t])

@@ -8,7 +8,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pydantic import model_validator
 
-from stackgrid.agents.devices.reserve import Forecast
+from stackgrid.agents.devices.common import AnyCarrier, Forecast
 from stackgrid.arrays import Array
 from stackgrid.scenarios.device import Habit, Traits, Window
 from stackgrid.scenarios.horizon import Horizon
@@ -55,7 +55,7 @@ class WeatherDriven(Forecast):
         )
 
 
-class Renewable(WeatherDriven):
+class Renewable(AnyCarrier, WeatherDriven):
     """Feeds in `power[t] − curtailed[t]`."""
 
     power: PowerProfile

@@ -280,8 +280,9 @@ def test_the_manual_names_every_variable_and_constraint():
         | {"max_power": 1, "min_temperature": 0, "max_temperature": 9, "initial_temperature": 1},
         "hydrogen": PLANT | {"electrolyser": maker, "fuel_cell": {"max_power": 1, "efficiency": 1, "commitment": True}},
         "converter": {"to_bus": "far", "max_power": 1, "efficiency": 0.5},
+        "shiftable_load": {"power": 1, "max_power": 2, "cost": 1},
     }
-    assert devices.keys() == DEVICES.built_in.keys()
+    assert devices.keys() == DEVICES.built_in.keys() - {"energy_converter"}
     devices = {kind: keys | {"type": kind} for kind, keys in devices.items()}
     devices["load"]["bus"] = "far"
     model = build_central(load_case({"horizon": {"steps": 2}, "leader": {"devices": devices}}))
