@@ -8,7 +8,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from pyomo.common.gc_manager import PauseGC
 
 from stackgrid.agents.devices.behaviour import Behaviour
 from stackgrid.errors import InfeasibleError, InputError, listing, warn
@@ -26,7 +25,6 @@ from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.scenario_sets import OutOfSampleDays
 from stackgrid.scenarios.uncertainty.schema import MAX_SAMPLES
 from stackgrid.simulation.events import MAX_HOURS, Event
-from stackgrid.simulation.recourse import solve_recourse
 from stackgrid.simulation.replay import Replay
 
 _ROUND_OFF = 1e-6  # of the largest power in the plan, for an hour
@@ -52,8 +50,9 @@ class OutOfSampleTest:
     def run(self, at: int) -> dict[str, Any]:
         """One row of the table of days."""
         day, pick = self._sample.case_on(at), 0 if self._nearest is None else self._nearest[at]
-        with PauseGC():
-            horizon, settlement = day.horizon, solve_recourse(day, self._plans[pick], self._choose, self._steady(day))
+        replay = Replay(day, self._plans[pick], self._choose)
+        replay.reveal(day, self._steady(day))
+        horizon, settlement = day.horizon, replay.settlement
         row: dict[str, Any] = {"scenario": self._numbers[pick]} if self._numbers else {}
         row |= {"leader_profit": settlement.outcome.leader_profit, "total_cost": settlement.total_cost}
         unserved = connected = settlement.unserved.sum()
@@ -61,7 +60,7 @@ class OutOfSampleTest:
             start = int(np.random.default_rng([self._sample.seed, 3, at]).integers(horizon.steps))
             since = (np.arange(horizon.steps) - start) % horizon.steps
             after = np.clip(since + 1 - self.hours / horizon.step_hours, 0, 1)  # each step's share outside the outage
-            trace = Replay(day, settlement.outcome).play(Event(start, self.hours), recover=False)
+            trace = replay.play(Event(start, self.hours), recover=False)
             unserved = trace.unserved_energy + settlement.unserved @ after
             row["outage_start"] = horizon.clock()[start]
         energies = {
@@ -72,13 +71,10 @@ class OutOfSampleTest:
         row |= {name: float(energy) if energy > self._least else 0.0 for name, energy in energies.items()}
         return row | {"missed_limits": settlement.missed}
 
-    def _steady(self, day: Case) -> set[str]:
-        """The followers whose models are unknown, and those that choose for themselves on the day they planned for."""
+    def _steady(self, day: Case) -> list[str]:
+        """The followers that choose for themselves, on the day that they planned for."""
         planned = self._sample.case.followers if self._choose and not self._numbers else {}
-        return {
-            *self._plans[0].unseen,
-            *(name for name, follower in planned.items() if day.followers[name] is follower),
-        }
+        return [name for name, follower in planned.items() if day.followers[name] is follower]
 
 
 def _schedules(outcome: Outcome) -> Outcome:

@@ -1,8 +1,8 @@
 """What goes wrong in a replay, and the periods into which it cuts time."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import count, pairwise
+from itertools import pairwise
 from math import ceil
 
 from stackgrid.errors import InputError, hint
@@ -44,19 +44,16 @@ class Period:
     """Whether it is too early in the event for a unit to start."""
 
 
-def periods(horizon: Horizon, event: Event) -> Iterator[Period]:
-    """From the event's start, through one repeat of the horizon after another. In it, no period is over an hour."""
-    length, starts = horizon.step_hours, start_hours(horizon)
-    for number in count(event.step):
-        repeat, step = divmod(number, horizon.steps)
-        hour, since = starts[step] + repeat * horizon.steps * length, (number - event.step) * length
-        hourly = range(ceil(since), ceil(since + length)) if length > 1 else ()
-        marks = {min(mark, event.hours) - since for mark in (*hourly, START_UP_HOURS, event.hours)}
-        cuts = sorted(round(mark, 9) for mark in marks if MOMENT < mark < length - MOMENT)
-        for begin, end in pairwise([0, *cuts, length]):
-            lasts = since + begin < event.hours - MOMENT
-            cold = lasts and since + begin < START_UP_HOURS - MOMENT
-            yield Period(step, round(hour + begin, 9), end - begin, begin, event if lasts else None, cold)
+def periods_of(horizon: Horizon, step: int, hour: float, event: Event | None, since: float) -> list[Period]:
+    """The periods of a step that starts at `hour`, and `since` hours into an event. In one, none is over an hour."""
+    length, end_of_event, found = horizon.step_hours, event.hours if event else 0.0, []
+    hourly = range(ceil(since), ceil(since + length)) if length > 1 else ()
+    marks = {round(min(mark, end_of_event) - since, 9) for mark in (*hourly, START_UP_HOURS, end_of_event)}
+    for begin, end in pairwise([0, *sorted(mark for mark in marks if MOMENT < mark < length - MOMENT), length]):
+        lasts = since + begin < end_of_event - MOMENT
+        cold = lasts and since + begin < START_UP_HOURS - MOMENT
+        found.append(Period(step, round(hour + begin, 9), end - begin, begin, event if lasts else None, cold))
+    return found
 
 
 def start_hours(horizon: Horizon) -> list[float]:

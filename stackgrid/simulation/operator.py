@@ -1,20 +1,28 @@
 """The agents of a replay: the operator, the owners of devices, and the areas that an event leaves them."""
 
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from math import inf
 from typing import Any, cast
 
 import mesa
 import networkx as nx
+import numpy as np
 
-from stackgrid.agents.messages import Channel, Question, Reply
-from stackgrid.network.topology import Part, parts
-from stackgrid.scenarios.case import Case, Follower
-from stackgrid.scenarios.device import converters_of, traits_of
+from stackgrid.agents.devices.load import Load
+from stackgrid.agents.devices.renewable import Renewable
+from stackgrid.agents.messages import Question, Reply
+from stackgrid.arrays import Array
+from stackgrid.market.bus import MessageBus, Transport
+from stackgrid.market.outcome import Outcome
+from stackgrid.network.flow import DivergenceError, Flow, power_flow
+from stackgrid.network.topology import Part, held_voltage, parts
+from stackgrid.scenarios.case import Case
+from stackgrid.scenarios.device import Device, converters_of, ports_of, traits_of
 from stackgrid.simulation.events import Event, Period
 from stackgrid.simulation.island_dispatch import NetworkModel, OperatingPoint, as_scheduled, blackout, redispatch
-from stackgrid.simulation.units import Bids, MeterReading, Notice, Order, Unit
+from stackgrid.simulation.units import Bids, MeterReading, Notice, Order, Unit, Values
 
 
 @dataclass(frozen=True)
@@ -79,11 +87,40 @@ class Areas:
 
 
 class Owner(mesa.Agent):
-    """An agent with devices."""
+    """An agent with devices. `price` and `exchange` are a follower's own, in the last step."""
 
-    def __init__(self, model: Any, name: str, units: Sequence[Unit]) -> None:
+    model: Any
+    units: Sequence[Unit]
+
+    def __init__(self, model: Any, name: str) -> None:
         super().__init__(model)
-        self.name, self.units = name, units
+        self.name = name
+
+    @property
+    def price(self) -> float | None:
+        return self._in_last_step("prices")
+
+    @property
+    def exchange(self) -> float | None:
+        return self._in_last_step("exchange")
+
+    def _in_last_step(self, figure: str) -> float | None:
+        if (step := self.model.last_step) is None:
+            return None
+        values = getattr(self.model.settlement.outcome.followers.get(self.name), figure, None)
+        return None if values is None else float(values[step])
+
+    def equip(self, case: Case, schedule: Outcome, short: Mapping[str, Array]) -> None:
+        """Take up the schedules of its devices. `short` is what a follower's ask for beyond its exchange."""
+        raise NotImplementedError
+
+    def start(self, step: int, carried: Mapping[str, Values] | None, initial: Mapping[str, Values]) -> None:
+        for unit in self.units:
+            unit.start(step, None if carried is None else carried[unit.name], initial.get(unit.name, {}))
+
+    @property
+    def state(self) -> dict[str, Values]:
+        return {unit.name: unit.state for unit in self.units}
 
     def begin(self, units: Sequence[Unit], period: Period, islanded: bool, outage: bool) -> None:
         event = period.event
@@ -104,10 +141,18 @@ class Owner(mesa.Agent):
 class Customer(Owner):
     """A follower. It bids for no more than its wishes, until the operator needs help or its own meter does."""
 
-    def __init__(self, model: Any, name: str, units: Sequence[Unit], follower: Follower, bus: str) -> None:
-        super().__init__(model, name, units)
-        self._bus, self._count = bus, follower.count
+    def equip(self, case: Case, schedule: Outcome, short: Mapping[str, Array]) -> None:
+        follower, committed = case.followers[self.name], schedule.followers[self.name]
+        self._bus, self._count = case.bus_of(follower), follower.count
         self._meter = -inf if follower.max_import is None else -follower.max_import, follower.max_export
+        devices: Mapping[str, Device] = follower.devices
+        dispatch = committed.dispatch
+        if self.name in schedule.unseen or not dispatch:  # it keeps its devices to itself, so these stand in
+            exchange = committed.exchange + short.get(self.name, 0)
+            bought, sold, self._meter = exchange.clip(min=0), (-exchange).clip(min=0), (-inf, inf)
+            devices = {"import": Load(power=bought), "export": Renewable(power=sold)}
+            dispatch = {"import": {"injection": -bought}, "export": {"injection": sold}}
+        self.units = [Unit(name, device, dispatch[name], case.horizon, False) for name, device in devices.items()]
 
     def receive(self, question: Question) -> Reply:
         if isinstance(question, Order):
@@ -120,9 +165,11 @@ class Customer(Owner):
             self.begin(self.units, question.period, islanded, outage)
         least, most = meter = (0.0, 0.0) if dropped else self._meter
         reply = self.bids(question.round, self.units, self._bus, question.needs_help)
-        fits = (reply.on_plan and not dropped) or least <= sum(bid.wish for bid in reply.bids.values()) <= most
-        if not (fits or question.needs_help):
-            reply = self.bids(question.round, self.units, self._bus, flexible=True)
+        wish = sum(bid.wish for bid in reply.bids.values())
+        leeway = 1e-5 * abs(wish) + 1e-6 if reply.on_plan and not dropped else 0.0  # the plan's own round-off
+        if not least - leeway <= wish <= most + leeway:
+            flexible = reply if question.needs_help else self.bids(question.round, self.units, self._bus, True)
+            reply = replace(flexible, on_plan=False)
         return replace(reply, count=self._count, meter=meter, dropped=dropped)
 
 
@@ -133,22 +180,82 @@ class PeriodResult:
     period: Period
     parties: Sequence[Bids]
     operations: Sequence[OperatingPoint]
-    readings: Sequence[MeterReading]
+    orders: Mapping[str, Mapping[str, float]]
+    """The injection of each device, by agent."""
+    readings: Mapping[str, MeterReading]
+
+    def exchange(self, follower: str) -> float:
+        return -sum(self.orders[follower].values())
+
+    @property
+    def unserved(self) -> float:
+        """The power that demand went without."""
+        parties = (party for party in self.parties if not party.dropped)
+        return sum(p.count * bid.unserved(self.orders[p.sender][name]) for p in parties for name, bid in p.bids.items())
+
+    @property
+    def flows(self) -> list[tuple[NetworkModel, Flow]]:
+        return [(part, flow) for point in self.operations for part, flow in point.flows.items() if flow is not None]
+
+    @property
+    def island_losses(self) -> float:
+        return sum(part.losses(flow) for part, flow in self.flows if part.islanded)
+
+    @property
+    def voltages(self) -> dict[str, float]:
+        """Those of the live buses: a part without the grid is live while something feeds it."""
+        fed = set()
+        for party in self.parties if any(part.islanded for part, _ in self.flows) else ():
+            for name, bid in party.bids.items():
+                if (power := self.orders[party.sender][name]) > 0 and not party.dropped:
+                    fed.add(party.bus)
+                elif power < 0 and bid.far_end:
+                    fed.add(bid.far_end.bus)
+        live = ((part, flow) for part, flow in self.flows if not part.islanded or fed.intersection(part.buses))
+        return {bus: level for part, flow in live for bus, level in zip(part.buses, flow.voltage.tolist(), strict=True)}
+
+
+def scheduled_voltages(case: Case, schedule: Outcome, step: int) -> dict[str, float]:
+    """Each bus's voltage in a step that follows its schedule. A part whose power flow diverges has none."""
+    assert case.network
+    active, reactive = dict.fromkeys(case.buses, 0.0), dict.fromkeys(case.buses, 0.0)
+    for name, device in case.leader.devices.items():
+        for port in ports_of(device):
+            active[port.bus or case.bus_of(device)] += schedule.dispatch[name][port.power][step]
+        reactive[case.bus_of(device)] -= np.broadcast_to(device.reactive_demand(), case.horizon.steps)[step]
+    for name, follower in case.followers.items():
+        active[case.bus_of(follower)] -= follower.count * schedule.followers[name].exchange[step]
+        demand = sum((device.reactive_demand() for device in follower.devices.values()), np.zeros(case.horizon.steps))
+        reactive[case.bus_of(follower)] -= follower.count * demand[step]
+    voltages = {}
+    for part in parts(case.network):
+        powers = case.units.watts * np.array([[active[bus], reactive[bus]] for bus in part.buses]).T
+        with suppress(DivergenceError):
+            flow = power_flow(case.network, part, part.buses[0]).solve(
+                *powers, held_voltage(case.network, part.buses[0])
+            )
+            voltages |= dict(zip(part.buses, flow.voltage.tolist(), strict=True))
+    return voltages
 
 
 class Operator(Owner):
     """It knows its followers by their bids alone, and takes no account of when an event will end."""
 
-    def __init__(self, model: Any, case: Case, units: Sequence[Unit], channel: Channel) -> None:
-        super().__init__(model, case.leader.name, units)
-        self.channel, self._areas, self._round = channel, Areas(case), 0
-        self._main_bus, self._linked = case.main_bus, any(unit.kind == "grid" for unit in units)
+    def equip(self, case: Case, schedule: Outcome, short: Mapping[str, Array]) -> None:
+        devices = case.leader.devices
+        self.units = [Unit(name, each, schedule.dispatch[name], case.horizon, True) for name, each in devices.items()]
+        self._areas, self._followers, self._round = Areas(case), list(case.followers), 0
+        self._main_bus, self._linked = case.main_bus, any(unit.kind == "grid" for unit in self.units)
         self._at_bus: dict[str, list[Unit]] = {}
-        for unit in units:
+        for unit in self.units:
             self._at_bus.setdefault(case.bus_of(unit.device), []).append(unit)
 
-    def operate(self, period: Period) -> PeriodResult:
-        """Announce the period, find an operating point for each area, and give the orders."""
+    def operate(self, period: Period, transport: Transport, balanced: bool) -> PeriodResult:
+        """Announce the period, find an operating point for each area, and give the orders.
+
+        `balanced` says whether the schedule itself balances in it.
+        """
+        self.channel = MessageBus(transport, self._followers)
         areas = self._areas.during(period.event)
         islanded = frozenset(bus for area in areas if not area.held for bus in area.buses)
         outage = islanded
@@ -160,7 +267,7 @@ class Operator(Owner):
         followers = self._call(self.channel.followers, notice)
         parties = self._own_bids(self._at_bus, flexible=False) + followers
 
-        on_plan = period.event is None and all(party.on_plan for party in parties)
+        on_plan = balanced and period.event is None and all(party.on_plan for party in parties)
         operations = [
             (as_scheduled(self._areas.network_models(area, ()), parties) if on_plan else None)
             or self._rescue(area, [party for party in followers if party.bus in area.buses], notice)
@@ -170,9 +277,10 @@ class Operator(Owner):
         for operation in operations:
             for (agent, device), injection in operation.injections.items():
                 orders[agent][device] = injection
-        own = self.settle(self._round, orders.pop(self.name, {}))
-        readings = self._ask([Order(self._round + 1, (name,), order) for name, order in orders.items()])
-        return PeriodResult(period, parties, operations, [own, *cast(Sequence[MeterReading], readings)])
+        own = self.settle(self._round, orders.get(self.name, {}))
+        asked = self._ask([Order(self._round + 1, (name,), orders[name]) for name in self._followers])
+        readings = {reading.sender: reading for reading in (own, *cast(Sequence[MeterReading], asked))}
+        return PeriodResult(period, parties, operations, orders, readings)
 
     def _rescue(self, area: Area, followers: list[Bids], notice: Notice) -> OperatingPoint:
         """Re-dispatch its own devices. Only if that leaves demand unserved, ask the followers for help."""

@@ -1,28 +1,20 @@
-"""The Mesa model that steps a committed plan through an event, and the trace that it records."""
+"""The replay of one event on a committed plan, and the trace that it records."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from math import inf, isnan
+from math import isnan
 from typing import Any, NamedTuple
 
-import mesa
 import numpy as np
-from pyomo.common.gc_manager import PauseGC
 
-from stackgrid.agents.devices.load import Load
-from stackgrid.agents.devices.renewable import Renewable
-from stackgrid.agents.messages import Question, Reply
-from stackgrid.agents.portfolio import Dispatch
-from stackgrid.arrays import Array
-from stackgrid.market.bus import MessageBus, release
 from stackgrid.market.outcome import Outcome
 from stackgrid.scenarios.case import Case
-from stackgrid.scenarios.device import Device, traits_of
-from stackgrid.simulation.events import MOMENT, Event, Period, periods
-from stackgrid.simulation.operator import Customer, Operator, PeriodResult
-from stackgrid.simulation.units import Unit
+from stackgrid.scenarios.device import traits_of
+from stackgrid.simulation.events import MOMENT, Event
+from stackgrid.simulation.operator import Owner, PeriodResult
+from stackgrid.simulation.stepping import SteppingModel
 
 RECOVERY_HOURS = 24.0  # the longest that a replay runs on after an event
 
@@ -147,8 +139,9 @@ def _known(values: Iterable[float]) -> list[float]:
 class TraceRecorder:
     """The books of a replay: each period's record, entered as rows."""
 
-    def __init__(self, case: Case, plans: Mapping[str, Mapping[str, Mapping[str, Array]]]) -> None:
-        self._case, self._leader, self._plans = case, case.leader.name, plans
+    def __init__(self, case: Case, owners: Sequence[Owner]) -> None:
+        self._case, self._leader = case, case.leader.name
+        self._plans = {owner.name: {unit.name: unit.plan for unit in owner.units} for owner in owners}
         self._grids = {name: t for name, d in case.leader.devices.items() if (t := traits_of(d)).lost_with_grid}
         self._rows: dict[str, list[Any]] = defaultdict(list)
         self._cover: dict[tuple[str, str], float] = defaultdict(float)
@@ -159,21 +152,17 @@ class TraceRecorder:
 
     def enter(self, record: PeriodResult) -> None:
         period, rows = record.period, self._rows
-        orders = {key: power for operation in record.operations for key, power in operation.injections.items()}
         own = self._enter_devices(record)
         totals = {bus: [0.0, 0.0, 0.0] for bus in self._case.buses}  # injection, demand, unserved
-        fed = set()
         for party in record.parties:
             total, injected = totals[party.bus], 0.0
             for name, bid in party.bids.items():
-                injected += (power := orders[party.sender, name])
+                injected += (power := record.orders[party.sender][name])
                 if bid.far_end:
                     totals[bid.far_end.bus][0] += own[name].get("to_injection", 0.0)
-                    fed |= {bid.far_end.bus} if power < 0 else set()
                 if not party.dropped:
                     total[1] += party.count * bid.demand
                     total[2] += party.count * bid.unserved(power)
-                    fed |= {party.bus} if power > 0 else set()
                 if period.event and not bid.far_end:
                     change = power - float(self._plans[party.sender][name]["injection"][period.step])
                     change -= bid.unserved(power) + bid.lost
@@ -181,7 +170,7 @@ class TraceRecorder:
                     self._cover[party.sender, name] += party.count * period.hours * change
             total[0] += party.count * injected
 
-        voltages, loadings, losses, held_losses = self._enter_flows(record, fed)
+        voltages, (loadings, losses, held_losses) = record.voltages, self._enter_flows(record)
         rows["buses"] += [BusRow._make([period.hour, bus, *totals[bus], voltages.get(bus, np.nan)]) for bus in totals]
         imported = sum(own[name]["injection"] for name in self._grids) + held_losses * bool(self._grids)
         rating = sum(np.inf if grid.max_import is None else grid.max_import for grid in self._grids.values())
@@ -208,7 +197,7 @@ class TraceRecorder:
     def _enter_devices(self, record: PeriodResult) -> dict[str, dict[str, float]]:
         """Returns what each of the leader's devices did, on its plan or off it."""
         period, states = record.period, []
-        for reading in record.readings:
+        for reading in record.readings.values():
             for name, values in reading.departures.items():
                 plan = self._plans[reading.sender][name]
                 for key, value in values.items():
@@ -217,88 +206,41 @@ class TraceRecorder:
                     states += [row] if key in reading.states[name] else []
         if period.event:
             self._rows["states"] = states
-        departures, plans = record.readings[0].departures, self._plans[self._leader]
+        departures, plans = record.readings[self._leader].departures, self._plans[self._leader]
         return {
             name: departures.get(name) or {key: float(values[period.step]) for key, values in plans[name].items()}
             for name in self._case.leader.devices
         }
 
-    def _enter_flows(self, record: PeriodResult, fed: set[str]) -> tuple[dict[str, float], list[float], float, float]:
-        """Returns the live buses' voltages, the rated lines' loadings, all losses, and those that the grid supplies."""
-        voltages: dict[str, float] = {}
+    def _enter_flows(self, record: PeriodResult) -> tuple[list[float], float, float]:
+        """Returns the rated lines' loadings, all losses, and those that the grid supplies."""
         loadings, losses, held_losses, watts = [], 0.0, 0.0, self._case.units.watts
-        for network_model, flow in (item for operation in record.operations for item in operation.flows.items()):
-            if flow is None:
-                continue
-            if not network_model.islanded or fed.intersection(network_model.buses):
-                voltages.update(zip(network_model.buses, flow.voltage.tolist(), strict=True))
+        for network_model, flow in record.flows:
             loading = flow.current / network_model.ratings
             loadings += loading[~np.isnan(loading)].tolist()
             lines = zip(network_model.part.lines, (flow.power / watts).tolist(), loading.tolist(), strict=True)
             self._rows["lines"] += [LineRow(record.period.hour, *line) for line in lines]
             losses += network_model.losses(flow)
             held_losses += 0.0 if network_model.islanded else network_model.losses(flow)
-        return voltages, loadings, losses, held_losses
+        return loadings, losses, held_losses
 
 
-class Replay(mesa.Model):
-    """Plays `outcome` on `case`."""
+class Replay(SteppingModel):
+    """Plays events on `outcome`, each from the state that its schedule has reached."""
 
-    _next: Period
-    _last: PeriodResult
-
-    def __init__(self, case: Case, outcome: Outcome) -> None:
-        super().__init__(rng=0)
-        self.case = case
-        self.customers: dict[str, Customer] = {}
-        try:
-            for name, follower in case.followers.items():
-                commitment = outcome.followers[name]
-                if name not in outcome.unseen and commitment.dispatch:
-                    units = self._units(follower.devices, commitment.dispatch)
-                else:
-                    units = self._metered(commitment.exchange)
-                    follower = follower.model_copy(update={"max_import": None, "max_export": inf})
-                self.customers[name] = Customer(self, name, units, follower, case.bus_of(follower))
-            units = self._units(case.leader.devices, outcome.dispatch, leader=True)
-            self.operator = Operator(self, case, units, MessageBus(self, list(case.followers)))
-        finally:
-            release(self)
-        self._owners = [self.operator, *self.customers.values()]
-        self._plans = {owner.name: {unit.name: unit.plan for unit in owner.units} for owner in self._owners}
+    def __init__(self, case: Case, outcome: Outcome, followers_choose: bool = True) -> None:
+        super().__init__(case, rng=0)
+        self.begin(case, outcome, followers_choose=followers_choose)
 
     def play(self, event: Event, recover: bool = True) -> Trace:
-        """One event, met in the planned state. With `recover`, run on until every device is back on its plan."""
-        for owner in self._owners:
-            for unit in owner.units:
-                unit.start(event.step)
-        self.operator.channel = MessageBus(self, list(self.customers))
-        self._recorder = TraceRecorder(self.case, self._plans)
-        self._periods = periods(self.case.horizon, event)
-        self._next = next(self._periods)
-        while self._next.event:
+        """The trace of one event. With `recover`, it runs on until every device is back on its schedule."""
+        self._reschedule()
+        self._seek(event.step)
+        self._event, self.outage_elapsed = event, 0.0
+        recorder, end = None, event.hours + recover * RECOVERY_HOURS
+        while not recorder or (self._operating and self.outage_elapsed < end - MOMENT):
             self.step()
-        after = 0.0
-        while recover and after < RECOVERY_HOURS - MOMENT:
-            self.step()
-            after += self._last.period.hours
-            recover = any(reading.departures for reading in self._last.readings)
-        return self._recorder.trace(event)
-
-    def step(self) -> None:
-        with PauseGC():
-            self._last = self.operator.operate(self._next)
-            self._recorder.enter(self._last)
-        self._next = next(self._periods)
-
-    def deliver(self, questions: Sequence[Question]) -> Iterable[Reply]:
-        return [self.customers[name].receive(question) for question in questions for name in question.to]
-
-    def _units(self, devices: Mapping[str, Device], dispatch: Dispatch, leader: bool = False) -> list[Unit]:
-        return [Unit(name, device, dispatch[name], self.case.horizon, leader) for name, device in devices.items()]
-
-    def _metered(self, exchange: Array) -> list[Unit]:
-        """Stand-ins for a follower that keeps its devices to itself."""
-        bought, sold = exchange.clip(min=0), (-exchange).clip(min=0)
-        devices = {"import": Load(power=bought), "export": Renewable(power=sold)}
-        return self._units(devices, {"import": {"injection": -bought}, "export": {"injection": sold}})
+            recorder = recorder or TraceRecorder(self.case, self._owners)
+            for result in self.periods:
+                recorder.enter(result)
+        return recorder.trace(event)

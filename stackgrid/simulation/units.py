@@ -259,10 +259,11 @@ class Unit:
         self._compiled: dict[tuple[Any, ...], PeriodModel] = {}
         self._ranges: dict[tuple[PeriodModel, Mode], tuple[Values | None, Values | None]] = {}
 
-    def start(self, step: int) -> None:
-        self._before: Values = self.device.entry(self.plan, step, self._horizon)
+    def start(self, step: int, carried: Values | None, initial: Values) -> None:
+        """Enter a step from a `carried` state, or else on its plan, which starts from `initial`."""
+        self.state: Values = self.device.entry(self.plan, step, self._horizon) | {**initial, **(carried or {})}
         self._situation: Situation | None = None
-        self._kept_plan = True
+        self._kept_plan = carried is None
 
     def begin(self, period: Period, out: bool, islanded: bool, outage: bool) -> None:
         """Work out what it would like to do. A unit that is `out` has tripped, and one in an `outage` is cut off."""
@@ -346,7 +347,7 @@ class Unit:
             values = {**self._reach(injection), "injection": injection}
         # In the next repeat of the horizon, the plan starts from its initial state again, and the device does not.
         self._kept_plan = values is planned and self._period.step < self._horizon.steps - 1
-        self._before, self._situation = values, None
+        self.state, self._situation = values, None
         return None if values is planned else values
 
     def _is_in_planned_state(self) -> bool:
@@ -354,7 +355,7 @@ class Unit:
             return True
         planned, equations = self.device.entry(self.plan, self._period.step, self._horizon), self._equations()
         entries = ((key, equations.states[key] or 0.0) for key in equations.entries)
-        return all(_same(self._before.get(key, initial), planned.get(key, initial)) for key, initial in entries)
+        return all(_same(self.state.get(key, initial), planned.get(key, initial)) for key, initial in entries)
 
     def _range(self, mode: Mode) -> tuple[Values | None, Values | None]:
         known = {} if self.states else self._ranges
@@ -387,9 +388,9 @@ class Unit:
         modes, held = self._modes(), self._held()
         return (
             (None if self._out else self._solving().nearest(modes, held, injection))
-            or (None if injection else Situation(self._equations(), self._before, stopped=True).nearest(modes, held, 0))
+            or (None if injection else Situation(self._equations(), self.state, stopped=True).nearest(modes, held, 0))
             or self._solving().nearest(modes, held | {"injection": (injection, _FORCED)})
-            or {key: self._before.get(key, initial) or 0.0 for key, initial in self._equations().states.items()}
+            or {key: self.state.get(key, initial) or 0.0 for key, initial in self._equations().states.items()}
         )
 
     def _held(self) -> dict[str, tuple[float, float]]:
@@ -413,7 +414,7 @@ class Unit:
         ]
 
     def _solving(self) -> Situation:
-        self._situation = self._situation or Situation(self._equations(), self._before)
+        self._situation = self._situation or Situation(self._equations(), self.state)
         return self._situation
 
     def _equations(self) -> PeriodModel:
