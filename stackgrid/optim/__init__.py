@@ -1,1 +1,1 @@
-"""Linear and mixed-integer programs as arrays, and the ways to build and solve them. It knows no electricity."""
+"""Linear, quadratic and mixed-integer programs as arrays, and the ways to solve them. It knows no electricity."""

@@ -161,10 +161,16 @@ SCALINGS = (Scaling(0.5, 128), Scaling(0.1, 8), AsWritten())
 
 def scaled(program: Program, columns: Array) -> tuple[Program, float]:
     """The program over `x / columns` with its rows and its objective near 1, and the unit of that objective."""
-    cost = program.cost * columns
-    unit = float(typical(np.zeros(len(cost), dtype=np.int32), cost, 1)[0])
+    cost, squares = program.cost * columns, program.squares
+    if squares is not None:
+        squares = widened(squares, len(cost)) @ diagonal(columns)
+    sizes = cost if squares is None else abs(cost) + squares.power(2).sum(axis=0)
+    unit = float(typical(np.zeros(len(cost), dtype=np.int32), sizes, 1)[0])
+    program = program.with_objective(
+        cost / unit, None if squares is None else squares / unit**0.5, program.offset / unit
+    )
     matrix, lower, upper = program.matrix @ diagonal(columns), program.lower / columns, program.upper / columns
-    program = replace(program, cost=cost / unit, matrix=matrix, lower=lower, upper=upper, offset=program.offset / unit)
+    program = replace(program, matrix=matrix, lower=lower, upper=upper)
     return divide_rows(program, row_sizes(matrix, program.integer)), unit
 
 

@@ -1,7 +1,7 @@
-"""Linear programs as arrays: compiled once from a Pyomo model, or built a row and a column at a time."""
+"""Programs as arrays: compiled once from a Pyomo model, or built a row and a column at a time."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from pyomo.core.expr import is_fixed
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
+from scipy.linalg.lapack import dpstrf
+from scipy.sparse.csgraph import connected_components
 
 from stackgrid.arrays import Array, Indices
 from stackgrid.errors import InputError, StackgridError
@@ -28,12 +30,15 @@ def uncertified(fault: str) -> str:
 
 
 class NonlinearError(InputError):
-    """A model that should be linear is not."""
+    """A model has a constraint that is not linear, or a cost that is neither linear nor convex quadratic."""
 
 
 @dataclass(frozen=True)
 class Program:
-    """Minimise `cost·x + offset` where `row_lower ≤ matrix·x ≤ row_upper` and `lower ≤ x ≤ upper`."""
+    """Minimise `cost·x + ‖squares·x‖² + offset` where `row_lower ≤ matrix·x ≤ row_upper` and `lower ≤ x ≤ upper`.
+
+    `cost` is only the linear part. Read the objective with `objective`, and change it with `with_objective`.
+    """
 
     cost: Array
     matrix: sparse.csr_array
@@ -43,6 +48,49 @@ class Program:
     upper: Array
     integer: NDArray[np.bool_]
     offset: float = 0.0
+    squares: Any = None
+    """A sparse row for each square, or None if there is none. It may lack the last columns, which then have none."""
+    _cost_of_squares: Array | None = field(default=None, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        if self.squares is not None and not self.squares.nnz:
+            object.__setattr__(self, "squares", None)
+        if self.squares is None:
+            return
+        if self._cost_of_squares is not None and self._cost_of_squares is not self.cost:
+            raise TypeError("This program has squares. Change its cost with with_objective, and keep or drop them.")
+        object.__setattr__(self, "_cost_of_squares", self.cost)
+
+    def objective(self, values: Array) -> float:
+        """The whole objective at a point. Further values, of columns added later, are passed over."""
+        # Not dot products, whose rounding would depend on how many threads this process gives to BLAS.
+        linear = float((self.cost * values[: len(self.cost)]).sum()) + self.offset
+        return linear if self.squares is None else linear + float((self.roots(values) ** 2).sum())
+
+    def roots(self, values: Array) -> Array:
+        """`squares·x`: the terms that are squared. All optima of a continuous program share them."""
+        return np.empty(0) if self.squares is None else np.asarray(self.squares @ values[: self.squares.shape[1]])
+
+    def gradient(self, values: Array) -> Array:
+        """The objective's slope along each column, at a point."""
+        slopes = self.cost.copy()
+        if self.squares is not None:
+            slopes[: self.squares.shape[1]] += 2 * (self.roots(values) @ self.squares)
+        return slopes
+
+    def with_objective(self, cost: Array, squares: Any = None, offset: float = 0.0) -> "Program":
+        """The same limits under a whole new objective."""
+        return replace(self, cost=cost, squares=squares, offset=offset, _cost_of_squares=None)
+
+    def relaxed(self) -> "Program":
+        """The continuous relaxation."""
+        return replace(self, integer=np.zeros_like(self.integer))
+
+    def with_integers_at(self, values: Array) -> "Program":
+        """The continuous program that is left when the integer columns are fixed at `values`."""
+        fixed = values[: len(self.cost)].round()
+        lower, upper = np.where(self.integer, fixed, self.lower), np.where(self.integer, fixed, self.upper)
+        return replace(self.relaxed(), lower=lower, upper=upper)
 
     def snapped(self, values: Array) -> Array:
         """`values` moved into their bounds, with the integer ones rounded."""
@@ -69,10 +117,11 @@ class Compiled:
 
     A maximisation is negated. Unlike Pyomo's standard-form compiler, this keeps a ranged constraint as one row and a
     constant one as an empty row, so that a conflict can always be named. The variables in `keep` come first, and
-    have a column even where nothing uses them.
+    have a column even where nothing uses them. A convex quadratic objective is refused unless the caller says, with
+    `quadratic`, that it heeds the program's `squares`.
     """
 
-    def __init__(self, block: pyo.Block, keep: Iterable[Any] = ()) -> None:
+    def __init__(self, block: pyo.Block, keep: Iterable[Any] = (), quadratic: bool = False) -> None:
         self._block = block  # Pyomo's components hold their model only weakly
         self.variables: list[Any] = []
         self._column: dict[int, int] = {}
@@ -82,14 +131,15 @@ class Compiled:
         starts, columns, values, row_bounds = [0], [], [], []
         for constraint in self.constraints:
             lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
-            row, coefficients, constant = self._terms(body, constraint)
+            row, coefficients, constant, _ = self._terms(body, constraint)
             columns += row
             values += coefficients
             starts.append(len(columns))
             row_bounds.append([bound - constant for bound in _interval(lower, upper)])
 
         objective = next(block.component_data_objects(pyo.Objective, active=True), None)
-        used, costs, offset = self._terms(0 if objective is None else int(objective.sense) * objective.expr, objective)
+        total = 0 if objective is None else int(objective.sense) * objective.expr
+        used, costs, offset, squares = self._terms(total, objective, quadratic)
         cost = np.zeros(len(self.variables))
         cost[used] = costs
         bounds = [(v.value, v.value) if v.fixed else _interval(*v.bounds) for v in self.variables]
@@ -97,7 +147,7 @@ class Compiled:
         lower, upper = np.array(bounds, dtype=float).reshape(-1, 2).T.copy()
         matrix = sparse.csr_array((np.array(values, dtype=float), columns, starts), shape=(len(row_lower), len(cost)))
         integer = np.array([v.is_integer() for v in self.variables], dtype=bool)
-        self.program = Program(cost, matrix, row_lower, row_upper, lower, upper, integer, offset)
+        self.program = Program(cost, matrix, row_lower, row_upper, lower, upper, integer, offset, squares)
 
     def columns(self, variables: Iterable[Any]) -> Indices:
         return np.array([self._column[id(variable)] for variable in variables], dtype=np.int32)
@@ -119,29 +169,75 @@ class Compiled:
             self.variables.append(variable)
         return column
 
-    def _terms(self, expression: Any, owner: Any) -> tuple[list[int], list[float], float]:
-        terms = generate_standard_repn(expression, quadratic=False)
-        if not terms.is_linear():
-            raise NonlinearError(_explain_nonlinear(expression, owner))
-        return [self._place(v) for v in terms.linear_vars], list(terms.linear_coefs), float(terms.constant)
+    def _terms(self, expression: Any, owner: Any, quadratic: bool = False) -> tuple[list[int], list[float], float, Any]:
+        """The columns and coefficients of the linear terms, the constant, and the squares."""
+        terms = generate_standard_repn(expression, quadratic=quadratic)
+        columns, squares = [self._place(v) for v in terms.linear_vars], None
+        if not terms.is_linear() and (squares := _squares_of(terms, self._place)) is None:
+            raise NonlinearError(explain_nonlinear(expression, owner, quadratic))
+        return columns, list(terms.linear_coefs), float(terms.constant), squares
 
 
-def _explain_nonlinear(expression: Any, owner: Any) -> str:
-    """Name the innermost component that is not linear, such as one device's cost in the objective, and its term."""
+def factor_squares(form: Any) -> Any:
+    """A sparse `F` with `‖F·x‖² = x·form·x`, by Cholesky's method with pivots. None if the form is not convex."""
+    form = sparse.csr_array((form + form.T) / 2)
+    form.eliminate_zeros()
+    diagonal, counts = form.diagonal(), np.diff(form.indptr)
+    if (diagonal[counts > 0] <= 0).any():
+        return None
+    alone = np.flatnonzero(counts == 1)
+    starts, columns, values = list(range(len(alone) + 1)), alone.tolist(), np.sqrt(diagonal[alone]).tolist()
+    labels = connected_components(form, directed=False)[1]
+    for label in np.unique(labels[counts > 1]):
+        joined = np.flatnonzero(labels == label)
+        sizes = np.sqrt(diagonal[joined])
+        block = form[joined][:, joined].toarray() / np.outer(sizes, sizes)
+        triangle, order, rank, _ = dpstrf(block, tol=1e-12)
+        factor = np.triu(triangle)[:rank, np.argsort(order)]
+        if abs(factor.T @ factor - block).max() > 1e-10:
+            return None
+        for row in factor:
+            used = abs(row) > 1e-14
+            columns += joined[used].tolist()
+            values += (row * sizes)[used].tolist()
+            starts.append(len(columns))
+    return sparse.csr_array((values, columns, starts), shape=(len(starts) - 1, len(diagonal)), dtype=float)
+
+
+def _squares_of(terms: Any, place: Callable[[Any], int]) -> Any:
+    """The squares in Pyomo's standard form of an expression. None unless it is convex quadratic."""
+    if terms.nonlinear_expr is not None:
+        return None
+    pairs = np.array([[place(left), place(right)] for left, right in terms.quadratic_vars])
+    coefficients = np.array(terms.quadratic_coefs, dtype=float)
+    return factor_squares(sparse.coo_array((coefficients, tuple(pairs.T)), shape=(pairs.max() + 1,) * 2))
+
+
+def explain_nonlinear(expression: Any, owner: Any, quadratic: bool = False) -> str:
+    """Name the innermost component that is not linear or, with `quadratic`, not convex quadratic, and its term."""
+
+    def refused(node: Any) -> bool:
+        terms, places = generate_standard_repn(node, quadratic=quadratic), dict[int, int]()
+        return not terms.is_linear() and _squares_of(terms, lambda v: places.setdefault(id(v), len(places))) is None
 
     def culprit(node: Any) -> Any:
-        """The first term that is not linear, through sums and constant factors."""
+        """The first term that is refused, through sums and constant factors."""
         nonlocal owner
         if node.is_named_expression_type():
             owner = node
-        parts = [part for part in node.args if not is_fixed(part)]
-        curved = (part for part in parts if not generate_standard_repn(part, quadratic=False).is_linear())
-        return node if (inner := next(curved, None)) is None else culprit(inner)
+        inner = next((part for part in node.args if not is_fixed(part) and refused(part)), None)
+        return node if inner is None else culprit(inner)
 
-    term = str(culprit(expression))
+    term = str(culprit(expression))[:120]
+    where = f"In the model of {owner.model().name}, {owner.name}"
+    if quadratic:
+        return (
+            f"{where} is not linear, nor a convex quadratic cost: it holds {term}. Write it as a sum of variables "
+            "times constants, and of squares of such sums times positive constants."
+        )
     return (
-        f"In the model of {owner.model().name}, {owner.name} is not linear: it holds {term[:120]}. Write it as a sum "
-        "of variables times constants. For a convex term such as x**2, add a variable y in its place, and a tangent "
+        f"{where} is not linear: it holds {term}. Write it as a sum of variables times constants. Only a cost may "
+        "hold squares. For a convex term such as x**2 elsewhere, add a variable y in its place, and a tangent "
         "y >= 2*a*x - a**2 at each of several points a."
     )
 
@@ -160,6 +256,8 @@ class LPBuilder:
 
     def include(self, program: Program) -> tuple[int, int]:
         """Take in a whole program, and return the numbers of its first row and column."""
+        if program.squares is not None:
+            raise TypeError("An LPBuilder takes no squares. Include a program with a linear objective.")
         row, column, matrix = len(self._rows), len(self._columns), program.matrix
         rows = row + np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
         self._entries += zip(rows.tolist(), (column + matrix.indices).tolist(), matrix.data.tolist(), strict=True)

@@ -4,7 +4,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 from time import monotonic
 from typing import Any, Literal
@@ -12,10 +12,12 @@ from typing import Any, Literal
 import highspy
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from stackgrid.arrays import Array, Indices
 from stackgrid.optim.matrices import SCALINGS, AsWritten, Scaling, scaled
 from stackgrid.optim.program import ABSOLUTE, RELATIVE, Program, SolverError, uncertified
+from stackgrid.optim.quadratic import Tangents, estimate_optimum, rays
 
 Status = Literal["optimal", "infeasible", "unbounded", "time_limit"]
 _HIGHS = highspy.HighsModelStatus
@@ -41,6 +43,7 @@ LEAN_MILP = dict.fromkeys(
 """A leader's MILP has few binaries and a tight relaxation, so branching ends sooner than these heuristics do."""
 
 _TOLERANCE = 1e-7
+_MOST_CUTS = 200  # rounds of tangent cuts
 
 
 class Clock:
@@ -69,11 +72,16 @@ class Solution:
 
 
 class Solver:
-    """A program held in HiGHS, to be changed and re-solved from its last basis. `options` are HiGHS's own."""
+    """A program held in HiGHS, to be changed and re-solved from its last basis. `options` are HiGHS's own.
+
+    HiGHS holds the linear part. A program with squares is solved afresh each time, through tangent cuts.
+    """
 
     def __init__(self, program: Program, **options: float | str | bool) -> None:
         self._highs = highspy.Highs()
         self._integer = bool(program.integer.any())
+        self._squares, self._duals = program.squares, np.empty(0)
+        self._options: dict[str, float | str | bool] = {}
         self.set_options(**{"output_flag": False, "threads": 1, "mip_rel_gap": 1e-7, "mip_abs_gap": 0.0, **options})
         matrix = program.matrix
         _check(
@@ -86,11 +94,33 @@ class Solver:
         )
 
     def set_options(self, **options: float | str | bool) -> None:
+        self._options |= options
         for name, value in options.items():
             _check(self._highs.setOptionValue(name, value), f"the option {name} = {value}")
 
     def set_costs(self, columns: Indices, costs: Array) -> None:
+        """Change some linear costs. The squares stay."""
         _check(self._highs.changeColsCost(len(columns), columns, costs))
+
+    def set_objective(self, cost: Array, squares: Any = None, offset: float = 0.0) -> None:
+        """Replace the whole objective. `cost` may lack the last columns, which then cost nothing."""
+        columns = np.arange(self._highs.getNumCol(), dtype=np.int32)
+        self.set_costs(columns, np.r_[cost, np.zeros(len(columns) - len(cost))])
+        _check(self._highs.changeObjectiveOffset(offset))
+        self._squares = squares if squares is not None and squares.nnz else None
+
+    def program(self) -> Program:
+        """The program as it now stands."""
+        lp = self._highs.getLp()
+        entries = lp.a_matrix_
+        kind = sparse.csr_array if entries.format_ == highspy.MatrixFormat.kRowwise else sparse.csc_array
+        matrix = kind((entries.value_, entries.index_, entries.start_), (lp.num_row_, lp.num_col_), dtype=float)
+        integer = np.zeros(lp.num_col_, dtype=bool)
+        if self._integer:
+            integer[:] = [kind == highspy.HighsVarType.kInteger for kind in lp.integrality_]
+        cost, *limits = map(np.array, (lp.col_cost_, lp.row_lower_, lp.row_upper_, lp.col_lower_, lp.col_upper_))
+        row_lower, row_upper, lower, upper = limits
+        return Program(cost, matrix.tocsr(), row_lower, row_upper, lower, upper, integer, lp.offset_, self._squares)
 
     def set_bounds(self, columns: Indices, lower: ArrayLike, upper: ArrayLike) -> None:
         _check(self._highs.changeColsBounds(len(columns), columns, *_filled(len(columns), lower, upper)))
@@ -121,6 +151,8 @@ class Solver:
     def delete_columns(self, columns: Indices) -> None:
         """Later columns move down to close the gaps."""
         _check(self._highs.deleteCols(len(columns), np.sort(columns).astype(np.int32)))
+        if self._squares is not None:
+            self._squares = self._squares[:, np.setdiff1d(np.arange(self._squares.shape[1]), columns)]
 
     def delete_rows(self, rows: Indices) -> None:
         """Later rows move down to close the gaps."""
@@ -131,6 +163,9 @@ class Solver:
         _check(self._highs.setSolution(len(columns), columns, values))
 
     def solve(self, time_limit: float | None = None) -> Solution:
+        if self._squares is not None:
+            solve = self._solve_miqp if self._integer else self._solve_qp
+            return solve(self.program(), Clock(time_limit))
         status = self._run(time_limit)
         if status == "optimal" and not self._integer:
             objective = self._highs.getObjectiveValue()
@@ -144,8 +179,55 @@ class Solver:
         return Solution(status, info.objective_function_value, bound, np.array(self._highs.getSolution().col_value))
 
     def duals(self) -> Array:
-        """After an LP: how much the optimum rises with each row's bound."""
-        return np.array(self._highs.getSolution().row_dual)
+        """After a solve without integers: how much the optimum rises with each row's bound."""
+        return np.array(self._highs.getSolution().row_dual) if self._squares is None else self._duals
+
+    def _solve_qp(self, program: Program, clock: Clock) -> Solution:
+        """One LP proves a good estimate of the optimum. After a bad one, Kelley's cutting planes go on from there."""
+        tangents = Tangents(program, estimate_optimum(program))
+        for _ in range(_MOST_CUTS):
+            found = self._solve_relaxation(program, tangents, clock, **PRECISE)
+            if found.status != "optimal" or tangents.are_tight_at(found.values):
+                return found
+            tangents.add(found.values)
+        raise SolverError(uncertified("the tangent cuts below the quadratic costs did not converge"))
+
+    def _solve_miqp(self, program: Program, clock: Clock) -> Solution:
+        """Outer approximation (Duran and Grossmann): a MILP of tangents picks the integers, and a QP the rest."""
+        tangents, tried = Tangents(program, estimate_optimum(program)), set()
+        best, bound, gap = Solution("time_limit", inf, -inf, np.empty(0)), -inf, float(self._options["mip_rel_gap"])
+        for _ in range(_MOST_CUTS):
+            found = self._solve_relaxation(program, tangents, clock, mip_rel_gap=gap / 2)
+            bound = max(bound, found.bound)
+            if found.objective == inf:
+                return replace(best, status="time_limit", bound=bound) if found.status == "time_limit" else found
+            rest = self._solve_qp(program.with_integers_at(found.values), clock)
+            point = rest if rest.status == "optimal" else found
+            best = min(best, point, key=lambda solution: solution.objective)
+            # Integers that come up again have tangents at their own optimum, so only HiGHS's tolerances are left.
+            integers = (found.values[program.integer].round() + 0.0).tobytes()
+            if best.objective - bound <= gap * abs(best.objective) or (integers in tried and found.status == "optimal"):
+                return replace(best, status="optimal", bound=min(bound, best.objective))
+            if found.status == "time_limit":
+                return replace(best, status="time_limit", bound=bound)
+            if rest.status == "optimal" or tangents.are_tight_at(found.values):
+                tried.add(integers)
+            tangents.add_around(point.values)
+            tangents.add(found.values)
+        raise SolverError(uncertified("the tangent cuts below the quadratic costs did not converge"))
+
+    def _solve_relaxation(self, program: Program, tangents: Tangents, clock: Clock, **options: float) -> Solution:
+        """The optimum over the tangents, with its true objective. The bound holds for the program with its squares."""
+        for _ in range(12):
+            solver = Solver(tangents.relaxation(), **self._options | options)
+            found = solver.solve(clock.left)
+            if found.status != "unbounded" or Solver(rays(program), **PRECISE).solve().objective < -1e-9:
+                values = found.values[: len(program.cost)]
+                self._duals = tangents.unit * solver.duals()[: len(program.row_lower)]
+                objective = program.objective(values) if len(values) else inf
+                return Solution(found.status, objective, min(tangents.unit * found.bound, objective), values)
+            tangents.widen()
+        raise SolverError(uncertified("no tangent cut bounds the quadratic costs"))
 
     def _run(self, time_limit: float | None) -> Status:
         # An LP's clock runs on from one solve to the next; a MILP's starts again.
@@ -252,9 +334,10 @@ def solve_checked(program: Program, time_limit: float | None = None) -> Solution
         return Solution(found.status, unit * found.objective, unit * found.bound, values)
 
     def find_fault(found: Solution) -> str | None:
-        cost, leeway = program.cost @ found.values, abs(program.cost) @ (RELATIVE * abs(found.values) + ABSOLUTE)
-        if len(found.values) and abs(cost + program.offset - found.objective) > leeway + 1e-12 * abs(program.offset):
-            return f"the answer costs {cost + program.offset:g}, where the solver gives {found.objective:g}"
+        cost, slopes = program.objective(found.values), program.gradient(found.values)
+        leeway = (abs(program.cost) + abs(slopes - program.cost)) @ (RELATIVE * abs(found.values) + ABSOLUTE)
+        if len(found.values) and abs(cost - found.objective) > leeway + 1e-12 * abs(program.offset):
+            return f"the answer costs {cost:g}, where the solver gives {found.objective:g}"
         return program.breach(found.values)
 
     sizes = SCALINGS[0].columns(program)
@@ -307,6 +390,7 @@ class Rounding:
     def __init__(self, program: Program) -> None:
         self._program, self._by_column = program, program.matrix.tocsc()
         self.columns = np.flatnonzero(program.integer).astype(np.int32)
+        self._squared = set() if program.squares is None else set(program.squares.indices.tolist())
 
     def apply(self, values: Array) -> tuple[Array, Indices]:
         """`values` with each integer rounded that can be without breaking a row or adding cost, and those left over."""
@@ -318,7 +402,8 @@ class Rounding:
             for integer in sorted((np.floor(now), np.ceil(now)), key=lambda integer: abs(integer - now)):
                 moved = activity[rows] + self._by_column.data[entries] * (integer - now)
                 breach = np.maximum(program.row_lower[rows] - moved, moved - program.row_upper[rows]).max(initial=0)
-                if breach <= _TOLERANCE and program.cost[column] * (integer - now) <= 0:
+                free = program.cost[column] * (integer - now) <= 0 and column not in self._squared
+                if breach <= _TOLERANCE and free:
                     activity[rows], values[column] = moved, integer
                     break
             else:
