@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from pyomo.core.expr import is_fixed
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
@@ -82,6 +82,39 @@ class Program:
         """The same limits under a whole new objective."""
         return replace(self, cost=cost, squares=squares, offset=offset, _cost_of_squares=None)
 
+    def with_rows(self, matrix: Any, lower: ArrayLike, upper: ArrayLike) -> "Program":
+        """The program with further rows. `matrix` may lack the last columns."""
+        rows = sparse.csr_array(matrix)
+        rows = sparse.csr_array((rows.data, rows.indices, rows.indptr), shape=(rows.shape[0], len(self.cost)))
+        lower, upper = (np.broadcast_to(side, rows.shape[0]) for side in (lower, upper))
+        matrix = sparse.vstack([self.matrix, rows], format="csr")
+        return replace(
+            self, matrix=matrix, row_lower=np.r_[self.row_lower, lower], row_upper=np.r_[self.row_upper, upper]
+        )
+
+    def with_columns(
+        self, cost: Array, lower: ArrayLike, upper: ArrayLike, matrix: Any = None, integer: ArrayLike = False
+    ) -> "Program":
+        """The program with a further column for each of `cost`. `matrix` holds their entries in its rows, if any."""
+        count, own = len(cost), self.matrix
+        if matrix is None:
+            matrix = sparse.csr_array((own.data, own.indices, own.indptr), shape=(own.shape[0], own.shape[1] + count))
+        else:
+            matrix = sparse.hstack([own, sparse.csr_array(matrix)], format="csr")
+        added = {"cost": cost, "lower": lower, "upper": upper, "integer": integer}
+        parts = {name: np.r_[getattr(self, name), np.broadcast_to(part, count)] for name, part in added.items()}
+        return replace(self, matrix=matrix, _cost_of_squares=None, **parts)
+
+    def with_roots_at(self, values: Array, leeway: float = 0.0) -> "Program":
+        """The linear program that is left when each squared term keeps its value, to within the share `leeway`."""
+        if self.squares is None:
+            return self
+        roots, sizes = self.roots(values), abs(self.squares).max(axis=1).toarray().ravel()
+        linear = self.with_objective(self.cost, offset=self.offset + float((roots**2).sum()))
+        roots /= (sizes := np.where(sizes > 0, sizes, 1))
+        slack = leeway * max(float(abs(roots).max()), 1e-3)
+        return linear.with_rows(sparse.diags_array(1 / sizes) @ self.squares, roots - slack, roots + slack)
+
     def relaxed(self) -> "Program":
         """The continuous relaxation."""
         return replace(self, integer=np.zeros_like(self.integer))
@@ -121,7 +154,9 @@ class Compiled:
     `quadratic`, that it heeds the program's `squares`.
     """
 
-    def __init__(self, block: pyo.Block, keep: Iterable[Any] = (), quadratic: bool = False) -> None:
+    def __init__(
+        self, block: pyo.Block, keep: Iterable[Any] = (), quadratic: bool = False, objectives: Iterable[Any] = ()
+    ) -> None:
         self._block = block  # Pyomo's components hold their model only weakly
         self.variables: list[Any] = []
         self._column: dict[int, int] = {}
@@ -139,15 +174,20 @@ class Compiled:
 
         objective = next(block.component_data_objects(pyo.Objective, active=True), None)
         total = 0 if objective is None else int(objective.sense) * objective.expr
-        used, costs, offset, squares = self._terms(total, objective, quadratic)
-        cost = np.zeros(len(self.variables))
-        cost[used] = costs
+        aims = [self._terms(total, objective, quadratic), *(self._terms(aim, block, True) for aim in objectives)]
+        size = len(self.variables)
+        own, *others = [
+            (np.bincount(np.array(used, int), costs, size) * 1.0, squares, offset)
+            for used, costs, offset, squares in aims
+        ]
         bounds = [(v.value, v.value) if v.fixed else _interval(*v.bounds) for v in self.variables]
         row_lower, row_upper = np.array(row_bounds, dtype=float).reshape(-1, 2).T.copy()
         lower, upper = np.array(bounds, dtype=float).reshape(-1, 2).T.copy()
-        matrix = sparse.csr_array((np.array(values, dtype=float), columns, starts), shape=(len(row_lower), len(cost)))
+        matrix = sparse.csr_array((np.array(values, dtype=float), columns, starts), shape=(len(row_lower), size))
         integer = np.array([v.is_integer() for v in self.variables], dtype=bool)
-        self.program = Program(cost, matrix, row_lower, row_upper, lower, upper, integer, offset, squares)
+        self.program = Program(np.zeros(size), matrix, row_lower, row_upper, lower, upper, integer).with_objective(*own)
+        self.objectives = [self.program.with_objective(*other) for other in others]
+        """The program under each of the expressions `objectives`, which may be convex quadratic."""
 
     def columns(self, variables: Iterable[Any]) -> Indices:
         return np.array([self._column[id(variable)] for variable in variables], dtype=np.int32)

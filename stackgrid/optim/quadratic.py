@@ -65,17 +65,11 @@ class Tangents:
         start = np.clip(centre, ends[:, :-1], ends[:, 1:])  # each piece counts from its point nearest the centre
         (count, each), y = points.shape, centre.ravel()
         pieces = sparse.csr_array((-np.ones(points.size), np.arange(points.size), each * np.arange(count + 1)))
-        rows = [widened(program.matrix, len(program.cost) + points.size), sparse.hstack([self._y, pieces], "csr")]
-        return Program(
-            np.r_[program.cost, (2 * weights * points).ravel()] / self.unit,
-            sparse.vstack(rows, "csr"),
-            np.r_[program.row_lower, y],
-            np.r_[program.row_upper, y],
-            np.r_[program.lower, (ends[:, :-1] - start).ravel()],
-            np.r_[program.upper, (ends[:, 1:] - start).ravel()],
-            np.r_[program.integer, np.zeros(points.size, dtype=bool)],
-            (program.offset + float((self._weights * y**2).sum()) - self._shortfall(y)) / self.unit,
-        )
+        constant = program.offset + float((self._weights * y**2).sum()) - self._shortfall(y)
+        linear = program.with_objective(program.cost / self.unit, offset=constant / self.unit)
+        slopes, lower, upper = 2 * weights * points / self.unit, ends[:, :-1] - start, ends[:, 1:] - start
+        linear = linear.with_columns(slopes.ravel(), lower.ravel(), upper.ravel())
+        return linear.with_rows(sparse.hstack([self._y, pieces], "csr"), y, y)
 
     def are_tight_at(self, values: Array) -> bool:
         """Whether the tangents give the squares' own value at a point, to rounding error."""
@@ -99,13 +93,11 @@ def cost_unit(program: Program, near: Array) -> float:
 
 def rays(program: Program) -> Program:
     """The directions that never leave the program's limits and change no square. It is unbounded if one lowers cost."""
-    squares = widened(program.squares, len(program.cost))
-    lower, upper = (np.where(np.isfinite(end), 0, np.sign(end)) for end in (program.lower, program.upper))
-    sides = [np.where(np.isfinite(end), 0, end) for end in (program.row_lower, program.row_upper)]
-    row_lower, row_upper = (np.r_[side, np.zeros(squares.shape[0])] for side in sides)
-    matrix = sparse.vstack([program.matrix, squares], "csr")
-    linear = program.with_objective(program.cost / (abs(program.cost).max() or 1)).relaxed()
-    return replace(linear, matrix=matrix, row_lower=row_lower, row_upper=row_upper, lower=lower, upper=upper)
+    cone = program.with_roots_at(np.zeros(len(program.cost))).relaxed()
+    lower, upper = (np.where(np.isfinite(end), 0, np.sign(end)) for end in (cone.lower, cone.upper))
+    row_lower, row_upper = (np.where(np.isfinite(end), 0, end) for end in (cone.row_lower, cone.row_upper))
+    cone = replace(cone, row_lower=row_lower, row_upper=row_upper, lower=lower, upper=upper)
+    return cone.with_objective(cone.cost / (abs(cone.cost).max() or 1))
 
 
 def estimate_optimum(program: Program) -> Array:
