@@ -86,8 +86,9 @@ def _hold(block: pyo.Block, devices: Mapping[str, Device], window: Window, way: 
         if way not in traits.reserve_cost:
             continue
         assert traits.reserve_room
-        held[name] = reserve = pyo.Var(window.steps, bounds=(0, None))
-        own.add_component(f"{way}_reserve", reserve)
+        if not hasattr(own, f"{way}_reserve"):  # a device declares it itself where its own equations hold it
+            own.add_component(f"{way}_reserve", pyo.Var(window.steps, bounds=(0, None)))
+        held[name] = reserve = own.component(f"{way}_reserve")
         own.add_component(f"max_{way}_reserve", limits := pyo.Constraint(pyo.Any))
         if not hasattr(own, "cost"):
             own.cost = pyo.Expression(window.steps, initialize=0)
