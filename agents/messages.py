@@ -38,6 +38,10 @@ class Invitation(Question):
     seed: int = 0
     products: tuple[str, ...] | None = None
     """What is traded, where that is more than energy at one price."""
+    probability: float | None = None
+    """Over a broker, that of the scenario to which the follower is invited."""
+    series: dict[str, Array] | None = None
+    """In that scenario, the uncertain series that move the follower's devices."""
 
 
 @dataclass(frozen=True, slots=True)

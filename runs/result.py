@@ -13,6 +13,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from stackgrid.agents.aim import conditional_value_at_risk
 from stackgrid.errors import InputError, listing, warn
 from stackgrid.market.outcome import Outcome
 from stackgrid.market.ties import Ties
@@ -24,7 +25,7 @@ from stackgrid.runs.flows import Breach, Flows, flow_tables, flows_of
 from stackgrid.runs.folder import REPORT, read_record
 from stackgrid.runs.settings import Settings
 from stackgrid.runs.storable import Storable, unpack
-from stackgrid.runs.tables import outcome_of, outcome_tables, series_table
+from stackgrid.runs.tables import bills_table, outcome_of, outcome_tables, series_table
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.device import traits_of
 
@@ -79,6 +80,7 @@ class Result(Storable):
         }
         optional = {
             "objective": case.leader.tariff and {"name": case.leader.objective, "value": outcome.objective},
+            **self._aim,
             "reason": outcome.reason,
             "warnings": self.warnings,
             "unseen": list(outcome.unseen),
@@ -92,6 +94,20 @@ class Result(Storable):
             | {key: value for key, value in optional.items() if value not in (None, [])}
             | dict(self.uncertainty)
         )
+
+    @property
+    def _aim(self) -> dict[str, Any]:
+        """The summary's `risk` and `limits`. Neither applies where nobody is billed."""
+        leader, cvar, billed = self.case.leader, None, self.outcome.leader_profit is not None
+        if leader.risk and billed and self.scenarios:
+            profits, weights = np.array([(day.outcome.leader_profit, day.probability) for day in self.scenarios]).T
+            cvar = conditional_value_at_risk(profits, weights, leader.risk.level)
+        most = {name: f.max_cost for name, f in self.case.followers.items() if f.max_cost is not None}
+        limited = billed and (bool(most) or leader.min_profit is not None)
+        return {
+            "risk": leader.risk and leader.risk.model_dump() | {"cvar": cvar},
+            "limits": {"min_profit": leader.min_profit, "max_cost": most} if limited else None,
+        }
 
     @cached_property
     def tables(self) -> Mapping[str, pd.DataFrame]:
@@ -123,6 +139,11 @@ class Result(Storable):
     def followers(self) -> pd.DataFrame:
         """A row for each follower: the energy that it bought and sold, its bill, its costs and its regret."""
         return self.tables["followers"].copy()
+
+    @property
+    def bills(self) -> pd.DataFrame:
+        """Each follower's bill, with a row for each product in each step: its price, quantity and amount."""
+        return self.tables["bills"].copy() if "bills" in self.tables else bills_table(self.case, self.outcome)
 
     @property
     def history(self) -> pd.DataFrame:

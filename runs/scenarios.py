@@ -19,7 +19,7 @@ from stackgrid.runs.monte_carlo import solve_many, weighted_spread
 from stackgrid.runs.result import Result
 from stackgrid.runs.settings import GAME_METHODS, Labelled, Settings, Watcher
 from stackgrid.scenarios.case import Case
-from stackgrid.scenarios.draws import TRIPS, case_on, changes_on, replaced
+from stackgrid.scenarios.draws import TRIPS, case_on, changes_on, replaced, series_by_follower
 from stackgrid.scenarios.scenario_sets import Scenarios, scenarios_of
 
 MANY = 50  # past this many scenarios, central ones share one compiled model and are listed briefly
@@ -32,10 +32,11 @@ SolveDay = Callable[[Case, Settings, Watcher], Result]
 
 def solve_sampled(case: Case, settings: Settings, watcher: Watcher, solve_day: SolveDay) -> Result:
     """The result on the days that the case's plan names. Its own case is their mean day."""
-    if settings.broker:
+    assert case.uncertainty
+    if settings.broker and (case.uncertainty.plan != "stochastic" or case.leader.tariff is None):
         raise InputError(
-            f"{case.name} plans on days that it draws, which followers at a broker do not have. "
-            "Leave out --broker, or set uncertainty.plan=forecast."
+            f"{case.name} plans on days that it draws, which followers at a broker have only under one tariff. "
+            "Leave out --broker, or set uncertainty.plan to forecast or stochastic."
         )
     if case.leader.tariff is None:
         settings = replace(settings, method="central")
@@ -134,7 +135,9 @@ def play_each(
 def one_game(case: Case, scenarios: Scenarios) -> Case:
     """The game of one tariff for all scenarios. A tariff rule that moves with a series is that of the mean day."""
     days = [(float(p), case_on(case, scenarios[at])) for at, p in enumerate(scenarios.probabilities)]
-    return _mean_day(case, scenarios, scenarios.probabilities).over(days)
+    game = _mean_day(case, scenarios, scenarios.probabilities).over(days)
+    game._series = [series_by_follower(case, scenarios[at]) for at in range(len(scenarios))]
+    return game
 
 
 def play_together(

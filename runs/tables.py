@@ -60,13 +60,13 @@ def outcome_tables(case: Case, outcome: Outcome, verification: Verification) -> 
         "dispatch": by_step(horizon, dispatch, "agent", "device", "variable"),
         "followers": _followers(case, outcome, verification.follower_regret or {}),
         "history": history.astype({"round": int}).set_index("round"),
-    } | ({"bills": _bills(case, outcome)} if any(f.other_prices for f in followers.values()) else {})
+    } | ({"bills": bills_table(case, outcome)} if any(f.other_prices for f in followers.values()) else {})
 
 
-def _bills(case: Case, outcome: Outcome) -> pd.DataFrame:
+def bills_table(case: Case, outcome: Outcome) -> pd.DataFrame:
     """Each follower's bill, line by line. A charge on the whole horizon has the step −1."""
     products, lines = Products.of(case), []
-    for name, follower in outcome.followers.items():
+    for name, follower in outcome.followers.items() if outcome.leader_profit is not None else ():
         prices, quantities = follower.price_row(products), follower.quantity_row(products)
         amounts = products.rates(prices) * quantities + 0.0
         for product in products:

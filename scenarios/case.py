@@ -199,6 +199,8 @@ class Case(Heading):
     _origin: Any = None
     """Its `Origin`, so that keys can still be overridden."""
     _scenarios: tuple[Scenario, ...] = ()
+    _series: Sequence[Mapping[str, dict[str, Any]]] = ()
+    """For each scenario and follower, the series that move its devices. One at a broker makes its day from them."""
 
     def over(self, days: Sequence[tuple[float, "Case"]]) -> "Case":
         """This case's tariff, posted for all of `days` at once. Each comes with its probability.

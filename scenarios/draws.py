@@ -144,6 +144,51 @@ def case_on(case: Case, day: Mapping[str, Array]) -> Case:
     return replaced(case, changes_on(case, day) | {"uncertainty": None})
 
 
+def series_by_follower(case: Case, day: Mapping[str, Array]) -> dict[str, dict[str, Array]]:
+    """The part of a day that moves each follower's devices. Of the trips, that is the columns of its own cars."""
+    table: Any = case.uncertainty
+    parts: dict[str, dict[str, Array]] = {name: {} for name in case.followers}
+    for name, series in table.series.items():
+        for owner in filter(None, map(_follower_of, series.keys)):
+            parts[owner][name] = day[name]
+    owners = np.array([_follower_of(key) for key in cars(case)])
+    for owner in set(filter(None, owners.tolist())):
+        parts[owner] |= {name: day[name][owners == owner] for name in TRIPS if name in day}
+    return parts
+
+
+def _follower_of(key: str) -> str:
+    """The follower whose device a dotted key belongs to. It is blank for any other key."""
+    return key.removeprefix("followers.").rpartition(".devices.")[0] if key.startswith("followers.") else ""
+
+
+def follower_on(case: Case, name: str, given: Mapping[str, Array]) -> Case:
+    """A case of one follower, on the day that the leader's `series_by_follower` describes."""
+    alone = case.model_copy(update={"followers": {name: case.followers[name]}})
+    own_cars = sum(_follower_of(key) == name for key in cars(case))
+    table, steps = case.uncertainty, case.horizon.steps
+    own = {
+        label: series.model_copy(update={"keys": keys})
+        for label, series in (table.series.items() if table else ())
+        if (keys := {key: scale for key, scale in (series.keys or {}).items() if _follower_of(key) == name})
+    }
+    trips = bool(table and table.trips and own_cars)
+    sizes = dict.fromkeys(own, steps) | {label: own_cars for label in TRIPS if trips and label in given}
+    if (sent := {label: len(values) for label, values in given.items()}) != sizes:
+        theirs, ours = (listing(f"{k} ({n} values)" for k, n in side.items()) or "nothing" for side in (sent, sizes))
+        raise InputError(
+            f"In the leader's scenarios, {name} moves with {theirs}, but in its own case with {ours}. "
+            "Let both cases tie the same series under uncertainty.series to this follower."
+        )
+    if table is None:
+        return alone
+    bare = {
+        "leader": case.leader.model_copy(update={"devices": {}}),
+        "uncertainty": table.model_copy(update={"series": own}),
+    }
+    return replaced(alone, changes_on(alone.model_copy(update=bare), given) | {"uncertainty": None})
+
+
 def _after_trip(car: Any, trip: dict[str, float]) -> dict[str, float]:
     """Times move in quarter hours. No trip takes more than the battery holds, or than the stay can put back."""
 

@@ -104,6 +104,10 @@ class Incoming:
     def session(self) -> str | int | None:
         return session if isinstance(session := self.envelope.get("session"), str | int) else None
 
+    @property
+    def scenario(self) -> int | None:
+        return scenario if type(scenario := self.envelope.get("scenario")) is int else None
+
 
 def to_payload(message: Message, **envelope: Any) -> str:
     return json.dumps(wire.encode(message) | envelope, separators=(",", ":"), allow_nan=False)

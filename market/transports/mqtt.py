@@ -4,15 +4,17 @@ import hashlib
 import json
 import random
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from queue import Empty, SimpleQueue
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 from uuid import uuid4
 
 import mesa
+import numpy as np
 import pyomo.environ as pyo
 
+from stackgrid.agents.follower import FollowerAgent
 from stackgrid.agents.follower_model import build_site, site_dispatch
 from stackgrid.agents.messages import (
     Answer,
@@ -26,11 +28,15 @@ from stackgrid.agents.messages import (
     Reply,
 )
 from stackgrid.agents.portfolio import Dispatch
+from stackgrid.agents.products import Named, Products
+from stackgrid.arrays import Array
 from stackgrid.errors import InfeasibleError, InputError, StackgridError, listing, warn
 from stackgrid.market.bus import InProcess, NoReply, release
+from stackgrid.market.outcome import weighted_mean
 from stackgrid.market.transports.broker import GRACE_SECONDS, Incoming, Link, parse_address, to_payload
 from stackgrid.market.wire import NAMES
 from stackgrid.scenarios.case import SINGLE_BUS, Case
+from stackgrid.scenarios.draws import follower_on
 from stackgrid.scenarios.plugins import FILE_REFERENCE
 
 _REPLY_TO: dict[type, type] = {Invitation: Introduction, Offer: Answer}
@@ -44,7 +50,7 @@ SILENCE_SECONDS = 60.0
 """How long a leader may give no sign of life, though asked for one."""
 
 
-def find_fault(reply: Message, name: str, question: Question, steps: int) -> str | None:
+def find_fault(reply: Message, name: str, question: Question, products: Products) -> str | None:
     """Why a message is no reply from `name` to this question, if it is none."""
     if not isinstance(reply, Failure | _REPLY_TO.get(type(question), Reply)):
         return f"its type is {NAMES[type(reply)]}, which is no reply to an {NAMES[type(question)]}"
@@ -55,10 +61,40 @@ def find_fault(reply: Message, name: str, question: Question, steps: int) -> str
     series |= {f"reserve_need.{key}": need for key, need in (getattr(reply, "reserve_need", None) or {}).items()}
     for device, schedule in (getattr(reply, "dispatch", None) or {}).items():
         series |= {f"dispatch.{device}.{key}": values for key, values in schedule.items()}
+    if fault := _length_fault(series, products.steps):
+        return fault
+    return _quantity_fault(reply, products) if isinstance(reply, Answer) else None
+
+
+def _length_fault(series: Mapping[str, Array | None], steps: int) -> str | None:
     for key, values in series.items():
-        if len(values) != steps:
+        if values is not None and len(values) != steps:
             return f"its {key} has {len(values)} values, and the game has {steps} steps"
     return None
+
+
+def _product_fault(key: str, given: Named | None, products: Products) -> str | None:
+    """How a field fails to hold just the products beyond energy, each with its number of values."""
+    sizes = {name: len(part) for name, part in (products.others(np.zeros(products.size)) or {}).items()}
+    for name in sorted((given or {}).keys() - sizes.keys()):
+        return f"its {key} holds {name!r:.40}, which is not among the invitation's products"
+    for name, size in sizes.items():
+        if (count := len((given or {}).get(name, ()))) != size:
+            return f"its {key}.{name} has {count} values, and needs {size}"
+    return None
+
+
+def _quantity_fault(answer: Answer, products: Products) -> str | None:
+    """A follower may not be billed for less than its exchange comes to. Private scenarios can only add to that."""
+    if products.energy_only:
+        return None
+    if fault := _product_fault("other_quantities", answer.other_quantities, products):
+        return fault
+    stated, slack = answer.other_quantities or {}, 1e-6 * (1 + np.abs(answer.exchange).max())
+    for product in (product for product in products if product.name in ("sell", "demand_charge")):
+        if (stated[product.name] < product.measure(answer.exchange) - slack).any():
+            return f"its other_quantities.{product.name} is less than its exchange comes to"
+    return "its other_quantities.fee is not [1]" if abs(stated.get("fee", [1])[0] - 1) > 1e-6 else None
 
 
 def disagreement(case: Case, introduction: Introduction) -> str | None:
@@ -101,7 +137,10 @@ def fingerprint(case: Case, name: str) -> str:
 
 
 class BrokerTransport:
-    """Repeats each question until it has its reply. A random `session` marks this game's messages."""
+    """Repeats each question until it has its reply. A random `session` marks this game's messages.
+
+    Under one tariff for several scenarios, the game's `home@2` travels as `home`, with `scenario = 2` in the envelope.
+    """
 
     def __init__(self, case: Case, broker: str) -> None:
         self._case, self.address = case, parse_address(broker, case.name)
@@ -109,7 +148,9 @@ class BrokerTransport:
         self._session, self._playing, self._round = uuid4().hex, False, 0
         self._inbox: SimpleQueue[Incoming] = SimpleQueue()
         self._all = self.address.topic("leader")
-        self._name_of = {self.address.topic("from", name): name for name in case.followers}
+        self._products = Products.of(case)
+        self._own = {name: case.identity_of(name).follower for name in case.followers}
+        self._name_of = {self.address.topic("from", own): own for own in self._own.values()}
         self._agent_of: dict[str, str] = {}
         self._faults: dict[str, str] = {}
         self._lost: dict[str, float] = {}
@@ -147,17 +188,28 @@ class BrokerTransport:
             now = time.monotonic()
             if now >= repeat and self._inbox.empty():
                 for name, question in awaited.items():
-                    self._link.send(self.address.topic("to", name), self._seal(replace(question, to=(name,))))
+                    self._send(name, question)
                 repeat = time.monotonic() + max(REPEAT_SECONDS, len(awaited) / 200)
             incoming = self._next(min(max(repeat - now, 0), self._timeout))
             if incoming and (reply := self._take(incoming, awaited)):
                 del awaited[reply.sender]
                 yield reply
             else:
-                self._check_time(awaited, started)
+                self._check_time(list(dict.fromkeys(map(self._own.__getitem__, awaited))), started)
 
-    def _seal(self, message: Question | Reply, **envelope: bool) -> str:
+    def _seal(self, message: Question | Reply, **envelope: Any) -> str:
         return to_payload(message, session=self._session, **envelope)
+
+    def _send(self, name: str, question: Question) -> None:
+        who, envelope = self._case.identity_of(name), {}
+        if self._case.is_stochastic:
+            envelope["scenario"] = who.scenario + 1
+            if isinstance(question, Invitation):
+                series = self._case._series[who.scenario][who.follower]
+                question = replace(question, probability=who.probability, series=series)
+        self._link.send(
+            self.address.topic("to", who.follower), self._seal(replace(question, to=(who.follower,)), **envelope)
+        )
 
     def _knock(self) -> None:
         self._link.send(self._all, self._seal(Invitation(0, ())))
@@ -187,32 +239,50 @@ class BrokerTransport:
         )
 
     def _take(self, incoming: Incoming, awaited: dict[str, Question]) -> Reply | None:
-        name, message = self._name_of.get(incoming.topic), incoming.message
-        if name is None:
+        own, message = self._name_of.get(incoming.topic), incoming.message
+        if own is None:
             return None
         agent = str(incoming.envelope.get("agent"))
         if incoming.envelope.get("lost") is True:
-            if agent == self._agent_of.get(name):
-                self._lost[name] = time.monotonic()
+            if agent == self._agent_of.get(own):
+                self._lost[own] = time.monotonic()
             return None
         if incoming.session not in (None, self._session):
             return None
-        if incoming.session is not None and message is not None and self._agent_of.setdefault(name, agent) != agent:
-            raise self._crossed(f"Two programs answer as {name} in")
+        if incoming.session is not None and message is not None and self._agent_of.setdefault(own, agent) != agent:
+            raise self._crossed(f"Two programs answer as {own} in")
+        name = self._in_game(own, incoming, awaited)
         if name not in awaited or (message and message.round != awaited[name].round):
             return None
-        fault = find_fault(message, name, awaited[name], self._case.horizon.steps) if message else incoming.fault
+        fault = find_fault(message, own, awaited[name], self._products) if message else incoming.fault
         if fault := fault or (None if incoming.session else "it has no session"):
-            if self._faults.get(name) != fault:
-                warn(f"In round {self._round}, a message from {name} was passed over: {fault}.")
-            self._faults[name] = fault
+            if self._faults.get(own) != fault:
+                warn(f"In round {self._round}, a message from {own} was passed over: {fault}.")
+            self._faults[own] = fault
             return None
-        self._faults.pop(name, None)
-        self._lost.pop(name, None)
+        self._faults.pop(own, None)
+        self._lost.pop(own, None)
         assert isinstance(message, Reply)
+        message = replace(message, sender=name)
         if isinstance(message, Answer):
             self._check_copy(message)
         return self._admit(message, incoming) if isinstance(message, Introduction) else message
+
+    def _in_game(self, own: str, incoming: Incoming, awaited: dict[str, Question]) -> str:
+        """The game's name for the sender of a message."""
+        if not self._case.is_stochastic:
+            return own
+        if (scenario := incoming.scenario) is not None:
+            return f"{own}@{scenario}"
+        if isinstance(incoming.message, Introduction) and incoming.session:
+            raise InputError(
+                f"The agent of {own} does not understand scenarios under one tariff. "
+                "Update that agent, or set uncertainty.plan=forecast."
+            )
+        if isinstance(incoming.message, Answer):
+            self._faults[own] = "it names no scenario"
+            return own
+        return next((name for name in awaited if self._own[name] == own), own)
 
     def _admit(self, introduction: Introduction, incoming: Incoming) -> Introduction:
         case, name = self._case, introduction.sender
@@ -229,7 +299,7 @@ class BrokerTransport:
             warn(f"{name} sent no schedule for {listing(lacks, most=4)}, so its model is taken to be unknown.")
             self._copied.remove(name)
 
-    def _check_time(self, awaited: dict[str, Question], started: float) -> None:
+    def _check_time(self, awaited: list[str], started: float) -> None:
         now, when = time.monotonic(), f"In round {self._round}"
         gone = [name for name, at in self._lost.items() if name in awaited and now > max(at, started) + GRACE_SECONDS]
         if gone and not self._link.down_since:
@@ -243,7 +313,7 @@ class BrokerTransport:
             advice = f"The last message from {refused} was passed over: {self._faults[refused]}."
         elif self._round == 0:
             advice = (
-                f"Start each with: stackgrid agent CASE --follower {next(iter(awaited))} "
+                f"Start each with: stackgrid agent CASE --follower {awaited[0]} "
                 f"--broker {'mqtts://' if self.address.tls else ''}{self.address}/{self.address.topic()[10:]}"
             )
         else:
@@ -251,8 +321,26 @@ class BrokerTransport:
         raise NoReply(f"{when}, no reply came from {listing(awaited)} within {self._timeout:g} s. {advice}")
 
 
+class _Role(NamedTuple):
+    """A follower on one day."""
+
+    case: Case
+    agent: FollowerAgent
+    probability: float
+
+    @classmethod
+    def of(cls, case: Case, name: str, probability: float) -> "_Role":
+        model = mesa.Model(rng=0)
+        agent = InProcess(model, case, [name]).agents[name]
+        release(model)
+        return cls(case, agent, probability)
+
+
 class RemoteFollower:
-    """Plays one game, with the first leader who invites it. A `private` one tells nothing of its devices."""
+    """Plays one game, with the first leader who invites it. A `private` one tells nothing of its devices.
+
+    Under one tariff for several scenarios it is an agent in each. Otherwise its one agent has the scenario None.
+    """
 
     def __init__(self, case: Case, name: str, broker: str, private: bool = False) -> None:
         self.address = parse_address(broker, case.name)
@@ -260,14 +348,16 @@ class RemoteFollower:
         self._inbox: SimpleQueue[Incoming] = SimpleQueue()
         self._out = self.address.topic("from", name)
         self._session: str | int | None = None
-        self._last: Reply | None = None
-        self._committed: tuple[Offer, Answer] | None = None
-        model = mesa.Model(rng=0)
-        self._agent = InProcess(model, case, [name]).agents[name]
-        release(model)
+        self._products = Products(case.horizon)
+        self._last: dict[int | None, Reply] = {}
+        self._committed: dict[int | None, tuple[Offer, Answer]] = {}
+        self._roles: dict[int | None, _Role] = {None: _Role.of(case, name, 1.0)}
 
     def play(self, tell: Callable[[str], None] = lambda _: None) -> tuple[Offer, Answer] | None:
-        """Answer until the leader's farewell. Returns the final offer and its answer, unless the leader gave up."""
+        """Answer until the leader's farewell. Returns the final offer and its answer, unless the leader gave up.
+
+        Over several scenarios, the answer holds expected values.
+        """
         will = (
             self._out,
             to_payload(Failure(0, self._name, "error", "Its connection broke."), agent=self._id, lost=True),
@@ -277,24 +367,35 @@ class RemoteFollower:
         last = will
         try:
             tell(f"{self._name} waits at {self.address} for the leader of the game {self.address.game!r}")
-            while not isinstance(question := self._next(), Farewell):
-                if self._last is None:
+            while not isinstance(question := (incoming := self._next()).message, Farewell):
+                assert isinstance(question, Question)
+                if not self._last:
                     tell(f"{self._name} plays")
-                if self._last is None or question.round > self._last.round:
+                if (scenario := incoming.scenario) not in self._last or question.round > self._last[scenario].round:
                     try:
-                        self._last = self._answer(question)
+                        self._last[scenario] = self._answer(question, scenario)
                     except StackgridError as error:
-                        last = self._out, self._seal(self._failure(question, error))
+                        last = self._out, self._seal(self._failure(question, error), scenario)
                         raise
-                if question.round == self._last.round:  # a repeated question gets the same reply
-                    self._link.send(self._out, self._seal(self._last))
+                if question.round == self._last[scenario].round:  # a repeated question gets the same reply
+                    self._link.send(self._out, self._seal(self._last[scenario], scenario))
         except BaseException:
             self._link.close(last)
             raise
         self._link.close()
-        return self._committed
+        return self._expected() if self._committed and self._committed.keys() == self._last.keys() else None
 
-    def _next(self) -> Question:
+    def _expected(self) -> tuple[Offer, Answer]:
+        (offer, first), *others = committed = list(self._committed.values())
+        if not others:
+            return offer, first
+        keys, weights = (
+            ("exchange", "own_cost", "dispatch", "other_quantities"),
+            [self._roles[s].probability for s in self._committed],
+        )
+        return offer, replace(first, **weighted_mean(weights, [{k: getattr(a, k) for k in keys} for _, a in committed]))
+
+    def _next(self) -> Incoming:
         """The next question of this follower's session.
 
         A farewell or a last will is lost if the broker restarts just then. So a silent leader is asked for a sign of
@@ -324,7 +425,7 @@ class RemoteFollower:
             except Empty:
                 continue
             question = incoming.message
-            if fault := incoming.fault or self._find_fault(question):
+            if fault := incoming.fault or self._find_fault(incoming):
                 warn(f"{self._name} passed over a message: {fault}.")
             elif isinstance(question, Failure):  # the reply to a knock; the first release's does not say who plays
                 if incoming.envelope.get("playing", self._session) == self._session:
@@ -336,23 +437,49 @@ class RemoteFollower:
                     heard = time.monotonic()
                     leader_lost = heard if incoming.envelope.get("lost") else None
                     if not leader_lost and (isinstance(question, Farewell) or self._name in question.to):
-                        return question
+                        return incoming
 
-    def _find_fault(self, message: object) -> str | None:
-        if isinstance(message, Invitation) and message.seed < 0:
-            return "its seed is negative"
-        if isinstance(message, Offer):
-            for key, values in (("prices", message.prices), ("request", message.request)):
-                if values is not None and len(values) != self._case.horizon.steps:
-                    return f"its {key} has {len(values)} values, and the game has {self._case.horizon.steps} steps"
-        return None
+    def _find_fault(self, incoming: Incoming) -> str | None:
+        message = incoming.message
+        if isinstance(message, Invitation):
+            if message.seed < 0:
+                return "its seed is negative"
+            if incoming.scenario is not None and not 0 < (message.probability or 0) <= 1:
+                return "it names a scenario, and its probability is not above 0 and at most 1"
+        if not isinstance(message, Offer):
+            return None
+        if fault := _length_fault({"prices": message.prices, "request": message.request}, self._case.horizon.steps):
+            return fault
+        if self._session is None or incoming.session != self._session:
+            return None
+        if incoming.scenario not in self._last:
+            return "it is for a scenario that had no invitation"
+        fault = _product_fault("other_prices", message.other_prices, self._products)
+        if message.other_requests is not None:
+            fault = fault or _product_fault("other_requests", message.other_requests, self._products)
+        if fault:
+            return fault
+        prices = self._products.join(message.prices, message.other_prices)
+        if (prices - self._products.convex(prices)).max() > 1e-6 * np.abs(prices).max():
+            return "it has a selling price above the buying price"
+        return (
+            "its demand_charge is negative"
+            if (message.other_prices or {}).get("demand_charge", [0])[0] < -1e-9
+            else None
+        )
 
-    def _answer(self, question: Question) -> Reply:
+    def _answer(self, question: Question, scenario: int | None) -> Reply:
         if not isinstance(question, Invitation | Offer):  # a bid would hand over the model
             raise InputError(f"{self._name} answers only prices over a broker. Play with the method iterative.")
-        reply = self._agent.receive(question)
+        if isinstance(question, Invitation):
+            self._products = Products(self._case.horizon, question.products or ())
+            if scenario is not None:
+                self._roles[None].agent.receive(question)  # which refuses another horizon, before its series are read
+                day = follower_on(self._case, self._name, question.series or {})
+                self._roles[scenario] = _Role.of(day, self._name, question.probability or 0.0)
+        reply = self._roles[scenario].agent.receive(question)
         if isinstance(question, Offer) and isinstance(reply, Answer) and question.kind == "commit":
-            self._committed = question, reply
+            self._committed[scenario] = question, reply
             return replace(reply, dispatch=None) if self._private else reply
         return reply
 
@@ -365,6 +492,8 @@ class RemoteFollower:
             return Failure(question.round, self._name, "infeasible", reason)
         return Failure(question.round, self._name, "input" if isinstance(error, InputError) else "error", reason)
 
-    def _seal(self, reply: Reply) -> str:
-        model = {"model": fingerprint(self._case, self._name)} if reply.round == 0 and not self._private else {}
-        return to_payload(reply, session=self._session, agent=self._id, **model)
+    def _seal(self, reply: Reply, scenario: int | None) -> str:
+        envelope: dict[str, Any] = {} if scenario is None else {"scenario": scenario}
+        if isinstance(reply, Introduction) and not self._private:
+            envelope["model"] = fingerprint(self._roles[scenario].case, self._name)
+        return to_payload(reply, session=self._session, agent=self._id, **envelope)

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 from stackgrid.cli.console import err, out, print_json, print_table
 from stackgrid.errors import InputError, StackgridError, listing
 from stackgrid.report.verdict import (
+    Objective,
+    best_and_bound,
     figure,
     has_answer,
     known_optimum,
@@ -83,24 +85,25 @@ def show_result(result: "Result") -> None:
         _print_followers(result)
         out.print()
     if "replay" in summary:
-        out.print(outage_verdict(summary["replay"], f"{summary['units']['power']}h"))
+        worst = "The worst scenario for an outage: " * ("scenarios" in summary)
+        out.print(worst + outage_verdict(summary["replay"], f"{summary['units']['power']}h"))
 
 
 def _print_methods(summary: dict[str, Any]) -> None:
-    check, currency = summary["verification"], summary["units"]["currency"]
+    check, currency, aim = summary["verification"], summary["units"]["currency"], Objective.of(summary)
     name = f"loop ({summary['strategy']})" if summary["strategy"] else summary["method"]
-    money = figure(summary["leader_profit"]), figure(summary["total_cost"])
+    figures = {f"{aim.noun.capitalize()} ({aim.unit})": aim.value}  # the aim comes first, above its optimum
+    figures |= {f"Profit ({currency})": summary["leader_profit"], f"Total cost ({currency})": summary["total_cost"]}
     rounds = f"{summary['rounds']:,}" if summary["strategy"] else "–"
-    rows = [[name, status(summary), *money, rounds, f"{summary['seconds']:.1f}"]]
-    best, bound = check["exact_profit"], check["upper_bound"]
+    rows = [[name, status(summary), *map(figure, figures.values()), rounds, f"{summary['seconds']:.1f}"]]
+    best, bound = best_and_bound(check)
     solved = known_optimum(check) is not None
     proof = "proven" if check["proven"] else "not proven"
     if best is not None and summary["method"] != "exact":
         rows.append(["exact optimum" if solved else "exact solver", proof if solved else "best found", figure(best)])
     if bound is not None and not solved:
-        rows.append(["upper bound", proof, figure(bound)])
-    header = summary["case"], "Status", f"Profit ({currency})", f"Total cost ({currency})", "Rounds", "Seconds"
-    print_table(header, rows, words=2)
+        rows.append([aim.bound_title.lower(), proof, figure(bound)])
+    print_table([summary["case"], "Status", *figures, "Rounds", "Seconds"], rows, words=2)
     if check["gap"] is not None:
         regret = f"{figure(round(check['max_follower_regret'] or 0, 6))} {currency}"
         out.print(f"Gap: {percent(round(check['gap'], 6))}. Largest regret of a follower: {regret}.")
@@ -140,6 +143,8 @@ def show_uncertainty(summary: dict[str, Any]) -> None:
         )
     else:
         out.print(f"Expected values over {days}.")
+    if facts["plan"] == "stochastic" and summary["leader_profit"] is not None:
+        out.print("One tariff is posted for all of them.")
     _name_synthetic(facts["synthetic"])
     if 0 < len(scenarios) <= MOST_ROWS:
         _print_scenarios(summary)
@@ -159,12 +164,15 @@ def show_uncertainty(summary: dict[str, Any]) -> None:
 
 def _print_scenarios(summary: dict[str, Any]) -> None:
     currency, compared = summary["units"]["currency"], "fixed" in summary
+    aim = Objective.of(summary)
+    peaks = aim.noun == "peak"
 
     def row(name: str, run: dict[str, Any], probability: str) -> list[str]:
-        money = figure(run["leader_profit"]), figure(run["total_cost"])
+        money = [figure(Objective.of(run).value)] * peaks + [figure(run["leader_profit"]), figure(run["total_cost"])]
         return [name, run["status"], probability, *money, *[_fixed_profit(run)] * compared]
 
-    header = ["Scenario", "Status", "Probability", f"Profit ({currency})", f"Total cost ({currency})"]
+    header = ["Scenario", "Status", "Probability", *[f"Peak ({aim.unit})"] * peaks]
+    header += [f"Profit ({currency})", f"Total cost ({currency})"]
     rows = [row(str(number), run, f"{run['probability']:.3f}") for number, run in enumerate(summary["scenarios"], 1)]
     print_table(header + ["Profit at fixed prices"] * compared, [*rows, row("expected", summary, "")], words=2)
 

@@ -2,7 +2,10 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
+
+from stackgrid.errors import listing
 
 Summary = Mapping[str, Any]
 _ENDINGS = {
@@ -39,19 +42,63 @@ def _percent_above(share: float) -> str:
     return percent(math.ceil(round(share / unit, 6)) * unit)
 
 
+@dataclass(frozen=True)
+class Objective:
+    """A run's aim, as its words and figures need it."""
+
+    noun: str
+    unit: str
+    value: float | None
+
+    @classmethod
+    def of(cls, summary: Summary) -> "Objective":
+        stated = summary.get("objective", {"name": "profit"})
+        noun = "risk-weighted profit" if "risk" in summary else stated["name"].replace("_", " ")
+        value = summary["leader_profit"] if noun == "profit" else stated["value"]
+        return cls(noun, summary["units"]["power" if noun == "peak" else "currency"], value)
+
+    @property
+    def sense(self) -> int:
+        """1 where more is better, and otherwise −1."""
+        return 1 if self.noun.endswith("profit") else -1
+
+    @property
+    def title(self) -> str:
+        return "Leader's profit" if self.noun == "profit" else self.noun.capitalize()
+
+    @property
+    def is_extra(self) -> bool:
+        """Whether it is a figure of its own, besides the profit and the total cost."""
+        return self.noun not in ("profit", "total cost")
+
+    @property
+    def bound_title(self) -> str:
+        return "Upper bound" if self.sense > 0 else "Lower bound"
+
+    def amount(self, value: float | None) -> str:
+        return f"{figure(value)} {self.unit}"
+
+
+def best_and_bound(check: Summary) -> tuple[float | None, float | None]:
+    """The exact solver's best objective, and the bound on any other. Older run folders hold them as profits."""
+    profits = check["exact_profit"], check["upper_bound"]
+    return (check.get("exact_objective"), check.get("objective_bound")) if profits == (None, None) else profits
+
+
 def known_optimum(check: Summary) -> float | None:
-    """The exact solver's profit where it meets the upper bound, within the tolerance."""
-    best, bound = check["exact_profit"], check["upper_bound"]
-    return best if best is not None and bound is not None and bound - best <= _TOLERANCE * abs(bound) + 1e-9 else None
+    """The exact solver's objective where it meets the bound, within the tolerance."""
+    best, bound = best_and_bound(check)
+    met = best is not None and bound is not None and abs(bound - best) <= _TOLERANCE * abs(bound) + 1e-9
+    return best if met else None
 
 
 def _only_within_tolerance(summary: Summary) -> bool:
-    """Whether the verdict is `optimal`, though the printed gap or bound leaves room for a higher profit."""
-    check, profit = summary["verification"], summary["leader_profit"]
-    if check["verdict"] != "optimal":
+    """Whether the verdict is `optimal`, though the printed gap or bound leaves room for a better objective."""
+    check, aim = summary["verification"], Objective.of(summary)
+    _, bound = best_and_bound(check)
+    if check["verdict"] != "optimal" or bound is None or aim.value is None:
         return False
-    bound = check["upper_bound"]
-    return round(check["gap"], 6) > 0 or (bound > profit and figure(bound) != figure(profit))
+    return round(check["gap"], 6) > 0 or (aim.sense * (bound - aim.value) > 0 and figure(bound) != figure(aim.value))
 
 
 def _restricted(summary: Summary) -> bool:
@@ -90,47 +137,49 @@ def verdict(summary: Summary) -> str:
     counted = f"{answered:,}" if answered == len(games) else f"the {answered:,} feasible of {len(games):,}"
     mean = f" on average over {counted} scenarios" if len(games) > 1 else ""
 
-    def money(value: float) -> str:
-        return f"{figure(value)} {summary['units']['currency']}"
-
-    if summary["leader_profit"] is None:
-        cost = money(summary["total_cost"]) + mean
+    aim, profit, currency = Objective.of(summary), summary["leader_profit"], summary["units"]["currency"]
+    if profit is None or aim.value is None:
+        cost = f"{figure(summary['total_cost'])} {currency}{mean}"
         if summary["status"] == "optimal":
             return f"The {'least ' * (summary['method'] == 'central')}total cost is {cost}, with one planner for all."
         return f"The best plan found in time costs {cost} in all. A cheaper one may exist."
-    profit = summary["leader_profit"]
-    earns = f"leader {'loses' if round(profit, 9) < 0 else 'earns'} {money(abs(profit))}{mean}"
-    best, bound = check["exact_profit"], check["upper_bound"]
+    if aim.noun == "profit":
+        reached = f"leader {'loses' if round(profit, 9) < 0 else 'earns'} {aim.amount(abs(profit))}{mean}"
+    else:
+        reached = f"{aim.noun} is {aim.amount(aim.value)}{mean.replace(' on average', '') if aim.sense > 0 else mean}"
+    best, bound = best_and_bound(check)
     against = " against the best tariff of any allowed shape" * _restricted(summary)
+    worse, at_most, exceed = ("short of", "at most", "exceed") if aim.sense > 0 else ("above", "at least", "be below")
     match check["verdict"]:
         case "optimal" if _only_within_tolerance(summary):
             within = f"within {percent(_TOLERANCE)} of"
             if check["proven"]:
-                most = f"the optimum is at most {money(bound)}"
-                return f"The outcome is proven {within} the optimum: the {earns}, and {most}."
-            return f"The outcome is {within} the exact solver's unproven bound of {money(bound)}: the {earns}."
+                most = f"the optimum is {at_most} {aim.amount(bound)}"
+                return f"The outcome is proven {within} the optimum: the {reached}, and {most}."
+            return f"The outcome is {within} the exact solver's unproven bound of {aim.amount(bound)}: the {reached}."
         case "optimal" if check["proven"]:
-            return f"The outcome is proven optimal: the {earns}, and no allowed prices do better."
+            return f"The outcome is proven optimal: the {reached}, and no allowed prices do better."
         case "optimal":
-            return f"The outcome is optimal: the {earns}, which meets the exact solver's unproven bound."
-        case "suboptimal" if best is not None and best > profit:
+            return f"The outcome is optimal: the {reached}, which meets the exact solver's unproven bound."
+        case "suboptimal" if best is not None and aim.sense * (best - aim.value) > 0:
             return (
-                f"The outcome is suboptimal{against}: the {earns}, which is {money(best - profit)} short of "
-                f"the exact solver's profit of {money(best)}."
+                f"The outcome is suboptimal{against}: the {reached}, which is {aim.amount(abs(best - aim.value))} "
+                f"{worse} the exact solver's {aim.noun} of {aim.amount(best)}."
             )
         case "suboptimal" | "bounded":
-            limit = "the optimum, which cannot exceed" if check["proven"] else "the exact solver's unproven bound of"
+            limit = f"the optimum, which cannot {exceed}" if check["proven"] else "the exact solver's unproven bound of"
             return (
-                f"The outcome is {check['verdict']}{against}: the {earns}, "
-                f"at most {_percent_above(check['gap'])} short of {limit} {money(bound)}."
+                f"The outcome is {check['verdict']}{against}: the {reached}, "
+                f"at most {_percent_above(check['gap'])} {worse} {limit} {aim.amount(bound)}."
             )
-    return f"The {earns}. This was not checked against the optimum."
+    return f"The {reached}. This was not checked against the optimum."
 
 
 def remarks(summary: Summary) -> list[str]:
     """What a reader should know besides the verdict."""
     check, found = summary["verification"], [summary.get("reason")]
     if has_answer(summary):
+        found += [_risk(summary), _limits(summary)]
         if summary["method"] == "iterative":
             found.append(_ENDINGS.get(summary["status"]))
         if _restricted(summary):
@@ -144,6 +193,34 @@ def remarks(summary: Summary) -> list[str]:
         if "ties" in summary:
             found.append(_ties(summary))
     return [sentence for sentence in found if sentence]
+
+
+def _risk(summary: Summary) -> str | None:
+    if (risk := summary.get("risk")) is None or risk["cvar"] is None:
+        return None
+    mean, tail = (f"{figure(v)} {summary['units']['currency']}" for v in (summary["leader_profit"], risk["cvar"]))
+    return (
+        f"It weighs the expected profit, {mean}, by {1 - risk['weight']:g}, and the CVaR, {tail}, by "
+        f"{risk['weight']:g}. The CVaR is the mean profit of the worst {percent(1 - risk['level'])} of the probability."
+    )
+
+
+def _limits(summary: Summary) -> str | None:
+    """Which of `min_profit` and the followers' `max_cost` bind."""
+    if not (limits := summary.get("limits")):
+        return None
+
+    def binds(value: float, limit: float) -> bool:
+        return abs(value - limit) <= _TOLERANCE * max(abs(limit), 1e-3 * abs(summary["total_cost"]))
+
+    clauses, profit, currency = [], summary["leader_profit"], summary["units"]["currency"]
+    if (least := limits["min_profit"]) is not None:
+        above = "just" if binds(profit, least) else f"{figure(profit - least)} {currency} more than"
+        clauses.append(f"The leader earns {above} its min_profit of {figure(least)} {currency}.")
+    if most := limits["max_cost"]:
+        held = [name for name, limit in most.items() if binds(summary["followers"][name]["cost"], limit)]
+        clauses.append(f"The max_cost of {listing(held, most=4)} binds." if held else "No max_cost binds.")
+    return " ".join(clauses)
 
 
 def study_remarks(runs: Sequence[Summary]) -> list[str]:
@@ -166,6 +243,8 @@ def _compared_with(strategy: str) -> str:
 
 def _ties(summary: Summary) -> str | None:
     ties, against = summary["ties"], "Followers break ties in the leader's favour. If they did the opposite"
+    if Objective.of(summary).noun != "profit":
+        against = "Followers break ties to serve the leader's aim. If they broke them against its profit"
     if ties["servable"] is None:
         return None
     if not ties["servable"]:

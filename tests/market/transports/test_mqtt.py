@@ -2,15 +2,24 @@ import json
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 import tomli_w
 
 import stackgrid
 from benchmarks.games import random_game
-from stackgrid.market.transports.mqtt import BrokerTransport
+from stackgrid.agents.messages import Answer, Offer
+from stackgrid.agents.products import Products
+from stackgrid.market.transports.broker import to_payload
+from stackgrid.market.transports.mqtt import BrokerTransport, RemoteFollower, find_fault
+from stackgrid.runs.scenarios import one_game
+from stackgrid.scenarios.horizon import Horizon
+from stackgrid.scenarios.scenario_sets import scenarios_of
 from tests.market.transports.games import GAME, assert_same, play
+from tests.scenarios.uncertainty.small import flat_days, shop
 
 NAMES_ONLY = GAME | {"followers": {name: {"devices": {}} for name in GAME["followers"]}}
 
@@ -115,6 +124,65 @@ def test_an_agent_never_bids_its_model_over_a_broker(broker, agents):
         bus.ask([Invitation(0, ("f1",))])
         with pytest.raises(stackgrid.InputError, match="f1 answers only prices"):
             bus.ask([CallForBids(1, ("f1",), False)])
+
+
+def uncertain_shop(**keys):
+    """A home whose load and whose car's trip vary, beside a kiosk that is the same on every day."""
+    car = {"type": "ev", "max_energy": 9, "initial_energy": 4, "final_energy": 8, "max_charge": 1, "max_discharge": 0}
+    price = {"keys": {"leader.devices.grid.price": 1}, "history": [[0.1] * 4, [0.2] * 4]}
+    tables = shop(plan="stochastic", series=flat_days(4, 8) | {"price": price}, trips={"distance_sigma": 0.3})
+    tables["followers"]["home"]["devices"]["car"] = car | {"arrival": 18, "departure": 6}
+    tables["followers"]["kiosk"] = {"devices": {"demand": {"type": "load", "power": 1}}}
+    return stackgrid.load_case(tables, {"leader.tariff.fee": {"max": 1}, "leader.strategy": "flat"} | keys)
+
+
+def test_an_agent_plays_in_every_scenario_of_one_tariff_and_hears_only_its_own_series(broker, agents):
+    ends = agents(broker, uncertain_shop())
+    remote, local = play(uncertain_shop(), broker=broker, seed=3), play(uncertain_shop(), seed=3)
+    assert "unseen" not in remote.summary
+    assert [day.summary["followers"] for day in remote.scenarios] == [d.summary["followers"] for d in local.scenarios]
+    assert ends[0].result(10)[1].exchange == pytest.approx(local.exchange["home"].to_numpy())
+    series = one_game(case := uncertain_shop(), scenarios_of(case, 3))._series[0]
+    assert {name: set(own) for name, own in series.items()} == {"home": {"load", "trips.distance"}, "kiosk": set()}
+
+
+def test_an_agent_whose_case_lacks_a_series_of_the_scenarios_is_refused(broker, agents):
+    agents(broker, uncertain_shop(**{"uncertainty.series.load": None}))
+    with pytest.raises(stackgrid.InputError, match=r"home moves with load \(4 values\) and trips"):
+        play(uncertain_shop(), broker=broker)
+
+
+@pytest.mark.parametrize(
+    ("keys", "fault"),
+    [({}, "does not understand scenarios"), ({"uncertainty": None}, "prices fee, which the agent of")],
+)
+def test_an_agent_of_the_first_release_is_refused_by_name(broker, agents, monkeypatch, keys, fault):
+    def as_released(self, reply, scenario):
+        return to_payload(replace(reply, products=None), session=self._session)
+
+    monkeypatch.setattr(RemoteFollower, "_seal", as_released)
+    agents(broker, uncertain_shop())
+    with pytest.raises(stackgrid.InputError, match=fault):
+        play(uncertain_shop(**keys), broker=broker)
+
+
+@pytest.mark.parametrize(
+    ("change", "fault"),
+    [
+        ({}, None),
+        ({"sell": [0, 1]}, "sell is less than"),
+        ({"demand_charge": [2]}, "demand_charge is less than"),
+        ({"fee": [0]}, "fee is not"),
+        ({"fee": []}, "fee has 0 values"),
+        ({"tax": [1]}, "'tax', which is not among"),
+    ],
+)
+def test_an_answer_must_state_the_quantities_that_its_exchange_comes_to(change, fault):
+    products = Products(Horizon(steps=2), ["sell", "demand_charge", "fee"])
+    stated = {name: np.array(v) for name, v in ({"sell": [0, 2], "demand_charge": [3], "fee": [1]} | change).items()}
+    answer = Answer(1, "home", np.array([3, -2]), 0, other_quantities=stated)
+    found = find_fault(answer, "home", Offer(1, ("home",), "post", np.ones(2)), products)
+    assert fault in found if fault else found is None
 
 
 def test_an_unknown_follower_is_refused(cli):
