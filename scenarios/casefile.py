@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from stackgrid.errors import InputError, hint, warn
+from stackgrid.scenarios.days import Day
 from stackgrid.scenarios.plugins import FILE_REFERENCE
 from stackgrid.scenarios.series import Source
 from stackgrid.scenarios.text import decode, guess_encoding, read_bytes, read_text
@@ -318,6 +319,8 @@ class Origin:
     tables: Tables
     label: str
     layers: Sequence[tuple[str, Tables]] = ()
+    day: Day | None = None
+    """In a run of days, the one that the profiles are cut to."""
 
     @classmethod
     def of_file(cls, source: str | Path) -> Self:

@@ -32,7 +32,7 @@ def _zone(name: str) -> str:
     return name
 
 
-def _moment(value: Any) -> Any:
+def parse_moment(value: Any) -> date:
     try:
         moment = value if isinstance(value, date) else (date if len(value) <= 10 else datetime).fromisoformat(value)
     except (TypeError, ValueError):
@@ -44,7 +44,7 @@ def _moment(value: Any) -> Any:
 
 
 Timezone = Annotated[str, AfterValidator(_zone)]
-Moment = Annotated[datetime | date, BeforeValidator(_moment)]
+Moment = Annotated[datetime | date, BeforeValidator(parse_moment)]
 
 
 def localise(moment: date, timezone: str | None) -> pd.Timestamp:

@@ -12,6 +12,7 @@ import pandas as pd
 from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo
 
 from stackgrid.arrays import Array
+from stackgrid.scenarios.days import Day
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.series import Source, fit_series, read_profile
 from stackgrid.scenarios.table import LARGEST, Table, is_number
@@ -26,6 +27,8 @@ class ProfileContext:
     power: str
     currency: str
     used: list[tuple[Source, Array]] = field(default_factory=list)
+    day: Day | None = None
+    """In a run of days, the one whose values are wanted."""
 
     def values(self, given: Any, unit: str | None) -> Array:
         if isinstance(given, str | dict):
@@ -35,12 +38,13 @@ class ProfileContext:
         if isinstance(given, np.ndarray | pd.Index):
             given = given.tolist()
         if isinstance(given, pd.Series):
-            return fit_series(given, self.horizon)
+            return self.day.series(given) if self.day else fit_series(given, self.horizon)
         steps = self.horizon.steps
         if is_number(given):
             return np.full(steps, _float(given))
         if not isinstance(given, list | tuple | range):
             raise ValueError("must be a number, a list of numbers, a column's name, or a table with column and file.")
+        given = self.day.cut(given) if self.day else given
         if len(given) != steps:
             count = f"{len(given)} value{'s' * (len(given) != 1)}"
             raise ValueError(f"has {count}, but the horizon has {steps} steps. Give one value a step.")
@@ -58,8 +62,8 @@ class ProfileContext:
                 )
             source = source.model_copy(update={"file": self.series})
         unit = unit and unit.format(power=self.power, currency=self.currency)
-        values = read_profile(source, self.horizon, unit).copy()  # its identity tells which key it went to
-        self.used.append((source, values))
+        values = self.day.column(source, unit) if self.day else read_profile(source, self.horizon, unit).copy()
+        self.used.append((source, values))  # its identity tells which key it went to
         return values
 
 

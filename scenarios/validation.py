@@ -15,6 +15,7 @@ from stackgrid.errors import InputError, hint
 from stackgrid.scenarios.case import FORMAT, MAX_FOLLOWERS, Case, Follower, Heading
 from stackgrid.scenarios.casefile import NAMED, Origin, Tables
 from stackgrid.scenarios.draws import bind
+from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.plugins import Catalog
 from stackgrid.scenarios.population import Expansion, expand_populations, read_populations
 from stackgrid.scenarios.profiles import ProfileContext
@@ -56,7 +57,7 @@ def with_members(origin: Origin, catalogs: Iterable[Catalog]) -> Tables:
         check_size(origin.tables, heading.horizon.steps, origin.label, populations)
         firsts = (each.first_member() for each in populations if each.size > _MANY_MEMBERS)
         enabled = {name: member for name, member in firsts if member.get("enabled") is not False}
-        _Followers.model_validate({"followers": enabled}, context=_context(heading, catalogs))
+        _Followers.model_validate({"followers": enabled}, context=_context(heading, origin, catalogs))
     return expand_populations(origin.tables, populations)
 
 
@@ -65,12 +66,19 @@ def validate(tables: Tables, origin: Origin, catalogs: Iterable[Catalog]) -> Cas
     with _reported(origin):
         heading = _heading(tables)
         check_size(tables, heading.horizon.steps, origin.label)
-        context = _context(heading, catalogs)
+        context = _context(heading, origin, catalogs)
         case = Case.model_validate(tables, context=context)
     try:
         return bind(case, context["reading"])
     except InputError as error:
         raise InputError(f"{origin.holder((), str(error))}: {error}") from None
+
+
+def horizon_of(origin: Origin) -> Horizon:
+    """The case's horizon, read before any profile is."""
+    _check_top(origin.tables, origin)
+    with _reported(origin):
+        return _heading(origin.tables).horizon
 
 
 class _Followers(Table):
@@ -81,8 +89,9 @@ def _heading(tables: Tables) -> Heading:
     return Heading.model_validate({key: tables[key] for key in Heading.model_fields if key in tables})
 
 
-def _context(heading: Heading, catalogs: Iterable[Catalog]) -> dict[str, Any]:
-    reading = ProfileContext(heading.horizon, heading.series, heading.units.power, heading.units.currency)
+def _context(heading: Heading, origin: Origin, catalogs: Iterable[Catalog]) -> dict[str, Any]:
+    units = heading.units
+    reading = ProfileContext(heading.horizon, heading.series, units.power, units.currency, day=origin.day)
     return {"reading": reading, "catalogs": {catalog.kind: catalog for catalog in catalogs}}
 
 

@@ -34,14 +34,17 @@ def read_profile(source: Source, horizon: Horizon, unit: str | None = None) -> A
     """One value a step, scaled. Warns if the file gives another unit than `unit`."""
     series = find_series(source, horizon.timezone, first_step(source, horizon))
     values = fit_to_horizon(series, horizon)
-    if unit and (
-        clash := unit_mismatch(unit_text(series), unit, source.scale, row_hours(series) or horizon.step_hours)
-    ):
+    check_values(series, values, unit, horizon.step_hours)
+    return values * source.scale
+
+
+def check_values(series: TimeSeries, values: Array, unit: str | None, step_hours: float) -> None:
+    """Warn of a unit other than `unit`, and of numbers that may mark gaps."""
+    if unit and (clash := unit_mismatch(unit_text(series), unit, series.source.scale, row_hours(series) or step_hours)):
         warn(f"{series.who} {clash}")
     marks = series.values.numbers[np.isin(series.values.numbers, _PLACEHOLDERS)]
     if len(marks) and values.min() < 0:
         warn(f"{series.who} holds {marks[0]:g}, which was read as a value. If it marks a gap, empty those cells.")
-    return values * source.scale
 
 
 def find_series(source: Source, timezone: str | None, start: pd.Timestamp | None) -> TimeSeries:
@@ -106,6 +109,10 @@ def row_hours(series: TimeSeries) -> float | None:
 
 def fit_series(data: pd.Series, horizon: Horizon) -> Array:
     """One value a step. An index of times is read as a file's times are; any other gives one value a step."""
+    return fit_to_horizon(pandas_series(data, horizon), horizon)
+
+
+def pandas_series(data: pd.Series, horizon: Horizon) -> TimeSeries:
     index = data.index
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
@@ -121,7 +128,7 @@ def fit_series(data: pd.Series, horizon: Horizon) -> Array:
         table.columns.append(stamps)
     source = Source(column="value", decimal=".", stamps="start")
     zone = horizon.timezone or getattr(getattr(index, "tz", None), "key", None)
-    return fit_to_horizon(read_series(source, table, 0, zone, first_step(source, horizon)), horizon)
+    return read_series(source, table, 0, zone, first_step(source, horizon))
 
 
 def read_history(source: Source, step_hours: float) -> pd.DataFrame:

@@ -94,12 +94,12 @@ def _row_intervals(series: TimeSeries) -> RowIntervals:
 
 def _repeat_advice(series: TimeSeries) -> str | None:
     """The advice to set `repeat`, if the file holds one day or week."""
-    if series.source.repeat or not series.source.file or not (period := _period_of(series)):
+    if series.source.repeat or not series.source.file or not (period := period_of(series)):
         return None
     return f"The file holds one {'day' if period == DAY else 'week'}: set repeat = true to use it for every one."
 
 
-def _period_of(series: TimeSeries) -> int | None:
+def period_of(series: TimeSeries) -> int | None:
     """`DAY` or `WEEK`, if the rows span one. A closing row at the start of the next is allowed."""
     if not series.timed:
         count = len(series.values.numbers)
@@ -158,7 +158,7 @@ def _fit_repeated(series: TimeSeries, horizon: Horizon) -> Array:
     offsets, start = _step_offsets(horizon.steps, horizon.step_hours), first_step(series.source, horizon)
     count, timed = len(series.values.numbers), series.timed
     series = split_repeated_hours(series) if timed else series
-    period, in_steps = _period_of(series), round(count * horizon.step_hours * HOUR)
+    period, in_steps = period_of(series), round(count * horizon.step_hours * HOUR)
     if in_steps in (DAY, WEEK) and not (timed and (period or series.timeline.dated)):
         period, timed = in_steps, False
     if period:
