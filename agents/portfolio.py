@@ -21,13 +21,17 @@ Dispatch = dict[str, dict[str, Array]]
 
 
 def add_devices(block: pyo.Block, devices: Mapping[str, Device], window: Window) -> None:
-    """Build `block.device[name]` for each device, entered in its `carried_state` if it has one."""
+    """Build `block.device[name]` for each device, from its `carried_state` to its `planned_state`, if it has them."""
     block.device = pyo.Block(list(devices))
     limited = {name: names for name, d in devices.items() if (names := traits_of(d).export_from) is not None}
     metered = {name for names in limited.values() for name in names}
     for name, device in devices.items():
         own = replace(window, entry=device.carried_state) if device.carried_state else window
+        own = replace(own, open_ended=True) if device.planned_state else own
         add_device(block.device[name], device, replace(own, metered=True) if name in metered else own)
+        for key, value in (device.planned_state or {}).items():
+            end = block.device[name].component(key)[window.steps[-1]]
+            block.device[name].add_component(f"planned_{key}", pyo.Constraint(expr=end == value))
     for name, sources in limited.items():
         port, link = ports_of(devices[name])[0], block.device[name]
         outputs = [_output(block.device[each], devices[each], port.carrier, name) for each in dict.fromkeys(sources)]

@@ -21,6 +21,7 @@ from stackgrid.optim.program import Compiled
 from stackgrid.optim.solver import Solver
 from stackgrid.scenarios.case import FORMAT, Case
 from stackgrid.scenarios.casefile import Origin, Tables, anchored
+from stackgrid.scenarios.days import Day
 from stackgrid.scenarios.device import traits_of
 from stackgrid.scenarios.validation import validate, with_members
 
@@ -34,10 +35,13 @@ def load_case(case: CaseLike, set: Mapping[str, Any] | None = None) -> Case:
 
     `set` overrides dotted keys, as in `{"leader.tariff.max": 80}`. A profile may be an array or a pandas series.
     """
+    return case if isinstance(case, Case) and not set else _build(origin_of(case, set))
+
+
+def origin_of(case: CaseLike, set: Mapping[str, Any] | None = None) -> Origin:
+    """A case's tables with the overrides, before they are validated."""
     if isinstance(case, Case):
-        if not set:
-            return case
-        origin = case._origin
+        origin: Origin = case._origin
     elif isinstance(case, Mapping):
         tables = anchored({"format": FORMAT, "name": "case", **case}, Path())
         origin = Origin.of_tables(tables, str(tables["name"]))
@@ -45,7 +49,26 @@ def load_case(case: CaseLike, set: Mapping[str, Any] | None = None) -> Case:
         origin = Origin.of_file(case)
     else:
         raise InputError(f"A case is a bundled name, a path or a dict of tables, not {type(case).__name__}.")
-    return _build(origin.overridden(set or {}))
+    return origin.overridden(set or {})
+
+
+def load_day(origin: Origin, day: Day) -> Case:
+    """The case on one day of a run of days."""
+    tables = origin.tables | {"horizon": day.horizon.model_dump(exclude_none=True)}
+    if isinstance(leader := tables.get("leader"), dict) and isinstance(tariff := leader.get("tariff"), dict):
+        try:
+            tables["leader"] = leader | {"tariff": _with_periods_cut(tariff, day)}
+        except ValueError as error:
+            raise InputError(f"{origin.holder(['leader', 'tariff'])}: leader.tariff: periods {error}") from None
+    case = _build(replace(origin, tables=tables, day=day))
+    case._origin = origin  # which holds no series, and goes to workers with the case
+    return case
+
+
+def _with_periods_cut(band: Tables, day: Day) -> Tables:
+    cut = {key: _with_periods_cut(value, day) if isinstance(value, dict) else value for key, value in band.items()}
+    labels = band.get("periods")
+    return cut | {"periods": day.cut(labels)} if isinstance(labels, list) and len(labels) > 1 else cut
 
 
 def resolve(tables: Tables, label: str) -> Case:

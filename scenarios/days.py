@@ -113,7 +113,9 @@ class Calendar:
         if not 0 <= hours / self.base.step_hours < self.edges[-1] - 1e-9:
             raise InputError(f"{moment} lies outside the run, from {self.label(0)} to {self.label(self.days - 1)}.")
         if abs(step * self.base.step_hours - hours) > 1e-3:
-            raise InputError(f"No step of {self.base.step_hours:g} h starts at {moment}, and an outage begins with one.")
+            raise InputError(
+                f"No step of {self.base.step_hours:g} h starts at {moment}, and an outage begins with one."
+            )
         return step
 
     def _count(self, end: DateLike | None, days: int | None) -> int:
@@ -141,7 +143,9 @@ class Calendar:
         if self.first is None:
             return self._usual
         try:
-            return Horizon(start=self._midnight(day), timezone=self.base.timezone, step_hours=self.base.step_hours).steps
+            return Horizon(
+                start=self._midnight(day), timezone=self.base.timezone, step_hours=self.base.step_hours
+            ).steps
         except ValidationError as error:
             fault = str(error.errors()[0]["ctx"]["error"]).replace(", or give steps", ", or leave timezone out")
             raise InputError(f"horizon: {fault}") from None
@@ -164,7 +168,9 @@ class Calendar:
                 "file, or a file of one week with repeat = true."
             )
         if self.first and not fits:
-            warn(f"A profile has {count:,} values and no dates. Its first is taken for {self.base.start or self.first}.")
+            warn(
+                f"A profile has {count:,} values and no dates. Its first is taken for {self.base.start or self.first}."
+            )
         self.known = min(self.known, left)
         return range(self._offset + day.first, self._offset + day.first + day.horizon.steps)
 

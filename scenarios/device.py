@@ -56,6 +56,8 @@ class Window:
     """Whether it begins within its first step, so that what happens once in a step has happened already."""
     metered: bool = False
     """Whether another device's `export_from` counts its output, which must then be linear in its variables."""
+    open_ended: bool = False
+    """Whether the plan goes on after it, so that no end condition holds."""
 
     @classmethod
     def whole(cls, horizon: Horizon, leader: bool = False) -> "Window":
@@ -71,7 +73,7 @@ class Window:
         """A constraint that holds a variable at `final` in the last step of a plan."""
         from pyomo.environ import Constraint  # the schema loads without Pyomo
 
-        unbound = final is None or self.emergency
+        unbound = final is None or self.emergency or self.open_ended
         return Constraint([] if unbound else [self.steps[-1]], rule=lambda _, t: variable[t] == final)
 
 
@@ -168,6 +170,8 @@ class Device(Plugin):
     """False leaves the device out."""
     carried_state: SkipJsonSchema[dict[str, float] | None] = None
     """Set by `simulate`: each variable's value at the end of the day before. It replaces the `initial_*` keys."""
+    planned_state: SkipJsonSchema[dict[str, float] | None] = None
+    """Set by `simulate`: the values at which a longer plan has the day end. It replaces the `final_*` keys."""
 
     @abstractmethod
     def build(self, block: Any, window: Window) -> None:

@@ -206,7 +206,7 @@ class Battery(AnyCarrier, Storage):
         block.final_energy = window.end_at(block.energy, final)
 
     def entry(self, schedule: Mapping[str, Any], step: int, horizon: Horizon) -> dict[str, Any]:
-        if step == 0 and self.initial_energy is None:
+        if step == 0 and self.initial_energy is None and not self.carried_state:
             return {"energy": schedule["energy"][horizon.steps - 1]}
         return super().entry(schedule, step, horizon)
 

@@ -32,48 +32,76 @@ class ElectricVehicle(Storage):
         return replace(super().__traits__(), demand=True, vehicle=True, warning=None)
 
     def _habit(self, block: pyo.Block, horizon: Horizon) -> Habit:
-        return {"effort": [block.charge[t] + block.discharge[t] for stay in self.stays(horizon)[1] for t in stay]}
+        planned = [t for stay in self.stays(horizon)[1] for t in stay if 0 <= t < horizon.steps]
+        return {"effort": [block.charge[t] + block.discharge[t] for t in planned]}
 
     def stays(self, horizon: Horizon) -> tuple[Array, list[list[int]]]:
-        """The share of each step for which it is plugged in, and the steps of each stay in order."""
-        h, length = horizon.step_hours, (self.departure - self.arrival) % 24 or 24
-        since = np.round(np.array(horizon.clock()) - self.arrival, 9) % 24  # hours from arrival to the step's start
+        """The share of each step for which it is plugged in, and the steps of each stay in order.
+
+        A stay over the end of the horizon wraps round to its start. In a run of days it goes on past the end instead.
+        """
+        h, length, day = horizon.step_hours, (self.departure - self.arrival) % 24 or 24, horizon.committed_steps
+        clock = (horizon.model_copy(update={"steps": horizon.steps + day + round(2 / h)}) if day else horizon).clock()
+        since = np.round(np.array(clock) - self.arrival, 9) % 24  # hours from arrival to the step's start
         staying = np.clip(length - since, 0, h)
         arriving = np.clip(since + h - 24, 0, length)
         present = np.round(np.where(arriving > 0, arriving, staying) / h, 9)
-        starts = (present > 0) & ((since == 0) | (arriving > 0) | (np.roll(present, 1) == 0))
-        first = int(starts.argmax())
+        was_present = np.r_[present[(day or 0) - 1], present[:-1]]
+        starts = (present > 0) & ((since == 0) | (arriving > 0) | (was_present == 0))
         stays: list[list[int]] = []
-        for t in np.roll(np.arange(horizon.steps), -first).tolist():
+        if day and present[0] and not starts[0]:
+            stays.append([-1])  # it arrived the day before
+        for t in np.roll(np.arange(len(clock)), 0 if day else -int(starts.argmax())).tolist():
             if present[t] and (starts[t] or not stays):
                 stays.append([])
             if present[t]:
                 stays[-1].append(t)
-        return present, stays
+        return present, [stay for stay in stays if stay[0] < horizon.steps]
 
     def build(self, block: pyo.Block, window: Window) -> None:
-        present, stays = self.stays(window.horizon)
-        self.add_flows(block, window, present)
+        horizon = window.horizon
+        present, stays = self.stays(horizon)
+        self.add_flows(block, window, present[: horizon.steps])
         block.energy = pyo.Var(
             window.steps, bounds=lambda _, t: (self.min_energy[t], self.max_energy[t]) if present[t] else (0, 0)
         )
         before = {t: window.before(block.energy, t, self.initial_energy) for t in window.steps if present[t]}
-        if 0 in before and not window.emergency:
-            before[0] = block.energy[window.steps[-1]]
+        if 0 in before and not window.emergency and not self.carried_state:
+            before[0] = block.energy[(horizon.committed_steps or horizon.steps) - 1]
         before |= {stay[0]: self.initial_energy for stay in stays if stay[0] in before and not window.resumed}
         self.add_balance(block, window, before)
-        departures = [] if self.final_energy is None or window.emergency else [stay[-1] for stay in stays]
-        block.final_energy = pyo.Constraint(departures, rule=lambda b, t: b.energy[t] == self.final_energy)
+        block.final_energy = pyo.Constraint(pyo.Any)
+        for stay in [] if self.final_energy is None or window.emergency else stays:
+            self._add_departure(block, stay, present, horizon)
+
+    def _add_departure(self, block: pyo.Block, stay: list[int], present: Array, horizon: Horizon) -> None:
+        """It leaves with `final_energy`, or with what it still can after an outage. A plan that ends during the stay
+        leaves it able to reach that at full power."""
+        final, last = self.final_energy or 0.0, min(stay[-1], horizon.steps - 1)
+
+        def reach(steps: list[int]) -> tuple[float, float]:
+            hours = _hours(steps, present, horizon)
+            most_out = float(hours @ self.max_discharge) / self.discharge_efficiency
+            return -most_out, float(hours @ self.max_charge) * self.charge_efficiency
+
+        if stay[0] < 0 and self.carried_state:
+            final = float(np.clip(final, *(self.carried_state["energy"] + np.array(reach(stay)))))
+        if stay[-1] == last:
+            block.final_energy[last] = block.energy[last] == final
+        else:
+            least, most = reach([t for t in stay if t > last])
+            block.final_energy[last] = (final - most, block.energy[last], final - least)
 
     def entry(self, schedule: Mapping[str, Any], step: int, horizon: Horizon) -> dict[str, Any]:
-        return {"energy": schedule["energy"][(step - 1) % horizon.steps]}
+        if step == 0 and self.carried_state:
+            return dict(self.carried_state)
+        return {"energy": schedule["energy"][(step or horizon.committed_steps or horizon.steps) - 1]}
 
     def shortfall(self, horizon: Horizon, power: str) -> str | None:
         present, stays = self.stays(horizon)
-        for stay in stays:
-            hours = np.zeros(horizon.steps)
-            hours[stay] = present[stay] * horizon.step_hours
-            if reason := self.cannot_reach(hours, stay[-1], *self._deadline_and_remedy(stay, horizon), power):
+        for stay in (stay for stay in stays if stay[0] >= 0):
+            hours, last = _hours(stay, present, horizon), min(stay[-1], horizon.steps - 1)
+            if reason := self.cannot_reach(hours, last, *self._deadline_and_remedy(stay, horizon), power):
                 return reason
         return None
 
@@ -83,13 +111,20 @@ class ElectricVehicle(Storage):
         start, end = clock[0], clock[-1] + horizon.step_hours
         at_start, at_end = (round(hour - self.arrival, 6) % 24 for hour in (start, end))  # hours since an arrival
         deadline, cuts = _time(self.departure), []
-        if at_start != at_end:  # or else the horizon is whole days, and a stay wraps round without loss
+        if at_start != at_end and not horizon.committed_steps:  # or else the stay wraps round or goes on, uncut
             if 0 in stay and 0 < at_start < length:
                 cuts.append(f"starts at {horizon.label(0)}, after the car arrives at {_time(self.arrival)}")
             if horizon.steps - 1 in stay and 0 < at_end < length:
                 cuts.append(f"ends at {horizon.label(horizon.steps)}, before the car leaves at {deadline}")
                 deadline = horizon.label(stay[-1] + 1)
         return deadline, f"use a longer horizon: the horizon {', and '.join(cuts)}" if cuts else "lengthen the stay"
+
+
+def _hours(steps: list[int], present: Array, horizon: Horizon) -> Array:
+    """The hours for which it is plugged in during each of `steps`. Those past the horizon count a day earlier."""
+    after = np.array([t for t in steps if t >= 0], dtype=int)
+    within = np.where(after < horizon.steps, after, (after - (horizon.committed_steps or 0)) % horizon.steps)
+    return np.asarray(np.bincount(within, present[after] * horizon.step_hours, horizon.steps), dtype=float)
 
 
 def _time(hour: float) -> str:
