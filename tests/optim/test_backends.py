@@ -1,0 +1,70 @@
+"""Each solver on small synthetic MILPs. The commercial ones run under the size-limited licence in their package."""
+
+import sys
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from stackgrid.errors import InputError
+from stackgrid.optim.backends import Backend, LicenceError
+from stackgrid.optim.program import Program
+from stackgrid.optim.solver import Clock
+
+MODULES = {"highs": "highspy", "scip": "pyscipopt", "gurobi": "gurobipy", "cplex": "cplex", "xpress": "xpress"}
+
+
+@pytest.fixture(params=MODULES)
+def backend(request):
+    pytest.importorskip(MODULES[request.param])
+    return Backend(request.param, threads=2)
+
+
+def knapsack(items, rows=1):
+    rng = np.random.default_rng(0)
+    weights = rng.uniform(1, 9, (rows, items))
+    limits = np.full(rows, -np.inf), weights.sum(axis=1) / 2, np.zeros(items), np.ones(items)
+    return Program(-rng.uniform(1, 9, items), sparse.csr_array(weights), *limits, np.ones(items, dtype=bool), 7.0)
+
+
+@pytest.mark.parametrize("start", [None, np.zeros(10)])
+def test_the_optimum_is_that_of_enumeration(backend, start):
+    program = knapsack(10)
+    points = np.array(list(product([0, 1], repeat=10)))
+    best = (points @ program.cost)[(points @ program.matrix.T)[:, 0] <= program.row_upper].min() + 7
+    found = backend.solve(program, Clock(None), 1e-7, start)
+    assert found.status == "optimal"
+    assert [found.objective, found.bound, program.objective(found.values)] == pytest.approx([best] * 3)
+
+
+def test_infeasible_and_unbounded_are_told_apart(backend):
+    program = knapsack(3)
+    assert backend.solve(replace(program, row_upper=np.array([-1.0])), Clock(None), 1e-7).status == "infeasible"
+    endless = program.with_columns(np.array([-1.0]), 0, np.inf)
+    assert backend.solve(endless, Clock(None), 1e-7).status == "unbounded"
+
+
+def test_without_time_nothing_is_called_optimal(backend):
+    program = knapsack(200, rows=30)
+    found = backend.solve(program, Clock(0), 1e-9)
+    assert found.status == "time_limit"
+    assert found.bound <= 0.4 * program.cost.sum()
+
+
+@pytest.mark.parametrize("name", ["gurobi", "cplex", "xpress"])
+def test_a_model_beyond_the_free_licence_is_named(name):
+    pytest.importorskip(MODULES[name])
+    try:
+        Backend(name).solve(knapsack(6000), Clock(1), 1e-2)
+    except LicenceError as error:
+        assert f"The licence of {name} does not cover this model of 6,000 variables" in str(error)
+    else:
+        pytest.skip(f"{name} has a full licence here")
+
+
+def test_a_missing_solver_names_its_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "gurobipy", None)
+    with pytest.raises(InputError, match=r"The solver gurobi needs the extra stackgrid\[gurobi\]"):
+        Backend("gurobi").check()
