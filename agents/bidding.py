@@ -12,12 +12,14 @@ from scipy import sparse
 
 from stackgrid.agents.follower_model import build_site, site_dispatch
 from stackgrid.agents.messages import Answer, Channel, Introduction, Invitation, Question, Reply
+from stackgrid.agents.products import Products, exchange_name
 from stackgrid.agents.reserves import offer_reserve
 from stackgrid.arrays import Array
 from stackgrid.errors import InputError, StackgridError, listing
 from stackgrid.optim.program import Compiled
 from stackgrid.scenarios.case import Case, Follower
 from stackgrid.scenarios.horizon import Horizon
+from stackgrid.scenarios.terms import CARRIERS
 
 UNLIMITED = 1e20  # messages hold only finite numbers
 TOLERANCE = 1e-5  # of the largest value in a schedule; HiGHS keeps a MILP's rows to 1e-6
@@ -92,12 +94,13 @@ class Bidder:
     def __init__(self, name: str, follower: Follower, horizon: Horizon) -> None:
         self.name, self.follower, self.horizon = name, follower, horizon
 
-    def receive(self, question: CallForBids | Instruction) -> Reply:
-        return self._bid(question) if isinstance(question, CallForBids) else self._obey(question)
+    def receive(self, question: CallForBids | Instruction, products: Products) -> Reply:
+        """`products` name the carriers that it may take from the leader."""
+        return self._bid(question, products) if isinstance(question, CallForBids) else self._obey(question, products)
 
-    def _bid(self, call: CallForBids) -> Bid:
+    def _bid(self, call: CallForBids, products: Products) -> Bid:
         self._model = model = pyo.ConcreteModel()
-        build_site(model, self.follower, self.horizon)
+        build_site(model, self.follower, self.horizon, products, billed=False)
         if call.reserve:
             offer_reserve(model, self.follower, self.horizon)
         model.objective = pyo.Objective(expr=model.own_cost)
@@ -127,7 +130,7 @@ class Bidder:
             integer=tuple(np.flatnonzero(program.integer).tolist()),
         )
 
-    def _obey(self, instruction: Instruction) -> Answer:
+    def _obey(self, instruction: Instruction, products: Products) -> Answer:
         program = self._compiled.program
         values = np.concatenate([instruction.schedule[name] for name in self._quantities])
         rows, whole = program.matrix @ values, values[program.integer]
@@ -139,7 +142,9 @@ class Bidder:
         )
         self._compiled.load(values, check=False)
         exchange, own_cost = instruction.schedule["exchange"], float(program.cost @ values) + program.offset
-        return Answer(instruction.round, self.name, exchange, own_cost, bool(accepted), site_dispatch(self._model))
+        carried = {CARRIERS + each: instruction.schedule[exchange_name(each)] for each in products.carriers} or None
+        dispatch = site_dispatch(self._model)
+        return Answer(instruction.round, self.name, exchange, own_cost, bool(accepted), dispatch, carried)
 
 
 class Dispatcher(mesa.Agent):
@@ -148,14 +153,19 @@ class Dispatcher(mesa.Agent):
     def __init__(self, model: Any, case: Case, channel: Channel) -> None:
         super().__init__(model)
         self.name, self.rounds, self._channel, self._steps = case.leader.name, 1, channel, case.horizon.steps
-        everyone = tuple(channel.followers)
-        self.roster = cast(Sequence[Introduction], channel.ask([Invitation(0, everyone)]))
+        everyone, self._products = tuple(channel.followers), Products.of(case)
+        names = None if self._products.energy_only else self._products.names
+        self.roster = cast(Sequence[Introduction], channel.ask([Invitation(0, everyone, products=names)]))
         call = CallForBids(self.rounds, everyone, reserve=case.leader.operating_reserve is not None)
         self._bids = {bid.sender: bid for bid in cast(Sequence[Bid], channel.ask([call]))}
 
     def build_follower(self, site: pyo.Block, name: str) -> None:
-        if len(self._bids[name].lower.get("exchange", ())) != self._steps:
-            raise InputError(f"{name}'s bid must have an exchange for each of the {self._steps} steps.")
+        offered, others = self._bids[name].lower, [exchange_name(carrier) for carrier in self._products.carriers]
+        for exchange in ("exchange", *(other for other in others if other in offered)):
+            if len(offered.get(exchange, ())) != self._steps:
+                raise InputError(f"{name}'s bid must have an {exchange} for each of the {self._steps} steps.")
+        for other in (other for other in others if other not in offered):  # an agent of the first release takes none
+            site.add_component(other, pyo.Var(range(self._steps), bounds=(0, 0)))
         try:
             self._bids[name].build(site)
         except (LookupError, ValueError) as error:

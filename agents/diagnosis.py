@@ -19,7 +19,7 @@ from stackgrid.errors import listing
 from stackgrid.optim.elastic import Conflict, Side, find_conflict
 from stackgrid.optim.program import Compiled, Program, SolverError
 from stackgrid.scenarios.case import SINGLE_BUS, Case, Follower, Leader, Units
-from stackgrid.scenarios.device import Device, traits_of
+from stackgrid.scenarios.device import ELECTRICITY, Device, ports_of, traits_of
 from stackgrid.scenarios.horizon import Horizon
 
 _SWITCHES = ("min_power", "max_power")
@@ -58,6 +58,8 @@ class Limit:
     is_key: bool = False
     value: float | None = None
     islanded: bool = False
+    carrier: str | None = None
+    """Of a balance, unless it is electricity's."""
 
 
 def device_limit(who: str, device: Device, name: str, is_row: bool, upper: bool) -> Limit | None:
@@ -103,7 +105,7 @@ def site_limit(who: str, follower: Any, name: str, is_row: bool, upper: bool) ->
     if name == "exchange" or name.endswith("_reserve_delivery"):
         key = "max_import" if (upper if name == "exchange" else name.startswith("down")) else "max_export"
         return Limit(Rank.CONNECTION, who, key, True, True, getattr(follower, key))
-    if name.endswith(("balance", "expectation", "_reserve")):
+    if name.endswith(("balance", "expectation", "_reserve", "_exchange")):
         return None
     return Limit(Rank.RATING, who, name, upper)
 
@@ -193,6 +195,9 @@ def _limit(agents: Agents, path: Mapping[str, Any], name: str, index: Any, is_ro
     if "device" in path:
         limit = device_limit(f"{who}.{path['device']}", owner.devices[path["device"]], name, is_row, upper)
         return in_island(limit) if limit and "islanded" in path else limit
+    if name == "carrier_balance":
+        islanded = "islanded" in path
+        return Limit(Rank.RESERVE if islanded else Rank.BALANCE, who, name, upper, islanded=islanded, carrier=index[0])
     if isinstance(owner, Follower):
         return site_limit(who, owner, name, is_row, upper)
     return supply_limit(who, name, index, upper, "islanded" in path) if is_row else None
@@ -223,7 +228,8 @@ def describe(conflict: Conflict, places: Sequence[Place], agents: Agents, horizo
     named = {(limit.who, limit.name) for limit in faults}
     others = sorted((x for x in parts if x.is_key and (x.who, x.name) not in named), key=lambda x: -parts[x].weight)
     partners = list(dict.fromkeys(_change(limit, f"{limit.who}.{limit.name}") for limit in others))[:_MOST_PARTNERS]
-    if faults[0].name == "max_export" or (faults[0].name == "balance" and faults[0].upper and not faults[0].islanded):
+    surplus = faults[0].rank == Rank.BALANCE and faults[0].upper
+    if faults[0].name == "max_export" or surplus:
         partners += _uncurtailable(agents, faults[0])[:1]
     text = f"{'; '.join(clauses)}. {_remedies(faults[:_MOST_FAULTS])}"
     if partners:
@@ -234,6 +240,9 @@ def describe(conflict: Conflict, places: Sequence[Place], agents: Agents, horizo
 def _clause(limit: Limit, part: _Part, horizon: Horizon, power: str) -> str:
     unit = _unit(limit, power)
     size, when = f"{_rounded_up(part.peak)}{unit}", _when(limit, part.places, horizon)
+    if limit.carrier:
+        fault = "exceed" if limit.upper else "fall short of"
+        return f"{limit.who}'s supply of {limit.carrier} would {fault} demand by {size}{when}"
     if limit.name == "balance" and limit.rank in (Rank.RESERVE, Rank.BALANCE):
         where = "" if limit.who == SINGLE_BUS else f" at bus {limit.who}"
         return f"supply{where} would {'exceed' if limit.upper else 'fall short of'} demand by {size}{when}"
@@ -262,7 +271,7 @@ def _unit(limit: Limit, power: str) -> str:
         (("energy",), f" {power}h"),
         (("mass",), " kg"),
         (("temperature", "thermal"), " °C"),
-        (("power", "charge", "import", "export", "ramp", "current", "curtail"), f" {power}"),
+        (("power", "charge", "import", "export", "ramp", "current", "curtail", "input"), f" {power}"),
     ):
         if limit.is_key and any(word in limit.name for word in words):
             return unit
@@ -305,6 +314,8 @@ def _remedy(limit: Limit) -> str:
 
 
 def _change(limit: Limit, key: str) -> str:
+    if limit.name == "export_from":
+        return f"name more devices in {key}"
     return f"{'raise' if limit.upper else 'lower'} {key}"
 
 
@@ -315,7 +326,7 @@ def _uncurtailable(agents: Agents, fault: Limit) -> list[str]:
         f"make {who}.{name} curtailable"
         for who, owner in ({fault.who: owners[fault.who]} if fault.who in agents.followers else owners).items()
         for name, device in owner.devices.items()
-        if not getattr(device, "curtailable", True)
+        if not getattr(device, "curtailable", True) and ports_of(device)[0].carrier == (fault.carrier or ELECTRICITY)
     ]
 
 

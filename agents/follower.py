@@ -52,7 +52,7 @@ class FollowerAgent(mesa.Agent):
         if isinstance(question, Invitation):
             return self._join(question)
         if isinstance(question, CallForBids | Instruction):
-            return self._bidder.receive(question)
+            return self._bidder.receive(question, self.planner.products)
         assert isinstance(question, Offer)
         products = self.planner.products
         prices = products.join(question.prices, question.other_prices)

@@ -1,6 +1,6 @@
 """A follower's optimisation model: its devices behind one meter, its best response to prices, and its habit."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 from pyomo.core.expr import replace_expressions
 
 from stackgrid.agents.diagnosis import explain_site
-from stackgrid.agents.portfolio import Dispatch, add_devices, devices_cost, read_dispatch
-from stackgrid.agents.products import Named, Products
+from stackgrid.agents.portfolio import Dispatch, add_carrier_balances, add_devices, devices_cost, read_dispatch
+from stackgrid.agents.products import Named, Products, exchange_name
 from stackgrid.arrays import Array
 from stackgrid.errors import InfeasibleError, InputError
 from stackgrid.optim.program import Compiled
 from stackgrid.optim.solver import PRECISE, Solution, Solver, solve_pinned
 from stackgrid.scenarios.case import Case, Follower
-from stackgrid.scenarios.device import Device, Window, traits_of
+from stackgrid.scenarios.device import ELECTRICITY, Device, Window, is_electric, ports_of, traits_of
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.plugins import blaming
 from stackgrid.scenarios.uncertainty.schema import combine
@@ -30,28 +30,44 @@ AIMS = ("cuts", "discomfort", "effort", "spill", "cost")
 """What a habit keeps small. Each aim gives way entirely to those before it."""
 
 
-def build_site(block: pyo.Block, follower: Follower, horizon: Horizon, products: Products | None = None) -> None:
+def build_site(
+    block: pyo.Block, follower: Follower, horizon: Horizon, products: Products | None = None, billed: bool = True
+) -> None:
     """Give `block` one member's `exchange[t]`, positive when it buys, and its `own_cost`. It has no objective.
 
-    With `products`, `block.quantities` is the row of variables on which it is billed. With private scenarios, each
-    `block.scenario[s]` is a day of its own, and all three are expected values.
+    It may take the other carriers of `products` too, as in `heat_exchange[t] ≥ 0`. If it is `billed`,
+    `block.quantities` is the row of variables on which it pays. With private scenarios, each `block.scenario[s]` is a
+    day of its own, and all these are expected values.
     """
-    window = Window.whole(horizon)
+    window, carriers = Window.whole(horizon), products.carriers if products else ()
     if follower.errors:
-        _build_scenarios(block, follower, window)
+        _build_scenarios(block, follower, window, carriers)
     else:
-        _build_day(block, follower, follower.devices, window)
+        _build_day(block, follower, follower.devices, window, carriers)
     strategy: Any = follower.strategy
     with blaming(f"The strategy {strategy.label} of {block.index() or block.name}", type(strategy).__module__):
         strategy.shape(block, follower, horizon)
     _adopt_objective(block, strategy)
-    if products:
+    if products and billed:
         block.quantities = np.array(_meter(block, products), dtype=object)
 
 
 def days_of(block: pyo.Block) -> list[tuple[float, pyo.Block]]:
     """Each private scenario of a follower's model with its probability, or else the model itself."""
     return [(day.probability, day) for day in block.scenario.values()] if hasattr(block, "scenario") else [(1.0, block)]
+
+
+def draw_of(site: pyo.Block, carriers: Sequence[str]) -> list[Any]:
+    """The variables of a member's draw: its exchange of electricity, and then of each of `carriers`."""
+    return [each for carrier in (ELECTRICITY, *carriers) for each in site.component(exchange_name(carrier)).values()]
+
+
+def fix_draw(site: pyo.Block, products: Products, draw: Array) -> None:
+    """Make an empty block stand for a follower whose draw is given."""
+    for carrier, values in zip((ELECTRICITY, *products.carriers), draw.reshape(-1, products.steps), strict=True):
+        site.add_component(exchange_name(carrier), exchange := pyo.Var(range(products.steps)))
+        for variable, value in zip(exchange.values(), values.tolist(), strict=True):
+            variable.fix(value)
 
 
 def _meter(block: pyo.Block, products: Products) -> list[Any]:
@@ -79,26 +95,34 @@ def _adopt_objective(block: pyo.Block, strategy: Any) -> None:
         objective.parent_block().del_component(objective.parent_component())
 
 
-def _build_day(block: pyo.Block, follower: Follower, devices: Mapping[str, Any], window: Window) -> None:
+def _build_day(
+    block: pyo.Block, follower: Follower, devices: Mapping[str, Any], window: Window, carriers: Sequence[str]
+) -> None:
     add_devices(block, devices, window)
     block.exchange = pyo.Var(window.steps, bounds=(-follower.max_export, follower.max_import))
-    block.balance = pyo.Constraint(
-        window.steps, rule=lambda b, t: b.exchange[t] + sum(d.injection[t] for d in b.device.values()) == 0
-    )
+    injections = [block.device[name].injection for name, device in devices.items() if is_electric(device)]
+    block.balance = pyo.Constraint(window.steps, rule=lambda b, t: b.exchange[t] + sum(p[t] for p in injections) == 0)
+    taken = {carrier: pyo.Var(window.steps, bounds=(0, None)) for carrier in carriers}
+    for carrier, exchange in taken.items():
+        block.add_component(exchange_name(carrier), exchange)
+    add_carrier_balances(block, devices, window.steps, taken)
     block.own_cost = pyo.Expression(expr=devices_cost(block))
 
 
-def _build_scenarios(block: pyo.Block, follower: Follower, window: Window) -> None:
+def _build_scenarios(block: pyo.Block, follower: Follower, window: Window, carriers: Sequence[str]) -> None:
     scenarios = combine(follower.errors)
     devices: Mapping[str, Any] = follower.devices
     block.scenario = pyo.Block(range(len(scenarios)))
     days = list(block.scenario.values())
     for day, (factors, probability) in zip(days, scenarios, strict=True):
         day.probability = probability
-        _build_day(day, follower, {n: d.scaled(factors[n]) if n in factors else d for n, d in devices.items()}, window)
-    block.exchange = pyo.Var(window.steps)
+        scaled = {name: d.scaled(factors[name]) if name in factors else d for name, d in devices.items()}
+        _build_day(day, follower, scaled, window, carriers)
+    for carrier in (ELECTRICITY, *carriers):
+        block.add_component(exchange_name(carrier), pyo.Var(window.steps))
+    expected, draws = draw_of(block, carriers), [(day.probability, draw_of(day, carriers)) for day in days]
     block.expectation = pyo.Constraint(
-        window.steps, rule=lambda b, t: b.exchange[t] == sum(day.probability * day.exchange[t] for day in days)
+        range(len(expected)), rule=lambda _, k: expected[k] == sum(weight * draw[k] for weight, draw in draws)
     )
     block.own_cost = pyo.Expression(expr=sum(day.probability * day.own_cost for day in days))
 
@@ -143,7 +167,7 @@ class Planner:
         model.objective = pyo.Objective(expr=model.own_cost)
         self._compiled = compiled = Compiled(model, keep=[*model.quantities, *model.exchange.values()])
         self._quantities, self._exchange = compiled.columns(model.quantities), compiled.columns(model.exchange.values())
-        self._days = [(weight, compiled.columns(day.exchange.values())) for weight, day in days_of(model)]
+        self._days = [(p, compiled.columns(draw_of(day, self.products.carriers))) for p, day in days_of(model)]
         self.program = compiled.program
         self._solver = Solver(self.program, **PRECISE)
         self._last: tuple[bytes, Plan] | None = None
@@ -297,7 +321,8 @@ def _minimise_in_turn(compiled: Compiled, aims: int) -> bool:
 def _departures(device: Device, block: pyo.Block, horizon: Horizon) -> Iterator[tuple[str, float, Any]]:
     """Each way in which a device can leave its resting state: the aim that it harms, a weight, and by how much."""
     habit = traits_of(device).habit
-    for aim, departures in (habit(block, horizon) if habit else {"effort": list(block.injection.values())}).items():
+    power = block.component(ports_of(device)[0].power)
+    for aim, departures in (habit(block, horizon) if habit else {"effort": list(power.values())}).items():
         for place, departure in enumerate(departures):
             lateness = place / len(departures) if aim in ("cuts", "effort") else 0  # what must be done is done at once
             yield aim, 1 + lateness, departure

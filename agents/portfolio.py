@@ -1,4 +1,4 @@
-"""An agent's devices as sub-blocks of its model, the power balance among them, and their schedules read back."""
+"""An agent's devices as sub-blocks of its model, the balances among them, and their schedules read back."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
@@ -13,7 +13,16 @@ from stackgrid.arrays import Array
 from stackgrid.errors import InputError
 from stackgrid.network.linear import add_flows
 from stackgrid.scenarios.case import Case
-from stackgrid.scenarios.device import ELECTRICITY, Device, Port, Window, converters_of, ports_of, traits_of
+from stackgrid.scenarios.device import (
+    ELECTRICITY,
+    Device,
+    Window,
+    carriers_of,
+    converters_of,
+    is_electric,
+    ports_of,
+    traits_of,
+)
 from stackgrid.scenarios.plugins import blaming
 
 Dispatch = dict[str, dict[str, Array]]
@@ -23,8 +32,7 @@ Dispatch = dict[str, dict[str, Array]]
 def add_devices(block: pyo.Block, devices: Mapping[str, Device], window: Window) -> None:
     """Build `block.device[name]` for each device, from its `carried_state` to its `planned_state`, if it has them."""
     block.device = pyo.Block(list(devices))
-    limited = {name: names for name, d in devices.items() if (names := traits_of(d).export_from) is not None}
-    metered = {name for names in limited.values() for name in names}
+    metered = metered_devices(devices)
     for name, device in devices.items():
         own = replace(window, entry=device.carried_state) if device.carried_state else window
         own = replace(own, open_ended=True) if device.planned_state else own
@@ -32,12 +40,24 @@ def add_devices(block: pyo.Block, devices: Mapping[str, Device], window: Window)
         for key, value in (device.planned_state or {}).items():
             end = block.device[name].component(key)[window.steps[-1]]
             block.device[name].add_component(f"planned_{key}", pyo.Constraint(expr=end == value))
-    for name, sources in limited.items():
-        port, link = ports_of(devices[name])[0], block.device[name]
-        outputs = [_output(block.device[each], devices[each], port.carrier, name) for each in dict.fromkeys(sources)]
-        link.export_from = pyo.Constraint(window.steps)
-        for t in window.steps:
-            link.export_from[t] = -link.component(port.power)[t] <= sum(output[t] for output in outputs)
+    for name in devices:
+        limit_export(name, block.device, devices, window.steps)
+
+
+def metered_devices(devices: Mapping[str, Device]) -> set[str]:
+    """The devices that some `export_from` names."""
+    return {name for device in devices.values() for name in traits_of(device).export_from or ()}
+
+
+def limit_export(name: str, blocks: Any, devices: Mapping[str, Device], steps: Sequence[int]) -> None:
+    """Give a device with `export_from` its row of that name. `blocks` holds each device's block by name."""
+    if (sources := traits_of(devices[name]).export_from) is None:
+        return
+    port, link = ports_of(devices[name])[0], blocks[name]
+    outputs = [_output(blocks[each], devices[each], port.carrier, name) for each in dict.fromkeys(sources)]
+    link.export_from = pyo.Constraint(steps)
+    for t in steps:
+        link.export_from[t] = -link.component(port.power)[t] <= sum(output[t] for output in outputs)
 
 
 def _output(block: pyo.Block, device: Device, carrier: str, exporter: str) -> Any:
@@ -62,14 +82,26 @@ def add_device(block: pyo.Block, device: Device, window: Window) -> None:
     who = f"The device {block.index()} ({type(device).__name__})"
     with blaming(who, type(device).__module__):
         device.build(block, window)
-    ports = list(ports_of(device))
-    if ports not in ([Port()], [Port(), Port("to_injection", ELECTRICITY, ports[-1].bus or "")]):
+    ports = ports_of(device)
+    electric = [(port.power, port.bus is None) for port in ports if port.carrier == ELECTRICITY]
+    if (
+        electric not in ([], [("injection", True)], [("injection", True), ("to_injection", False)])
+        or any(port.bus is not None for port in ports if port.carrier != ELECTRICITY)
+        or len({port.power for port in ports}) < len(ports)
+    ):
         raise InputError(
-            f"{who} has ports that no balance takes in. "
-            "Give Port(), and for a second bus also Port('to_injection', bus=NAME)."
+            f"{who} has ports that no balance takes in. Give Port(), for a second bus also "
+            "Port('to_injection', bus=NAME), and for another carrier Port(VARIABLE, CARRIER)."
         )
-    if len(ports) > 1 and traits_of(device).lost_with_grid:
-        raise InputError(f"{who} is lost with the grid, so it has one port. Make its second bus a converter's.")
+    traits = traits_of(device)
+    if traits.lost_with_grid and not len(ports) == len(electric) == 1:
+        raise InputError(f"{who} is lost with the grid, so it has one port, for electricity. Add a converter to it.")
+    if not electric and (traits.reserve_cost or traits.reserve_need):
+        raise InputError(f"{who} has no port for electricity, so it neither needs nor holds operating reserve.")
+    if all(port.power != "injection" for port in ports):
+        if hasattr(block, "injection"):
+            raise InputError(f"{who} defines block.injection, but no balance takes it in. Add Port() to its ports.")
+        block.injection = pyo.Expression(window.steps, initialize=0)
     for name in [port.power for port in ports] + ["cost"] * hasattr(block, "cost"):
         part = getattr(block, name, None)
         if not isinstance(part, pyo.Var | pyo.Expression) or set(part.keys()) != set(window.steps):
@@ -99,6 +131,36 @@ def schedule_parts(device: pyo.Block) -> list[Any]:
     return [part for part in parts if list(part) == steps]
 
 
+def add_carrier_balances(
+    block: pyo.Block,
+    devices: Mapping[str, Device],
+    steps: Sequence[int],
+    inflow: Mapping[str, Any],
+    blocks: Mapping[str, pyo.Block] | None = None,
+) -> None:
+    """Add `carrier_balance[carrier, t]`: for each carrier but electricity, its ports and `inflow[carrier][t]` sum to 0.
+
+    `blocks` are the devices' blocks by name, if they are not `block.device`.
+    """
+    flows: dict[str, list[Any]] = {carrier: [flow] for carrier, flow in inflow.items()}
+    for carrier, ports in carriers_of(devices).items():
+        own = [(blocks or block.device)[name].component(port.power) for name, port in ports]
+        flows.setdefault(carrier, []).extend(own)
+    if flows:
+        block.carrier_balance = pyo.Constraint(list(flows), steps)
+        for carrier, t in block.carrier_balance.index_set():
+            block.carrier_balance[carrier, t] = EqualityExpression((sum(flow[t] for flow in flows[carrier]), 0))
+
+
+def carrier_inflow(draw: Any, case: Case, steps: Sequence[int]) -> dict[str, dict[int, Any]]:
+    """The leader's `inflow` of each carrier that it trades: minus what `draw[bus, k]` takes of it at all buses."""
+    buses, length = list(dict.fromkeys(bus for bus, _ in draw)), case.horizon.steps
+    return {
+        carrier: {t: -sum(draw[bus, layer * length + t] for bus in buses) for t in steps}
+        for layer, carrier in enumerate(case.leader.traded_carriers, 1)
+    }
+
+
 def add_balance(
     block: pyo.Block,
     case: Case,
@@ -111,7 +173,8 @@ def add_balance(
     """Add `balance[bus, t]` for the devices' `injections` less the `draw`. With `sources`, the network is an island."""
     at_bus: dict[str, list[Any]] = {bus: [] for bus in case.buses}
     for name, injection in injections.items():
-        at_bus[case.bus_of(case.leader.devices[name])].append(injection)
+        if is_electric(device := case.leader.devices[name]):
+            at_bus[case.bus_of(device)].append(injection)
     for name, converter in converters_of(case.leader.devices).items():
         at_bus[converter.to_bus].append(block.device[name].to_injection)
     drawing = {bus for bus, _ in draw}

@@ -2,6 +2,8 @@
 
 A bill is `Σ weight · price · quantity` over the products. Prices and quantities travel as *rows*, in which the products
 stand side by side: first energy, with an entry for each step, and then whatever else the tariff prices.
+
+A *draw* is the row of what the leader must supply: electricity in each step, and then each other carrier in each step.
 """
 
 from abc import ABC, abstractmethod
@@ -15,12 +17,19 @@ import pyomo.environ as pyo
 from stackgrid.arrays import Array
 from stackgrid.errors import InputError
 from stackgrid.scenarios.case import Case
+from stackgrid.scenarios.device import ELECTRICITY
 from stackgrid.scenarios.horizon import Horizon
+from stackgrid.scenarios.terms import CARRIERS
 
 ENERGY = "energy"
 
 Named = dict[str, Array]
 """Parts of a row, by the product's name. A product that is priced once for the horizon has one entry."""
+
+
+def exchange_name(carrier: str) -> str:
+    """The name of the variable that holds what a follower takes of a carrier in each step."""
+    return "exchange" if carrier == ELECTRICITY else f"{carrier}_exchange"
 
 
 @dataclass(frozen=True)
@@ -32,22 +41,26 @@ class Product(ABC):
     direction: ClassVar[int] = 0
     """1 for power that the member buys, −1 for power that it sells, and 0 for a charge on the whole horizon."""
 
+    @property
+    def carrier(self) -> str:
+        return self.name.removeprefix(CARRIERS) if self.name.startswith(CARRIERS) else ELECTRICITY
+
     @abstractmethod
     def meter(self, day: pyo.Block) -> Sequence[Any]:
         """The variables that hold the quantity in a follower's model of one day. New ones go in `day.meter`."""
 
     @abstractmethod
     def measure(self, exchange: Array) -> Array:
-        """The quantity that one day's exchange comes to."""
+        """The quantity that one day's exchange of its `carrier` comes to."""
 
 
 class NetEnergy(Product):
-    """The exchange itself, where buying and selling share one price."""
+    """The exchange itself: of electricity where buying and selling share one price, or of another carrier."""
 
     direction = 1
 
     def meter(self, day: pyo.Block) -> Sequence[Any]:
-        return list(day.exchange.values())
+        return list(day.component(exchange_name(self.carrier)).values())
 
     def measure(self, exchange: Array) -> Array:
         return exchange
@@ -113,9 +126,12 @@ class Products:
 
     def __init__(self, horizon: Horizon, names: Iterable[str] = ()) -> None:
         """Energy comes first. Names that this version does not know are left out of `names`."""
-        self.names = tuple(dict.fromkeys([ENERGY, *(name for name in names if name in _KINDS)]))
+        known = (name for name in names if name in _KINDS or name.startswith(CARRIERS))
+        self.names = tuple(dict.fromkeys([ENERGY, *known]))
         kinds = _KINDS | ({ENERGY: Purchases} if "sell" in self.names else {})
-        self._all = [kinds[name](name) for name in self.names]
+        self._all = [kinds.get(name, NetEnergy)(name) for name in self.names]
+        self.carriers = tuple(product.carrier for product in self._all if product.carrier != ELECTRICITY)
+        """Those beside electricity, in the order of a draw."""
         self.steps, self.hours = horizon.steps, horizon.step_hours
         sizes = [self.steps if product.direction else 1 for product in self._all]
         self.size = sum(sizes)
@@ -124,10 +140,17 @@ class Products:
         """Where each product stands in a row."""
         self.weights = np.repeat([product.direction * self.hours or 1.0 for product in self._all], sizes)
         """The step length for power that is bought, minus it for power that is sold, and 1 for a charge."""
+        layers = enumerate((ELECTRICITY, *self.carriers))
+        self._in_draw = {carrier: slice(k * self.steps, (k + 1) * self.steps) for k, carrier in layers}
+        self.draw_size = self.steps * len(self._in_draw)
 
     @classmethod
     def of(cls, case: Case) -> "Products":
-        return cls(case.horizon, case.leader.tariff.bands if case.leader.tariff else ())
+        """The tariff's products. Without a tariff, they are what the leader can supply, though nothing is billed."""
+        leader = case.leader
+        return cls(
+            case.horizon, leader.tariff.bands if leader.tariff else (CARRIERS + c for c in leader.traded_carriers)
+        )
 
     def __iter__(self) -> Iterator[Product]:
         return iter(self._all)
@@ -156,7 +179,7 @@ class Products:
 
     def measure(self, draw: Array) -> Array:
         """The quantities that one day's draw comes to."""
-        return np.concatenate([product.measure(draw) for product in self._all])
+        return np.concatenate([product.measure(draw[self._in_draw[product.carrier]]) for product in self._all])
 
     def exchange(self, quantities: Array) -> Array:
         """The power bought less the power sold, in each step."""
@@ -165,14 +188,21 @@ class Products:
 
     def draw(self, quantities: Array) -> Array:
         """What the leader must supply for these quantities."""
-        return self.exchange(quantities)
+        if not self.carriers:
+            return self.exchange(quantities)
+        others = (quantities[..., self.places[CARRIERS + carrier]] for carrier in self.carriers)
+        return np.concatenate([self.exchange(quantities), *others], axis=-1)
+
+    def carried(self, draw: Array) -> Named:
+        """The quantities of a draw's other carriers, by the product's name."""
+        return {CARRIERS + carrier: draw[self._in_draw[carrier]] for carrier in self.carriers}
 
     def at_cost(self, marginal_cost: Array) -> Array:
         """The prices that pass on a marginal cost for each entry of the draw, and charge nothing else."""
         prices = np.zeros((*marginal_cost.shape[:-1], self.size))
         for product in self._all:
             if product.direction:
-                prices[..., self.places[product.name]] = marginal_cost
+                prices[..., self.places[product.name]] = marginal_cost[..., self._in_draw[product.carrier]]
         return prices
 
     def convex(self, prices: Array) -> Array:

@@ -11,11 +11,19 @@ from pyomo.core.expr import EqualityExpression
 from stackgrid.agents.devices.behaviour import Behaviour
 from stackgrid.agents.devices.common import DIRECTIONS
 from stackgrid.agents.messages import Introduction
-from stackgrid.agents.portfolio import add_balance, add_device, schedule_parts
+from stackgrid.agents.portfolio import (
+    add_balance,
+    add_carrier_balances,
+    add_device,
+    carrier_inflow,
+    limit_export,
+    metered_devices,
+    schedule_parts,
+)
 from stackgrid.arrays import Array
 from stackgrid.errors import InputError
 from stackgrid.scenarios.case import Case, Follower
-from stackgrid.scenarios.device import Device, Window, converters_of, traits_of
+from stackgrid.scenarios.device import Device, Window, converters_of, is_electric, traits_of
 from stackgrid.scenarios.horizon import Horizon
 
 RESERVE_HOURS = 1.0
@@ -124,6 +132,8 @@ def _check_absorbers(
 def add_islanding_reserve(plan: pyo.Block, case: Case, reactive: Mapping[str, Array]) -> None:
     """Add `plan.islanded[start]`: the same devices, entered in their planned state, serving the same draw.
 
+    Other carriers keep their balance. A heat pump is demand, so it keeps to its plan.
+
     The true losses lie anywhere between none and the margin. So with a margin, its sub-block `lossless` shows that the
     island can also run low enough without them, for which it may curtail the weather's output.
     """
@@ -132,8 +142,11 @@ def add_islanding_reserve(plan: pyo.Block, case: Case, reactive: Mapping[str, Ar
     kept = {name: each for name, each in everything.items() if not each.traits.lost_with_grid}
     # Demand keeps to its plan, and needs no second block unless an outage makes it draw more.
     rebuilt = {name: each for name, each in kept.items() if not each.demand or each.narrowed[1].any()}
-    sources = {case.bus_of(each.device) for each in kept.values() if not (each.demand or each.traits.reduces_demand)}
+    electric = [each for each in kept.values() if is_electric(each.device)]
+    sources = {case.bus_of(each.device) for each in electric if not (each.demand or each.traits.reduces_demand)}
     sources |= {ends.to_bus for name, ends in converters_of(case.leader.devices).items() if name in kept}
+    devices = {name: each.device for name, each in kept.items()}
+    metered = metered_devices(devices)
     length = min(math.ceil(RESERVE_HOURS / horizon.step_hours - 1e-9), horizon.steps)
     hours = min(horizon.step_hours, RESERVE_HOURS)
 
@@ -141,10 +154,14 @@ def add_islanding_reserve(plan: pyo.Block, case: Case, reactive: Mapping[str, Ar
         block.device = pyo.Block(list(rebuilt))
         for name, each in rebuilt.items():
             held = () if curtails and each.traits.weather else each.device.held
-            _add_islanded(block.device[name], each, window, plan.device[name], held)
+            _add_islanded(block.device[name], each, replace(window, metered=name in metered), plan.device[name], held)
+        blocks = {name: (block if name in rebuilt else plan).device[name] for name in devices}
+        for name in rebuilt:
+            limit_export(name, blocks, devices, window.steps)
+        add_carrier_balances(block, devices, window.steps, carrier_inflow(plan.draw, case, window.steps), blocks)
         injections: dict[str, Any] = {}
         for name, each in kept.items():
-            power = (block if name in rebuilt else plan).device[name].injection
+            power = blocks[name].injection
             injections[name] = {t: scale * power[t] for t in window.steps} if each.demand else power
         draw = {(bus, t): scale * plan.draw[bus, t] for bus in plan.buses for t in window.steps}
         add_balance(block, case, window.steps, injections, draw, reactive, sources)

@@ -11,7 +11,16 @@ import pyomo.environ as pyo
 from scipy.optimize import brentq
 
 from stackgrid.agents.messages import Introduction
-from stackgrid.agents.portfolio import Dispatch, add_balance, add_devices, devices_cost, read_dispatch
+from stackgrid.agents.portfolio import (
+    Dispatch,
+    add_balance,
+    add_carrier_balances,
+    add_devices,
+    carrier_inflow,
+    devices_cost,
+    read_dispatch,
+)
+from stackgrid.agents.products import Products
 from stackgrid.agents.reserves import add_islanding_reserve, add_operating_reserve
 from stackgrid.arrays import Array
 from stackgrid.errors import InputError
@@ -24,7 +33,9 @@ from stackgrid.scenarios.device import Window, traits_of
 def build_supply(
     block: pyo.Block, case: Case, roster: Sequence[Introduction], sites: Mapping[str, pyo.Block] | None = None
 ) -> None:
-    """Give `block` the followers' total `draw[bus, t]` at each bus in `block.buses`, and the `cost` of supplying it.
+    """Give `block` the followers' total `draw[bus, k]` at each bus in `block.buses`, and the `cost` of supplying it.
+
+    `k` runs over the steps, and then over those of each other carrier that is traded.
 
     `sites` are the models of the followers whose operating reserve counts beside the leader's own. With the aim
     `peak`, the block has its `peak` too.
@@ -79,7 +90,7 @@ def _build_day(
 ) -> None:
     window, leader = Window.whole(case.horizon, leader=True), case.leader
     block.buses = pyo.Set(initialize=list(dict.fromkeys(follower.bus for follower in roster)))
-    block.draw = pyo.Var(block.buses, window.steps)
+    block.draw = pyo.Var(block.buses, range(Products.of(case).draw_size))
     add_devices(block, leader.devices, window)
 
     reactive: dict[str, Any] = defaultdict(lambda: np.zeros(case.horizon.steps))
@@ -90,6 +101,7 @@ def _build_day(
 
     injections = {name: device.injection for name, device in block.device.items()}
     add_balance(block, case, window.steps, injections, block.draw, reactive)
+    add_carrier_balances(block, leader.devices, window.steps, carrier_inflow(block.draw, case, window.steps))
     if leader.islanding_reserve:
         add_islanding_reserve(block, case, reactive)
     if leader.operating_reserve:

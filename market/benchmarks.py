@@ -11,7 +11,7 @@ from scipy import sparse
 
 from stackgrid.agents.bidding import Dispatcher
 from stackgrid.agents.diagnosis import explain_joint
-from stackgrid.agents.follower_model import build_site, site_dispatch
+from stackgrid.agents.follower_model import build_site, fix_draw, site_dispatch
 from stackgrid.agents.messages import Introduction
 from stackgrid.agents.products import Products
 from stackgrid.agents.supply import read_supply
@@ -22,7 +22,7 @@ from stackgrid.bilevel.slack_bounds import greatest
 from stackgrid.errors import InputError, listing
 from stackgrid.market.bus import InProcess, MessageBus, Transport
 from stackgrid.market.game import Game
-from stackgrid.market.joint import add_prices, build_joint, exchange_of, join, roster_of, values_of
+from stackgrid.market.joint import add_prices, build_joint, drawn_by, exchange_of, join, roster_of, values_of
 from stackgrid.market.outcome import FollowerResult, Outcome, Status, assemble
 from stackgrid.market.ties import optimal_face
 from stackgrid.optim.program import Compiled
@@ -50,10 +50,10 @@ def build_central(case: Case) -> pyo.ConcreteModel:
 
 def read_central(case: Case, model: pyo.ConcreteModel, status: Status) -> Outcome:
     """The outcome in the solution that is loaded into a `build_central` model."""
-    followers = {
-        name: FollowerResult.unbilled(exchange_of(site), pyo.value(site.own_cost), site_dispatch(site))
-        for name, site in model.follower.items()
-    }
+    products, followers = Products.of(case), {}
+    for name, site in model.follower.items():
+        own = pyo.value(site.own_cost), site_dispatch(site), products.carried(drawn_by(site, products))
+        followers[name] = FollowerResult.unbilled(exchange_of(site), *own)
     return assemble(case, status, read_supply(model.leader), followers)
 
 
@@ -67,7 +67,9 @@ def _dispatch(case: Case, time_limit: float | None, transport: Transport | None)
     if status is None or status == "infeasible":
         return replace(_failure(case, status, time_limit), rounds=leader.rounds, transcript=bus.transcript)
     answers = leader.instruct(model.follower)
-    followers = {a.sender: FollowerResult.unbilled(a.exchange, a.own_cost, a.dispatch or {}) for a in answers}
+    followers = {
+        a.sender: FollowerResult.unbilled(a.exchange, a.own_cost, a.dispatch or {}, a.other_quantities) for a in answers
+    }
     return assemble(case, status, read_supply(model.leader), followers, rounds=leader.rounds, transcript=bus.transcript)
 
 
@@ -195,8 +197,7 @@ def best_ties(game: Game, prices: Array) -> Array | None:
             keep_to_best_answers(site, bill)
             revenues.append(case.weight_of(name) * bill)
         else:
-            site.exchange = pyo.Var(range(case.horizon.steps), initialize=dict(enumerate(products.exchange(one[j]))))
-            site.exchange.fix()
+            fix_draw(site, products, products.draw(one[j]))
 
     revenues: list[pyo.Expression] = []
     model = join(case, leader.roster, build_follower, scheduled=False)

@@ -12,13 +12,14 @@ from pydantic import BaseModel
 from stackgrid.agents.aim import Aim
 from stackgrid.agents.diagnosis import explain_draw, explain_joint
 from stackgrid.agents.follower_model import Planner, build_site
+from stackgrid.agents.products import Products
 from stackgrid.agents.strategies.base import strategy_of
 from stackgrid.agents.supply import Supply, node_of
 from stackgrid.agents.tariff import TariffRule
 from stackgrid.arrays import Array
 from stackgrid.bilevel import BilevelResult, solve_model
 from stackgrid.errors import InfeasibleError, InputError, listing
-from stackgrid.market.joint import add_game, build_joint, exchange_of, join, roster_of, values_of
+from stackgrid.market.joint import add_game, build_joint, drawn_by, join, roster_of, values_of
 from stackgrid.market.outcome import Outcome
 from stackgrid.optim.matrices import SCALINGS, Scaling
 from stackgrid.optim.program import Compiled
@@ -223,10 +224,10 @@ def _explain_supply(case: Case, model: pyo.ConcreteModel, clock: Clock) -> str:
     if closest.objective is None:
         return verdict
     supply = Supply(case, roster := roster_of(case))
-    draw = np.zeros((len(supply.buses), case.horizon.steps))
+    products = Products.of(case)
+    draw = np.zeros((len(supply.buses), products.draw_size))
     for member in roster:
-        draw[supply.buses.index(node_of(case, member))] += case.weight_of(member.sender) * exchange_of(
-            model.follower[member.sender]
-        )
+        own = drawn_by(model.follower[member.sender], products)
+        draw[supply.buses.index(node_of(case, member))] += case.weight_of(member.sender) * own
     limit = explain_draw(case, supply, draw)
     return f"{verdict} At the closest prices{'' if closest.status == 'optimal' else ' found'}, {limit}"

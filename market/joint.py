@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 
 from stackgrid.agents.aim import Aim
 from stackgrid.agents.follower import introduce
-from stackgrid.agents.follower_model import build_site
+from stackgrid.agents.follower_model import build_site, draw_of
 from stackgrid.agents.messages import Introduction
 from stackgrid.agents.products import Products
 from stackgrid.agents.reserves import offer_reserve
@@ -29,8 +29,10 @@ def build_joint(case: Case, scheduled: bool = False) -> pyo.ConcreteModel:
     Otherwise each has the `quantities` on which it is billed.
     """
 
+    products = Products.of(case)
+
     def build_follower(site: pyo.Block, name: str) -> None:
-        build_site(site, case.followers[name], case.horizon, None if scheduled else Products.of(case))
+        build_site(site, case.followers[name], case.horizon, products, billed=not scheduled)
         if scheduled and case.leader.operating_reserve:
             offer_reserve(site, case.followers[name], case.horizon)
 
@@ -49,10 +51,12 @@ def join(
     build_supply(model.leader, case, roster, dict(model.follower.items()) if scheduled else None)
     weights = {f.sender: f.count * case.identity_of(f.sender).probability for f in roster}
     at_bus = {bus: [f for f in roster if node_of(case, f) == bus] for bus in model.leader.buses}
+    carriers = case.leader.traded_carriers
+    draws = {name: draw_of(site, carriers) for name, site in model.follower.items()}
     model.metering = pyo.Constraint(
         model.leader.draw.index_set(),
-        rule=lambda m, bus, t: (
-            m.leader.draw[bus, t] == sum(weights[f.sender] * m.follower[f.sender].exchange[t] for f in at_bus[bus])
+        rule=lambda m, bus, k: (
+            m.leader.draw[bus, k] == sum(weights[f.sender] * draws[f.sender][k] for f in at_bus[bus])
         ),
     )
     return model
@@ -61,6 +65,11 @@ def join(
 def exchange_of(site: pyo.Block) -> Array:
     """A follower's exchange in the loaded solution."""
     return np.array([variable.value for variable in site.exchange.values()], dtype=float)
+
+
+def drawn_by(site: pyo.Block, products: Products) -> Array:
+    """A follower's draw in the loaded solution."""
+    return np.array([variable.value for variable in draw_of(site, products.carriers)], dtype=float)
 
 
 def add_prices(block: pyo.Block, tariff: TariffRule) -> None:

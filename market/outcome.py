@@ -14,6 +14,7 @@ from stackgrid.agents.strategies.market import Ending, Progress
 from stackgrid.agents.supply import SupplyDay, grid_links
 from stackgrid.arrays import Array
 from stackgrid.scenarios.case import Case
+from stackgrid.scenarios.terms import CARRIERS
 
 Status = Ending | Literal["optimal", "infeasible"]
 
@@ -45,8 +46,11 @@ class FollowerResult:
         return cls(prices[: products.steps], products.exchange(quantities), own_cost, bill, dispatch, *others)
 
     @classmethod
-    def unbilled(cls, exchange: Array, own_cost: float, dispatch: Dispatch) -> "FollowerResult":
-        return cls(None, exchange, own_cost, 0.0, dispatch)
+    def unbilled(
+        cls, exchange: Array, own_cost: float, dispatch: Dispatch, carried: Named | None = None
+    ) -> "FollowerResult":
+        """`carried` is what it takes of other carriers, by the product's name."""
+        return cls(None, exchange, own_cost, 0.0, dispatch, {}, carried or {})
 
     @property
     def cost(self) -> float:
@@ -59,6 +63,8 @@ class FollowerResult:
         for name, prices in self.other_prices.items():
             if name == "sell":
                 entries["sell_prices"] = prices.tolist()
+            elif name.startswith(CARRIERS):
+                entries.setdefault("carrier_prices", {})[name.removeprefix(CARRIERS)] = prices.tolist()
             else:
                 entries[name] = prices.item()
         return entries

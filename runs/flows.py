@@ -17,7 +17,7 @@ from stackgrid.network.linear import linear_flow
 from stackgrid.network.topology import Part, parts
 from stackgrid.runs.tables import by_step
 from stackgrid.scenarios.case import Case
-from stackgrid.scenarios.device import converters_of
+from stackgrid.scenarios.device import converters_of, is_electric
 from stackgrid.scenarios.network import Limit, Margins, Network
 
 TOLERANCE = 1e-6  # per unit: a limit that is passed by less counts as kept
@@ -95,7 +95,8 @@ def flows_of(case: Case, outcome: Outcome) -> Flows | None:
     place = {bus: at for at, bus in enumerate(case.buses)}
     active = np.zeros((len(place), case.horizon.steps))
     for name, device in case.leader.devices.items():
-        active[place[case.bus_of(device)]] += outcome.dispatch[name]["injection"]
+        if is_electric(device):
+            active[place[case.bus_of(device)]] += outcome.dispatch[name]["injection"]
     for name, converter in converters_of(case.leader.devices).items():
         active[place[converter.to_bus]] += outcome.dispatch[name]["to_injection"]
     for follower in roster_of(case):

@@ -22,11 +22,12 @@ from stackgrid.optim.solver import Solver
 from stackgrid.scenarios.case import FORMAT, Case
 from stackgrid.scenarios.casefile import Origin, Tables, anchored
 from stackgrid.scenarios.days import Day
-from stackgrid.scenarios.device import traits_of
+from stackgrid.scenarios.device import carriers_of, traits_of
 from stackgrid.scenarios.validation import validate, with_members
 
 CaseLike = Case | str | Path | Mapping[str, Any]
 CATALOGS = (DEVICES, LEADER_STRATEGIES, FOLLOWER_STRATEGIES)
+_IDLE = "supplies {}, but nothing takes it. Give its owner a load of that carrier, or set enabled = false."
 _YIELDS = "is the installed plug-in {}, not the built-in device of that name. For the built-in, rename the plug-in."
 
 
@@ -89,6 +90,10 @@ def _device_warnings(case: Case) -> tuple[str, ...]:
     owners = {case.leader.name: case.leader.devices} | {name: f.devices for name, f in case.followers.items()}
     places = defaultdict(list)
     for owner, devices in owners.items():
+        sold = case.leader.traded_carriers if owner == case.leader.name and case.followers else ()
+        for carrier, ports in carriers_of(devices).items():
+            if carrier not in sold and not any(port.draws for _, port in ports):
+                places[_IDLE.format(carrier)] += [f"{owner}.{name}" for name, _ in ports]
         for name, device in devices.items():
             if warning := traits_of(device).warning:
                 places[warning].append(f"{owner}.{name}")

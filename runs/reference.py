@@ -39,6 +39,7 @@ _SECTIONS = {
         "Leader": "`leader`",
         "Tariff": "`leader.tariff`",
         "Band": "`leader.tariff.sell`",
+        "CarrierBand": "`leader.tariff.carriers.NAME`",
         "Charge": "`leader.tariff.demand_charge` or `fee`",
         "Risk": "`leader.risk`",
         "Carbon": "`leader.carbon`",

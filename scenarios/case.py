@@ -16,7 +16,15 @@ from pydantic import (
 )
 
 from stackgrid.errors import hint
-from stackgrid.scenarios.device import Device, check_converters, check_exports, converters_of, traits_of
+from stackgrid.scenarios.device import (
+    Device,
+    carriers_of,
+    check_carriers,
+    check_converters,
+    check_exports,
+    converters_of,
+    traits_of,
+)
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.network import Network
 from stackgrid.scenarios.plugins import Plugin
@@ -100,6 +108,13 @@ class Leader(Table):
     """A share of each bus's load that the islanding reserve adds at that bus, for losses."""
     operating_reserve: OptionalReserve = None
     """Up and down reserve against forecast errors: `true`, or a table."""
+
+    @property
+    def traded_carriers(self) -> list[str]:
+        """The other carriers that followers may take from it: the tariff's, or without a tariff, all it supplies."""
+        if self.tariff:
+            return list(self.tariff.carriers or ())
+        return [name for name, ports in carriers_of(self.devices).items() if any(port.feeds for _, port in ports)]
 
     @model_validator(mode="after")
     def _has_no_private_scenarios(self) -> "Leader":
@@ -297,6 +312,21 @@ class Case(Heading):
             raise ValueError("leader.devices: the case has no device at all. Add one, as in [leader.devices.market].")
         if self.leader.tariff and not self.followers:
             raise ValueError("leader.tariff: there is no follower to pay it. Add one, or remove the tariff.")
+        return self
+
+    @model_validator(mode="after")
+    def _supplies_its_carriers(self) -> "Case":
+        if not self.leader.devices:  # a follower's own copy of a game need not say what the leader offers
+            return self
+        traded, own = self.leader.traded_carriers, carriers_of(self.leader.devices)
+        for carrier in (name for name in traded if not any(port.feeds for _, port in own.get(name, ()))):
+            raise ValueError(
+                f"leader.tariff.carriers.{carrier}: the leader sells {carrier}, but nothing supplies it. Give it a "
+                "grid or generator with that carrier, or an energy_converter."
+            )
+        check_carriers("leader", self.leader.devices, (), traded if self.followers else (), leader=True)
+        for name, follower in self.followers.items():
+            check_carriers(f"followers.{name}", follower.devices, traded, (), leader=False)
         return self
 
     @model_validator(mode="after")

@@ -2,8 +2,9 @@
 
 import re
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence, Set
+from collections.abc import Callable, Collection, Mapping, Sequence, Set
 from dataclasses import dataclass, field
+from difflib import get_close_matches
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 import networkx as nx
@@ -27,8 +28,8 @@ Room = Mapping[str, Mapping[str, Any]]
 def _carrier(name: str) -> str:
     if name != ELECTRICITY and name.strip().lower() == ELECTRICITY:
         raise ValueError(f"is {name!r}, which would be a carrier of its own. Write {ELECTRICITY!r}.")
-    if not re.fullmatch(r"\w([\w -]*\w)?", name):
-        raise ValueError(f"is {name!r}, but must be a carrier's name in letters and digits, such as heat or gas.")
+    if not re.fullmatch(r"[^\W\d_]([\w -]*\w)?", name):
+        raise ValueError(f"is {name!r}, but must be a carrier's name that starts with a letter, such as heat or gas.")
     return name
 
 
@@ -83,6 +84,10 @@ class Port(NamedTuple):
     power: str = "injection"
     carrier: str = ELECTRICITY
     bus: str | None = None
+    feeds: bool = True
+    """Whether it can be a net source over the horizon. With `draws`, this finds a carrier that leads nowhere."""
+    draws: bool = True
+    """Whether it can be a net sink over the horizon."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -93,7 +98,10 @@ class Traits:
     """
 
     ports: Sequence[Port] = ()
-    """By default `injection` at its own bus, and with a key `to_bus`, also `to_injection` there."""
+    """By default `injection` at its own bus, and with a key `to_bus`, also `to_injection` there.
+
+    Electricity at its own bus is always `injection`. Another carrier has no bus.
+    """
 
     lost_with_grid: bool = False
     """It is a link to the outside grid. It holds the voltage, takes up forecast errors, and is lost in an outage."""
@@ -222,6 +230,47 @@ def ports_of(device: Device) -> Sequence[Port]:
     return traits_of(device).ports or [Port(), *far_end]
 
 
+def is_electric(device: Device) -> bool:
+    """Whether its `injection` is electricity. It may have ports for other carriers as well."""
+    return any(port.carrier == ELECTRICITY for port in ports_of(device))
+
+
+def carriers_of(devices: Mapping[str, Device]) -> dict[str, list[tuple[str, Port]]]:
+    """For each carrier other than electricity, the name and the port of every device that has it."""
+    found: dict[str, list[tuple[str, Port]]] = {}
+    for name, device in devices.items():
+        for port in ports_of(device):
+            if port.carrier != ELECTRICITY:
+                found.setdefault(port.carrier, []).append((name, port))
+    return found
+
+
+def check_carriers(
+    key: str, devices: Mapping[str, Device], bought: Collection[str], sold: Collection[str], leader: bool
+) -> None:
+    """Refuse a carrier that one owner's devices draw and nothing supplies, or that a converter makes and nothing takes.
+
+    `bought` and `sold` are the carriers that the owner trades with other agents.
+    """
+    carriers = carriers_of(devices)
+    for carrier, ports in carriers.items():
+        others = [other for other in {*carriers, *bought, *sold, ELECTRICITY} if other != carrier]
+        alike = "".join(f" Did you mean {other!r}?" for other in get_close_matches(carrier, sorted(others), n=1))
+        price = f"price it in leader.tariff.carriers.{carrier}"
+        if carrier not in bought and not any(port.feeds for _, port in ports):
+            name = next((name for name, port in ports if port.draws), ports[0][0])
+            raise ValueError(
+                f"{key}.devices.{name} needs {carrier}, but nothing supplies it.{alike} Give its owner a grid or "
+                f"generator with that carrier, or an energy_converter{'' if leader else f', or {price}'}."
+            )
+        if carrier not in sold and not any(port.draws for _, port in ports):
+            for name in (name for name, _ in ports if len(ports_of(devices[name])) > 1):
+                raise ValueError(
+                    f"{key}.devices.{name} makes {carrier}, but nothing takes it, so it could never run.{alike} "
+                    f"Give its owner a load of that carrier{f', {price}' if leader else ''}, or remove that output."
+                )
+
+
 def check_exports(devices: Mapping[str, Device]) -> None:
     """Refuse an `export_from` that names anything but a source of the same owner and carrier."""
     for name, device in devices.items():
@@ -231,8 +280,9 @@ def check_exports(devices: Mapping[str, Device]) -> None:
                 others = [other for other in devices if other != name]
                 raise ValueError(f"{key}: its owner has no enabled device {source!r}. {hint(source, others)}")
             traits = traits_of(devices[source])
-            feeds = any(port.carrier == carrier for port in ports_of(devices[source]))
-            if source == name or not feeds or (traits.demand and not traits.output):
+            ports = [port for port in ports_of(devices[source]) if port.carrier == carrier]
+            only_draws = ports and ports[0].power == "injection" and traits.demand and not traits.output
+            if source == name or not ports or only_draws:
                 raise ValueError(f"{key}: {source} has no output of {carrier} to export. Name generators or stores.")
 
 

@@ -10,9 +10,13 @@ from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, mod
 
 from stackgrid.arrays import Array
 from stackgrid.errors import hint, listing
+from stackgrid.scenarios.device import ELECTRICITY, Carrier
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.profiles import Amount, Positive, PowerProfile, PriceProfile, Share, check_order, default
 from stackgrid.scenarios.table import Table
+
+CARRIERS = "carriers."
+"""What the name of a carrier's product starts with."""
 
 Hour = Annotated[int, Field(ge=0, le=23)]
 Periods = Annotated[
@@ -39,6 +43,13 @@ class Band(Table):
         if fault := PriceRange.of(self).mean_fault("min and max"):
             raise ValueError(fault)
         return self
+
+
+class CarrierBand(Band):
+    """The range of the price at which followers may buy another carrier from the leader."""
+
+    periods: Periods | None = None
+    """Steps that share one price, written as `leader.tariff.periods` is. It does not inherit those."""
 
 
 class Charge(Table):
@@ -108,26 +119,31 @@ class Tariff(Band):
     """A price per unit of power on each member's highest import of the horizon."""
     fee: Charge | None = None
     """An amount per member for the horizon."""
+    carriers: dict[Carrier, CarrierBand] | None = None
+    """The other carriers that followers may buy from the leader, such as `heat`."""
 
     @property
     def bands(self) -> dict[str, Band | Charge]:
         """What has a price, by the product's name."""
         bands = {"energy": self, "sell": self.sell, "demand_charge": self.demand_charge, "fee": self.fee}
+        bands |= {CARRIERS + name: band for name, band in (self.carriers or {}).items()}
         return {name: band for name, band in bands.items() if band is not None}
 
     def ranges(self, horizon: Horizon) -> dict[str, PriceRange]:
         """Each product's range, narrowed by the periods, and so that selling is never dearer than buying."""
         ranges = {name: PriceRange.of(band) for name, band in self.bands.items()}
-        if self.periods is not None:
-            labels = _labels(self.periods, horizon)
-            for name in ranges.keys() & {"energy", "sell"}:
-                ranges[name] = ranges[name].in_periods(labels, _prefix(name))
+        for name, band in self.bands.items():
+            periods, key = (self.periods, "") if name == "sell" else (getattr(band, "periods", None), _prefix(name))
+            if periods is not None:
+                ranges[name] = ranges[name].in_periods(_labels(periods, horizon, key), _prefix(name))
         if self.sell:
             ranges["energy"], ranges["sell"] = _in_order(ranges["energy"], ranges["sell"], horizon)
         return ranges
 
     @model_validator(mode="after")
     def _leaves_some_prices(self, info: ValidationInfo) -> "Tariff":
+        if ELECTRICITY in (self.carriers or {}):
+            raise ValueError(f"carriers.{ELECTRICITY} is priced by min and max themselves. Move its band there.")
         if self.demand_charge and (low := min(self.demand_charge.min, self.demand_charge.fixed or 0)) < 0:
             raise ValueError(f"demand_charge goes down to {low:g}, which would pay for a peak. Keep it at 0 or more.")
         if info.context:  # a table made in Python is checked when its case is loaded
@@ -141,12 +157,12 @@ def _prefix(product: str) -> str:
     return "" if product == "energy" else f"{product}."
 
 
-def _labels(periods: list[str] | Mapping[str, list[int]], horizon: Horizon) -> list[str]:
-    """Each step's period."""
+def _labels(periods: list[str] | Mapping[str, list[int]], horizon: Horizon, key: str) -> list[str]:
+    """Each step's period. `key` is what stands before `periods` in an error."""
     if isinstance(periods, list):
         if len(periods) not in (1, horizon.steps):
             raise ValueError(
-                f"periods has {len(periods)} labels, but the horizon has {horizon.steps} steps. "
+                f"{key}periods has {len(periods)} labels, but the horizon has {horizon.steps} steps. "
                 "Give one label a step, a single label, or a table of clock hours."
             )
         return periods if len(periods) > 1 else periods * horizon.steps
@@ -154,7 +170,7 @@ def _labels(periods: list[str] | Mapping[str, list[int]], horizon: Horizon) -> l
     for wrong, fault in ((counts > 1, "more than once"), (counts == 0, "in no period")):
         if wrong.any():
             hours = listing(np.flatnonzero(wrong), most=24)
-            raise ValueError(f"periods has hour {hours} {fault}. Each clock hour from 0 to 23 must stand once.")
+            raise ValueError(f"{key}periods has hour {hours} {fault}. Each clock hour from 0 to 23 must stand once.")
     label_of = {hour: label for label, hours in periods.items() for hour in hours}
     return [label_of[int(hour)] for hour in horizon.clock()]
 

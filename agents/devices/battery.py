@@ -193,6 +193,10 @@ class Battery(AnyCarrier, Storage):
             )
         return self
 
+    def _feeds_and_draws(self) -> tuple[bool, bool]:
+        start, end = self.initial_energy, self.final_energy
+        return (False, False) if start is None else (start > (end or 0), end is None or end > start)
+
     def build(self, block: pyo.Block, window: Window) -> None:
         self.add_flows(block, window, np.ones(window.horizon.steps))
         block.energy = pyo.Var(window.steps, bounds=lambda _, t: (self.min_energy[t], self.max_energy[t]))

@@ -108,7 +108,9 @@ class Behaviour:
     def is_stated(self) -> bool:
         """Whether its traits say if it is demand."""
         traits = self.traits
-        source = traits.lost_with_grid or traits.weather or traits.reduces_demand or len(ports_of(self.device)) > 1
+        ports = ports_of(self.device)
+        converts = any(port.bus for port in ports) or all(port.power != "injection" for port in ports)
+        source = traits.lost_with_grid or traits.weather or traits.reduces_demand or converts
         return traits.demand is not None or source
 
     @property

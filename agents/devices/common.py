@@ -70,7 +70,13 @@ class AnyCarrier(Device):
 
     def __traits__(self) -> Traits:
         traits, carrier = super().__traits__(), carrier_of(self)
-        return traits if carrier == ELECTRICITY else replace(traits, ports=[Port(carrier=carrier)])
+        if carrier == ELECTRICITY:
+            return traits
+        return replace(traits, ports=[Port("injection", carrier, None, *self._feeds_and_draws())])
+
+    def _feeds_and_draws(self) -> tuple[bool, bool]:
+        """Whether it can be a net source, and whether a net sink."""
+        return True, False
 
 
 class Forecast(Device):

@@ -66,20 +66,21 @@ class EnergyConverter(Device):
 
     def __traits__(self) -> Traits:
         return Traits(
-            ports=[Port(_flow_of(carrier), carrier) for carrier in (self.input, *self.outputs)],
+            ports=[self._port(carrier) for carrier in (self.input, *self.outputs)],
             demand=self.input == ELECTRICITY,
             habit=lambda block, _: {"effort": list(block.input.values())},
             limit_keys={},
         )
 
+    def _port(self, carrier: str) -> Port:
+        if carrier == ELECTRICITY:
+            return Port()
+        return Port(f"{carrier}_injection", carrier, feeds=carrier != self.input, draws=carrier == self.input)
+
     def build(self, block: pyo.Block, window: Window) -> None:
         steps = window.steps
         block.input = pyo.Var(steps, bounds=(0, self.max_input))
-        for carrier, factor in ({ELECTRICITY: 0, self.input: -1} | self.outputs).items():
-            flow = {t: factor * block.input[t] if factor else 0 for t in steps}
-            block.add_component(_flow_of(carrier), pyo.Expression(steps, initialize=flow))
+        for carrier, factor in {self.input: -1, **self.outputs}.items():
+            flow = {t: factor * block.input[t] for t in steps}
+            block.add_component(self._port(carrier).power, pyo.Expression(steps, initialize=flow))
         block.cost = pyo.Expression(steps, rule=lambda b, t: window.hours * self.cost[t] * b.input[t])
-
-
-def _flow_of(carrier: str) -> str:
-    return "injection" if carrier == ELECTRICITY else f"{carrier}_injection"

@@ -55,6 +55,9 @@ class Grid(QuadraticCost, AnyCarrier, ReserveSource):
         given = added_value(self, "export_price", None)
         return None if given is None else np.minimum(given, self.price)
 
+    def _feeds_and_draws(self) -> tuple[bool, bool]:
+        return True, self.max_export > 0
+
     def __traits__(self) -> Traits:
         sources = added_value(self, "export_from", None)
         traits = replace(
@@ -62,6 +65,7 @@ class Grid(QuadraticCost, AnyCarrier, ReserveSource):
             demand=False,
             demand_charge=added_value(self, "demand_charge", 0),
             export_from=sources,
+            limit_keys={"peak": ("", "max_import")},
             warning=_NEVER_EXPORTS if sources and "max_export" not in self.model_fields_set else None,
         )
         if carrier_of(self) != ELECTRICITY:
@@ -86,14 +90,14 @@ class Grid(QuadraticCost, AnyCarrier, ReserveSource):
 
         if self.max_export and (export_price := self._export_price()) is not None:
             cheaper = [t for t in steps if export_price[t] < self.price[t]]
-            block.export = pyo.Var(cheaper, bounds=(0, None))
+            block.export = pyo.Var(cheaper, bounds=(0, self.max_export))
             block.export_balance = pyo.Constraint(cheaper, rule=lambda b, t: b.export[t] >= -b.injection[t])
             for t in cheaper:
                 block.cost[t] += h * (self.price[t] - export_price[t]) * block.export[t]
 
         if (charge := added_value(self, "demand_charge", 0)) and not window.emergency:
             periods = {period.steps[-1]: period for period in window.horizon.billing_periods}
-            block.peak = pyo.Var(list(periods), bounds=(0, None))
+            block.peak = pyo.Var(list(periods), bounds=(0, self.max_import))
             block.peak_balance = pyo.Constraint(steps)
             for last, period in periods.items():
                 block.cost[last] += period.share * charge * block.peak[last]

@@ -70,6 +70,9 @@ class Load(QuadraticCost, AnyCarrier, ReserveSource, Forecast):
             limit_keys={"cut": ("", most)},
         )
 
+    def _feeds_and_draws(self) -> tuple[bool, bool]:
+        return False, True
+
     def _habit(self, block: pyo.Block, horizon: Horizon) -> Habit:
         return {"cuts": [block.injection[t] + self.power[t] for t in range(horizon.steps)]}
 
@@ -136,6 +139,9 @@ class ShiftableLoad(QuadraticCost, AnyCarrier):
             habit=lambda block, _: {"discomfort": list(block.shift.values())},
             limit_keys=keys,
         )
+
+    def _feeds_and_draws(self) -> tuple[bool, bool]:
+        return False, True
 
     def build(self, block: pyo.Block, window: Window) -> None:
         steps, low, high = window.steps, self.min_power - self.power, self.max_power - self.power

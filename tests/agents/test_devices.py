@@ -281,8 +281,10 @@ def test_the_manual_names_every_variable_and_constraint():
         "hydrogen": PLANT | {"electrolyser": maker, "fuel_cell": {"max_power": 1, "efficiency": 1, "commitment": True}},
         "converter": {"to_bus": "far", "max_power": 1, "efficiency": 0.5},
         "shiftable_load": {"power": 1, "max_power": 2, "cost": 1},
+        "energy_converter": {"input": "electricity", "outputs": {"heat": 3}, "max_input": 1},
     }
-    assert devices.keys() == DEVICES.built_in.keys() - {"energy_converter"}
+    assert devices.keys() == DEVICES.built_in.keys()
+    devices["shiftable_load"]["carrier"] = "heat"
     devices = {kind: keys | {"type": kind} for kind, keys in devices.items()}
     devices["load"]["bus"] = "far"
     model = build_central(load_case({"horizon": {"steps": 2}, "leader": {"devices": devices}}))

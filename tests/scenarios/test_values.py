@@ -51,7 +51,7 @@ def test_a_number_holds_in_every_step(write, number):
         (f"{BATTERY}.initial_energy", "5", "is '5', but must be a number, without quotes, commas or a unit."),
         (f"{BATTERY}.initial_energy", [5, 5, 5], "is [5, 5, 5], but must be one number: it does not vary in time."),
         (f"{BATTERY}.initial_energy", 1e30, "is 1e+30, but must be at most 1e+15 in size."),
-        (f"{BATTERY}.initial_energy", None, "is missing. Add it."),
+        (f"{BATTERY}.initial_energy", None, "is missing. Add it, or set cyclic = true."),
         (f"{BATTERY}.final_energy", True, "is true, but must be a number."),
         ("followers.shop.max_import", False, "is false, but must be a number."),
         (
