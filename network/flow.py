@@ -52,7 +52,7 @@ def _library(module: str = "power_grid_model") -> Any:
 
 
 class _DirectCurrent:
-    """`P_i = v_i · Σ_j G_ij · v_j`"""
+    """Newton's method on `P_i = v_i · Σ_j G_ij · v_j`, which needs no optional library."""
 
     def __init__(self, network: Network, part: Part, reference: str) -> None:
         self._start, _ = _ends(network, part)
@@ -86,16 +86,16 @@ class _DirectCurrent:
 class _AlternatingCurrent:
     """A balanced three-phase flow, with loads of constant power.
 
-    The library solves the referred network for voltages, and needs an impedance on every line. Backward and forward
-    sweeps from its answer give the currents by Kirchhoff's law, and the voltages over the true impedances.
+    power-grid-model solves the referred network for voltages, and needs an impedance on every line. Backward and
+    forward sweeps from its answer give the currents by Kirchhoff's law, and the voltages over the true impedances.
     """
 
     def __init__(self, network: Network, part: Part, reference: str) -> None:
         library = _library()
         self._failure = _library("power_grid_model.errors").PowerGridError
-        lines, buses, seen = part.lines, np.arange(len(part.buses)), referred(network, part)
+        lines, buses, equivalent = part.lines, np.arange(len(part.buses)), referred(network, part)
         self._gain, self._turns, self._impedance = (
-            np.array(list(values.values())) for values in (seen.gain, seen.turns, seen.impedance)
+            np.array(list(values.values())) for values in (equivalent.gain, equivalent.turns, equivalent.impedance)
         )
         self._nominal, self._reference = network.voltage, part.buses.index(reference)
         self._free = buses != self._reference

@@ -72,13 +72,13 @@ def add_flows(
         return _level(network, low / gain), _level(network, high / gain)
 
     for piece in pieces:
-        root, seen = piece.buses[0], referred(network, piece)
+        root, equivalent = piece.buses[0], referred(network, piece)
         held = _level(network, held_voltage(network, root))
-        bands = {bus: {t: band(bus, gain, t) for t in steps} for bus, gain in seen.gain.items()}
+        bands = {bus: {t: band(bus, gain, t) for t in steps} for bus, gain in equivalent.gain.items()}
         exposed = [
             bus
-            for bus, swing in _swings(network, piece, seen).items()
-            if any(swing > min(held - low, high - held) for low, high in bands[bus].values())
+            for bus, drop in _largest_drops(network, piece, equivalent).items()
+            if any(drop > min(held - low, high - held) for low, high in bands[bus].values())
         ]
         floating = bool(exposed) and not connected
         suppliers = [root] if connected else [bus for bus in piece.buses if bus in sources] or [root]
@@ -94,7 +94,7 @@ def add_flows(
                 else {}
             )
             surplus = {bus: active(bus, t) for bus in piece.buses}
-            for name, impedance in seen.impedance.items():
+            for name, impedance in equivalent.impedance.items():
                 line, q = network.lines[name], carried.get(name, 0.0)
                 drop = block.level[line.from_bus, t] - block.level[line.to_bus, t]
                 if impedance.real > LOW_RESISTANCE * typical:
@@ -118,8 +118,8 @@ def linear_flow(network: Network, part: Part, active: Array, reactive: Array) ->
 
     The injections, in W and var, have a row for each bus and a column for each step. The results have the same form.
     """
-    seen, ends = referred(network, part), incidence(network, part)[:, 1:]
-    impedance = np.array(list(seen.impedance.values()), dtype=complex)
+    equivalent, ends = referred(network, part), incidence(network, part)[:, 1:]
+    impedance = np.array(list(equivalent.impedance.values()), dtype=complex)
     levels = np.full(active.shape, _level(network, held_voltage(network, part.buses[0])))
     p, q = np.zeros((2, len(impedance), active.shape[1]))
     if part.lines:
@@ -132,7 +132,7 @@ def linear_flow(network: Network, part: Part, active: Array, reactive: Array) ->
         levels[1:] += rise / network.voltage**2
     voltage = 1 + levels if network.type == "dc" else np.sqrt(np.maximum(1 + 2 * levels, 0))
     ratings = np.array([network.rating(name) for name in part.lines])
-    return np.array(list(seen.gain.values()))[:, None] * voltage, np.hypot(p, q) / ratings[:, None]
+    return np.array(list(equivalent.gain.values()))[:, None] * voltage, np.hypot(p, q) / ratings[:, None]
 
 
 def _level(network: Network, voltage: float) -> float:
@@ -149,11 +149,14 @@ def _typical_resistance(network: Network) -> float:
     return 1.0
 
 
-def _swings(network: Network, part: Part, seen: Referred) -> dict[str, float]:
-    """How far each bus's level can lie from the first bus's, while every line keeps its rating."""
+def _largest_drops(network: Network, part: Part, equivalent: Referred) -> dict[str, float]:
+    """The most by which each bus's level can differ from the first bus's, while every line keeps its rating."""
 
     def widest_drop(_: str, __: str, parallel: Collection[str]) -> float:
-        return min(abs(seen.impedance[name]) * network.rating(name) if seen.impedance[name] else 0 for name in parallel)
+        return min(
+            abs(equivalent.impedance[name]) * network.rating(name) if equivalent.impedance[name] else 0
+            for name in parallel
+        )
 
     drops = nx.single_source_dijkstra_path_length(graph_of(network, part), part.buses[0], weight=widest_drop)
     return {bus: drops[bus] / network.voltage**2 for bus in part.buses}

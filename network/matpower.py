@@ -242,19 +242,19 @@ class _Feeder:
                 float(self.branch[key][at]) for key in ("r", "x", "rating", "ratio", "status")
             )
             ohms = kv[end] * kv[end] / self.base_mva
-            lines[name] = {"from": start, "to": end, "resistance": _tidy(r * ohms), "reactance": _tidy(x * ohms)}
+            lines[name] = {"from": start, "to": end, "resistance": _rounded(r * ohms), "reactance": _rounded(x * ohms)}
             if 0 < rating < np.inf:
-                lines[name]["max_current"] = _tidy(1e3 * rating / (sqrt(3) * kv[end]))
+                lines[name]["max_current"] = _rounded(1e3 * rating / (sqrt(3) * kv[end]))
             if not status:
                 lines[name]["closed"] = False
             if kv[end] != nominal:
-                lines[name]["voltage"] = _tidy(kv[end] * 1e3)
+                lines[name]["voltage"] = _rounded(kv[end] * 1e3)
             if ratio not in (0, 1) or kv[start] != kv[end]:
                 lines[name]["ratio"] = ratio or 1.0
         buses, held = list(slacks), list(slacks.values())
         return {
             "type": "ac",
-            "voltage": _tidy(nominal * 1e3),
+            "voltage": _rounded(nominal * 1e3),
             "slack": buses if buses[1:] else buses[0],
             "slack_voltage": held if len(set(held)) > 1 else held[0],
             "lines": lines,
@@ -286,7 +286,7 @@ class _Feeder:
             f"load{bus}": {
                 "type": "load",
                 "bus": bus,
-                "power": _scaled(shape, _tidy(active * per_megawatt)),
+                "power": _scaled(shape, _rounded(active * per_megawatt)),
                 "power_factor": active / hypot(active, reactive),
             }
             for bus, active, reactive in zip(self.buses, p.tolist(), q.tolist(), strict=True)
@@ -374,7 +374,7 @@ def _numbered(names: list[str]) -> list[str]:
     return unique
 
 
-def _tidy(value: float) -> float:
+def _rounded(value: float) -> float:
     """Drop the noise of converting to per unit and back."""
     return float(f"{value:.12g}")
 

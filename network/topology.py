@@ -1,4 +1,4 @@
-"""How a network hangs together, and how it falls apart when lines open."""
+"""A network's connected parts, its radial order, its referred impedances and its incidence matrix."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ class Part:
 
 
 def parts(network: Network, opened: Collection[str] = ()) -> list[Part]:
-    """What is left when the lines in `opened` open. The parts with a slack bus come first."""
+    """The connected parts that are left without the lines in `opened`. Those with a slack bus come first."""
     graph = network.graph()
     graph.remove_edges_from([edge for edge in graph.edges(keys=True) if edge[2] in opened])
     order = {bus: at for at, bus in enumerate(dict.fromkeys([*network.slacks, *graph]))}

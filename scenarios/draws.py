@@ -17,9 +17,9 @@ from stackgrid.scenarios.series import Source, fold, read_history
 from stackgrid.scenarios.uncertainty.sampling import (
     MIN_FITTED,
     Days,
+    additive_noise,
     as_days,
     lognormal_factors,
-    noisy,
     require_variation,
     synthetic_history,
 )
@@ -31,6 +31,7 @@ _SUSPECT = 5.0  # a history this many times larger or smaller than the case's da
 
 
 def profiles(table: Any, prefix: str = "") -> dict[str, Array]:
+    """Every profile within `table`, by dotted key."""
     found = {}
     for name, value in _entries(table).items():
         if isinstance(value, np.ndarray):
@@ -103,7 +104,7 @@ def draw(case: Case, rng: np.random.Generator, count: int | None = None) -> Days
         days = _fitted(past, table, count, rng) if past else {}
     for name, series in table.series.items():
         if series.sigma is not None:
-            days[name] = noisy(series.forecast, series.sigma, count, rng)
+            days[name] = additive_noise(series.forecast, series.sigma, count, rng)
         if series.max is not None:
             days[name] = np.minimum(days[name], series.max)
     return days | (_trips(case, table.trips, count, rng) if table.trips else {})
@@ -116,7 +117,7 @@ def _fitted(past: Days, table: Any, count: int, rng: np.random.Generator) -> Day
 
 
 def _trips(case: Case, trips: Any, count: int, rng: np.random.Generator) -> Days:
-    """Hours are not wrapped round midnight, so that their mean is meaningful. Distance is a share of its mean."""
+    """Each car's drawn hours, not wrapped round midnight so that they have a mean, and its relative distance."""
     arrival, departure = np.array([(car.arrival, car.departure) for car in cars(case).values()]).T
     scores = rng.standard_normal((3, count, len(arrival)))
     # A stay that ends at 00:00 ends at 24:00, so that the running mean has a size to be measured against.
@@ -190,7 +191,7 @@ def follower_on(case: Case, name: str, given: Mapping[str, Array]) -> Case:
 
 
 def _after_trip(car: Any, trip: dict[str, float]) -> dict[str, float]:
-    """Times move in quarter hours. No trip takes more than the battery holds, or than the stay can put back."""
+    """The car's keys on a drawn day, in quarter hours. No trip takes more than it holds or its stay can put back."""
 
     def delay(name: str, usual: float) -> float:
         return round(4 * (trip.get(name, usual or 24) - (usual or 24))) / 4
@@ -216,9 +217,9 @@ def bind(case: Case, reading: ProfileContext) -> Case:
         raise InputError("uncertainty.trips: the case has no ev device. Add one, or remove the table.")
     known, bound, past = profiles(case), {}, {}
     for name, series in table.series.items():
-        if (tied := _tied(name, series, known, reading)) is None:
+        if (keyed := _with_keys(name, series, known, reading)) is None:
             continue
-        bound[name] = tied
+        bound[name] = keyed
         if (history := _history(name, series, table, case.horizon)) is not None:
             past[name] = history
     if not bound and not table.trips:
@@ -234,7 +235,7 @@ def bind(case: Case, reading: ProfileContext) -> Case:
     return case.model_copy(update={"uncertainty": table.model_copy(update={"series": bound, "history": None})})
 
 
-def _tied(
+def _with_keys(
     name: str, series: UncertainSeries, known: dict[str, Array], reading: ProfileContext
 ) -> UncertainSeries | None:
     """The series with its keys and forecast. None for a column that is left unread, as by a disabled device."""

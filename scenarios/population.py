@@ -28,14 +28,14 @@ _PLAIN_KEYS = ("name", "role", "bus", "strategy", "count", "max_import", "max_ex
 
 @dataclass(frozen=True)
 class Members:
-    """`columns` has None for a blank cell."""
+    """A population's file: each key's values, with None for a blank cell, and each member's line."""
 
     columns: dict[Key, list[Any]]
     lines: list[int]
 
 
 def read_members(path: Path, decimal: str | None, encoding: str | None, devices: Collection[str] = ()) -> Members:
-    """A header may spell the names of `devices` in any letter case."""
+    """The members in a file, whose header may spell the names of `devices` in any letter case."""
     found = next(((grid, at) for grid in _readings(path, encoding) if (at := _find_header(grid)) is not None), None)
     if not found:
         raise InputError(f"{path} has no header of keys, such as name or devices.car.max_charge. Add one.")
@@ -71,7 +71,7 @@ def read_members(path: Path, decimal: str | None, encoding: str | None, devices:
 
 
 def _readings(path: Path, encoding: str | None) -> Iterator[Grid]:
-    """A separator is first told by the numbers that it parts. A table of text has none, so each is then tried."""
+    """The file's cells under the detected separator, and then under each other: detection needs numbers."""
     content = read_bytes(path)
     grids = read_grids(content, str(path), encoding)
     yield from grids

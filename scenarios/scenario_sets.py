@@ -11,11 +11,11 @@ from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.device import traits_of
 from stackgrid.scenarios.draws import changes_on, devices, draw, replaced
 from stackgrid.scenarios.uncertainty.reduction import reduce_days
-from stackgrid.scenarios.uncertainty.sampling import Days, lasting_scores, lognormal_factors, settled_after
+from stackgrid.scenarios.uncertainty.sampling import Days, ar1_scores, bounded_factors, lognormal_factors, settled_after
 from stackgrid.scenarios.uncertainty.schema import MAX_SCENARIOS
 
 DEFAULT_ERRORS = {"load": ("power", 0.05), "renewable": ("power", 0.15), "wind": ("speed", 0.1), "grid": ("price", 0.1)}
-"""Where a case declares no uncertainty: the profile that strays in each type of device, and by what share."""
+"""Where a case declares no uncertainty: the uncertain profile of each type of device, and its relative sigma."""
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class OutOfSampleDays:
         self.case, self.count, self.seed = case, count, seed
         declared = any(getattr(d, "error", None) or getattr(d, "max_error", 0) for d in devices(case).values())
         self.default = not (case.uncertainty or declared)
-        # Not the stream from which a plan's own days come, on which it would look too good.
+        # A random stream of its own, so that no day is one that the plan was made for.
         self.days: Days = draw(case, np.random.default_rng([seed, 1]), count) if case.uncertainty else {}
 
     def case_on(self, at: int) -> Case:
@@ -89,7 +89,7 @@ class OutOfSampleDays:
         rng, horizon = np.random.default_rng([self.seed, 2, at]), self.case.horizon
         changes = changes_on(self.case, {name: days[at] for name, days in self.days.items()}) if self.days else {}
         values: dict[str, Any] = {key: value for key, value in changes.items() if not key.startswith("leader.tariff.")}
-        shared = lasting_scores(len(DEFAULT_ERRORS), horizon.steps, horizon.step_hours, rng)
+        shared = ar1_scores(len(DEFAULT_ERRORS), horizon.steps, horizon.step_hours, rng)
         scores = dict(zip(DEFAULT_ERRORS, shared, strict=True))
         for key, device in devices(self.case).items():
             kind, profile = traits_of(device).forecast or (None, "speed" if hasattr(device, "speed") else "power")
@@ -100,7 +100,7 @@ class OutOfSampleDays:
                 factors, probabilities = zip(*error.outcomes(), strict=True)
                 factor, values[f"{key}.error"] = rng.choice(factors, p=probabilities), None
             elif (most := getattr(device, "max_error", 0)) and name not in values:
-                factor = 1 / (1 + rng.uniform(-most, most, horizon.steps))
+                factor = bounded_factors(most, horizon.steps, rng)
             else:
                 continue
             values[name] = factor * values.get(name, getattr(device, profile))

@@ -20,6 +20,7 @@ from stackgrid.scenarios.plugins import Catalog
 from stackgrid.scenarios.population import Expansion, expand_populations, read_populations
 from stackgrid.scenarios.profiles import ProfileContext
 from stackgrid.scenarios.table import KeyFault, Table, wrong_value
+from stackgrid.scenarios.uncertainty.schema import DEFAULT_INTERVALS, DEFAULT_SAMPLES
 
 _MOST_FAULTS = 8
 _MANY_MEMBERS = 200
@@ -200,7 +201,7 @@ def check_size(tables: Tables, steps: int, label: str, populations: Sequence[Exp
             f"Remove the devices that are switched off, or {_USE_COUNT}."
         )
     uncertainty = _table(tables.get("uncertainty"))
-    samples = _whole(uncertainty.get("samples"), 1000)
+    samples = _integer(uncertainty.get("samples"), DEFAULT_SAMPLES)
     series = sum(map(_is_enabled, _table(uncertainty.get("series")).values()))
     if samples * steps * series > MAX_DRAWN_VALUES:
         raise InputError(
@@ -214,7 +215,7 @@ def _devices(agent: Any) -> int:
     devices = [device for device in _table(_table(agent).get("devices")).values() if _is_enabled(device)]
     scenarios = 1
     for error in filter(None, (_table(_table(device).get("error")) for device in devices)):
-        intervals = _whole(error.get("intervals"), 5 if error.get("distribution") == "rayleigh" else 7)
+        intervals = _integer(error.get("intervals"), DEFAULT_INTERVALS.get(str(error.get("distribution")), 1))
         scenarios = min(scenarios * intervals, MAX_DEVICE_STEPS)
     return max(len(devices), 1) * scenarios * _is_enabled(agent)
 
@@ -227,5 +228,5 @@ def _table(value: Any) -> Tables:
     return value if isinstance(value, dict) else {}
 
 
-def _whole(value: Any, default: int) -> int:
+def _integer(value: Any, default: int) -> int:
     return min(max(value, 0), 10**15) if isinstance(value, int) else default

@@ -28,6 +28,15 @@ from stackgrid.scenarios.series.timestamps import DAY, HOUR, format_time, standa
 from stackgrid.scenarios.table import Table
 from stackgrid.scenarios.text import read_bytes
 
+Rows = NDArray[np.intp]
+NO_SUMMER_TIME = (
+    'If its clock has no summer time, set the profile\'s timezone, such as "UTC", or "Etc/GMT-1" for UTC+1.'
+)
+CACHED_FILES, CACHED_BYTES = 32, 20_000_000  # the newest file is kept whatever its size
+_CODE_PAGES = (*(f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1257, 850, 932, 936, 949, 950)), "mac_roman")
+_cache: OrderedDict[tuple[object, ...], tuple[int, list[DataTable]]] = OrderedDict()
+_lock = Lock()
+
 
 def _encoding(name: str) -> str:
     try:
@@ -68,12 +77,6 @@ class Source(Table):
     """Repeats the file's one day or week by the local clock, or its one year by the date, over the horizon."""
 
 
-KEPT_FILES, KEPT_BYTES = 32, 20_000_000  # the newest file is kept whatever its size
-_CODE_PAGES = (*(f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1257, 850, 932, 936, 949, 950)), "mac_roman")
-_kept: OrderedDict[tuple[object, ...], tuple[int, list[DataTable]]] = OrderedDict()
-_lock = Lock()
-
-
 def open_tables(source: Source) -> list[DataTable]:
     """Every table of the source's file, or of the sheet that it names."""
     assert source.file is not None
@@ -82,7 +85,7 @@ def open_tables(source: Source) -> list[DataTable]:
         status = source.file.stat()
         key = (source.file, status.st_mtime_ns, status.st_ctime_ns, status.st_size, source.encoding)
     with _lock:
-        if key not in _kept:
+        if key not in _cache:
             content, name = read_bytes(source.file), source.file.name
             grids = read_grids(content, name, source.encoding)
             tables = [
@@ -90,11 +93,13 @@ def open_tables(source: Source) -> list[DataTable]:
                 for grid in grids
                 for table in read_tables(grid, f"{name} (sheet {grid.sheet!r})" if len(grids) > 1 else name)
             ]
-            _kept[key] = len(content), tables
-        _kept.move_to_end(key)
-        while len(_kept) > KEPT_FILES or (len(_kept) > 1 and sum(size for size, _ in _kept.values()) > KEPT_BYTES):
-            _kept.popitem(last=False)
-        tables = _kept[key][1]
+            _cache[key] = len(content), tables
+        _cache.move_to_end(key)
+        while len(_cache) > CACHED_FILES or (
+            len(_cache) > 1 and sum(size for size, _ in _cache.values()) > CACHED_BYTES
+        ):
+            _cache.popitem(last=False)
+        tables = _cache[key][1]
     if not tables:
         raise InputError(f"{source.file.name} has no rows of numbers. Check that the export or download worked.")
     if source.sheet is None:
@@ -215,12 +220,6 @@ def where_remedy(table: DataTable, rows: list[int], skip: set[int]) -> str | Non
 
 def _key(name: str) -> str:
     return name if re.fullmatch(r"[\w-]+", name, re.ASCII) else f'"{name}"'
-
-
-Rows = NDArray[np.intp]
-NO_SUMMER_TIME = (
-    'If its clock has no summer time, set the profile\'s timezone, such as "UTC", or "Etc/GMT-1" for UTC+1.'
-)
 
 
 @dataclass(frozen=True)

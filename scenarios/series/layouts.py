@@ -31,6 +31,7 @@ from stackgrid.scenarios.series.tables import (
 )
 from stackgrid.scenarios.series.timestamps import PERIODS, parse_label, parse_stamp
 
+_DATE = re.compile(r"\d{1,4}([./-])\d\d?\1\d{1,4}|\d\d? \w{3,9}\.? \d{4}|\w{3,9} \d\d?, \d{4}")
 _GAP = re.compile(r"(?i)[-–—?.]*|[+-]?inf(inity)?|n/?[ae]|nan|null|none|#\S+")
 
 
@@ -184,9 +185,6 @@ def _build_table(grid: Grid, header: tuple[Row, ...], body: list[int], blank: Da
     headers = [tuple(filter(None, (row[at].lstrip("# ") or row[at] for row in padded))) for at in range(width)]
     lines = [grid.lines[at] for at in body]
     return replace(blank, headers=headers, columns=list(columns), lines=lines, misaligned=misaligned)
-
-
-_DATE = re.compile(r"\d{1,4}([./-])\d\d?\1\d{1,4}|\d\d? \w{3,9}\.? \d{4}|\w{3,9} \d\d?, \d{4}")
 
 
 def _find_across(grid: Grid, blank: DataTable) -> list[DataTable]:

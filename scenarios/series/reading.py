@@ -26,6 +26,7 @@ from stackgrid.scenarios.series.time_columns import find_time_columns
 from stackgrid.scenarios.series.timeline import snap_to_hour
 from stackgrid.scenarios.series.timestamps import DAY, HOUR, format_time, to_instants, to_wall
 
+Facts = dict[str, Any]
 _MAX_HISTORY_STEPS = 5_000_000
 _PLACEHOLDERS = (-999, -999.9, -9999, -99999)
 
@@ -192,9 +193,6 @@ def _days(series: TimeSeries, start: Array, end: Array) -> Array:
     first, last = to_wall(start, series.zone) // DAY, to_wall(end - 1, series.zone) // DAY
     between = [np.arange(a, b) for a, b in zip(first[last - first > 1], last[last - first > 1], strict=True)]
     return np.unique(np.concatenate([first, last, *between]) * DAY)
-
-
-Facts = dict[str, Any]
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from stackgrid.scenarios.series.timeline import Timeline, snap_to_hour
 from stackgrid.scenarios.series.timestamps import DAY, HOUR, format_time, to_instants, to_wall
 
 WEEK = 7 * DAY
+_MAX_REPEATED_ROWS = 10_000_000
 _ROWS_A_DAY = (24, 48, 96, 288)
 
 
@@ -247,9 +248,6 @@ def _spanning_horizon(series: TimeSeries, horizon: Horizon) -> TimeSeries:
     if late and np.nanmax(timeline.end) - first == wanted - late:  # it is the first rows that are missing
         raise series.gap(series.when(first - late), None, 0)
     return series
-
-
-_MAX_REPEATED_ROWS = 10_000_000
 
 
 def _fit_undated(series: TimeSeries, horizon: Horizon) -> Array:

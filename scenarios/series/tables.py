@@ -270,7 +270,7 @@ class DataTable:
     misaligned: frozenset[int] = frozenset()  # rows whose cells do not line up with the header
     caption: str = ""  # the title above one of several tables
     conventions: Conventions = field(default_factory=Conventions)
-    _memory: dict[Hashable, Any] = field(default_factory=dict, init=False)  # so a copy starts with none
+    _cache: dict[Hashable, Any] = field(default_factory=dict, init=False)  # so a copy starts with none
 
     @cached_property
     def names(self) -> list[str]:
@@ -319,11 +319,11 @@ class DataTable:
 
     def cached(self, key: Hashable, compute: Callable[[], T]) -> T:
         """The result of `compute`, kept under `key` for the table's other columns."""
-        if key not in self._memory:
-            if len(self._memory) >= 32:
-                del self._memory[next(iter(self._memory))]
-            self._memory[key] = compute()
-        found: T = self._memory[key]
+        if key not in self._cache:
+            if len(self._cache) >= 32:
+                del self._cache[next(iter(self._cache))]
+            self._cache[key] = compute()
+        found: T = self._cache[key]
         return found
 
 

@@ -249,7 +249,7 @@ def _names_zones(table: DataTable, at: int) -> bool:
 
 
 def _is_clock(table: DataTable, at: int) -> bool:
-    """Whether a column with no telling header holds times of day, and not labels such as `H1` or `3-4`."""
+    """Whether a column whose header names no time holds times of day, and not labels such as `H1` or `3-4`."""
     cells = table.columns[at]
     return any(":" in cell for cell in sample(cells)) or len(set(cells)) >= 23
 

@@ -17,6 +17,7 @@ from stackgrid.scenarios.series.headers import FILLERS, MONTHS, fold
 
 HOUR = 3600
 DAY = 24 * HOUR
+ORDERS = ("dmy", "mdy", "ymd")
 PERIODS = {count + change * count // 24: count for count in (24, 48, 96, 288) for change in (-1, 0, 1)}
 """The usual number of periods in a day, by their number in a day of 23, 24 or 25 hours."""
 
@@ -132,9 +133,6 @@ def _index(seconds: Array) -> pd.DatetimeIndex:
 
 def _seconds(index: pd.DatetimeIndex) -> Array:
     return np.where(index.isna(), np.nan, index.as_unit("s").asi8)
-
-
-ORDERS = ("dmy", "mdy", "ymd")
 
 
 class Stamp(NamedTuple):

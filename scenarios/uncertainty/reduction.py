@@ -88,14 +88,14 @@ def _k_means(points: Array, k: int, rng: np.random.Generator) -> Indices:
     """The best of several runs from k-means++ starts; fewer where each is long."""
     best, least = None, np.inf
     for _ in range(int(np.clip(200_000 // (k * len(points)), 1, 20))):
-        labels = _lloyd(points, _spread_out(points, k, rng))
+        labels = _lloyd(points, _k_means_plus_plus(points, k, rng))
         if (error := ((points - _means(points, labels)[labels]) ** 2).sum()) < least:
             best, least = labels, error
     assert best is not None
     return best
 
 
-def _spread_out(points: Array, k: int, rng: np.random.Generator) -> Array:
+def _k_means_plus_plus(points: Array, k: int, rng: np.random.Generator) -> Array:
     picks, nearest = [int(rng.integers(len(points)))], np.full(len(points), np.inf)
     while len(picks) < k:
         nearest = np.minimum(nearest, ((points - points[picks[-1]]) ** 2).sum(axis=1))

@@ -1,6 +1,13 @@
-"""Sets of days, and ways to draw them: Monte Carlo noise around a forecast, and synthetic histories.
+"""Sets of days, and every model of forecast noise from which they are drawn.
 
-Every figure behind a synthetic history is invented.
+| Model | Used for |
+|---|---|
+| `additive_noise` | a series with a `sigma` |
+| `lognormal_factors` | distances driven and, on `ar1_scores`, the default errors of a stress test |
+| `bounded_factors` | a device with a `max_error` |
+| `synthetic_history` | a `synthetic` series. Every figure behind it is invented. |
+
+A device's `error` is not noise but a few weighted factors, which `schema.ForecastError` lists.
 """
 
 from collections.abc import Mapping
@@ -24,12 +31,12 @@ MEMORY_HOURS = 6.0
 MIN_SETTLED = 30  # fewer draws say too little about their own spread
 
 Kind = Literal["load", "price", "solar", "wind", "temperature"]
-DAYS = 730
-SEED = 730  # its own, so that a run's seed changes the draws but never the past
+SYNTHETIC_DAYS = 730
+SYNTHETIC_SEED = 730  # its own, so that a run's seed changes the draws but never the past
 
 
 def as_days(history: Mapping[str, ArrayLike], least: int, purpose: str) -> Days:
-    """Check a history of `least` days or more. Tables indexed by date are cut to the dates that they share."""
+    """The history as arrays, checked to have `least` days. Dated tables are cut to the dates that they share."""
     if not history:
         raise InputError(f"{purpose} needs at least one series.")
     days = {name: _matrix(name, values) for name, values in _shared_dates(history).items()}
@@ -86,8 +93,8 @@ def _matrix(name: str, values: ArrayLike) -> Array:
     return matrix
 
 
-def noisy(forecast: Array, sigma: float, count: int, rng: np.random.Generator) -> Array:
-    """Add independent normal noise to each step, of `sigma` times the day's mean size.
+def additive_noise(forecast: Array, sigma: float, count: int, rng: np.random.Generator) -> Array:
+    """`count` days of the forecast plus independent normal noise, of `sigma` times the day's mean size.
 
     A forecast that is never negative is cut off at zero.
     """
@@ -96,13 +103,18 @@ def noisy(forecast: Array, sigma: float, count: int, rng: np.random.Generator) -
 
 
 def lognormal_factors(scores: Array, sigma: float) -> Array:
-    """Turn standard normal scores into positive factors with a mean of 1 and a standard deviation of `sigma`."""
+    """Lognormal factors with a mean of 1 and a standard deviation of `sigma`, from standard normal scores."""
     variance = np.log1p(sigma**2)
     return np.asarray(np.exp(np.sqrt(variance) * scores - variance / 2))
 
 
-def lasting_scores(count: int, steps: int, step_hours: float, rng: np.random.Generator) -> Array:
-    """Standard normal scores, days × steps, whose correlation fades to 1/e in `MEMORY_HOURS`."""
+def bounded_factors(max_error: float, steps: int, rng: np.random.Generator) -> Array:
+    """Factors `1 / (1 + e)` on a forecast whose relative error `e` is uniform within ±`max_error`."""
+    return 1 / (1 + rng.uniform(-max_error, max_error, steps))
+
+
+def ar1_scores(count: int, steps: int, step_hours: float, rng: np.random.Generator) -> Array:
+    """Standard normal AR(1) scores, days × steps, whose autocorrelation falls to 1/e in `MEMORY_HOURS`."""
     scores, memory = rng.standard_normal((count, steps)), np.exp(-step_hours / MEMORY_HOURS)
     for step in range(1, steps):
         scores[:, step] = memory * scores[:, step - 1] + np.sqrt(1 - memory**2) * scores[:, step]
@@ -127,7 +139,7 @@ def settled_after(days: Days, tolerance: float) -> int | None:
 
 
 @dataclass(frozen=True)
-class _Swings:
+class _Sensitivities:
     """How far the logarithm of a series moves with each cause."""
 
     summer: float
@@ -137,19 +149,21 @@ class _Swings:
 
 
 _KINDS = {
-    "load": _Swings(summer=0.06, heat=0.03, breeze=0.0, own=0.025),
-    "price": _Swings(summer=0.03, heat=0.05, breeze=-0.05, own=0.05),
-    "solar": _Swings(summer=0.15, heat=0.06, breeze=-0.04, own=0.08),
-    "wind": _Swings(summer=-0.1, heat=-0.08, breeze=0.25, own=0.15),
-    "temperature": _Swings(summer=0.04, heat=0.035, breeze=-0.01, own=0.015),
+    "load": _Sensitivities(summer=0.06, heat=0.03, breeze=0.0, own=0.025),
+    "price": _Sensitivities(summer=0.03, heat=0.05, breeze=-0.05, own=0.05),
+    "solar": _Sensitivities(summer=0.15, heat=0.06, breeze=-0.04, own=0.08),
+    "wind": _Sensitivities(summer=-0.1, heat=-0.08, breeze=0.25, own=0.15),
+    "temperature": _Sensitivities(summer=0.04, heat=0.035, breeze=-0.01, own=0.015),
 }
 
 
 def synthetic_history(name: str, kind: Kind, typical: Array, step_hours: float) -> Array:
     """Two years of days whose mean is `typical`. All series share their seasons and their weather."""
-    swings = _KINDS[kind]
-    heat, breeze = np.random.default_rng(SEED).standard_normal((2, DAYS, 1))
-    summer = -np.cos(2 * np.pi * np.arange(DAYS) / 365)[:, None]
-    own = lasting_scores(DAYS, len(typical), step_hours, np.random.default_rng([SEED, crc32(name.encode())]))
-    factors = np.exp(swings.summer * summer + swings.heat * heat + swings.breeze * breeze + swings.own * own)
+    moves = _KINDS[kind]
+    heat, breeze = np.random.default_rng(SYNTHETIC_SEED).standard_normal((2, SYNTHETIC_DAYS, 1))
+    summer = -np.cos(2 * np.pi * np.arange(SYNTHETIC_DAYS) / 365)[:, None]
+    own = ar1_scores(
+        SYNTHETIC_DAYS, len(typical), step_hours, np.random.default_rng([SYNTHETIC_SEED, crc32(name.encode())])
+    )
+    factors = np.exp(moves.summer * summer + moves.heat * heat + moves.breeze * breeze + moves.own * own)
     return np.asarray(typical * factors / factors.mean(axis=0))

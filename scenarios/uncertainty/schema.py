@@ -17,9 +17,10 @@ from stackgrid.scenarios.table import Table
 from stackgrid.scenarios.uncertainty.sampling import Kind, as_days
 
 MAX_COMBINATIONS = 1000  # each one is a whole copy of the follower's day
-
 MAX_SAMPLES = 100_000
 MAX_SCENARIOS = 10_000
+DEFAULT_SAMPLES = 1000
+DEFAULT_INTERVALS = {"normal": 7, "rayleigh": 5}
 
 
 class ForecastError(Table):
@@ -37,7 +38,7 @@ class ForecastError(Table):
         if not self.intervals:
             if "intervals" in self.model_fields_set:
                 raise ValueError("intervals must be at least 1.")
-            self.__dict__["intervals"] = 7 if self.distribution == "normal" else 5
+            self.__dict__["intervals"] = DEFAULT_INTERVALS[self.distribution]
         if self.distribution == "rayleigh":
             if self.sigma is not None:
                 raise ValueError("a rayleigh error takes no sigma: the forecast, its mean, fixes its spread.")
@@ -105,8 +106,6 @@ History = Annotated[
     PlainValidator(_history, json_schema_input_type=str | dict[str, Any] | list[list[float]]),
     PlainSerializer(lambda days: days.tolist()),
 ]
-
-
 Count = Annotated[int | Literal["auto"], PlainValidator(_count, json_schema_input_type=int | Literal["auto"])]
 
 
@@ -163,7 +162,7 @@ class Uncertainty(Table):
     """The uncertainty of the cars."""
     history: Path | None = Field(None, exclude=True)
     """The file of past days for every series that gives neither `sigma` nor a `history` of its own."""
-    samples: int = Field(1000, ge=2, le=MAX_SAMPLES)
+    samples: int = Field(DEFAULT_SAMPLES, ge=2, le=MAX_SAMPLES)
     """Number of days to draw, unless a history's days serve as they are."""
     scenarios: Count | None = None
     """Reduce the days to this many, or to the best number from 2 to 10 with `"auto"`. The default keeps them all."""

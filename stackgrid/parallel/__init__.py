@@ -18,14 +18,17 @@ Value = TypeVar("Value")
 
 
 class Worker(Protocol):
-    def call(self, parcel: bytes) -> bytes:
+    def call(self, payload: bytes) -> bytes:
         """Raises ConnectionError once the worker is lost."""
 
     def close(self) -> None: ...
 
 
 class Pool:
-    """A lane makes its calls in order. When its worker is lost, that call fails and the next one gets a new worker."""
+    """Workers in numbered lanes, each of which makes its calls in order.
+
+    When a lane's worker is lost, that call fails and the next one gets a new worker.
+    """
 
     def __init__(self, workers: int, scheduler: str | None) -> None:
         self._cluster = None if scheduler is None else Cluster(scheduler)
@@ -40,7 +43,7 @@ class Pool:
         return self._cluster.size() if self._cluster else self._count
 
     def submit(self, lane: int, function: Callable[..., Any], *arguments: Any) -> Future[bytes]:
-        """The future's result is a parcel to `unwrap`."""
+        """The future's result is a payload to `unwrap`."""
         if lane not in self._lanes:
             self._lanes[lane] = ThreadPoolExecutor(1, "stackgrid-lane")
         return self._lanes[lane].submit(self._call, lane, wrap((function, arguments)))
@@ -54,13 +57,13 @@ class Pool:
         if self._cluster:
             self._cluster.close()
 
-    def _call(self, lane: int, parcel: bytes) -> bytes:
+    def _call(self, lane: int, payload: bytes) -> bytes:
         if lane not in self._workers:
-            self._workers[lane] = self._cluster.hire() if self._cluster else LocalWorker()
+            self._workers[lane] = self._cluster.assign() if self._cluster else LocalWorker()
         if self._closed.is_set():  # while the worker started
             self._workers[lane].close()
         try:
-            return self._workers[lane].call(parcel)
+            return self._workers[lane].call(payload)
         except ConnectionError:
             del self._workers[lane]
             raise

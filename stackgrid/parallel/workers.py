@@ -28,13 +28,13 @@ _START = f"import os; pipe = os.dup(1); os.dup2(2, 1); from {__name__} import se
 _QUIET = "ignore:resource_tracker"  # which frees a lock of Pyomo's after the worker is ended, and would say so
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 
-VERSION = import_module("stackgrid").__version__  # the package's face lies above this layer
+VERSION = import_module("stackgrid").__version__  # an import of the top package would break the layers
 CONNECT_SECONDS = 10.0
 WORKER_SECONDS = 60.0
 
 
 def wrap(value: Any) -> bytes:
-    """Classes from a notebook, a script or a plug-in file travel whole, because a worker cannot import them."""
+    """The value, pickled. Classes from a notebook, a script or a plug-in go by value: a worker cannot import them."""
     try:
         return bytes(cloudpickle.dumps(value))
     except Exception as error:
@@ -44,12 +44,12 @@ def wrap(value: Any) -> bytes:
         ) from error
 
 
-def execute(parcel: bytes) -> bytes:
+def execute(payload: bytes) -> bytes:
     """In the worker: make the wrapped call, and wrap its value or error with its warnings."""
     with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default")
         try:
-            function, arguments = _open(parcel)
+            function, arguments = _open(payload)
             return wrap((function(*arguments), None, [(str(w.message), w.category) for w in caught]))
         except (StackgridError, KeyboardInterrupt) as error:
             return wrap((None, error, []))
@@ -57,18 +57,18 @@ def execute(parcel: bytes) -> bytes:
             return wrap((None, StackgridError(f"A worker failed.\n{traceback.format_exc()}"), []))
 
 
-def _open(parcel: bytes) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+def _open(payload: bytes) -> tuple[Callable[..., Any], tuple[Any, ...]]:
     try:
-        return pickle.loads(parcel)  # type: ignore[no-any-return]
+        return pickle.loads(payload)  # type: ignore[no-any-return]
     except ImportError as error:
         raise InputError(
             f"A worker cannot import {error.name}. Install it there, or give the plug-in as FILE.py."
         ) from error
 
 
-def unwrap(parcel: bytes) -> Any:
-    """Back home: the call's value, with its warnings and its error raised here."""
-    value, error, caught = pickle.loads(parcel)
+def unwrap(payload: bytes) -> Any:
+    """In the caller: the call's value, with its warnings and its error raised here."""
+    value, error, caught = pickle.loads(payload)
     for text, category in caught:
         warnings.warn(text, category, stacklevel=1)
     if error is not None:
@@ -97,12 +97,12 @@ class LocalWorker:
         )
         self.name = f"process {self._process.pid}"
 
-    def call(self, parcel: bytes) -> bytes:
+    def call(self, payload: bytes) -> bytes:
         process = self._process
         assert process.stdin
         assert process.stdout
         try:
-            pickle.dump(parcel, process.stdin)
+            pickle.dump(payload, process.stdin)
             process.stdin.flush()
             return bytes(pickle.load(process.stdout))
         except (OSError, EOFError, ValueError, pickle.UnpicklingError) as error:
@@ -136,9 +136,11 @@ def serve(pipe: int) -> None:
 
 
 class Cluster:
+    """A connection to a Dask scheduler."""
+
     def __init__(self, address: str) -> None:
         distributed = require("distributed", "dask", "A Dask scheduler")
-        self.address, self._hired, self._lock = address, Counter[str](), threading.Lock()
+        self.address, self._assigned, self._lock = address, Counter[str](), threading.Lock()
         if not address.strip():  # Dask would start a cluster of its own
             raise InputError("The scheduler's address is empty. Give the one that `dask scheduler` prints.")
         try:
@@ -158,8 +160,8 @@ class Cluster:
     def size(self) -> int:
         return max(len(self.addresses()), 1)
 
-    def hire(self) -> "DaskWorker":
-        """The worker that has been given the least."""
+    def assign(self) -> "DaskWorker":
+        """The worker that has the fewest lanes so far."""
         deadline = time.monotonic() + WORKER_SECONDS
         while not (addresses := self.addresses()):
             if self.client.status != "running":
@@ -171,8 +173,8 @@ class Cluster:
                 )
             time.sleep(0.1)
         with self._lock:
-            address = min(addresses, key=self._hired.__getitem__)
-            self._hired[address] += 1
+            address = min(addresses, key=self._assigned.__getitem__)
+            self._assigned[address] += 1
         return DaskWorker(self, address)
 
     def close(self) -> None:
@@ -185,19 +187,19 @@ class DaskWorker:
     def __init__(self, cluster: Cluster, address: str) -> None:
         self._cluster, self.name, self._closed = cluster, address, False
 
-    def call(self, parcel: bytes) -> bytes:
-        def task(parcel: bytes, version: str = VERSION, home: str = __name__) -> Any:
-            """Travels whole, so that it can tell of a worker that lacks Stackgrid."""
+    def call(self, payload: bytes) -> bytes:
+        def task(payload: bytes, version: str = VERSION, home: str = __name__) -> Any:
+            """Pickled by value, so that it can report a worker that lacks Stackgrid."""
             try:
                 stackgrid = import_module("stackgrid")
             except ImportError:
                 return "no Stackgrid"
             if stackgrid.__version__ != version:
                 return f"Stackgrid {stackgrid.__version__}"
-            return import_module(home).execute(parcel)
+            return import_module(home).execute(payload)
 
         try:
-            result = self._wait(self._cluster.client.submit(task, parcel, workers=[self.name], pure=False))
+            result = self._wait(self._cluster.client.submit(task, payload, workers=[self.name], pure=False))
         except Exception as error:
             cause = "left the cluster" if isinstance(error, TimeoutError | CancelledError) else f"gave {error!r:.200}"
             raise ConnectionError(f"{self.name} {cause}") from error
