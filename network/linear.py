@@ -153,10 +153,8 @@ def _largest_drops(network: Network, part: Part, equivalent: Referred) -> dict[s
     """The most by which each bus's level can differ from the first bus's, while every line keeps its rating."""
 
     def widest_drop(_: str, __: str, parallel: Collection[str]) -> float:
-        return min(
-            abs(equivalent.impedance[name]) * network.rating(name) if equivalent.impedance[name] else 0
-            for name in parallel
-        )
+        ohms = {name: abs(equivalent.impedance[name]) for name in parallel}
+        return min(size * network.rating(name) if size else 0 for name, size in ohms.items())
 
     drops = nx.single_source_dijkstra_path_length(graph_of(network, part), part.buses[0], weight=widest_drop)
     return {bus: drops[bus] / network.voltage**2 for bus in part.buses}

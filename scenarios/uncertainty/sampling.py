@@ -162,8 +162,7 @@ def synthetic_history(name: str, kind: Kind, typical: Array, step_hours: float) 
     moves = _KINDS[kind]
     heat, breeze = np.random.default_rng(SYNTHETIC_SEED).standard_normal((2, SYNTHETIC_DAYS, 1))
     summer = -np.cos(2 * np.pi * np.arange(SYNTHETIC_DAYS) / 365)[:, None]
-    own = ar1_scores(
-        SYNTHETIC_DAYS, len(typical), step_hours, np.random.default_rng([SYNTHETIC_SEED, crc32(name.encode())])
-    )
+    rng = np.random.default_rng([SYNTHETIC_SEED, crc32(name.encode())])
+    own = ar1_scores(SYNTHETIC_DAYS, len(typical), step_hours, rng)
     factors = np.exp(moves.summer * summer + moves.heat * heat + moves.breeze * breeze + moves.own * own)
     return np.asarray(typical * factors / factors.mean(axis=0))
