@@ -1,5 +1,6 @@
-"""Seeded synthetic games of three kinds, as the tables of a case file."""
+"""Seeded synthetic games, as the tables of a case file: three kinds with hourly prices, and nine with other terms."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,9 @@ Tables = dict[str, Any]
 
 
 def random_game(kind: str, seed: int, followers: int = 3, steps: int = 12) -> Tables:
-    """`kind` is one of `KINDS`. Now and then a game of prosumers has no feasible outcome."""
+    """`kind` is one of `KINDS` or `FEATURE_KINDS`. Now and then a game has no feasible outcome."""
     hours = (np.arange(steps) + 0.5) * 24 / steps
-    game = KINDS[kind](np.random.default_rng([seed, followers, steps]), hours, followers)
+    game = (KINDS | FEATURE_KINDS)[kind](np.random.default_rng([seed, followers, steps]), hours, followers)
     return {
         "format": 1,
         "name": f"{kind}-{followers}x{steps}-{seed}",
@@ -127,4 +128,173 @@ def _homes(rng: Generator, hours: Array, count: int) -> Tables:
     }
 
 
+def _market(rng: Generator, hours: Array, count: int, **more: Any) -> Tables:
+    price = 0.16 * _two_peaks(rng, hours, 0.18)
+    return {"type": "grid", "price": price.tolist(), "max_import": 150 * count, **more}
+
+
+def _demand(rng: Generator, hours: Array, share: float = 0.4) -> Tables:
+    return _load(rng.uniform(8, 20) * _two_peaks(rng, hours, 0.15), share, rng.uniform(0.12, 0.26))
+
+
+def _shiftable(rng: Generator, hours: Array) -> Tables:
+    habit = rng.uniform(8, 13) * _two_peaks(rng, hours)
+    powers = {"power": habit.tolist(), "min_power": (0.4 * habit).tolist(), "max_power": (1.8 * habit).tolist()}
+    return {"type": "shiftable_load", **powers, "cost": rng.uniform(0.01, 0.04)}
+
+
+def _solar(rng: Generator, hours: Array) -> Tables:
+    return {"type": "renewable", "power": (rng.uniform(20, 60) * _sun(hours)).tolist()}
+
+
+def _game(leader: Tables, sites: list[Tables], **each: Any) -> Tables:
+    followers = {f"f{j + 1}": {"max_import": 80, "devices": devices, **each} for j, devices in enumerate(sites)}
+    return {"leader": leader, "followers": followers}
+
+
+def _energy(site: Tables) -> float:
+    """What a site's loads would use in a day."""
+    return 24 * sum(float(np.mean(device["power"])) for device in site.values() if "load" in device["type"])
+
+
+def _periods(hours: Array) -> list[str]:
+    return ["night" if hour < 6 else "peak" if 9 <= hour < 12 or 18 <= hour < 21 else "day" for hour in hours]
+
+
+def _buy_and_sell(rng: Generator, hours: Array, count: int) -> Tables:
+    market = _market(rng, hours, count, max_export=70 * count)
+    market["export_price"] = [0.7 * price for price in market["price"]]
+    tariff = {"min": 0.05, "max": 0.26, "mean": 0.18, "sell": {"min": 0.02, "max": 0.2, "mean": 0.08}}
+    sites = [
+        {"solar": _solar(rng, hours), "demand": _demand(rng, hours, 0.3), "battery": _battery(size, size / 4, 0.95)}
+        for size in rng.uniform(15, 35, count)
+    ]
+    return _game({"tariff": tariff, "devices": {"market": market}}, sites, max_export=40)
+
+
+def _regulated(rng: Generator, hours: Array, count: int, fee: float, margin: float) -> Tables:
+    """A flat rate, a demand charge and a fee must recover a `margin` on the energy, at the least total cost."""
+    sites = [{"demand": _demand(rng, hours, 0)} for _ in range(count)]
+    for site in sites[::2]:
+        site["laundry"] = _shiftable(rng, hours)
+    for site in sites[1::2]:
+        site["engine"] = {"type": "generator", "max_power": rng.uniform(4, 8), "cost": rng.uniform(0.13, 0.2)}
+    charges = {"demand_charge": {"max": 1.5}, "fee": {"max": fee}}
+    leader = {
+        "objective": "total_cost",
+        "min_profit": rng.uniform(0.7, 1.3) * margin * sum(map(_energy, sites)),
+        "tariff": {"min": 0.05, "max": 0.4, "periods": "all", **charges},
+        "devices": {"market": _market(rng, hours, count, demand_charge=0.9)},
+    }
+    return _game(leader, sites)
+
+
+def _ev_retailer(rng: Generator, hours: Array, count: int) -> Tables:
+    price = 0.7 * _two_peaks(rng, hours, 0.15)
+    real_time = {"price": (1.2 * price).tolist(), "max_import": 1000, "max_export": 1000, "export_from": ["store"]}
+    devices = {
+        "day_ahead": {"type": "grid", "price": price.tolist()},
+        "real_time": {"type": "grid", **real_time},
+        "store": _battery(5000, 1000, 0.9),
+    }
+    followers = {}
+    for j in range(count):
+        parked = (hours - rng.uniform(0, 24)) % 24 < rng.uniform(9, 15)
+        car = {"max_energy": 24, "initial_energy": 9.6, "final_energy": 21.6, "max_charge": (3.0 * parked).tolist()}
+        followers[f"f{j + 1}"] = {"count": int(rng.integers(10, 51)), "devices": {"car": {"type": "battery", **car}}}
+    tariff = {"min": (0.8 * price).tolist(), "max": (1.2 * price).tolist(), "mean": price.mean()}
+    return {"leader": {"tariff": tariff, "devices": devices}, "followers": followers}
+
+
+def _heat(rng: Generator, hours: Array, count: int) -> Tables:
+    def converter(carrier: str, most: float, **outputs: float) -> Tables:
+        return {"type": "energy_converter", "input": carrier, "outputs": outputs, "max_input": most}
+
+    sites = [
+        {
+            "demand": _demand(rng, hours, 0.3),
+            "radiators": {"type": "load", "carrier": "heat", "power": (size * (1 - 0.45 * _sun(hours))).tolist()},
+            "heat_pump": converter("electricity", 4, heat=rng.uniform(2.2, 3.5)),
+        }
+        for size in rng.uniform(18, 35, count)
+    ]
+    sites[0]["tank"] = _battery(30, 6, 0.97) | {"carrier": "heat"}
+    devices = {
+        "market": _market(rng, hours, count),
+        "gas": {"type": "grid", "carrier": "gas", "price": rng.uniform(0.04, 0.055)},
+        "chp": converter("gas", 23 * count, electricity=0.35, heat=0.45),
+        "boiler": converter("gas", 70 * count, heat=0.9),
+    }
+    tariff = {"min": 0.08, "max": 0.28, "mean": 0.18, "carriers": {"heat": {"min": 0.02, "max": 0.12, "mean": 0.07}}}
+    return _game({"tariff": tariff, "devices": devices}, sites)
+
+
+def _shifting_sites(rng: Generator, hours: Array, count: int) -> list[Tables]:
+    return [{"demand": _demand(rng, hours), "laundry": _shiftable(rng, hours)} for _ in range(count)]
+
+
+def _peak_shaving(rng: Generator, hours: Array, count: int) -> Tables:
+    sites, bill = _shifting_sites(rng, hours, count), rng.uniform(0.14, 0.17)
+    leader = {
+        "objective": "peak",
+        "min_profit": rng.uniform(0, 0.015) * sum(map(_energy, sites)),
+        "tariff": {"min": 0.1, "max": 0.3, "periods": _periods(hours)},
+        "devices": {"market": _market(rng, hours, count)},
+    }
+    game = _game(leader, sites)
+    for follower in game["followers"].values():
+        follower["max_cost"] = bill * _energy(follower["devices"])
+    return game
+
+
+def _quadratic(rng: Generator, hours: Array, count: int) -> Tables:
+    sites = _shifting_sites(rng, hours, count)
+    for site in sites:
+        site["laundry"]["quadratic_cost"] = rng.uniform(0.002, 0.01)
+    for site in sites[::2]:
+        site["engine"] = {"type": "generator", "max_power": 8, "cost": rng.uniform(0.08, 0.14), "quadratic_cost": 0.008}
+    for site in sites[1::2]:
+        site["demand"]["quadratic_cost"] = 0.02
+    tariff = {"scope": "follower", "min": 0.05, "max": 0.35, "mean": 0.19}
+    return _game({"tariff": tariff, "devices": {"market": _market(rng, hours, count, quadratic_cost=4e-4)}}, sites)
+
+
+def _risk(rng: Generator, hours: Array, count: int) -> Tables:
+    sites = [{"solar": _solar(rng, hours), "demand": _demand(rng, hours, 0.3)}, *_shifting_sites(rng, hours, count - 1)]
+    market = _market(rng, hours, count, max_export=100 * count)
+    leader = {
+        "risk": {"level": float(rng.choice([0.5, 0.7])), "weight": rng.uniform(0.3, 0.9)},
+        "tariff": {"min": 0.05, "max": 0.3, "mean": 0.18},
+        "devices": {"market": market},
+    }
+    prices = market["price"] * rng.lognormal(0, 0.35, (3, len(hours)))
+    suns = np.outer(rng.uniform(0.2, 1.1, 3), sites[0]["solar"]["power"])
+    series = {
+        "price": {"history": prices.tolist(), "keys": {"leader.devices.market.price": 1}},
+        "sun": {"history": suns.tolist(), "keys": {"followers.f1.devices.solar.power": 1}},
+    }
+    return _game(leader, sites, max_export=40) | {"uncertainty": {"plan": "stochastic", "series": series}}
+
+
+def _time_of_use(rng: Generator, hours: Array, count: int) -> Tables:
+    sites = _shifting_sites(rng, hours, count)
+    store = {"max_energy": rng.uniform(15, 40), "max_charge": 4, "max_discharge": 4, "charge_efficiency": 0.9}
+    sites[0]["battery"] = {"type": "battery", "cyclic": True, **store}
+    tariff = {"min": 0.08, "max": 0.3, "mean": 0.18, "periods": _periods(hours)}
+    return _game({"tariff": tariff, "devices": {"market": _market(rng, hours, count, demand_charge=0.4)}}, sites)
+
+
 KINDS = {"microgrids": _microgrids, "prosumers": _prosumers, "homes": _homes}
+"""One price for each step, and the most profit."""
+FEATURE_KINDS = {
+    "buy-and-sell": _buy_and_sell,
+    "cost-recovery": partial(_regulated, fee=10, margin=0.12),
+    "ev-retailer": _ev_retailer,
+    "heat": _heat,
+    "network-tariff": partial(_regulated, fee=4, margin=0.075),
+    "peak-shaving": _peak_shaving,
+    "quadratic": _quadratic,
+    "risk": _risk,
+    "time-of-use": _time_of_use,
+}
+"""Other tariffs, aims and costs."""
