@@ -1,10 +1,12 @@
 """What the leader optimises, and the limits on its profit and on its followers' costs."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from numpy.typing import NDArray
 
 from stackgrid.agents.messages import Introduction
 from stackgrid.arrays import Array
@@ -41,6 +43,22 @@ class Aim:
     def has_limits(self) -> bool:
         return self.min_profit is not None or bool(self.max_cost)
 
+    @property
+    def revenue_weight(self) -> float:
+        """What one more unit of expected revenue adds to the signed objective, CVaR apart."""
+        return 1 - self.risk.weight if self.risk else float(self.name == "profit")
+
+    @property
+    def cost_weight(self) -> float:
+        """What one more unit of expected cost takes from it, CVaR apart."""
+        return 1.0 if self.name == "total_cost" else self.revenue_weight
+
+    def plain(self) -> "Aim":
+        """The expected profit, without limits."""
+        aim = copy(self)
+        aim.name, aim.sense, aim.risk, aim.min_profit, aim.max_cost = "profit", 1, None, None, {}
+        return aim
+
     def value(self, profits: Array, total_cost: float, peak: float) -> float:
         """The objective, from the profit in each scenario, and the expected total cost and peak."""
         if self.name != "profit":
@@ -69,6 +87,14 @@ class Aim:
 
     def expected(self, by_scenario: Sequence[Any] | Array) -> Any:
         return sum(p * value for p, value in zip(self.probabilities.tolist(), by_scenario, strict=True))
+
+    def cost_limits(self, roster: Sequence[Introduction]) -> tuple[NDArray[np.intp], Array]:
+        """The number of each follower's `max_cost`, or −1, and what each of those allows for all members together."""
+        numbers, totals = {name: number for number, name in enumerate(self.max_cost)}, list(self.max_cost.values())
+        limit_of = np.array([numbers.get(self._case.identity_of(follower.sender).follower, -1) for follower in roster])
+        counts = np.zeros(len(totals) + 1)
+        counts[limit_of] = [follower.count for follower in roster]
+        return limit_of, counts[:-1] * totals
 
     def expected_costs(self, costs: Mapping[str, Any]) -> dict[str, Any]:
         """From one member's cost for each name of the game, the expected cost of each follower with a `max_cost`."""

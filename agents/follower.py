@@ -77,7 +77,8 @@ class FollowerAgent(mesa.Agent):
         if products.names != self.planner.products.names:  # its own case need not hold the leader's tariff
             self.planner = make_planner(self._case, self.name, products)
         self.planner.seed = invitation.seed
-        return replace(self._introduction, products=invitation.products and products.names)
+        quadratic = self.planner.program.squares is not None or None
+        return replace(self._introduction, products=invitation.products and products.names, quadratic=quadratic)
 
     def _consider(self, prices: Array, request: Array, own: Plan) -> Plan | None:
         """The plan with the requested exchange or quantities, if it ties with the follower's own."""

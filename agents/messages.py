@@ -51,13 +51,15 @@ class Introduction(Reply):
     count: int
     reactive_demand: Array
     linear: bool
-    """Whether it answers by solving an LP, so that any mix of its answers is also open to it."""
+    """Whether it answers by solving an LP or a convex QP, so that any mix of its answers is also open to it."""
     reserve_need: dict[str, Array] | None = None
     """The `up` and `down` operating reserve that covers its forecast errors, where it has any."""
     products: tuple[str, ...] | None = None
     """The products of the invitation that it understands. The default is energy at one price."""
     max_cost: float | None = None
     """The most that a member will pay, bill and own cost together."""
+    quadratic: bool | None = None
+    """True where its own cost is quadratic, so that its answers change smoothly with the prices."""
 
 
 @dataclass(frozen=True, slots=True)

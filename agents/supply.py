@@ -22,7 +22,7 @@ from stackgrid.agents.portfolio import (
 )
 from stackgrid.agents.products import Products
 from stackgrid.agents.reserves import add_islanding_reserve, add_operating_reserve
-from stackgrid.arrays import Array
+from stackgrid.arrays import Array, Indices
 from stackgrid.errors import InputError
 from stackgrid.optim.program import Compiled
 from stackgrid.optim.solver import PRECISE, Solution, Solver, solve_pinned
@@ -177,6 +177,19 @@ class Supply:
             return np.array([service.cost])
         self.compiled.load(service.values, check=False)
         return np.array([pyo.value(day.cost) for day in supply_days(self.model)])
+
+    @cached_property
+    def scenario_of(self) -> Indices:
+        """The scenario of each column. One that joins the scenarios costs nothing, and counts to the first."""
+        days = enumerate(supply_days(self.model))
+        numbers = {id(variable): s for s, day in days for variable in day.component_data_objects(pyo.Var)}
+        return np.array([numbers.get(id(variable), 0) for variable in self.compiled.variables], dtype=np.int32)
+
+    @cached_property
+    def fixed_costs(self) -> Array:
+        """The constant in each scenario's cost, weighted by its probability."""
+        probabilities = [getattr(day, "probability", 1.0) for day in supply_days(self.model)]
+        return self.costs(Service(self.program.offset, np.zeros(len(self.program.cost)))) * probabilities
 
     @cached_property
     def _peak_solver(self) -> Solver:

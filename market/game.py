@@ -1,6 +1,7 @@
 """The Mesa model in which a leader and its followers play, and the loop that runs the leader's strategy in it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import mesa
@@ -60,7 +61,7 @@ def play(game: Game, on_round: Callable[[Progress], None] | None = None) -> Outc
 
     market = Market(game.leader, strategy.label, strategy.max_rounds, strategy.max_seconds, record)
     ending, chosen = _run(strategy._player(), market)
-    chosen = chosen or market.best or market.last
+    chosen = chosen or market.best or market.nearest or market.last
     try:
         if ending != "interrupted":
             chosen = chosen or game.leader.post(market.tariff.nearest(market.tariff.fixed))
@@ -72,7 +73,11 @@ def play(game: Game, on_round: Callable[[Progress], None] | None = None) -> Outc
     prices, request = (
         (chosen.prices, chosen.quantities) if chosen else (market.tariff.nearest(market.tariff.fixed), None)
     )
-    return game.commit(prices, request, ending, upper_bound=market.upper_bound, history=history)
+    outcome = game.commit(prices, request, ending, upper_bound=market.upper_bound, history=history)
+    if not outcome.feasible and market.nearest and not market.best:
+        found = f"The strategy {strategy.label} found no prices that keep min_profit and every max_cost."
+        return replace(outcome, reason=f"{found} {outcome.reason}")
+    return outcome
 
 
 def _run(strategy: LeaderStrategy, market: Market) -> tuple[Ending, Round | None]:

@@ -19,16 +19,18 @@ from stackgrid.market.bus import Transcript
 from stackgrid.market.game import Game
 from stackgrid.runs.result import Result
 from stackgrid.runs.run import run
+from stackgrid.runs.scenarios import MAX_GAMES, one_game
 from stackgrid.scenarios.case import Case
+from stackgrid.scenarios.scenario_sets import scenarios_of
 
 Vector = NDArray[np.float32]
 
 
 class TariffEnv(gymnasium.Env[Vector, Vector]):
-    """An action places each zone's price in each step between the tariff's lowest (−1) and its highest (1).
+    """An action places each entry of each zone's row of prices between the tariff's lowest (−1) and its highest (1).
 
     The reward is the round's `Market.score`. The observation is the wholesale price, followed by what each zone
-    bought in the last round, each as a share of its largest size.
+    bought in the last round, each as a share of its largest size in that product.
     """
 
     def __init__(self, case: Case, rounds: int = 1) -> None:
@@ -38,10 +40,14 @@ class TariffEnv(gymnasium.Env[Vector, Vector]):
             raise InputError(f"rounds is {rounds!r}, but an episode has a whole number of rounds, at least 1.")
         self.case, self.rounds = case, rounds
         self.spec = EnvSpec("stackgrid/Tariff-v0", partial(TariffEnv, case, rounds))
+        stochastic = case.uncertainty is not None and case.uncertainty.plan == "stochastic"
+        self._played_case = one_game(case, scenarios_of(case, 0, most=MAX_GAMES)) if stochastic else case
         self._start(0)
-        zones, steps = self._market.tariff.shape
-        self.action_space = Box(-1, 1, (zones * steps,), np.float32)
-        self.observation_space = Box(-1, 1, ((zones + 1) * steps,), np.float32)
+        self.tariff = self._market.tariff
+        """The tariff rule. `tariff.products.split` names the parts of a row."""
+        zones, size = self.tariff.shape
+        self.action_space = Box(-1, 1, (zones * size,), np.float32)
+        self.observation_space = Box(-1, 1, ((zones + 1) * size,), np.float32)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Vector, dict[str, Any]]:
         super().reset(seed=seed)
@@ -57,6 +63,7 @@ class TariffEnv(gymnasium.Env[Vector, Vector]):
         self._game.bus.transcript = Transcript()  # it would grow for as long as the learner trains
         self._played += 1
         info = {"servable": posted.servable, "prices": posted.prices.copy(), "exchange": posted.exchange.copy()}
+        info |= {"feasible": posted.feasible, "objective": posted.objective}
         return self._observe(posted.purchases), self._market.score(posted), self._played >= self.rounds, False, info
 
     def prices(self, action: ArrayLike) -> Array:
@@ -73,9 +80,12 @@ class TariffEnv(gymnasium.Env[Vector, Vector]):
         return run(self.case, leader_strategy=GivenPrices(prices=self.prices(action).tolist()), **options)
 
     def _start(self, seed: int) -> None:
-        self._game, self._played = Game(self.case, seed), 0
+        self._game, self._played = Game(self._played_case, seed), 0
         self._market = Market(self._game.leader, "of the environment", sys.maxsize, None, lambda _: None)
 
     def _observe(self, purchases: Array) -> Vector:
-        parts = self._market.tariff.wholesale, purchases.ravel()
-        return np.concatenate([part / (np.abs(part).max() or 1) for part in parts]).astype(np.float32)
+        rows = np.vstack([self.tariff.wholesale, purchases])
+        for block in (rows[:1], rows[1:]):
+            for part in self.tariff.products.split(block).values():
+                part /= np.abs(part).max() or 1
+        return rows.ravel().astype(np.float32)

@@ -12,7 +12,7 @@ from scipy.optimize import differential_evolution
 from stackgrid.agents.leader import Round
 from stackgrid.agents.products import ENERGY
 from stackgrid.agents.strategies.base import LeaderStrategy
-from stackgrid.agents.strategies.market import Market
+from stackgrid.agents.strategies.market import Market, with_best_fee
 from stackgrid.arrays import Array
 from stackgrid.errors import InputError, warn
 from stackgrid.scenarios.profiles import Amount, Share
@@ -112,23 +112,31 @@ def _price_range(market: Market, given: float | None) -> Range:
 
 
 def _search(market: Market, shape: Callable[..., ArrayLike], ranges: Sequence[Range]) -> None:
-    """Post a coarse grid, a finer line along each level, and ever finer grids around the best. It is a local search."""
-    low, high = np.array(ranges).T
+    """Post a coarse grid, a finer line along each level, and ever finer grids around the best. It is a local search.
+
+    `shape` gives the prices of energy from their levels. Each other product has one level: its place in its band.
+    """
+    tariff, given = market.tariff, len(ranges)
+    others = {name: allowed for name, allowed in tariff.ranges.items() if name not in (ENERGY, "fee")}
+    low, high = np.array([*ranges, *[(0, 1)] * len(others)]).T
     scores: dict[bytes, float] = {}
 
     def score(levels: Sequence[float]) -> float:
-        prices = market.tariff.nearest(shape(*levels))
-        if (key := (prices / market.tariff.highest).round(10).tobytes()) not in scores:
-            scores[key] = market.score(market.post(prices))
+        rest = {
+            n: r.min + share * (r.max - r.min) for (n, r), share in zip(others.items(), levels[given:], strict=True)
+        }
+        prices = tariff.nearest(tariff.row(shape(*levels[:given]), **rest))
+        if (key := (prices / tariff.highest).round(10).tobytes()) not in scores:
+            scores[key] = market.score(with_best_fee(market, market.post(prices)))
         return scores[key]
 
-    best = max(product(*np.linspace(low, high, 9).T), key=score)
+    best = max(product(*np.linspace(low, high, 9).T[:given], *[(0.0, 0.5, 1.0)] * len(others)), key=score)
     parts = 32
     for at, line in enumerate(np.linspace(low, high, parts + 1).T):
         best = max(((*best[:at], level, *best[at + 1 :]) for level in line), key=score)
+    moves = np.array([move for move in product([0, -1, 1], repeat=len(low)) if np.count_nonzero(move) <= 2])
     while (parts := 2 * parts) < 2 / FINEST:
-        around = np.clip(best + np.outer([0, -1, 1], (high - low) / parts), low, high)
-        best = max(product(*around.T), key=score)
+        best = max(np.clip(best + moves * (high - low) / parts, low, high).tolist(), key=score)
 
 
 class DifferentialEvolution(LeaderStrategy):
@@ -145,7 +153,11 @@ class DifferentialEvolution(LeaderStrategy):
 
     def play(self, market: Market) -> None:
         tariff = market.tariff
-        low, high = tariff.spread(tariff.min).ravel(), tariff.spread(tariff.max).ravel()
+        _, firsts, period = np.unique(tariff.level, return_index=True, return_inverse=True)
+        low, high, start = (
+            prices[:, firsts].ravel()
+            for prices in (tariff.spread(tariff.min), tariff.spread(tariff.max), tariff.nearest(tariff.wholesale))
+        )
         if self.population * len(low) > MAX_CANDIDATE_PRICES:
             raise InputError(
                 f"leader.strategy.population is {self.population:,}, and a candidate has {len(low):,} prices. "
@@ -155,10 +167,10 @@ class DifferentialEvolution(LeaderStrategy):
         levels = market.rng.uniform(-0.5, 1, (self.population, 1))
         scatter = market.rng.uniform(-0.1, 0.1, (self.population, len(low)))
         levels[0] = scatter[0] = 0
-        first = np.clip(tariff.nearest(tariff.wholesale).ravel() + (levels + scatter) * (high - low), low, high)
+        first = np.clip(start + (levels + scatter) * (high - low), low, high)
 
         def loss(prices: Array) -> float:
-            return -market.score(market.post(tariff.nearest(prices.reshape(tariff.shape))))
+            return -market.score(market.post(tariff.nearest(prices.reshape(len(tariff.zones), -1)[:, period])))
 
         found = differential_evolution(
             loss,

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stackgrid.agents.leader import LeaderAgent, Round
+from stackgrid.agents.strategies.mixing import MixingLP
 from stackgrid.agents.supply import ElasticSupply
 from stackgrid.arrays import Array
 from stackgrid.errors import InputError, hint, listing
@@ -20,7 +21,6 @@ PENALTY = 10  # times the tariff's highest price, for a unit of energy that the 
 
 NUDGE = 1e-5  # of the highest price
 REGRET = 1e-7  # of the money that an answer moves: a tenth of what a follower lets pass as a tie
-TIE_PENALTY = 100  # times the highest price
 MOST_PROBES = 100
 
 
@@ -47,7 +47,7 @@ class Stop(BaseException):
 
 
 class Market:
-    """Posts prices to the followers, and remembers the best round that the leader could serve."""
+    """Posts prices to the followers, and remembers the best round that the leader could serve within its limits."""
 
     def __init__(
         self,
@@ -63,6 +63,8 @@ class Market:
             view.flags.writeable = False  # a strategy that wrote to them would change the case
         self.followers = [follower.sender for follower in leader.roster]
         self.best: Round | None = None
+        self.nearest: Round | None = None
+        """While there is no `best`, the servable round that misses `min_profit` and `max_cost` by least."""
         self.last: Round | None = None
         self.leader = leader
         self.estimate: float | None = None
@@ -83,6 +85,8 @@ class Market:
             values.flags.writeable = False  # they may yet be committed
         if posted.feasible and (self.best is None or posted.merit > self.best.merit):
             self.best = posted
+        elif posted.breach and (self.nearest is None or posted.breach < self.nearest.breach):
+            self.nearest = posted
         return self._reported(posted)
 
     def probe(self, prices: ArrayLike) -> Round:
@@ -110,7 +114,7 @@ class Market:
         if aim.name == "profit":
             return float(self.tariff.products.bill(posted.prices, posted.purchases).sum()) - cost
         if aim.name == "peak":
-            return -float(draw.sum(axis=0).max()) - abs(cost) / unit
+            return -float(draw[:, : self.horizon.steps].sum(axis=0).max()) - abs(cost) / unit
         return -cost - float(self.leader.counts @ posted.own_cost)
 
     def stop(self, ending: Ending) -> NoReturn:
@@ -158,20 +162,34 @@ class Market:
         return played
 
 
+def with_best_fee(market: Market, posted: Round) -> Round:
+    """The round again, with the highest fees that every `max_cost` allows. A fee changes no follower's answer."""
+    leader, tariff = market.leader, market.tariff
+    if (place := tariff.products.places.get("fee")) is None:
+        return posted
+    limit_of, limits = leader.aim.cost_limits(leader.roster)
+    costs = tariff.products.bill(posted.prices[tariff.zone_of], posted.quantities) + posted.own_cost
+    paid, members = (np.bincount(limit_of + 1, each)[1:] for each in (leader.counts * costs, leader.counts))
+    room = np.full(len(tariff.zones), np.inf)
+    np.minimum.at(room, tariff.zone_of, np.append((limits - paid) / members, np.inf)[limit_of])
+    prices, rise = posted.prices.copy(), room[:, None] / tariff.products.weights[place].sum()
+    prices[:, place] = np.clip(prices[:, place] + rise, tariff.min[place], tariff.max[place])
+    return posted if np.array_equal(prices, posted.prices) else market.post(prices)
+
+
 # Settling the followers' ties in the leader's favour, by asking them.
 #
 # Prices nudged towards the leader's marginal cost bring out, among a follower's best answers, the one that suits the
-# leader. Any mix of a linear follower's best answers is one too, so the leader picks the mix that earns it most. This
-# is column generation over the followers' optimal faces.
+# leader. Any mix of a convex follower's best answers is one too, so the leader picks the mix that serves its aim best.
+# This is column generation over the followers' optimal faces.
 
 
 def break_ties(leader: LeaderAgent, posted: Round) -> Round:
-    """The round again, with the tied answers requested that earn most. It is never worse than `posted`."""
+    """The round again, with the tied answers requested that suit the leader's aim. It is never worse than `posted`."""
     if not any(follower.linear for follower in leader.roster):
         return posted
     mixes, program = _Mixes(leader, posted), leader.supply.program
-    solver, binaries = mixes.elastic.solver, np.flatnonzero(program.integer).astype(np.int32)
-    solver.set_integer(binaries, False)
+    solver, binaries = mixes.lp.solver, np.flatnonzero(program.integer).astype(np.int32)
     if len(binaries):
         mixes.explore()
     solution = mixes.improve()
@@ -188,21 +206,25 @@ def break_ties(leader: LeaderAgent, posted: Round) -> Round:
             break
     if solution.status != "optimal" or not mixes.answers:
         return posted
-    settled = leader.post(posted.prices, mixes.request(solution))
-    return settled if (settled.merit, settled.servable) > (posted.merit, posted.servable) else posted
+    return max(posted, leader.post(posted.prices, mixes.request(solution)), key=_rank)
+
+
+def _rank(posted: Round) -> tuple[bool, float, float]:
+    """More is better: to be servable, then to come near the limits, and then the objective."""
+    return posted.servable, -posted.breach, posted.merit
 
 
 class _Mixes:
     """The leader's supply, with a column for each best answer other than the one that was given."""
 
     def __init__(self, leader: LeaderAgent, posted: Round) -> None:
-        self.leader, self.posted, self.products, self.hours = leader, posted, leader.products, leader.horizon.step_hours
-        self.prices = posted.prices[leader.tariff.zone_of]
-        self.elastic = ElasticSupply(leader.supply, TIE_PENALTY * self.hours * leader.tariff.highest)
-        link, draw = self.elastic.link, leader.draw(posted).ravel()
-        self.elastic.solver.set_row_bounds(link, draw, draw)
-        self.links = link.reshape(len(leader.supply.buses), -1)
-        self.convexity_rows = self.elastic.solver.add_rows(np.zeros((len(self.prices), 0)), link[:0], 0, 1)
+        self.leader, self.posted, self.products = leader, posted, leader.products
+        self.prices, draw = posted.prices[leader.tariff.zone_of], leader.draw(posted).ravel()
+        power = float(leader.counts @ np.abs(self.products.draw(posted.quantities)).mean(axis=1))
+        self.lp = lp = MixingLP(leader, leader.aim, len(self.prices), max(power, 1e-3))
+        lp.solver.set_row_bounds(lp.links.ravel(), -draw / lp.power, -draw / lp.power)
+        lp.solver.set_row_bounds(lp.convexity, 0, 1)
+        lp.set_revenue(leader.total(self.products.bill(self.prices, posted.quantities), leader.scenario_of))
         self.linear = np.array([follower.linear for follower in leader.roster])
         self.answers: list[tuple[int, int, Array]] = []
         """Each column, its follower, and how its quantities differ from the posted answer."""
@@ -221,9 +243,10 @@ class _Mixes:
 
     def improve(self) -> Solution:
         """Probe until no follower has a tied answer that the leader has not heard."""
-        solver, leader = self.elastic.solver, self.leader
-        while (solution := solver.solve()).status == "optimal" and leader.rounds < self._last_round:
-            loss = self.products.at_cost(solver.duals()[self.links][leader.bus_of] / self.hours) - self.prices
+        leader = self.leader
+        while (solution := self.lp.solve()).status == "optimal" and leader.rounds < self._last_round:
+            marginal_cost, weights = self.lp.marginal_costs()
+            loss = marginal_cost[leader.bus_of] - weights[leader.scenario_of, None] * self.prices
             size = np.maximum(np.abs(loss).max(axis=1, keepdims=True), 1e-9 * leader.tariff.highest)
             known = len(self.answers)
             self._nudge(loss / size)
@@ -248,8 +271,10 @@ class _Mixes:
         for j in np.flatnonzero(self.linear & tied & changed).tolist():
             if (key := (np.r_[j, changes[j]].round(9) + 0.0).tobytes()) not in self._seen:
                 self._seen.add(key)
-                count, rows = self.leader.counts[j], np.r_[self.links[self.leader.bus_of[j]], self.convexity_rows[j]]
-                entries = np.r_[-count * self.products.draw(changes[j]), 1][None]
-                (column,) = self.elastic.solver.add_columns(entries, rows, -count * bills[j], 0, np.inf)
+                leader, one = self.leader, np.array([j])
+                lost = -leader.counts[one] * bills[one]  # on a tie, the bill falls by as much as the own cost rises
+                (column,) = self.lp.add_answers(
+                    one, leader.bus_of[one], leader.counts[j] * changes[one], lost, leader.aim.cost_weight * lost
+                )
                 self.answers.append((column, j, changes[j]))
         return probed

@@ -84,7 +84,9 @@ class Backend:
                 return _SOLVERS[self.name][1](module, task)
             except Exception as error:  # each has classes of its own, and PySCIPOpt raises the bare one
                 said = " ".join(str(error).split())
-                if not any(word in said.lower() for word in ("licen", "community edition", "too many rows and columns")):
+                if not any(
+                    word in said.lower() for word in ("licen", "community edition", "too many rows and columns")
+                ):
                     raise SolverError(f"The solver {self.name} failed: {said}") from error
                 rows, columns = program.matrix.shape
                 raise LicenceError(

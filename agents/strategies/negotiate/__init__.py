@@ -1,5 +1,6 @@
 """The default strategy, which learns its followers from their answers: its parameters, and the order of its stages."""
 
+import numpy as np
 from pydantic import Field
 
 from stackgrid.agents.strategies.base import LeaderStrategy
@@ -32,7 +33,8 @@ class Negotiate(LeaderStrategy):
         linear = all(follower.linear for follower in market.leader.roster)
         try:
             search = LocalSearch(market, Groups(ColumnPool(market), self.groups), start)
-            market.upper_bound = search.objective_bound if linear else None
+            if linear and search.bound < np.inf:
+                market.upper_bound = market.leader.aim.sense * search.bound
             search.descend(start, _FIRST_WEIGHT, self.growth)
             if self._searches(market):
                 search.improve(self.restarts)

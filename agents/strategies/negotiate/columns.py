@@ -6,11 +6,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from stackgrid.agents.products import Products
 from stackgrid.agents.strategies.market import Market
 from stackgrid.arrays import Array
 
 Numbers = NDArray[np.intp]
 _MOST_ANSWERS = 30_000
+
+
+def steering(products: Products) -> NDArray[np.bool_]:
+    """The entries of a row of prices that can change an answer, which are all but the fee."""
+    steers = np.ones(products.size, dtype=bool)
+    steers[products.places.get("fee", slice(0))] = False
+    return steers
 
 
 @dataclass(frozen=True)
@@ -20,6 +28,7 @@ class Mix:
     followers: Numbers
     weights: Array
     quantities: Array
+    own_cost: Array
 
 
 class ColumnPool:
@@ -32,6 +41,7 @@ class ColumnPool:
     def __init__(self, market: Market, fewest_rounds: int = 32) -> None:
         self._market, self.products, self.hours = market, market.leader.products, market.horizon.step_hours
         leader, tariff = market.leader, market.tariff
+        self.scenario, self._steering = leader.scenario_of, steering(self.products)
         self.zone, self.bus, self.followers = tariff.zone_of, leader.bus_of, np.arange(len(leader.roster))
         depth = max(_MOST_ANSWERS // len(self.followers), fewest_rounds)
         self._quantities = np.empty((len(self.followers), depth, self.products.size))
@@ -56,7 +66,8 @@ class ColumnPool:
 
     def ask(self, prices: Array) -> tuple[Array, Array]:
         """Each follower's quantities and own cost at its row of `prices`. Unless known, that takes a round."""
-        question = ((prices / self._market.tariff.highest).round(11) + 0.0).tobytes()  # adding 0 turns −0.0 into 0.0
+        shares = self._steering * prices / self._market.tariff.highest
+        question = (shares.round(11) + 0.0).tobytes()  # adding 0 turns −0.0 into 0.0
         if (place := self._places.get(question)) is None:
             answers, counts, place = self._market.probe(prices), self._market.leader.counts, len(self._places)
             if place == self._own_cost.shape[1]:
@@ -70,6 +81,26 @@ class ColumnPool:
         """What each answer costs its follower at that follower's row of `prices`."""
         costs: Array = (self.quantities @ self.products.rates(prices)[:, :, None])[:, :, 0] + self.own_cost
         return costs
+
+    def cheapest(self, prices: Array) -> tuple[Array, Array]:
+        """Each follower's quantities and own cost in its best known answer to its zone's row of `prices`."""
+        chosen = self.followers, self.costs(prices[self.zone]).argmin(axis=1)
+        return self.quantities[chosen], self.own_cost[chosen]
+
+    def least(self, prices: Array) -> Array:
+        """Each follower's least cost by the known answers, at its zone's row of `prices`."""
+        least: Array = self.costs(prices[self.zone]).min(axis=1)
+        return least
+
+    def by_scenario(self, values: Array, followers: Any = slice(None)) -> Array:
+        """The sum in each scenario of a value for each of `followers`."""
+        return np.bincount(self.scenario[followers], values, self.scenario.max() + 1)
+
+    def mixed(self, mix: Mix) -> tuple[Array, Array]:
+        """Each follower's quantities and own cost under a mix."""
+        quantities = np.zeros((len(self.followers), self.products.size))
+        np.add.at(quantities, mix.followers, mix.weights[:, None] * mix.quantities)
+        return quantities, np.bincount(mix.followers, mix.weights * mix.own_cost, len(self.followers))
 
     def purchases(self, mix: Mix) -> Array:
         """What each zone of the tariff buys under a mix."""
@@ -91,12 +122,13 @@ class ColumnPool:
 
 @dataclass(frozen=True)
 class Sums:
-    """Each is the sum of one answer from every follower in a group. `parts` holds their quantities one by one."""
+    """Each is the sum of one answer from every follower in a group. The `parts` are theirs one by one."""
 
     groups: Numbers
     quantities: Array
     own_cost: Array
     parts: Array
+    part_costs: Array
 
     def __len__(self) -> int:
         return len(self.groups)
@@ -127,6 +159,7 @@ class Groups:
         self.all = np.arange(len(rows))
         self.zone: Numbers = pool.zone[self._followers[:, 0]]
         self.bus: Numbers = pool.bus[self._followers[:, 0]]
+        self.scenario: Numbers = pool.scenario[self._followers[:, 0]]
         self.of = np.empty_like(pool.followers)
         self.of[self._followers] = self.all[:, None]
 
@@ -134,7 +167,8 @@ class Groups:
         """Each group's sum of the known answers that cost least at its row of `prices`."""
         chosen = self._followers, self.pool.costs(prices[self.of]).argmin(axis=1)[self._followers]
         parts = self._real[:, :, None] * self.pool.quantities[chosen]
-        return Sums(self.all, parts.sum(axis=1), (self._real * self.pool.own_cost[chosen]).sum(axis=1), parts)
+        costs = self._real * self.pool.own_cost[chosen]
+        return Sums(self.all, parts.sum(axis=1), costs.sum(axis=1), parts, costs)
 
     def costs(self, sums: Sums, prices: Array) -> Array:
         """What each sum costs its group at that group's row of `prices`."""
@@ -143,4 +177,5 @@ class Groups:
 
     def mix(self, sums: Sums, weights: Array) -> Mix:
         real = self._real[sums.groups]
-        return Mix(self._followers[sums.groups][real], weights.repeat(real.sum(axis=1)), sums.parts[real])
+        followers = self._followers[sums.groups][real]
+        return Mix(followers, weights.repeat(real.sum(axis=1)), sums.parts[real], sums.part_costs[real])

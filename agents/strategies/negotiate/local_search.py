@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stackgrid.agents.leader import Round
+from stackgrid.agents.products import ENERGY
 from stackgrid.agents.strategies.market import Market, break_ties
-from stackgrid.agents.strategies.negotiate.columns import ColumnPool, Groups
+from stackgrid.agents.strategies.negotiate.columns import ColumnPool, Groups, steering
 from stackgrid.agents.strategies.negotiate.penalty import TIE_BREAKING, PartialOptimum, PenaltyDescent
 from stackgrid.agents.tariff import TariffRule
 from stackgrid.arrays import Array
@@ -24,6 +26,7 @@ Mask = NDArray[np.bool_]
 _NUDGE = 1e-3  # of the band
 _LONGEST_WINDOW = 8  # steps
 
+_FEW_PRICES = 4
 _MOST_MOVES = 160  # in a zone
 
 _UNBEATABLE, _CLOSE = 1e-5, 0.015  # gaps to the bound, at which the search and the restarts are left out
@@ -43,11 +46,11 @@ STRIDES = (1e-4, 0.01, 0.2, 0.05, 0.01, 0.002)
 
 
 class LineSearch:
-    """An answer is given as its `cost`, `slope` and `margin`, which is what it earns the leader at `p`."""
+    """An answer is given as its `cost`, `slope` and `margin`, which is what it is worth to the leader at `p`."""
 
-    def __init__(self, answers: Array) -> None:
-        """`answers` are those at `p`, a row for each follower."""
-        self._known = answers[:, None]
+    def __init__(self, answers: Array, weights: Array | float = 1.0) -> None:
+        """`answers` are those at `p`, a row for each follower. `weights` are what a unit of its bill is worth."""
+        self._known, self._weights = answers[:, None], np.reshape(weights, (-1, 1))
         self._asked = np.zeros((len(answers), 1))
         self.question: Array = np.ones(len(answers))
         """The `s` to put to each follower next."""
@@ -62,7 +65,7 @@ class LineSearch:
         places = _crossings(cost, slope)
         rise = places[:, None, None] * slope
         cheapest = cost + rise <= (cost + rise).min(axis=2, keepdims=True) + _ROUND_OFF
-        gains = np.where(cheapest, margin + rise, -np.inf).max(axis=2).sum(axis=1) - margin[:, 0].sum()
+        gains = np.where(cheapest, margin + self._weights * rise, -np.inf).max(axis=2).sum(axis=1) - margin[:, 0].sum()
         steepest, flattest = np.where(cheapest, slope, -np.inf).max(2), np.where(cheapest, slope, np.inf).min(2)
         switches = steepest - flattest > 10 * _ROUND_OFF
         peaks = np.where(switches.any(axis=1) | (places == 1), gains, -np.inf)
@@ -89,10 +92,10 @@ def list_moves(tariff: TariffRule, prices: Array, around: Mask, drag: Callable[[
 
     `drag` completes a small change with those of the other prices that keep the followers' ties.
     """
-    size, distinct = _NUDGE * tariff.band, {}
-    for pattern, dragged in _patterns(np.round(prices / tariff.highest, 9), around):
+    size, distinct = _NUDGE * np.where(tariff.band > 0, tariff.band, 1), {}
+    for pattern, dragged in _directions(tariff, prices, around):
         wanted = np.clip(prices + size * pattern, tariff.min, tariff.max) - prices
-        if not wanted.any() or (pattern.sum() == 0 and abs(wanted.sum()) > 1e-3 * size[wanted != 0].max()):
+        if not wanted.any() or (pattern.sum() == 0 and abs((wanted / size).sum()) > 1e-3):
             continue  # the band forbids it, or half of a shift
         for change in (wanted, drag(wanted)) if dragged else (wanted,):
             allowed = tariff.nearest_row(prices + change) - prices
@@ -104,18 +107,63 @@ def list_moves(tariff: TariffRule, prices: Array, around: Mask, drag: Callable[[
 
 
 def disturbed(tariff: TariffRule, prices: Array, rng: np.random.Generator) -> Array:
-    """The prices with noise on a few steps in a row, of 1% to 50% of the band. Half the time it levels them first."""
-    steps, length = np.arange(prices.shape[1]), int(rng.integers(2, _LONGEST_WINDOW + 1))
+    """The prices with noise on a few steps in a row, of 1% to 50% of the band. Half the time it levels them first.
+
+    Of several products, each is disturbed by chance. One that is priced for the whole horizon has no steps to choose.
+    """
+    steps, length = np.arange(tariff.products.steps), int(rng.integers(2, _LONGEST_WINDOW + 1))
     first = rng.integers(-1, max(len(steps) - length + 2, 0))
     spread = 10 ** rng.uniform(-2, -0.3) * tariff.band
     window = (first <= steps) & (steps < first + length)
-    level = prices[:, [rng.choice(steps[window])]] if rng.random() < 0.5 else prices
-    return np.where(window, level + spread * rng.standard_normal(prices.shape), prices)
+    model = [rng.choice(steps[window])] if rng.random() < 0.5 else slice(None)
+    moved = prices + 0.0
+    noise, places = spread * rng.standard_normal(prices.shape), list(tariff.products.places.values())
+    chosen = places if len(places) == 1 else rng.permutation(len(places))[: rng.integers(1, len(places) + 1)]
+    for place in places if len(places) == 1 else [places[at] for at in chosen]:
+        part = prices[:, place]
+        if part.shape[1] == len(steps):
+            moved[:, place] = np.where(window, part[:, model] + noise[:, place], part)
+        else:
+            moved[:, place] += noise[:, place]
+    return moved
+
+
+def few_levels(tariff: TariffRule) -> list[Mask]:
+    """The entries of a row that each price fills, if periods leave only a few that can steer the followers."""
+    steers = (tariff.max > tariff.min) & steering(tariff.products)
+    levels = np.unique(tariff.level[steers])
+    return [] if tariff.is_hourly_energy or len(levels) > _FEW_PRICES else [tariff.level == level for level in levels]
 
 
 def _to_limit(tariff: TariffRule, prices: Array, change: Array) -> Array:
-    room = np.where(change > 0, tariff.max, tariff.min) - prices
-    return change * float((room[change != 0] / change[change != 0]).min())
+    (matrix, lower, upper), room = tariff.limits, np.where(change > 0, tariff.max, tariff.min) - prices
+    rise = matrix @ change
+    nearing = (lower < upper) & (rise > 1e-6 * np.abs(change).max())
+    shares = np.r_[room[change != 0] / change[change != 0], (upper - matrix @ prices)[nearing] / rise[nearing]]
+    return change * float(shares.min())
+
+
+def _directions(tariff: TariffRule, prices: Array, around: Mask) -> Iterator[tuple[Array, bool]]:
+    """Each direction for a row, and whether it is also to be tried with the other prices dragged along."""
+    if few := few_levels(tariff):
+        for signs in product((0.0, 1.0, -1.0), repeat=len(few)):
+            yield np.dot(signs, few), np.count_nonzero(signs) == 1
+        return
+    places = tariff.products.places
+    for name, place in places.items():
+        _, firsts, period = np.unique(tariff.level[place], return_index=True, return_inverse=True)
+        marked = np.bincount(period, (around & steering(tariff.products))[place]) > 0
+        for pattern, dragged in _patterns(np.round(prices[place][firsts] / tariff.highest, 9), marked):
+            direction = np.zeros(len(prices))
+            direction[place] = pattern[period]
+            yield direction, dragged or len(places) > 1
+            if (
+                name == "sell"
+                and (prices[place] + 1e-9 * tariff.highest > prices[places[ENERGY]])[pattern[period] > 0].any()
+            ):
+                direction = direction.copy()
+                direction[places[ENERGY]] = pattern[period]  # the selling price can rise only with the buying price
+                yield direction, False
 
 
 def _patterns(levels: Array, around: Mask) -> Iterator[tuple[Array, bool]]:
@@ -156,6 +204,8 @@ class Neighbours:
     ) -> None:
         self._rng, self._tariff, self._pool, self._drag = market.rng, market.tariff, pool, drag
         self._prices, self._marginal_cost = point.prices, point.schedule.marginal_cost[pool.bus]
+        aim, self._cost_weights = market.leader.aim, point.schedule.cost_weights[pool.scenario]
+        self._bill_weights = self._cost_weights + (aim.revenue_weight - aim.cost_weight)
         self._changes = np.zeros_like(self._marginal_cost)
         """What the next round adds to each follower's prices."""
         self._answers = self._ask()
@@ -170,22 +220,28 @@ class Neighbours:
 
     def _ask(self) -> tuple[Array, Array]:
         prices = self._prices[self._pool.zone] + self._changes
-        return self._pool.ask((TIE_BREAKING * prices + self._marginal_cost) / (1 + TIE_BREAKING))
+        return self._pool.ask(
+            (TIE_BREAKING * prices + self._marginal_cost) / (self._cost_weights[:, None] + TIE_BREAKING)
+        )
 
     def _search(self, zone: int, marked: Mask) -> Iterator[bool]:
         """Follow each of a zone's moves in turn. It pauses whenever it needs a round."""
         pool, prices, present = self._pool, self._prices[zone], self._answers
         followers = np.flatnonzero(pool.zone == zone)
-        margins = prices - self._marginal_cost[followers]
+        weights = self._bill_weights[followers]
+        margins, borne = (
+            weights[:, None] * prices - self._marginal_cost[followers],
+            self._cost_weights[followers] - weights,
+        )
 
         def terms(answers: tuple[Array, Array], move: Array) -> Array:
             quantities, own_cost, bill = answers[0][followers], answers[1][followers], pool.products.bill
             cost, slope, margin = bill(prices, quantities) + own_cost, bill(move, quantities), bill(margins, quantities)
-            return np.asarray(np.array([cost, slope, margin], dtype=float).T / pool.money)
+            return np.asarray(np.array([cost, slope, margin - borne * own_cost], dtype=float).T / pool.money)
 
         moves = list_moves(self._tariff, prices, marked, partial(self._drag, zone))
         for move in (moves[at] for at in sorted(self._rng.permutation(len(moves))[:_MOST_MOVES])):
-            line, asking = LineSearch(terms(present, move)), True
+            line, asking = LineSearch(terms(present, move), weights), True
             while asking:
                 self._changes[followers] = line.question[:, None] * move
                 yield True
@@ -200,8 +256,7 @@ class LocalSearch:
 
     def __init__(self, market: Market, groups: Groups, start: Array) -> None:
         self._market, self._pool, self._descent = market, groups.pool, PenaltyDescent(market, groups)
-        self.bound, total_cost = self._descent.bounds(start)
-        self.objective_bound = {"profit": self.bound, "total_cost": total_cost}.get(market.leader.aim.name)
+        self.bound = self._descent.bound(start)
         self.best: PartialOptimum | None = None
         self._scanned: PartialOptimum | None = None
 
@@ -226,6 +281,11 @@ class LocalSearch:
     def _restart(self) -> bool:
         """From a few disturbed prices. With no equilibrium yet, or a misleading one, it starts further away."""
         tariff, rng, integral = self._market.tariff, self._market.rng, self._descent.misleads
+        if few_levels(tariff) and rng.random() < 0.7:
+            shares = rng.random(tariff.shape)[:, tariff.level]
+            return self.descend(
+                tariff.min + shares * (tariff.max - tariff.min), 10 ** rng.uniform(-0.5, 2), 2, integral
+            )
         if self.best and not integral:
             return self.descend(disturbed(tariff, self.best.prices, rng), 10 ** rng.uniform(-0.25, 0.85), 2)
         noise = 0.25 * rng.random() * (tariff.max - tariff.min) * rng.standard_normal(tariff.shape)
@@ -235,6 +295,8 @@ class LocalSearch:
     def _patience(self, first: PartialOptimum | None) -> int:
         """How many restarts in a row may fail. A game with one better equilibrium tends to have more."""
         market, improved = self._market, self.best is None or self.best is not first
+        if few_levels(market.tariff):
+            return 60
         if not improved and self._is_within(_CLOSE):
             return 0
         coupled = market.tariff.mean is not None  # a mean rule defeats local moves
@@ -256,14 +318,18 @@ class LocalSearch:
             self._scanned = start
 
     def _is_within(self, gap: float) -> bool:
-        return self.best is not None and self.best.value >= self.bound - gap * abs(self.bound)
+        return self.best is not None and self.bound - self.best.value <= gap * abs(self.bound) < np.inf
 
 
 def polish(market: Market, start: Round) -> None:
-    """Move all prices together, and each step's alone, for as long as the score rises. `market.best` has the result."""
+    """Move all prices together, and each alone, for as long as the score rises. `market.best` has the result."""
     tariff, best = market.tariff, _settled(market, start)
     score, room = market.score(best), tariff.max - tariff.min
-    moves = [sign * move for move in (room, *np.diag(room)) for sign in (-1, 1)]
+    moves = [
+        sign * move
+        for move in (room, *(room * (tariff.level == at) for at in np.unique(tariff.level)))
+        for sign in (-1, 1)
+    ]
     for stride in STRIDES:
         before = -np.inf
         while score - before > 0.01 * abs(score):

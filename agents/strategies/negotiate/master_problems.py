@@ -6,18 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from stackgrid.agents.strategies.negotiate.columns import ColumnPool, Groups, Mix, Sums
-from stackgrid.agents.supply import Supply
+from stackgrid.agents.aim import Aim
+from stackgrid.agents.leader import LeaderAgent
+from stackgrid.agents.strategies.mixing import LIMIT_PENALTY, NOWHERE, MixingLP, ProfitRows
+from stackgrid.agents.strategies.negotiate.columns import Groups, Mix, Sums
 from stackgrid.agents.tariff import TariffRule
 from stackgrid.arrays import Array, Indices
 from stackgrid.errors import StackgridError
 from stackgrid.optim.program import Program
-from stackgrid.optim.solver import LEAN_MILP, PRECISE, Rounding, Solution, Solver
+from stackgrid.optim.solver import PRECISE, Rounding, Solution, Solver
 
 _KEPT, _CROWDED = 2, 4  # sums in the LP, in multiples of the most that a basis can hold
 _RECALLED = 0.1  # an LP is cheaper than a round, so the pool is used up to this share of the tolerance
-
-_PENALTY = 100  # on power that the leader can neither supply nor take, in multiples of the dearest price or cost
 
 
 class MasterProblem(ABC):
@@ -73,50 +73,55 @@ class NoSupply(StackgridError):
 @dataclass(frozen=True)
 class Schedule:
     mix: Mix
+    costs: Array
+    """Everyone's own cost in each scenario, weighted by its probability."""
     own_cost: float
-    supply_cost: float
-    """It includes the penalty on any imbalance."""
+    """The followers' part in those."""
+    peak: float
+    """Zero unless it is the aim."""
+    imbalance: float
+    """The penalty on what the leader can neither supply nor take."""
     marginal_cost: Array
     """Of each product, at each bus with followers."""
+    cost_weights: Array
+    """What the objective loses by one more unit of cost in each scenario. For plain profit it is 1."""
     balanced: bool
 
 
 class ScheduleStep(MasterProblem):
-    """Minimise `g(x) + Σ c + σ·regret` over mixes of the answers. The leader's binaries are relaxed, or fixed."""
+    """Optimise the aim less `σ·regret` over mixes of the answers. The leader's binaries are relaxed, or fixed.
 
-    def __init__(self, groups: Groups, supply: Supply, highest_price: float) -> None:
-        own, draws, pool = supply.program, len(supply.draw_columns), groups.pool
-        super().__init__(groups, draws + len(groups.all))
-        self._own, self._rounding = own, Rounding(own)
-        self._links = len(own.row_lower) + np.arange(draws).reshape(len(supply.buses), -1)
-        self._touched = np.column_stack([self._links[groups.bus], self._links.max() + 1 + groups.all])
-        self._imbalance = len(own.cost) + np.arange(2 * draws, dtype=np.int32)
-        self._first = len(own.cost) + 2 * draws
-        self._penalty = _PENALTY * max(1, np.abs(own.cost[~own.integer]).max() / pool.hours / highest_price)
-        self._contested = self._rounding.columns[:0]
-        self._solver = Solver(_with_links(supply, pool, len(groups.all)), **PRECISE, **LEAN_MILP)
+    For plain profit, that is to minimise `g(x) + Σ c + σ·regret`.
+    """
+
+    def __init__(self, groups: Groups, leader: LeaderAgent, aim: Aim) -> None:
+        super().__init__(groups, len(leader.supply.draw_columns) + len(groups.all))
+        self._supply, self._aim, self._own = leader.supply, aim, leader.supply.program
+        self.lp, self._rounding = MixingLP(leader, aim, len(groups.all), self.pool.power), Rounding(self._own)
+        self._solver, self._contested = self.lp.solver, self._rounding.columns[:0]
         self._prices: Array = np.zeros_like(self.held.quantities)
-        self._weight, self._least = 0.0, np.zeros(len(self.held))
+        self._weight, self._tolerance, self._least = 0.0, 0.0, np.zeros(len(self.held))
         self._add(self.held)
 
     def solve(self, prices: Array, weight: float, tolerance: float) -> tuple[Schedule, float]:
-        """The schedule, and by how much further answers might still lower the objective."""
-        pool, self._weight = self.pool, weight
+        """The schedule, and by how much further answers and tangents might still improve the objective."""
+        pool, lp, self._weight, self._tolerance = self.pool, self.lp, weight, tolerance
         self._prices = prices[self.groups.zone]
         self._least = self.groups.costs(self.groups.cheapest(self._prices), self._prices)
-        self._solver.set_costs(self._imbalance, np.full(len(self._imbalance), self._penalty * (1 + weight)))
-        held = self._first + np.arange(len(self.held), dtype=np.int32)
-        self._solver.set_costs(held, self._costs(self.held))
-        left = self.converge(tolerance)
+        lp.weigh_imbalance(weight)
+        lp.set_revenue(np.bincount(self.groups.scenario, self._least))
+        held = lp.first + np.arange(len(self.held), dtype=np.int32)
+        self._solver.set_costs(held, self._costs(self.held) / pool.money)
+        left = (1 + weight) * self.converge(tolerance) + lp.underrated
+        lp.drop_slack_tangents()
 
-        values = self._solution.values
-        used = np.flatnonzero(values[self._first :] > 0)
-        mix = self.groups.mix(self.held[used], values[self._first + used])
-        imbalance = float(values[self._imbalance].clip(0).sum())
-        supply_cost = self._own.cost @ values[: len(self._own.cost)] + self._own.offset
-        supply_cost += imbalance * self._penalty * pool.money
-        own_cost = float(values[self._first + used] @ self.held.own_cost[used])
-        return Schedule(mix, own_cost, float(supply_cost), self._marginal_cost, imbalance < 1e-8), (1 + weight) * left
+        values, imbalance = self._solution.values, lp.imbalance(self._solution)
+        used = np.flatnonzero(values[lp.first :] > 0)
+        mix = self.groups.mix(self.held[used], values[lp.first + used])
+        own_costs = pool.by_scenario(mix.weights * mix.own_cost, mix.followers)
+        costs, peak = own_costs + lp.supply_costs(self._solution), float(values[self._supply.peak_column].sum())
+        penalty = imbalance * lp.penalty * pool.money
+        return Schedule(mix, costs, float(own_costs.sum()), peak, penalty, *self._marginal, imbalance < 1e-8), left
 
     def relax(self) -> None:
         self._solver.set_bounds(self._contested, self._own.lower[self._contested], self._own.upper[self._contested])
@@ -145,14 +150,14 @@ class ScheduleStep(MasterProblem):
 
     def _costs(self, sums: Sums) -> Array:
         regret = self.groups.costs(sums, self._prices) - self._least[sums.groups]
-        costs: Array = (sums.own_cost + self._weight * regret) / self.pool.money
+        costs: Array = self._aim.cost_weight * sums.own_cost + self._weight * regret
         return costs
 
     def _solve(self) -> Array:
-        pool, self._solution = self.pool, self._checked(self._solver.solve())
-        of_draw = -self._solver.duals()[self._links] * pool.money / pool.power / pool.hours
-        self._marginal_cost = pool.products.at_cost(of_draw)
-        return (self._weight * self._prices + self._marginal_cost[self.groups.bus]) / (1 + self._weight)
+        self._solution = self._checked(self.lp.solve(_RECALLED * self._tolerance))
+        marginal_cost, weights = self._marginal = self.lp.marginal_costs()
+        priced = self._weight * self._prices + marginal_cost[self.groups.bus]
+        return priced / (weights[self.groups.scenario, None] + self._weight)
 
     def _checked(self, solution: Solution) -> Solution:
         if solution.status != "optimal":
@@ -160,80 +165,114 @@ class ScheduleStep(MasterProblem):
         return solution
 
     def _add(self, sums: Sums) -> None:
-        entries = np.column_stack([self.pool.products.draw(sums.quantities) / self.pool.power, np.ones(len(sums))])
-        self._solver.add_columns(entries, self._touched[sums.groups], self._costs(sums), 0, np.inf)
+        buses = self.groups.bus[sums.groups]
+        self.lp.add_answers(sums.groups, buses, sums.quantities, sums.own_cost, self._costs(sums))
 
     def _drop(self, places: Indices) -> None:
-        self._solver.delete_columns(places + self._first)
+        self._solver.delete_columns(places + self.lp.first)
 
 
-def _with_links(supply: Supply, pool: ColumnPool, groups: int) -> Program:
-    """The leader's relaxed model, with a row that ties each draw to the mix, and one for each group's weights."""
-    own, draws = supply.program, len(supply.draw_columns)
-    drawn = sparse.eye_array(len(own.cost), format="csr")[supply.draw_columns] / pool.power
-    imbalance = sparse.hstack([sparse.eye_array(draws), -sparse.eye_array(draws)])
-    blocks = [[own.matrix, None], [-drawn, imbalance], [sparse.csr_array((groups, len(own.cost))), None]]
-    sides, nothing = np.r_[np.zeros(draws), np.ones(groups)], np.zeros(2 * draws)
+def rule_program(tariff: TariffRule, free: int) -> Program:
+    """The tariff rule for every zone, in multiples of the highest price, followed by some `free` columns."""
+    zones, rule, unlimited = len(tariff.zones), tariff.program(), np.full(free, np.inf)
+    rows = sparse.kron(sparse.eye_array(zones), rule.matrix)
     return Program(
-        cost=np.r_[own.cost / pool.money, nothing],
-        matrix=sparse.block_array(blocks, format="csr"),
-        row_lower=np.r_[own.row_lower, sides],
-        row_upper=np.r_[own.row_upper, sides],
-        lower=np.r_[own.lower, nothing],
-        upper=np.r_[own.upper, nothing + np.inf],
-        integer=np.zeros(len(own.cost) + 2 * draws, dtype=bool),
+        cost=np.zeros(rows.shape[1] + free),
+        matrix=sparse.hstack([rows, sparse.csr_array((rows.shape[0], free))], format="csr"),
+        row_lower=np.tile(rule.row_lower, zones),
+        row_upper=np.tile(rule.row_upper, zones),
+        lower=np.r_[np.tile(rule.lower, zones), -unlimited],
+        upper=np.r_[np.tile(rule.upper, zones), unlimited],
+        integer=np.zeros(rows.shape[1] + free, dtype=bool),
     )
 
 
 class PriceStep(MasterProblem):
-    """Maximise `(1+σ)·Σ v_g − σ·bill(p, x)` over the tariff rule and the cuts `v_g ≤ bill(p, x_k) + c_k`."""
+    """Optimise the aim less `σ·regret` over the tariff rule and the cuts `v_g ≤ bill(p, x_k) + c_k`.
 
-    def __init__(self, groups: Groups, tariff: TariffRule) -> None:
-        (zones, size), count, rule = tariff.shape, len(groups.all), tariff.program()
+    For plain profit, that is to maximise `(1+σ)·Σ v_g − σ·bill(p, x)`. A `max_cost` is held against the cost of one
+    schedule, which is linear in the prices and never below the follower's least.
+    """
+
+    def __init__(self, groups: Groups, leader: LeaderAgent, aim: Aim) -> None:
+        tariff = self._tariff = leader.tariff
+        self._aim = aim
+        (zones, size), count = tariff.shape, len(groups.all)
         super().__init__(groups, zones * size + count)
-        self._tariff, self._columns = tariff, np.arange(zones * size + count, dtype=np.int32)
+        self._columns = np.arange(zones * size + count, dtype=np.int32)
         self._touched = np.column_stack([groups.zone[:, None] * size + np.arange(size), self._columns[-count:]])
         self._rates = tariff.products.rates(np.ones(size)) / self.pool.hours
-        rows, free = sparse.kron(sparse.eye_array(zones), rule.matrix), np.full(count, np.inf)
-        self._program = Program(
-            cost=np.zeros(len(self._columns)),
-            matrix=sparse.hstack([rows, sparse.csr_array((rows.shape[0], count))], format="csr"),
-            row_lower=np.tile(rule.row_lower, zones),
-            row_upper=np.tile(rule.row_upper, zones),
-            lower=np.r_[np.tile(rule.lower, zones), -free],
-            upper=np.r_[np.tile(rule.upper, zones), free],
-            integer=np.zeros(len(self._columns), dtype=bool),
-        )
-        self._solver = Solver(self._program, **PRECISE)
+        self._program = rule_program(tariff, count)
+        self._solver = solver = Solver(self._program, **PRECISE)
+        in_scenario = groups.scenario == np.arange(ProfitRows.count(aim))[:, None]
+        rows = solver.add_rows(-1.0 * in_scenario, self._columns[-count:], 0, 0)
+        self._profits = ProfitRows(solver, rows, aim, self.pool.money)
+        self._limit_of, self._limits = aim.cost_limits(leader.roster)
+        self._excess = solver.add_columns(np.empty((len(self._limits), 0)), NOWHERE, 0, 0, np.inf)
+        self._cuts, self._limit_rows = NOWHERE, NOWHERE
         self._add(self.held)
 
-    def solve(self, purchases: Array, weight: float, tolerance: float) -> tuple[Array, float, float]:
-        """The prices, the followers' least cost `Σ V(p)` at them, and by how much the cuts overrated it."""
-        self._aim(purchases, weight)
+    def solve(self, schedule: Schedule, weight: float, tolerance: float) -> tuple[Array, float]:
+        """The prices, and by how much the cuts overrated the followers' least cost `Σ V(p)` at them."""
+        self._aim_at(schedule, weight)
         overrated = self.converge(tolerance)
-        return self._prices, float(self.pool.costs(self._prices[self.pool.zone]).min(axis=1).sum()), overrated
+        return self._prices, overrated
 
-    def solve_held(self, purchases: Array, weight: float, held: Array) -> Array:
+    def solve_held(self, schedule: Schedule, weight: float, held: Array) -> Array:
         """The best prices by the cuts at hand, where those that are not NaN in `held` are given, if the rule allows."""
         tariff, given = self._tariff, np.flatnonzero(~np.isnan(held)).astype(np.int32)
-        self._aim(purchases, weight)
+        self._aim_at(schedule, weight)
         self._solver.set_bounds(given, *[held.ravel()[given] / tariff.highest] * 2)
         values = self._solver.solve().values
         self._solver.set_bounds(given, self._program.lower[given], self._program.upper[given])
         return tariff.highest * values[: held.size].reshape(held.shape) if len(values) else held
 
-    def _aim(self, purchases: Array, weight: float) -> None:
-        revenue = weight / (1 + weight) * (self._rates * purchases).ravel() / self.pool.power
-        self._solver.set_costs(self._columns, np.concatenate([revenue, -np.ones(len(self.groups.all))]))
+    def limit_costs(self, prices: Array, schedule: Schedule) -> None:
+        """Hold each `max_cost` against the schedule or, for a follower who regrets it, its best answer at `prices`."""
+        if not len(self._limits):
+            return
+        pool, size = self.pool, prices.shape[1]
+        quantities, own_cost = pool.mixed(schedule.mix)
+        best, best_cost = pool.cheapest(prices)
+        regret = pool.products.bill(prices[pool.zone], quantities - best) + own_cost - best_cost
+        regrets = regret > 1e-8 * pool.money
+        quantities[regrets], own_cost[regrets] = best[regrets], best_cost[regrets]
+
+        count, limited = len(self._limits), self._limit_of >= 0
+        slopes, columns = np.zeros((count, size)), np.zeros((count, size), dtype=np.int32)
+        np.add.at(slopes, self._limit_of[limited], self._rates * quantities[limited] / pool.power)
+        columns[self._limit_of[limited]] = pool.zone[limited, None] * size + np.arange(size)
+        room = self._limits - np.bincount(self._limit_of[limited], own_cost[limited], count)
+        self._delete(self._limit_rows)
+        entries, columns = np.column_stack([slopes, -np.ones(count)]), np.column_stack([columns, self._excess])
+        self._limit_rows = self._solver.add_rows(entries, columns, -np.inf, room / pool.money)
+
+    def _aim_at(self, schedule: Schedule, weight: float) -> None:
+        """The objective is divided by 1 + σ."""
+        pool, solver, scale = self.pool, self._solver, 1 / (1 + weight)
+        revenue = weight / (1 + weight) * (self._rates * pool.purchases(schedule.mix)).ravel() / pool.power
+        least = np.full(len(self.groups.all), (self._aim.revenue_weight + weight) / (1 + weight))
+        solver.set_costs(self._columns, np.concatenate([revenue, -least]))
+        self._profits.scale(scale)
+        self._profits.set_sides(-schedule.costs / pool.money)
+        if len(self._excess):
+            solver.set_costs(self._excess, np.full(len(self._excess), scale * LIMIT_PENALTY))
 
     def _solve(self) -> Array:
-        values = self._solver.solve().values[: -len(self.groups.all)]
+        values = self._solver.solve().values[: len(self._columns) - len(self.groups.all)]
         self._prices: Array = self._tariff.highest * values.reshape(self._tariff.shape)
         return self._prices[self.groups.zone]
 
     def _add(self, sums: Sums) -> None:
         entries = np.column_stack([-self._rates * sums.quantities / self.pool.power, np.ones(len(sums))])
-        self._solver.add_rows(entries, self._touched[sums.groups], -np.inf, sums.own_cost / self.pool.money)
+        rows = self._solver.add_rows(entries, self._touched[sums.groups], -np.inf, sums.own_cost / self.pool.money)
+        self._cuts = np.concatenate([self._cuts, rows])
 
     def _drop(self, places: Indices) -> None:
-        self._solver.delete_rows(places + len(self._program.row_lower))
+        self._delete(self._cuts[places])
+
+    def _delete(self, rows: Indices) -> None:
+        """Delete some cuts or limits, and renumber the others."""
+        self._solver.delete_rows(rows)
+        kept = (np.setdiff1d(each, rows) for each in (self._cuts, self._limit_rows))
+        self._cuts, self._limit_rows = ((each - np.sort(rows).searchsorted(each)).astype(np.int32) for each in kept)

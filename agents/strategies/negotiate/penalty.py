@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from stackgrid.agents.strategies.market import Market
+from stackgrid.agents.strategies.mixing import LIMIT_PENALTY, ProfitRows
+from stackgrid.agents.strategies.negotiate.ascent import ascend
 from stackgrid.agents.strategies.negotiate.columns import Groups
 from stackgrid.agents.strategies.negotiate.master_problems import PriceStep, Schedule, ScheduleStep
 from stackgrid.arrays import Array
@@ -14,6 +16,8 @@ TIE_BREAKING = 1000.0
 """A weight on regret so heavy that the leader's wishes only break the followers' ties."""
 # Tolerances are shares of what the followers' exchange costs over the horizon, at the highest price.
 _ROUGH, _FINE = 1e-5, 1e-10
+_KEPT = 1e-8  # a limit that is missed by less is kept
+_CURVED = 1e-3
 _HEAVIEST = 1e6
 _ROUNDS_BETWEEN_POSTS = 150
 
@@ -26,7 +30,9 @@ class PartialOptimum:
     schedule: Schedule
     regret: float
     value: float
-    """`Σ V(p) − Σ c − g(x) − σ·regret`, which is the leader's profit where there is no regret."""
+    """The signed objective in money, less the penalties. For plain profit it is `Σ V(p) − Σ c − g(x) − σ·regret`."""
+    breach: float
+    """The money by which `min_profit` and `max_cost` are missed."""
 
 
 @dataclass
@@ -42,21 +48,35 @@ class _Path:
 class PenaltyDescent:
     def __init__(self, market: Market, groups: Groups) -> None:
         self._market, self._pool = market, (pool := groups.pool)
-        self._schedules = ScheduleStep(groups, market.leader.supply, market.tariff.highest)
-        self._prices = PriceStep(groups, market.tariff)
+        leader, self._groups, self._aim = market.leader, groups, market.leader.aim
+        self._schedules, self._prices = ScheduleStep(groups, leader, self._aim), PriceStep(groups, leader, self._aim)
+        self._limit_of, self._limits = self._aim.cost_limits(leader.roster)
+        self._unit = self._aim.sense * (pool.money / pool.power if self._aim.name == "peak" else 1.0)
+        """The value of one unit of the objective."""
+        self.curved = any(follower.quadratic for follower in leader.roster)
         self.turnover = pool.money * market.horizon.steps
         self.misleads = False
         """Whether relaxed binaries have been seen to promise clearly more than integral ones earn."""
         self._made_integral: set[bytes] = set()
 
-    def bounds(self, prices: Array) -> tuple[float, float]:
-        """The most profit and the least total cost, from both steps with no weight on regret, where they are convex."""
-        self._schedules.relax()
-        tolerance = _ROUGH * self.turnover
-        schedule, saving = self._schedules.solve(prices, 0, tolerance)
-        _, least_cost, overrated = self._prices.solve(np.zeros_like(prices), 0, tolerance)
-        total_cost = schedule.own_cost + schedule.supply_cost - saving
-        return least_cost + overrated - total_cost, total_cost
+    def bound(self, prices: Array) -> float:
+        """The most that a value can be. With no weight on regret and no limits, both steps are convex, and give it.
+
+        The mean profit bounds its CVaR too. Nothing bounds a peak: no answer shows how low it could be at any cost.
+        """
+        aim, leader, steps = self._aim, self._market.leader, (self._schedules, self._prices)
+        if aim.name == "peak":
+            return np.inf
+        if not aim.is_profit or aim.has_limits:
+            steps = ScheduleStep(self._groups, leader, aim.plain()), PriceStep(self._groups, leader, aim.plain())
+        steps[0].relax()
+        tolerance = (_CURVED if self.curved else _ROUGH) * self.turnover
+        schedule, saving = steps[0].solve(prices, 0, tolerance)
+        total_cost = float(schedule.costs.sum()) + schedule.imbalance - saving
+        if aim.name == "total_cost":
+            return -total_cost
+        prices, overrated = steps[1].solve(schedule, 0, tolerance)
+        return float(self._pool.least(prices).sum()) + overrated - total_cost
 
     def run(
         self, prices: Array, weight: float, growth: float, rival: PartialOptimum | None = None, integral: bool = False
@@ -83,7 +103,7 @@ class PenaltyDescent:
         """`change` to a zone's prices, with those of its other prices that best keep the point's schedule."""
         held = np.full(point.prices.shape, np.nan)
         held[zone] = np.where(change != 0, point.prices[zone] + change, np.nan)
-        prices = self._prices.solve_held(self._pool.purchases(point.schedule.mix), TIE_BREAKING, held)
+        prices = self._prices.solve_held(point.schedule, TIE_BREAKING, held)
         dragged: Array = np.nan_to_num(prices[zone] - point.prices[zone])
         return dragged
 
@@ -95,12 +115,14 @@ class PenaltyDescent:
     ) -> PartialOptimum | None:
         while path.weight < _HEAVIEST:
             point = self._settle(prices, path.weight, share, path.known)
+            if share == _FINE and ProfitRows.count(self._aim) and point.regret <= 10 * _FINE * self.turnover:
+                point = self._ascend(point.prices, path.weight, 0.05, 1e-7)
             if integral and point.value >= path.floor:
                 self._schedules.fix_binaries()
                 point = self._settle(point.prices, path.weight, share)
             prices, unrivalled = point.prices, path.floor == -np.inf
-            if unrivalled and point.schedule.balanced and self._market.leader.aim.is_profit:
-                self._market.estimate = point.value
+            if unrivalled and point.schedule.balanced and not point.breach:
+                self._market.estimate = point.value / self._unit
             if point.value < path.floor or self._among(prices, path.known):
                 return None
             if point.regret <= 10 * _FINE * self.turnover and point.schedule.balanced:
@@ -122,15 +144,47 @@ class PenaltyDescent:
 
     def _settle(self, prices: Array, weight: float, share: float, known: Sequence[Array] = ()) -> PartialOptimum:
         """Alternate the two steps until neither gains, or the prices are `known`."""
-        pool, value, tolerance = self._pool, -np.inf, max(share / (1 + weight), _FINE) * self.turnover
+        value, tolerance = -np.inf, max(share / (1 + weight), _FINE) * self.turnover
         while True:
             schedule, _ = self._schedules.solve(prices, weight, tolerance)
-            purchases, before, gained_from = pool.purchases(schedule.mix), prices, value
-            prices, least_cost, _ = self._prices.solve(purchases, weight, tolerance)
-            regret = float(pool.products.bill(prices, purchases).sum()) + schedule.own_cost - least_cost
-            value = least_cost - schedule.own_cost - schedule.supply_cost - weight * regret
+            before, gained_from = prices, value
+            self._prices.limit_costs(prices, schedule)
+            point = self._valued(self._prices.solve(schedule, weight, tolerance)[0], schedule, weight)
+            prices, value = point.prices, point.value
             if self._among(prices, [before, *known]) or value <= gained_from + 10 * (1 + weight) * tolerance:
-                return PartialOptimum(prices, schedule, regret, value)
+                return point
+
+    def _ascend(self, prices: Array, weight: float, radius: float, share: float) -> PartialOptimum:
+        pool, aim, found = self._pool, self._aim, []
+
+        def evaluate(prices: Array) -> tuple[float, Array]:
+            pool.ask(prices[pool.zone])
+            schedule, _ = self._schedules.solve(prices, weight, max(0.1 * share / (1 + weight), 1e-12) * self.turnover)
+            point = self._valued(prices, schedule, weight)
+            weights = (aim.revenue_weight - aim.cost_weight + weight + schedule.cost_weights)[pool.scenario]
+            weights -= LIMIT_PENALTY * np.r_[self._excess(pool.least(prices)) > 0, False][self._limit_of]
+            slope = -weight * pool.purchases(schedule.mix)
+            np.add.at(slope, pool.zone, weights[:, None] * pool.cheapest(prices)[0])
+            value = point.value - (self._schedules.lp.imbalance_weight - 1) * schedule.imbalance
+            found.append((value, point))
+            return value / self.turnover, pool.products.rates(slope) / self.turnover
+
+        ascend(self._market.tariff, evaluate, prices, radius, share)
+        return max(found, key=lambda pair: pair[0])[1]
+
+    def _valued(self, prices: Array, schedule: Schedule, weight: float) -> PartialOptimum:
+        pool, aim, least = self._pool, self._aim, self._pool.least(prices)
+        regret = float(pool.products.bill(prices, pool.purchases(schedule.mix)).sum() + schedule.own_cost - least.sum())
+        profits, breach = pool.by_scenario(least) - schedule.costs, float(self._excess(least).sum())
+        if aim.min_profit is not None:
+            breach += max(aim.min_profit - profits.sum(), 0)
+        objective = aim.value(profits / aim.probabilities, float(schedule.costs.sum()), schedule.peak)
+        value = self._unit * objective - schedule.imbalance - weight * regret - LIMIT_PENALTY * breach
+        return PartialOptimum(prices, schedule, regret, value, breach * (breach > _KEPT * self.turnover))
+
+    def _excess(self, least: Array) -> Array:
+        """By how much the followers' least costs pass each `max_cost`."""
+        return (np.bincount(self._limit_of + 1, least, len(self._limits) + 1)[1:] - self._limits).clip(min=0)
 
     def _among(self, prices: Array, others: Sequence[Array]) -> bool:
         return any(np.abs(prices - other).max() <= 1e-12 * self._market.tariff.highest for other in others)

@@ -6,7 +6,7 @@ import stackgrid
 
 
 class HillClimb(stackgrid.LeaderStrategy):
-    """Moves one step's price at a time, keeps what earns more, and halves its stride when nothing does."""
+    """Moves one price of the tariff at a time, keeps what scores more, and halves its stride when nothing does."""
 
     stride: float = 0.2  # the first move, as a share of the room between the lowest and highest price
     finest: float = 0.01
@@ -19,7 +19,7 @@ class HillClimb(stackgrid.LeaderStrategy):
             start, moves = best, stride * np.diag(tariff.max - tariff.min)
             for move in [*moves, *-moves]:
                 tried = market.post(tariff.nearest(best.prices + move))  # nearest() keeps the tariff rule
-                best = max(best, tried, key=market.score)  # the profit, less a penalty for what cannot be served
+                best = max(best, tried, key=market.score)  # the objective, less a penalty for any limit that is broken
             if best is start:
                 stride /= 2
-        # The best round that the leader could serve is committed. To choose another, return it.
+        # The best round that keeps the leader's limits is committed. To choose another, return it.
