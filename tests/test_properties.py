@@ -35,7 +35,7 @@ def assert_same_optimum(game, other, method, factor=1):
 @pytest.mark.parametrize("method", ["exact", "iterative"])
 @pytest.mark.parametrize(("name", "profit"), [("optimal", 847_065_333), ("suboptimal", 17_237_822)])
 def test_large_counts_give_the_true_optimum(name, profit, method):
-    summary = stackgrid.run(Path(__file__).parent / f"cases/counts/count_false_{name}.toml", method=method).summary
+    summary = stackgrid.run(Path(__file__).parent / f"scenarios/counts/count_false_{name}.toml", method=method).summary
     check = summary["verification"]
     assert (check["verdict"], check["proven"]) == ("optimal", True)
     assert [summary["leader_profit"], check["exact_profit"], check["upper_bound"]] == pytest.approx([profit] * 3)

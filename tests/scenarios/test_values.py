@@ -107,7 +107,7 @@ def test_a_battery_may_start_above_a_lowered_maximum(write):
 
 def test_faults_are_listed_together_and_a_shared_one_once(refusal):
     flats = {"size": 50, "devices": {"demand": {"type": "load", "power": -1}}}
-    lines = refusal({"extends": "shop", "populations": {"flat": flats}}, {"leader.role": "king"}).splitlines()
+    lines = refusal({"extends": "shop", "populations": {"flat": flats}}, {"leader.objective": "fame"}).splitlines()
     assert len(lines) == 2
     assert "populations.flat.devices.demand.power (of flat1) is -1" in lines[1]
     assert lines[1].endswith("The same holds in 49 more places.")
