@@ -50,6 +50,10 @@ class Bid(Reply):
     coefficients: Array
     integer: tuple[int, ...] = ()
     """The columns that take integer values."""
+    square_rows: tuple[int, ...] = ()
+    """With `square_columns` and `square_coefficients`, the terms of sums whose squares add to the cost."""
+    square_columns: tuple[int, ...] = ()
+    square_coefficients: tuple[float, ...] = ()
 
     def build(self, block: pyo.Block) -> None:
         """Write the bid as a model: a variable for each quantity, under its name, and its `own_cost`."""
@@ -62,14 +66,14 @@ class Bid(Reply):
                 variables.append(variable)
         for column in self.integer:
             variables[column].domain = pyo.Integers
-        terms: list[list[pyo.Expression]] = [[] for _ in self.row_lower]
-        for row, column, coefficient in zip(self.rows, self.columns, self.coefficients.tolist(), strict=True):
-            terms[row].append(coefficient * variables[column])
+        terms = _terms(variables, len(self.row_lower), self.rows, self.columns, self.coefficients.tolist())
         block.conditions = pyo.ConstraintList()
         for low, parts, high in zip(self.row_lower, terms, self.row_upper, strict=True):
             block.conditions.add((_limit(low), pyo.quicksum(parts) if parts else 0 * variables[0], _limit(high)))
         costs = zip(np.concatenate([self.cost[name] for name in self.lower]).tolist(), variables, strict=True)
-        block.own_cost = pyo.Expression(expr=self.fixed_cost + pyo.quicksum(c * v for c, v in costs if c))
+        squared = self.square_rows, self.square_columns, self.square_coefficients
+        squares = sum(sum(parts) ** 2 for parts in _terms(variables, len(self.square_rows), *squared))
+        block.own_cost = pyo.Expression(expr=self.fixed_cost + pyo.quicksum(c * v for c, v in costs if c) + squares)
 
     def schedule(self, block: pyo.Block) -> dict[str, Array]:
         """The values of its quantities in the solved `block`. One that nothing uses lies as near zero as it may."""
@@ -82,6 +86,14 @@ class Instruction(Question):
     """What the operator has scheduled, for each quantity of the follower's bid."""
 
     schedule: dict[str, Array]
+
+
+def _terms(variables: Sequence[Any], count: int, *entries: Sequence[Any]) -> list[list[Any]]:
+    """The terms of each of `count` sums, from the rows, columns and coefficients of a sparse matrix."""
+    terms: list[list[Any]] = [[] for _ in range(count)]
+    for row, column, coefficient in zip(*entries, strict=True):
+        terms[row].append(coefficient * variables[column])
+    return terms
 
 
 def _limit(bound: float) -> float | None:
@@ -105,9 +117,12 @@ class Bidder:
             offer_reserve(model, self.follower, self.horizon)
         model.objective = pyo.Objective(expr=model.own_cost)
         self._quantities = quantities = {v.name: list(v.values()) for v in model.component_objects(pyo.Var) if len(v)}
-        self._compiled = Compiled(model, keep=[v for variables in quantities.values() for v in variables])
+        self._compiled = Compiled(
+            model, keep=[v for variables in quantities.values() for v in variables], quadratic=True
+        )
         program, ends = self._compiled.program, list(accumulate(map(len, quantities.values())))
         terms = sparse.coo_array(program.matrix)
+        squares = sparse.coo_array((1, 1) if program.squares is None else program.squares)
 
         def finite(values: Array) -> Array:
             return values.clip(-UNLIMITED, UNLIMITED)
@@ -128,20 +143,23 @@ class Bidder:
             columns=tuple(terms.col.tolist()),
             coefficients=terms.data,
             integer=tuple(np.flatnonzero(program.integer).tolist()),
+            square_rows=tuple(squares.row.tolist()),
+            square_columns=tuple(squares.col.tolist()),
+            square_coefficients=tuple(squares.data.tolist()),
         )
 
     def _obey(self, instruction: Instruction, products: Products) -> Answer:
         program = self._compiled.program
         values = np.concatenate([instruction.schedule[name] for name in self._quantities])
-        rows, whole = program.matrix @ values, values[program.integer]
+        rows, integers = program.matrix @ values, values[program.integer]
         excess = np.r_[
             program.lower - values, values - program.upper, program.row_lower - rows, rows - program.row_upper
         ]
         accepted = excess.max() <= TOLERANCE * max(np.abs(values).max(), 1) and np.allclose(
-            whole, whole.round(), rtol=0, atol=TOLERANCE
+            integers, integers.round(), rtol=0, atol=TOLERANCE
         )
         self._compiled.load(values, check=False)
-        exchange, own_cost = instruction.schedule["exchange"], float(program.cost @ values) + program.offset
+        exchange, own_cost = instruction.schedule["exchange"], program.objective(values)
         carried = {CARRIERS + each: instruction.schedule[exchange_name(each)] for each in products.carriers} or None
         dispatch = site_dispatch(self._model)
         return Answer(instruction.round, self.name, exchange, own_cost, bool(accepted), dispatch, carried)

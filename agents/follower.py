@@ -7,7 +7,7 @@ import mesa
 import numpy as np
 
 from stackgrid.agents.bidding import Bidder, CallForBids, Instruction
-from stackgrid.agents.follower_model import Plan
+from stackgrid.agents.follower_model import TIE, Plan
 from stackgrid.agents.messages import Answer, Introduction, Invitation, Offer, Question, Reply
 from stackgrid.agents.products import Products
 from stackgrid.agents.reserves import reserve_need
@@ -17,9 +17,6 @@ from stackgrid.arrays import Array
 from stackgrid.errors import InputError
 from stackgrid.scenarios.case import Case, Units
 from stackgrid.scenarios.horizon import Horizon
-
-TIE = 1e-6
-"""Two plans tie if their costs differ by less than this share of the money that they move."""
 
 
 def introduce(case: Case, name: str, linear: bool = True) -> Introduction:
@@ -60,8 +57,7 @@ class FollowerAgent(mesa.Agent):
         if (request := question.request) is not None:
             if question.other_requests is not None:
                 request = products.quantities(request, question.other_requests)
-            requested = self._consider(prices, request, plan)
-            plan, accepted = requested or plan, requested is not None
+            plan, accepted = self._consider(prices, request, plan)
         dispatch = self.planner.dispatch(plan) if question.kind == "commit" else None
         others = products.others(plan.quantities)
         return Answer(question.round, self.name, plan.exchange, plan.own_cost, accepted, dispatch, others)
@@ -80,12 +76,27 @@ class FollowerAgent(mesa.Agent):
         quadratic = self.planner.program.squares is not None or None
         return replace(self._introduction, products=invitation.products and products.names, quadratic=quadratic)
 
-    def _consider(self, prices: Array, request: Array, own: Plan) -> Plan | None:
-        """The plan with the requested exchange or quantities, if it ties with the follower's own."""
+    def _consider(self, prices: Array, request: Array, own: Plan) -> tuple[Plan, bool]:
+        """The plan that answers a request for an exchange or quantities, and whether it is the one requested.
+
+        A linear follower takes the request if it ties with its `own` plan. A quadratic cost is flat at its optimum, so
+        a plan that is off by √TIE would still tie; such a follower takes its best answer nearest to the request.
+        """
         if any(np.array_equal(request, mine) for mine in (own.exchange, own.quantities)):
-            return own
-        requested = self.planner.follow(request) if self.strategy.optimises else None
-        if requested is None:
+            return own, True
+        if not self.strategy.optimises:
+            return own, False
+        program = self.planner.program
+        if program.squares is None:
+            requested = self._tied(prices, request, own)
+            return requested or own, requested is not None
+        like = (self._tied(prices, request, own) if program.integer.any() else None) or own
+        plan = self.planner.nearest_best(prices, request, like)
+        given = plan.exchange if len(request) == len(plan.exchange) else plan.quantities
+        return plan, bool(np.abs(given - request).max() <= 10 * TIE * max(np.abs(request).max(), 1e-3))
+
+    def _tied(self, prices: Array, request: Array, own: Plan) -> Plan | None:
+        if (requested := self.planner.follow(request)) is None:
             return None
         moved = max(self.planner.products.turnover(prices, p.quantities) + abs(p.own_cost) for p in (own, requested))
         return requested if requested.cost(prices) <= own.cost(prices) + TIE * moved else None

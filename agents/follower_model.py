@@ -13,10 +13,11 @@ from pyomo.core.expr import replace_expressions
 from stackgrid.agents.diagnosis import explain_site
 from stackgrid.agents.portfolio import Dispatch, add_carrier_balances, add_devices, devices_cost, read_dispatch
 from stackgrid.agents.products import Named, Products, exchange_name
-from stackgrid.arrays import Array
+from stackgrid.arrays import Array, Indices
 from stackgrid.errors import InfeasibleError, InputError
-from stackgrid.optim.program import Compiled
-from stackgrid.optim.solver import PRECISE, Solution, Solver, solve_pinned
+from stackgrid.optim.elastic import minimise_in_turn, optimal_face, with_targets
+from stackgrid.optim.program import Compiled, Program
+from stackgrid.optim.solver import PRECISE, Solver, solve_pinned
 from stackgrid.scenarios.case import Case, Follower
 from stackgrid.scenarios.device import ELECTRICITY, Device, Window, is_electric, ports_of, traits_of
 from stackgrid.scenarios.horizon import Horizon
@@ -25,9 +26,12 @@ from stackgrid.scenarios.uncertainty.schema import combine
 
 PRIMAL_SIMPLEX = 4  # new prices leave the last basis feasible, so it needs a few pivots and no first phase
 
+TIE = 1e-6
+"""Two plans tie if their costs differ by less than this share of the money that they move. Likewise, a dual below
+this share of the highest price is zero: prices are no more precise than that."""
 
 AIMS = ("cuts", "discomfort", "effort", "spill", "cost")
-"""What a habit keeps small. Each aim gives way entirely to those before it."""
+"""What a habit minimises, lexicographically."""
 
 
 def build_site(
@@ -165,7 +169,7 @@ class Planner:
         self._model = model = pyo.ConcreteModel(name)
         build_site(model, self.follower, self.horizon, self.products)
         model.objective = pyo.Objective(expr=model.own_cost)
-        self._compiled = compiled = Compiled(model, keep=[*model.quantities, *model.exchange.values()])
+        self._compiled = compiled = Compiled(model, keep=[*model.quantities, *model.exchange.values()], quadratic=True)
         self._quantities, self._exchange = compiled.columns(model.quantities), compiled.columns(model.exchange.values())
         self._days = [(p, compiled.columns(draw_of(day, self.products.carriers))) for p, day in days_of(model)]
         self.program = compiled.program
@@ -191,22 +195,41 @@ class Planner:
             raise InfeasibleError(explain_site(self.name, self.follower, self.horizon, self.units, self._compiled))
         if self._last is None and not self.program.integer.any():
             self._solver.set_options(simplex_strategy=PRIMAL_SIMPLEX)
-        self._last = costs.tobytes(), self._plan(solution)
+        self._last = costs.tobytes(), self._plan(solution.values)
         return self._last[1]
 
     def follow(self, exchange: Array) -> Plan | None:
         """The cheapest plan with this exchange, or with this whole row of quantities, if there is one."""
-        columns = self._exchange if len(exchange) == self.horizon.steps else self._quantities
         try:
-            solution = solve_pinned(self._solver, self.program, columns, exchange, leeways=(0, 1e-9, 1e-7))
+            solution = solve_pinned(
+                self._solver, self.program, self._columns_of(exchange), exchange, leeways=(0, 1e-9, 1e-7)
+            )
         except KeyboardInterrupt:  # the leader will still commit its best round
             self._solver, self._last = Solver(self.program, **PRECISE), None
             raise
-        return self._plan(solution) if solution.status == "optimal" else None
+        return self._plan(solution.values) if solution.status == "optimal" else None
+
+    def best_answers(self, prices: Array, like: Plan | None = None) -> Program:
+        """The LP whose points are the plans that cost least at `prices`. Integers keep the values of `like`."""
+        cost = self.program.cost.copy()
+        cost[self._quantities] = self._costs(prices)
+        program = self.program.with_objective(cost, self.program.squares)
+        round_off = TIE * (np.abs(cost - self.program.cost).max() or np.abs(cost).max())
+        face = optimal_face(program.with_integers_at(like.values) if like else program, round_off)
+        return face.with_objective(np.zeros_like(cost))
+
+    def nearest_best(self, prices: Array, request: Array, like: Plan) -> Plan:
+        """Of the `best_answers`, the one nearest to an exchange or a row of quantities, by the sum of distances."""
+        nearest = with_targets(self.best_answers(prices, like), self._columns_of(request), request)
+        solution = Solver(nearest, **PRECISE).solve()
+        return self._plan(solution.values[: len(like.values)]) if solution.status == "optimal" else like
 
     def dispatch(self, plan: Plan) -> Dispatch:
         self._compiled.load(plan.values)
         return site_dispatch(self._model)
+
+    def _columns_of(self, request: Array) -> Indices:
+        return self._exchange if len(request) == self.horizon.steps else self._quantities
 
     def _costs(self, prices: Array) -> Array:
         costs: Array = self.program.cost[self._quantities] + self.products.rates(self.products.convex(prices))
@@ -215,15 +238,13 @@ class Planner:
     def _bill(self, prices: Array, quantities: Array) -> float:
         return float(self.products.bill(prices, quantities))
 
-    def _plan(self, solution: Solution) -> Plan:
-        # Not a dot product, whose rounding would depend on how many threads this process gives to BLAS.
-        own_cost = float((self.program.cost * solution.values).sum()) + self.program.offset
-        quantities = exchange = solution.values[self._exchange]
+    def _plan(self, values: Array) -> Plan:
+        quantities = exchange = values[self._exchange]
         if not self.products.energy_only:  # where it costs nothing, the LP's own quantities may be overstated
-            measured = [weight * self.products.measure(solution.values[columns]) for weight, columns in self._days]
+            measured = [weight * self.products.measure(values[columns]) for weight, columns in self._days]
             quantities = np.sum(measured, axis=0)
         exchange.flags.writeable = quantities.flags.writeable = False  # the same plan answers the same prices again
-        return Plan(exchange, own_cost, quantities, solution.values, self._bill)
+        return Plan(exchange, self.program.objective(values), quantities, values, self._bill)
 
 
 class RulePlanner(Planner):
@@ -241,13 +262,10 @@ class RulePlanner(Planner):
     @cached_property
     def habit(self) -> Plan:
         """The plan of an inflexible follower."""
-        self._model.objective.deactivate()
-        found = load_habit(self._model, self.follower, self.horizon)
-        self._model.objective.activate()
-        if not found:
+        if not load_habit(self._model, self.follower, self.horizon):
             return self.best(np.ones(self.horizon.steps))  # raises, and says which limit cannot be met
         values = np.array([variable.value or 0.0 for variable in self._compiled.variables], dtype=float)
-        return self._plan(Solution("optimal", 0.0, 0.0, values))
+        return self._plan(values)
 
     def best(self, prices: ArrayLike) -> Plan:
         self._solver, self._last = Solver(self.program, **PRECISE), None
@@ -267,7 +285,7 @@ class RulePlanner(Planner):
         solver.set_costs(self._quantities, self._costs(self._row(prices, "prices")))
         solver.set_bounds(columns, np.minimum(lower, upper), upper)
         solution = solver.solve()
-        return self._plan(solution) if solution.status == "optimal" else None
+        return self._plan(solution.values) if solution.status == "optimal" else None
 
     def _costs(self, prices: Array) -> Array:
         return super()._costs(self.products.join(prices, self.other_prices))
@@ -296,26 +314,12 @@ def load_habit(site: pyo.Block, follower: Follower, horizon: Horizon) -> bool:
                 habit.covers.add(size >= departure)
                 habit.covers.add(size >= -departure)
                 totals[aim] += weight * size
-    habit.total = pyo.Var(AIMS)
-    habit.sums = pyo.Constraint(AIMS, rule=lambda b, aim: b.total[aim] == totals[aim])
-    compiled = Compiled(site, keep=habit.total.values())
-    found = _minimise_in_turn(compiled, len(AIMS))
+    compiled = Compiled(site, quadratic=True, objectives=[totals[aim] for aim in AIMS])
+    values = minimise_in_turn(compiled.program, compiled.objectives, integer=True)
+    if values is not None:
+        compiled.load(values)
     site.del_component(habit)
-    return found
-
-
-def _minimise_in_turn(compiled: Compiled, aims: int) -> bool:
-    solver, found = Solver(compiled.program, **PRECISE), False
-    for column in np.arange(aims, dtype=np.int32).reshape(-1, 1):
-        solver.set_costs(column, np.ones(1))
-        solution = solver.solve()
-        if solution.status != "optimal":
-            break
-        compiled.load(solution.values)
-        found = True
-        solver.set_costs(column, np.zeros(1))
-        solver.set_bounds(column, -np.inf, solution.values[column])
-    return found
+    return values is not None
 
 
 def _departures(device: Device, block: pyo.Block, horizon: Horizon) -> Iterator[tuple[str, float, Any]]:

@@ -2,13 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
-from scipy.optimize import brentq
 
 from stackgrid.agents.messages import Introduction
 from stackgrid.agents.portfolio import (
@@ -24,7 +23,8 @@ from stackgrid.agents.products import Products
 from stackgrid.agents.reserves import add_islanding_reserve, add_operating_reserve
 from stackgrid.arrays import Array, Indices
 from stackgrid.errors import InputError
-from stackgrid.optim.program import Compiled
+from stackgrid.optim.elastic import lowest_within_budget, with_targets
+from stackgrid.optim.program import Compiled, Program
 from stackgrid.optim.solver import PRECISE, Solution, Solver, solve_pinned
 from stackgrid.scenarios.case import Case, Leader
 from stackgrid.scenarios.device import Window, traits_of
@@ -136,7 +136,7 @@ class Supply:
         self.model = model = pyo.ConcreteModel(case.leader.name)
         build_supply(model, case, roster)
         model.objective = pyo.Objective(expr=model.cost)
-        self.compiled = Compiled(model, keep=model.draw.values())
+        self.compiled = Compiled(model, keep=model.draw.values(), quadratic=True)
         self.program = self.compiled.program
         self.buses: list[str] = list(model.buses)
         self.draw_columns = self.compiled.columns(model.draw.values())
@@ -150,22 +150,17 @@ class Supply:
         That is the cheapest or, with the aim `peak`, the cheapest at the lowest peak that costs no more than `budget`.
         """
         if not len(self.peak_column):
-            return self._solve(self._solver, draw)
-        lowest, found = self._solve(self._peak_solver, draw), []
-        if lowest is None:
+            cheapest = self._solve(self._solver, draw)
+            return Service(cheapest.objective, cheapest.values) if cheapest.status == "optimal" else None
+        if (lowest := self._solve(self._peak_solver, draw)).status != "optimal":
             return None
 
-        def overspent(peak: float) -> float:
-            self._solver.set_bounds(self.peak_column, -np.inf, peak + 1e-9 * max(abs(peak), 1e-3))
-            service = self._solve(self._solver, draw)
-            if service is not None:
-                found.append(replace(service, peak=self._peak_of(service)))
-            return service.cost - budget if service else np.inf
+        def capped(peak: float) -> Solution:
+            self._solver.set_bounds(self.peak_column, -np.inf, peak)
+            return self._solve(self._solver, draw)
 
-        if overspent(lowest.cost) > 0 and overspent(np.inf) < 0 and len(found) == 2:
-            brentq(overspent, lowest.cost, found[-1].peak, rtol=1e-9, disp=False)  # the least cost falls with the cap
-        slack = 1e-8 * abs(budget)
-        return min(found, key=lambda one: (max(one.cost - budget - slack, 0), one.peak), default=None)
+        found = lowest_within_budget(capped, self.peak_column.item(), lowest.objective, budget)
+        return Service(found.objective, found.values, self._peak_of(found.values)) if len(found.values) else None
 
     def days(self, service: Service) -> list[SupplyDay]:
         self.compiled.load(service.values)
@@ -192,23 +187,26 @@ class Supply:
         return self.costs(Service(self.program.offset, np.zeros(len(self.program.cost)))) * probabilities
 
     @cached_property
-    def _peak_solver(self) -> Solver:
-        cost = np.zeros_like(self.program.cost)
-        cost[self.peak_column] = 1
-        return Solver(replace(self.program, cost=cost, offset=0.0), **PRECISE)
+    def peak_program(self) -> Program:
+        """The program that minimises the peak, where that is the aim."""
+        return self.program.with_objective(np.bincount(self.peak_column, minlength=len(self.program.cost)) * 1.0)
 
-    def _peak_of(self, service: Service) -> float:
-        """The peak that the schedule reaches, which may lie below its column's value."""
-        self.compiled.load(service.values, check=False)
+    @cached_property
+    def _peak_solver(self) -> Solver:
+        return Solver(self.peak_program, **PRECISE)
+
+    def _peak_of(self, values: Array) -> float:
+        """The peak that a schedule reaches, which may lie below its column's value."""
+        self.compiled.load(values, check=False)
         days = supply_days(self.model)
         imports = [day.peak.value + max(-row.slack() for row in day.highest_import.values()) for day in days]
         return float(np.dot([getattr(day, "probability", 1.0) for day in days], imports))
 
-    def _solve(self, solver: Solver, draw: Array) -> Service | None:
+    def _solve(self, solver: Solver, draw: Array) -> Solution:
         solution = solve_pinned(solver, self.program, self.draw_columns, draw.ravel(), leeways=(0, 1e-8, 1e-6))
         if solution.status == "unbounded":
             raise InputError(f"{self.model.name} can earn without limit. Give each grid a max_import.")
-        return Service(solution.objective, solution.values) if solution.status == "optimal" else None
+        return solution
 
 
 def add_carbon(block: pyo.Block, leader: Leader, window: Window) -> Any:
@@ -234,12 +232,13 @@ def add_carbon(block: pyo.Block, leader: Leader, window: Window) -> Any:
 
 
 class ElasticSupply:
-    """Each row of `link` reads `supplied[bus, t] + short − over = draw[bus, t]`, at `penalty` a unit of either."""
+    """A supply that may miss the draw either way, at `penalty` a unit. The rows `link` hold it at the draw."""
 
-    def __init__(self, supply: Supply, penalty: float) -> None:
-        self.solver, unit = Solver(supply.program, **PRECISE), np.eye(len(supply.draw_columns))
-        self.link = self.solver.add_rows(unit, supply.draw_columns, 0, 0)
-        self.solver.add_columns(np.r_[unit, -unit], self.link, penalty, 0, np.inf)
+    def __init__(self, supply: Supply, penalty: float, program: Program | None = None) -> None:
+        """`program` stands in for the supply's own: the same columns, under another objective or relaxed."""
+        program = program or supply.program
+        self.solver = Solver(with_targets(program, supply.draw_columns, 0.0, penalty), **PRECISE)
+        self.link = len(program.row_lower) + np.arange(len(supply.draw_columns), dtype=np.int32)
 
     def serve(self, draw: Array) -> Solution:
         self.solver.set_row_bounds(self.link, draw.ravel(), draw.ravel())

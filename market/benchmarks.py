@@ -9,6 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse
 
+from stackgrid.agents.aim import Aim
 from stackgrid.agents.bidding import Dispatcher
 from stackgrid.agents.diagnosis import explain_joint
 from stackgrid.agents.follower_model import build_site, fix_draw, site_dispatch
@@ -24,16 +25,19 @@ from stackgrid.market.bus import InProcess, MessageBus, Transport
 from stackgrid.market.game import Game
 from stackgrid.market.joint import add_prices, build_joint, drawn_by, exchange_of, join, roster_of, values_of
 from stackgrid.market.outcome import FollowerResult, Outcome, Status, assemble
-from stackgrid.market.ties import optimal_face
+from stackgrid.optim.elastic import as_good_as, lowest_within_budget, optimal_face
 from stackgrid.optim.program import Compiled
-from stackgrid.optim.solver import Clock, solve_checked
+from stackgrid.optim.solver import Clock, Solution, solve_checked
 from stackgrid.scenarios.case import Case
 
 NUDGE = 1e-4  # of the highest price
 
 
 def solve_central(case: Case, time_limit: float | None = None, transport: Transport | None = None) -> Outcome:
-    """As a game's benchmark, the planner sees every model. Without a tariff, it is the leader, and takes bids."""
+    """The outcome of least total cost, whatever the leader's aim, which only breaks ties. Nobody is billed.
+
+    As a game's benchmark, the planner sees every model. Without a tariff, it is the leader, and takes bids.
+    """
     if case.followers and case.leader.tariff is None:
         return _dispatch(case, time_limit, transport)
     model = build_central(case)
@@ -45,7 +49,7 @@ def solve_central(case: Case, time_limit: float | None = None, transport: Transp
 
 def build_central(case: Case) -> pyo.ConcreteModel:
     """The joint model, with everyone's own cost as its objective."""
-    return _at_least_cost(build_joint(case, scheduled=True), roster_of(case))
+    return _at_least_cost(case, build_joint(case, scheduled=True), roster_of(case))
 
 
 def read_central(case: Case, model: pyo.ConcreteModel, status: Status) -> Outcome:
@@ -62,7 +66,7 @@ def _dispatch(case: Case, time_limit: float | None, transport: Transport | None)
     bus = MessageBus(transport or InProcess(agents, case, case.followers), list(case.followers))
     own = case.model_copy(update={"followers": {}})
     leader = Dispatcher(agents, own, bus)
-    model = _at_least_cost(join(own, leader.roster, leader.build_follower, scheduled=True), leader.roster)
+    model = _at_least_cost(own, join(own, leader.roster, leader.build_follower, scheduled=True), leader.roster)
     status = _solve(model, time_limit)
     if status is None or status == "infeasible":
         return replace(_failure(case, status, time_limit), rounds=leader.rounds, transcript=bus.transcript)
@@ -73,29 +77,41 @@ def _dispatch(case: Case, time_limit: float | None, transport: Transport | None)
     return assemble(case, status, read_supply(model.leader), followers, rounds=leader.rounds, transcript=bus.transcript)
 
 
-def _at_least_cost(model: pyo.ConcreteModel, roster: Sequence[Introduction]) -> pyo.ConcreteModel:
-    own_costs = pyo.quicksum(follower.count * model.follower[follower.sender].own_cost for follower in roster)
+def _at_least_cost(case: Case, model: pyo.ConcreteModel, roster: Sequence[Introduction]) -> pyo.ConcreteModel:
+    weights = {follower.sender: follower.count * case.identity_of(follower.sender).probability for follower in roster}
+    own_costs = pyo.quicksum(weight * model.follower[name].own_cost for name, weight in weights.items())
     model.total_cost = pyo.Objective(expr=model.leader.cost + own_costs)
     return model
 
 
 def _solve(model: pyo.ConcreteModel, time_limit: float | None) -> Status | None:
     """Load the best schedule that is found into the model. There is no status where time ran out before any."""
-    compiled = Compiled(model)
-    solution = solve_checked(compiled.program, time_limit)
+    compiled, clock = _compile(model), Clock(time_limit)
+    solution = solve_checked(compiled.program, clock.left)
     if solution.status == "unbounded":
         raise InputError(f"{model.name} can earn without limit. Give each grid a max_import.")
     if solution.status == "time_limit" and not len(solution.values):
         return None
-    compiled.load(solution.values)
+    values = solution.values
+    if solution.status == "optimal" and compiled.objectives:
+        lowest = as_good_as(compiled.program, values).with_objective(compiled.objectives[0].cost)
+        found = solve_checked(lowest, clock.left)
+        values = found.values if found.status == "optimal" else values
+    compiled.load(values)
     return solution.status
+
+
+def _compile(model: pyo.ConcreteModel, keep: Sequence[Any] = ()) -> Compiled:
+    """A joint model's program. Its `objectives` hold the leader's peak where that is the aim, and else nothing."""
+    return Compiled(
+        model, keep, quadratic=True, objectives=[model.leader.peak] if hasattr(model.leader, "peak") else []
+    )
 
 
 def _failure(case: Case, status: Status | None, time_limit: float | None) -> Outcome:
     if status is None:
         return out_of_time(time_limit)
-    model = build_central(case)  # named, because Pyomo's components hold their model only weakly
-    return Outcome(status, explain_joint(case, Compiled(model)))
+    return Outcome(status, explain_joint(case, Compiled(build_joint(case, scheduled=True))))
 
 
 def out_of_time(time_limit: float | None) -> Outcome:
@@ -107,14 +123,11 @@ def solve_direct(case: Case, time_limit: float | None = None) -> Outcome:
 
     Its revenue is a product of two of its own decisions. For given purchases the best prices are the answer to an LP,
     so the prices can play the follower, and the exact solver finds the global optimum with HiGHS alone.
+    With the aim `peak`, it finds the lowest peak that keeps `min_profit`, and then the highest profit at that peak.
     """
     clock = Clock(time_limit)
     model, tariff = build_joint(case), TariffRule(case, roster_of(case))
-    if lacking := [name for name in ("sell", "demand_charge") if name in tariff.ranges]:
-        raise InputError(
-            f"The method direct cannot bill {listing(lacking)}: a leader that runs its followers' devices would "
-            "maximise a convex bill. Use the method central, or leave that key out of leader.tariff."
-        )
+    _check_direct(case, tariff)
     products, zone_of = tariff.products, dict(zip(case.followers, tariff.zone_of.tolist(), strict=True))
     model.tariff = pyo.Block()
     add_prices(model.tariff, tariff)
@@ -130,6 +143,9 @@ def solve_direct(case: Case, time_limit: float | None = None) -> Outcome:
     model.tariff.revenue = pyo.Objective(expr=revenue, sense=pyo.maximize)
     model.profit = pyo.Objective(expr=revenue - model.leader.cost, sense=pyo.maximize)
 
+    aim, capped = Aim(case), "optimal"
+    if aim.name == "peak":
+        capped = _cap_peak(model, aim.min_profit, clock.share(0.5))
     result = solve_model(model, [model.tariff], clock)
     if result.status == "unbounded":
         raise InputError(f"{case.name} can earn without limit. Give each grid and each follower a max_import.")
@@ -137,18 +153,54 @@ def solve_direct(case: Case, time_limit: float | None = None) -> Outcome:
         return Outcome("infeasible", explain_joint(case, Compiled(build_joint(case))))
     if result.objective is None:
         return out_of_time(time_limit)
+    if missed := aim.breach(result.objective, abs(pyo.value(revenue)), {})[1]:
+        proven = result.status == "optimal" and capped != "time_limit"
+        return Outcome("infeasible", f"At best, {missed}.") if proven else out_of_time(time_limit)
     posted, followers = values_of(model.tariff.prices), {}
     for name, site in model.follower.items():
         own = values_of(site.quantities), pyo.value(site.own_cost), site_dispatch(site)
         followers[name] = FollowerResult.billed(products, posted[zone_of[name]], *own)
-    return assemble(case, result.status, read_supply(model.leader), followers)
+    return assemble(case, result.status if capped == "optimal" else "time_limit", read_supply(model.leader), followers)
+
+
+def _check_direct(case: Case, tariff: TariffRule) -> None:
+    aim = Aim(case)
+    if lacking := [name for name in ("sell", "demand_charge") if name in tariff.ranges]:
+        raise InputError(
+            f"The method direct cannot bill {listing(lacking)}: a leader that runs its followers' devices would "
+            "maximise a convex bill. Use the method central, or leave that key out of leader.tariff."
+        )
+    if aim.name == "total_cost":
+        raise InputError(
+            'The method direct has no meaning with leader.objective = "total_cost": where the leader runs every '
+            "device, prices change no one's own cost. Use the method central."
+        )
+    if keys := ["leader.risk"] * bool(aim.risk) + [f"followers.{name}.max_cost" for name in aim.max_cost]:
+        raise InputError(
+            f"The method direct cannot heed {listing(keys, most=3)}: it sets the prices that earn the most expected "
+            "revenue from a schedule. Use another method, or leave that out."
+        )
+
+
+def _cap_peak(model: pyo.ConcreteModel, min_profit: float | None, clock: Clock) -> str:
+    """Cap the leader's peak at the lowest that keeps `min_profit`, if one is found. Returns that search's status."""
+    model.profit.deactivate()
+    model.lowest = pyo.Block()
+    model.lowest.peak = pyo.Objective(expr=model.leader.peak)
+    if min_profit is not None:
+        model.lowest.min_profit = pyo.Constraint(expr=model.profit.expr >= min_profit)
+    lowest = solve_model(model, [model.tariff], clock)
+    model.del_component(model.lowest)
+    model.profit.activate()
+    if lowest.objective is not None:
+        model.leader.peak.setub(lowest.objective + 1e-8 * max(abs(lowest.objective), 1e-3))
+    return lowest.status
 
 
 def _cap_revenue(model: pyo.ConcreteModel, revenue: Any, products: Products, clock: Clock) -> None:
     """Bound the purchases, and each price × quantity by its two upper McCormick planes. That cuts off no schedule
     and no price, and it gives branch and bound a far tighter start."""
-    program = Compiled(model, keep=model.purchases.values()).program
-    program = replace(program, integer=np.zeros_like(program.integer))
+    program = Compiled(model, keep=model.purchases.values()).program.relaxed()
     lines = sparse.eye_array(len(model.purchases), len(program.cost), format="csr")
     least, most = -greatest(program, -lines, clock), greatest(program, lines, clock)
     if not np.isfinite(most - least).all():
@@ -179,7 +231,11 @@ def rule_breach(case: Case) -> str | None:
 
 
 def best_ties(game: Game, prices: Array) -> Array | None:
-    """Among the followers' best answers to `prices`, the quantities that earn the leader most, if it can serve any."""
+    """Among the followers' best answers to `prices`, the quantities that serve the leader's aim, if it can serve any.
+
+    Those that earn it most also serve `total_cost`, CVaR and `min_profit`, and no tie changes what a follower pays.
+    Only the aim `peak` differs: it takes the lowest peak that keeps `min_profit`, and the most profit at that peak.
+    """
     leader, own_prices = game.leader, prices[game.leader.tariff.zone_of]
     case, products = game.case, leader.products
     # A follower that gives one answer to prices nudged both ways has no tie, and needs no place in the joint model.
@@ -195,16 +251,27 @@ def best_ties(game: Game, prices: Array) -> Array | None:
             build_site(site, case.followers[name], case.horizon, products)
             bill = products.bill(own_prices[j], site.quantities)
             keep_to_best_answers(site, bill)
-            revenues.append(case.weight_of(name) * bill)
         else:
             fix_draw(site, products, products.draw(one[j]))
+            bill = products.bill(own_prices[j], one[j])
+        revenues.append(case.weight_of(name) * bill)
 
     revenues: list[pyo.Expression] = []
     model = join(case, leader.roster, build_follower, scheduled=False)
     model.profit = pyo.Objective(expr=pyo.quicksum(revenues) - model.leader.cost, sense=pyo.maximize)
     free = {j: model.follower[name].quantities for name, j in rows.items() if tied[j]}
-    compiled = Compiled(model, keep=[variable for row in free.values() for variable in row])
-    solution = solve_checked(compiled.program)
+    compiled = _compile(model, keep=[variable for row in free.values() for variable in row])
+    program, least = compiled.program, leader.aim.min_profit
+    solution = solve_checked(compiled.objectives[0] if compiled.objectives else program)
+    if solution.status == "optimal" and compiled.objectives:
+        peak, budget = compiled.columns([model.leader.peak]).item(), np.inf if least is None else -least
+
+        def capped(cap: float) -> Solution:
+            return solve_checked(
+                replace(program, upper=np.where(np.arange(len(program.cost)) == peak, cap, program.upper))
+            )
+
+        solution = lowest_within_budget(capped, peak, solution.objective, budget)
     if solution.status != "optimal":
         return None
     compiled.load(solution.values)
@@ -212,15 +279,21 @@ def best_ties(game: Game, prices: Array) -> Array | None:
 
 
 def keep_to_best_answers(site: pyo.Block, bill: pyo.Expression) -> None:
-    """Shrink a follower's LP to its optimal face."""
+    """Shrink a follower's model to its optimal face."""
     site.objective = pyo.Objective(expr=bill + site.own_cost)
-    compiled = Compiled(site)
+    compiled = Compiled(site, quadratic=True)
     site.del_component("objective")
     program = compiled.program
     face = optimal_face(program, 1e-9 * np.abs(program.cost).max())
     for column in np.flatnonzero((face.lower > program.lower) | (face.upper < program.upper)):
         compiled.variables[column].bounds = face.lower[column], face.upper[column]
-    for row in np.flatnonzero((face.row_lower > program.row_lower) | (face.row_upper < program.row_upper)):
+    height, site.held_squares = len(program.row_lower), pyo.ConstraintList()
+    for row in range(height, len(face.row_lower)):
+        terms = face.matrix[[row]]
+        root = sum(c * compiled.variables[at] for at, c in zip(terms.indices, terms.data.tolist(), strict=True))
+        site.held_squares.add((face.row_lower[row], root, face.row_upper[row]))
+    tightened = (face.row_lower[:height] > program.row_lower) | (face.row_upper[:height] < program.row_upper)
+    for row in np.flatnonzero(tightened):
         constraint = compiled.constraints[row]
         at_upper = face.row_lower[row] > program.row_lower[row]
         constraint.set_value(constraint.body == (constraint.ub if at_upper else constraint.lb))

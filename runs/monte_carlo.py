@@ -4,7 +4,8 @@ Every interval is at 95%.
 
 Devices take plain numbers, so how a program depends on a day is found by building it for a few probe days. Where its
 costs and bounds are affine in the day, as they are for loads, renewables and prices, later days only change those
-numbers in HiGHS. Any other program, such as one with a wind turbine's curve, is refused.
+numbers in HiGHS. Any other program, such as one with a wind turbine's curve, is refused. So is a quadratic cost
+or the aim `peak`, whose mean over the days is not its value at the mean schedule.
 """
 
 from collections.abc import Callable, Mapping
@@ -48,27 +49,26 @@ class ParametricProgram:
         self._build, self._days = build, days
         self._mean = {name: values.mean(axis=0) for name, values in days.items()}
         self._base = build(self._mean)
+        if self._base.squares is not None:
+            raise NotAffineError
         self._origin = self._numbers(self._base)
         self._slopes = {name: self._probe(name) for name in days}
         self._check()
-        self._solver = Solver(replace(self._base, integer=np.zeros_like(self._base.integer), offset=0.0))
+        self._solver = Solver(self._base.relaxed())
         moved = abs(sparse.hstack(list(self._slopes.values()))).sum(axis=1)
         self.priced: list[int] = np.flatnonzero(moved[: len(self._base.cost)]).tolist()
 
     def solve(self, day: Day, time_limit: float | None = None) -> tuple[Program, Solution]:
         """The relaxation is solved from the last day's basis, and the MILP where that gives no valid answer."""
-        program, solver = self._program(day), self._solver
-        rows, columns = (np.arange(size, dtype=np.int32) for size in program.matrix.shape)
-        solver.set_costs(columns, program.cost)
-        solver.set_bounds(columns, program.lower, program.upper)
-        solver.set_row_bounds(rows, program.row_lower, program.row_upper)
-        relaxed = solver.solve()
+        program = self._program(day)
+        self._solver.update(program)
+        relaxed = self._solver.solve()
         if relaxed.status != "optimal":
             return program, solve_checked(program, time_limit)
         values, stuck = Rounding(program).apply(relaxed.values)
         if len(stuck) or program.breach(values):
             return program, solve_checked(program, time_limit)
-        cost = float((program.cost * values).sum()) + program.offset
+        cost = program.objective(values)
         return program, Solution("optimal", cost, cost, values)
 
     def _program(self, day: Day) -> Program:
@@ -112,7 +112,11 @@ class ParametricProgram:
 
     def _change(self, day: Day) -> Array:
         program, base = self._build(day), self._base
-        if program.matrix.shape != base.matrix.shape or (program.matrix != base.matrix).nnz:
+        if (
+            program.squares is not None
+            or program.matrix.shape != base.matrix.shape
+            or (program.matrix != base.matrix).nnz
+        ):
             raise NotAffineError
         if any((np.isinf(getattr(program, part)) != np.isinf(getattr(base, part))).any() for part in _PARTS):
             raise NotAffineError
@@ -171,8 +175,8 @@ def rebuilt(case: Case, scenarios: Scenarios, time_limit: float | None = None, n
 
 def resolved(case: Case, scenarios: Scenarios, time_limit: float | None = None, note: Note | None = None) -> Solved:
     """Change only the costs and bounds of one program. The mean solution is then a solution of the mean day."""
-    if case.network and case.network.tighten_limits:
-        raise NotAffineError  # each day has margins of its own
+    if case.leader.objective == "peak" or (case.network and case.network.tighten_limits):
+        raise NotAffineError  # each day has a peak, or margins, of its own
     parametric = ParametricProgram(lambda day: _compiled(case_on(case, day))[1].program, scenarios.days)
     model, compiled = _compiled(case_on(case, scenarios[0]))
     variables, injections = compiled.variables, compiled.columns(model.injection.values())
@@ -213,7 +217,7 @@ def _compiled(day: Case) -> tuple[pyo.ConcreteModel, Compiled]:
             leaving[network.lines[name].from_bus, t] += flow
             leaving[network.lines[name].to_bus, t] -= flow
         model.leaving = pyo.Constraint(list(leaving), rule=lambda _, *key: model.injection[key] == leaving[key])
-    return model, Compiled(model)
+    return model, Compiled(model, quadratic=True)
 
 
 def _read(day: Case, values: Array, spent: Array, priced: list[int]) -> Outcome:
@@ -224,7 +228,9 @@ def _read(day: Case, values: Array, spent: Array, priced: list[int]) -> Outcome:
     for column in priced:
         variable = compiled.variables[column]
         outcome.dispatch[variable.parent_block().index()]["cost"][variable.index()] += missing[column]
-    return replace(outcome, supply_cost=(outcome.supply_cost or 0.0) + float(missing[priced].sum()))
+    more = float(missing[priced].sum())
+    total_cost = None if outcome.objective is None else outcome.objective + more  # no other aim has a value here
+    return replace(outcome, supply_cost=(outcome.supply_cost or 0.0) + more, objective=total_cost)
 
 
 def weighted_spread(values: Array, weights: Array, plain_sample: bool) -> dict[str, float]:

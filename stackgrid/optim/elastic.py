@@ -1,24 +1,40 @@
 """Elastic and lexicographic solves: which limits must give way, and objectives that are minimised in turn.
 
-HiGHS's IIS gives one conflict, so one hour of several, no size, and nothing where only binaries conflict.
+HiGHS's irreducible infeasible subset is one conflict: it names one hour of several, gives no size, and finds nothing
+where only binaries conflict. Its lexicographic solve takes no squares, and holds each optimum by a row with a
+tolerance, which later objectives use up; holding the optimal face instead is exact.
 """
 
-import time
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 from scipy import sparse
+from scipy.optimize import brentq
 
 from stackgrid.arrays import Array, Indices
+from stackgrid.optim.matrices import Mask
 from stackgrid.optim.program import Program, SolverError, uncertified
-from stackgrid.optim.solver import PRECISE, Solution, Solver
+from stackgrid.optim.solver import PRECISE, Clock, Solution, Solver
 
-Mask = NDArray[np.bool_]
 _NOISE = 1e-9
 _NUDGE = 1e-4  # of the largest excess
 _TIGHT = {"primal_feasibility_tolerance": 1e-9, "mip_feasibility_tolerance": 1e-9, "mip_rel_gap": 1e-3}
+
+
+def with_slack(program: Program, rows: ArrayLike, penalty: float = 1.0, signs: Sequence[int] = (1, -1)) -> Program:
+    """The elastic relaxation: for each of `signs` and `rows`, a last column that lets the row give way at `penalty`."""
+    places = np.tile(np.asarray(rows, dtype=np.int32), len(signs))
+    entries = np.repeat(signs, np.size(rows)).astype(float), (places, np.arange(len(places)))
+    slack = sparse.csr_array(entries, shape=(len(program.row_lower), len(places)))
+    return program.with_columns(np.full(len(places), penalty), 0.0, np.inf, slack)
+
+
+def with_targets(program: Program, columns: Indices, targets: ArrayLike, penalty: float = 1.0) -> Program:
+    """The program with last rows that hold `columns` at `targets`, or else cost `penalty` for each unit of distance."""
+    held = program.with_rows(sparse.eye_array(len(program.cost), format="csr")[columns], targets, targets)
+    return with_slack(held, len(program.row_lower) + np.arange(len(columns)), penalty)
 
 
 @dataclass(frozen=True)
@@ -65,7 +81,7 @@ class _Elastic:
     """The program with a last row and a last column for each side: `±activity − excess ≤ ±bound`."""
 
     def __init__(self, program: Program, sides: Sequence[Side], seconds: float) -> None:
-        self.sides, self._deadline = sides, time.monotonic() + seconds
+        self.sides, self._clock = sides, Clock(seconds)
         (rows, columns), count = program.matrix.shape, len(sides)
         places = np.array([side.index + rows * (not side.is_row) for side in sides], dtype=int)
         upper = np.array([side.upper for side in sides], dtype=bool)
@@ -75,15 +91,9 @@ class _Elastic:
         activity = sparse.vstack([program.matrix, sparse.eye_array(columns)], format="csr")[places]
         signed = sparse.diags_array(np.where(upper, 1.0, -1.0)) @ activity
         self._rows, self._excess = slice(rows, rows + count), slice(columns, columns + count)
-        self._program = Program(
-            np.zeros(columns + count),
-            sparse.csr_array(sparse.block_array([[program.matrix, None], [signed, -sparse.eye_array(count)]])),
-            np.r_[low[:rows], np.full(count, -np.inf)],
-            np.r_[high[:rows], bounds],
-            np.r_[low[rows:], np.zeros(count)],
-            np.r_[high[rows:], np.zeros(count)],
-            np.r_[program.integer, np.zeros(count, dtype=bool)],
-        )
+        limits = {"row_lower": low[:rows], "row_upper": high[:rows], "lower": low[rows:], "upper": high[rows:]}
+        freed = replace(program.with_objective(np.zeros(columns)), **limits).with_rows(signed, -np.inf, bounds)
+        self._program = with_slack(freed, rows + np.arange(count), signs=[-1])
 
     def relaxed(self, soft: Mask, free: Mask) -> Program:
         """Minimise the excess over the `soft` sides, without the `free` ones."""
@@ -92,7 +102,7 @@ class _Elastic:
         return replace(self._program, cost=cost, upper=upper)
 
     def solve(self, program: Program) -> Solution:
-        return Solver(program, **_TIGHT).solve((self._deadline - time.monotonic()) / 2)
+        return Solver(program, **_TIGHT).solve(self._clock.left / 2)
 
     def conflict(self, relaxed: Program, closest: Solution) -> Conflict:
         excess = (relaxed.cost * closest.values)[self._excess]
@@ -105,11 +115,10 @@ class _Elastic:
 
     def _duals(self, relaxed: Program, values: Array, nudge: float) -> Array:
         """With the binaries held. Each side is eased by a `nudge`, so that one that merely touches gets no dual."""
-        integer, row_upper = relaxed.integer, relaxed.row_upper.copy()
+        row_upper = relaxed.row_upper.copy()
         row_upper[self._rows] += [nudge * (1 + side.is_row) for side in self.sides]  # a bound before a row like it
-        lower, upper = (np.where(integer, values.round(), bound) for bound in (relaxed.lower, relaxed.upper))
-        solver = Solver(replace(relaxed, lower=lower, upper=upper, row_upper=row_upper, integer=np.zeros_like(integer)))
-        if solver.solve(self._deadline - time.monotonic()).status != "optimal":
+        solver = Solver(replace(relaxed.with_integers_at(values), row_upper=row_upper))
+        if solver.solve(self._clock.left).status != "optimal":
             return np.zeros(len(self.sides))
         duals = np.abs(solver.duals()[self._rows])
         return np.where(duals > 1e-6, duals, 0)
@@ -120,62 +129,111 @@ class _Elastic:
         groups = {group: number for number, group in enumerate(overstepped)}
         peak_of = np.array([groups.get(side.group, -1) for side in self.sides])
         members: Indices = np.flatnonzero(peak_of >= 0).astype(np.int32)
-        upper, count = relaxed.upper.copy(), len(members)
+        upper = relaxed.upper.copy()
         upper[self._excess][(relaxed.cost[self._excess] > 0) & (peak_of < 0)] = 0
         own = sparse.eye_array(len(upper), format="csr")[self._excess.start + members]
         peaks = sparse.eye_array(len(groups), format="csr")[peak_of[members]]
-        return self.solve(
-            Program(
-                np.r_[np.zeros_like(upper), np.ones(len(groups))],
-                sparse.csr_array(sparse.block_array([[relaxed.matrix, None], [own, -peaks]])),
-                np.r_[relaxed.row_lower, np.full(count, -np.inf)],
-                np.r_[relaxed.row_upper, np.zeros(count)],
-                np.r_[relaxed.lower, np.zeros(len(groups))],
-                np.r_[upper, np.full(len(groups), np.inf)],
-                np.r_[relaxed.integer, np.zeros(len(groups), dtype=bool)],
-            )
-        )
+        flat = replace(relaxed, cost=np.zeros_like(upper), upper=upper).with_columns(np.ones(len(groups)), 0.0, np.inf)
+        return self.solve(flat.with_rows(sparse.hstack([own, -peaks]), -np.inf, 0.0))
 
 
-def minimise_in_turn(program: Program, objectives: Sequence[Array]) -> Array | None:
-    """The solution, if there is one. After each objective, whatever has a dual other than zero stays where it is."""
-    program = replace(program, integer=np.zeros_like(program.integer))
-    solver, values = Solver(program, **PRECISE), None
-    columns, loose = np.arange(len(program.cost), dtype=np.int32), program.row_lower < program.row_upper
+def optimal_face(program: Program, round_off: float) -> Program:
+    """A continuous program shrunk to its optima, as an LP: whatever has a dual beyond `round_off` stays where it is.
+
+    Further rows hold the squared terms, which all optima share.
+    """
+    program, solver, optimum = _linear_at_optimum(program)
+    if optimum.status != "optimal":
+        raise SolverError(uncertified(f"a model that had an optimum has become {optimum.status}"))
+    return _face(program, optimum.values, solver.duals(), round_off)
+
+
+def _face(program: Program, values: Array, duals: Array, round_off: float) -> Program:
+    held = np.abs(program.cost - program.matrix.T @ duals) > round_off
+    return replace(
+        program,
+        lower=np.where(held, values, program.lower),
+        upper=np.where(held, values, program.upper),
+        row_lower=np.where(duals < -round_off, program.row_upper, program.row_lower),
+        row_upper=np.where(duals > round_off, program.row_lower, program.row_upper),
+    )
+
+
+def _linear_at_optimum(program: Program) -> tuple[Program, Solver, Solution]:
+    """The linear program with the same optima, its solver and its solution."""
+    solver = Solver(program, **PRECISE)
+    optimum = solver.solve()
+    if program.squares is None or optimum.status != "optimal":
+        return program, solver, optimum
+    for leeway in (0, 1e-9, 1e-7):  # the optimum carries round-off
+        solver = Solver(linear := program.with_roots_at(optimum.values, leeway), **PRECISE)
+        if (again := solver.solve()).status == "optimal":
+            return linear, solver, again
+    raise SolverError(uncertified("the optimum of a quadratic cost breaks a limit"))
+
+
+def as_good_as(program: Program, values: Array) -> Program:
+    """The linear program of the points that cost no more than `values`, and share its squared terms."""
+    linear, cost = program.with_roots_at(values), program.cost / (np.abs(program.cost).max() or 1)
+    return linear.with_rows(cost[None], -np.inf, (cost * values).sum() + 1e-12 * np.abs(cost * values).sum())
+
+
+def minimise_in_turn(program: Program, objectives: Sequence[Array | Program], integer: bool = False) -> Array | None:
+    """The lexicographic minimum, or None if there is no point. Integers are relaxed unless `integer`.
+
+    An objective is a cost for each column, or a program whose objective is taken, squares and all.
+    """
+    program = program if integer else program.relaxed()
+    left, solver, values = program, None, None
     for objective in objectives:
-        if values is not None and not objective.any():
+        cost, squares = (objective.cost, objective.squares) if isinstance(objective, Program) else (objective, None)
+        if values is not None and not cost.any() and squares is None:
             continue
-        cost = objective / (np.abs(objective).max() or 1)
-        solver.set_costs(columns, cost)
+        left = left.with_objective(np.r_[cost, np.zeros(len(left.cost) - len(cost))], squares)
+        if squares is not None:
+            left, solver, _ = _linear_at_optimum(left)
+        left = left.with_objective(left.cost / (np.abs(left.cost).max() or 1), left.squares)
+        solver = solver or Solver(left, **PRECISE)
+        solver.update(left)
         solution = solver.solve()
-        if solution.status == "infeasible" and values is None:
-            return None
+        if solution.status == "infeasible" and (values is None or left.integer.any()):
+            break  # a MILP's tolerances can cut off its own last optimum, which then stands
         if solution.status != "optimal":
-            raise SolverError(f"A sampled day became {solution.status}. Give each grid a max_import and a max_export.")
-        values, duals = solution.values, solver.duals()
-        held = columns[np.abs(cost - program.matrix.T @ duals) > 1e-8]
-        solver.set_bounds(held, values[held], values[held])
-        rows = np.flatnonzero((np.abs(duals) > 1e-8) & loose).astype(np.int32)
-        loose[rows] = False
-        bounds = np.where(duals[rows] > 0, program.row_lower[rows], program.row_upper[rows])
-        solver.set_row_bounds(rows, bounds, bounds)
+            raise SolverError(f"A schedule became {solution.status}. Give each grid a max_import and a max_export.")
+        values = solution.values
+        if left.integer.any():
+            left, solver = as_good_as(left, values), None
+        else:
+            left = _face(left, values, solver.duals(), 1e-8)
     if values is not None and (fault := program.breach(values)):
-        raise SolverError(uncertified(f"on a sampled day, {fault}"))
+        raise SolverError(uncertified(fault))
     return values
 
 
-def minimise_breach_first(program: Program, objectives: Sequence[Array], rows: Indices) -> Array | None:
+def minimise_breach_first(program: Program, objectives: Sequence[Array | Program], rows: Indices) -> Array | None:
     """As `minimise_in_turn`, where `rows` may be broken, by as little as possible."""
-    count, size = 2 * len(rows), len(program.cost)
-    signs = np.repeat([1.0, -1.0], len(rows))
-    slack = sparse.csr_array((signs, (np.tile(rows, 2), np.arange(count))), shape=(len(program.row_lower), count))
-    elastic = replace(
-        program,
-        cost=np.r_[np.zeros(size), np.ones(count)],
-        matrix=sparse.hstack([program.matrix, slack], format="csr"),
-        lower=np.r_[program.lower, np.zeros(count)],
-        upper=np.r_[program.upper, np.full(count, np.inf)],
-        integer=np.zeros(size + count, dtype=bool),
-    )
-    values = minimise_in_turn(elastic, [elastic.cost, *(np.r_[cost, np.zeros(count)] for cost in objectives)])
-    return None if values is None else values[:size]
+    elastic = with_slack(program.with_objective(np.zeros_like(program.cost)), rows)
+    values = minimise_in_turn(elastic, [elastic, *objectives])
+    return None if values is None else values[: len(program.cost)]
+
+
+def lowest_within_budget(solve: Callable[[float], Solution], column: int, lowest: float, budget: float) -> Solution:
+    """The cheapest solution at the lowest cap on `column` that costs no more than `budget`, or else nearest to it.
+
+    `solve` gives the cheapest under a cap, of which `lowest` is the least that is feasible. The budget is met by
+    root finding and not by a row, because the cost may be quadratic.
+    """
+    found: dict[float, Solution] = {}
+
+    def overspent(cap: float) -> float:
+        found[cap] = found.get(cap) or solve(cap + 1e-9 * max(abs(cap), 1e-3))
+        return found[cap].objective - budget if found[cap].status == "optimal" else np.inf
+
+    if 0 < overspent(lowest) < np.inf and overspent(np.inf) < 0:
+        found[highest := float(found[np.inf].values[column])] = found[np.inf]
+        if highest > lowest:
+            brentq(overspent, lowest, highest, rtol=1e-9, disp=False)  # the least cost falls as the cap rises
+    elif found[lowest].status != "optimal":
+        overspent(np.inf)
+    slack = 1e-8 * abs(budget) if budget < np.inf else 0
+    return found[min(found, key=lambda cap: (found[cap].status != "optimal", max(overspent(cap) - slack, 0), cap))]

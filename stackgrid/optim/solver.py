@@ -2,7 +2,6 @@
 
 import signal
 import threading
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from math import inf
@@ -108,6 +107,13 @@ class Solver:
         self.set_costs(columns, np.r_[cost, np.zeros(len(columns) - len(cost))])
         _check(self._highs.changeObjectiveOffset(offset))
         self._squares = squares if squares is not None and squares.nnz else None
+
+    def update(self, program: Program) -> None:
+        """Take the objective and all bounds of a program with the same matrix. The basis stays."""
+        rows, columns = (np.arange(size, dtype=np.int32) for size in program.matrix.shape)
+        self.set_objective(program.cost, program.squares, program.offset)
+        self.set_bounds(columns, program.lower, program.upper)
+        self.set_row_bounds(rows, program.row_lower, program.row_upper)
 
     def program(self) -> Program:
         """The program as it now stands."""
@@ -324,12 +330,12 @@ def first_certified(
 
 def solve_checked(program: Program, time_limit: float | None = None) -> Solution:
     """Solve once, under a scaling that gives an answer within the limits and at the cost that it claims."""
-    end = time.monotonic() + (np.inf if time_limit is None else time_limit)
+    clock = Clock(time_limit)
 
     def solve(scaling: Scaling) -> Solution:
         columns = scaling.columns(program)
         rescaled, unit = (program, 1.0) if isinstance(scaling, AsWritten) else scaled(program, columns)
-        found = Solver(rescaled).solve(end - time.monotonic())
+        found = Solver(rescaled).solve(clock.left)
         values = program.snapped(found.values * columns) if len(found.values) else found.values
         return Solution(found.status, unit * found.objective, unit * found.bound, values)
 

@@ -7,8 +7,11 @@ from pytest import approx
 import stackgrid
 from stackgrid.agents.supply import Supply
 from stackgrid.market import ties as worst_ties
+from stackgrid.market.benchmarks import solve_fixed
+from stackgrid.market.game import Game
 from stackgrid.market.joint import roster_of
 from stackgrid.market.ties import Ties, mean_ties
+from stackgrid.scenarios.terms import Risk
 from tests.agents.strategies.games import game
 
 
@@ -20,11 +23,11 @@ def test_the_summary_has_the_pessimistic_profit_beside_the_optimistic_one():
     summary = stackgrid.run(game(wholesale=(10, 30, 15))).summary
     assert summary["leader_profit"] == approx(60 + 10 + 40)
     worst = {"servable": True, "pessimistic_profit": approx(15 + 10 + 10), "exact": True, "tied_followers": 1}
-    assert summary["ties"] == worst | {"reason": None}
+    assert summary["ties"] == worst | {"reason": None, "pessimistic_objective": approx(35)}
 
 
 def test_without_ties_both_profits_agree():
-    assert ties_at(game(), [24, 40, 24]) == Ties(True, approx(56 + 10 + 16), True, 0)
+    assert ties_at(game(), [24, 40, 24]) == Ties(True, approx(56 + 10 + 16), True, 0, None, approx(82))
 
 
 def test_members_count():
@@ -35,6 +38,43 @@ def test_an_unservable_tie_names_its_hour():
     ties = ties_at(game(), [40, 25, 40], **{"leader.devices.market.max_import": 3})
     assert (ties.servable, ties.pessimistic_profit, ties.exact) == (False, None, True)
     assert "01:00" in ties.reason
+
+
+def test_the_worst_case_is_that_for_the_leaders_aim():
+    """At 25 the shop buys 1 to 4 kW. Wholesale power costs 10, 30 and 20, and its own 25."""
+    total = ties_at(game(), 25, **{"leader.objective": "total_cost"})
+    assert (total.pessimistic_objective, total.pessimistic_profit, total.exact) == (
+        approx(85 + 120 + 95),
+        approx(0),
+        True,
+    )
+    peak = ties_at(game(), 25, **{"leader.objective": "peak"})
+    assert (peak.pessimistic_objective, peak.exact) == (approx(4), True)
+
+
+def test_under_risk_each_scenario_has_its_own_worst_case():
+    case = stackgrid.load_case(game(), set={"leader.tariff.fixed": 25})
+    days = [
+        stackgrid.load_case(game(wholesale=[price] * 3, tariff={"min": 0, "max": 40, "fixed": 25}))
+        for price in (10, 30)
+    ]
+    risky = case.model_copy(update={"leader": case.leader.model_copy(update={"risk": Risk(level=0.5, weight=0.5)})})
+    days = [
+        day.model_copy(update={"leader": day.leader.model_copy(update={"risk": risky.leader.risk})}) for day in days
+    ]
+    played = risky.over([(0.5, day) for day in days])
+    outcome = solve_fixed(Game(played))
+    assert outcome.objective == approx(0.5 * (180 - 15) / 2 + 0.5 * -15)
+    ties = worst_ties.evaluate_ties(played, outcome)
+    assert (ties.pessimistic_profit, ties.pessimistic_objective) == approx(((45 - 60) / 2, -7.5 / 2 - 60 / 2))
+
+
+def test_a_quadratic_supply_cost_is_worst_at_a_vertex_too():
+    """The profit 15·P − 2.5·P² of a step is 22.5 at P = 3, and 12.5 and 20 at the ends."""
+    keys = {"leader.tariff.fixed": 25, "leader.devices.market.quadratic_cost": 2.5}
+    result = stackgrid.run(game(wholesale=(10, 10)), method="fixed", set=keys)
+    assert result.outcome.leader_profit == approx(45)
+    assert (result.ties.pessimistic_profit, result.ties.exact) == (approx(25), True)
 
 
 def test_a_follower_with_on_off_devices_makes_it_an_estimate():

@@ -45,10 +45,16 @@ def test_a_users_own_solves_on_several_threads_work_before_and_after_ours():
 
 @pytest.mark.parametrize("method", ["iterative", "exact", "central"])
 @pytest.mark.parametrize("owner", ["leader", "followers.home"])
-@pytest.mark.parametrize(("part", "name"), [("cost", r"cost\[0\]"), ("constraint", "losses")])
-def test_a_square_in_a_plug_in_is_named_with_a_remedy(method, owner, part, name):
-    with pytest.raises(stackgrid.InputError, match=rf"device\[pump\]\.{name} is not linear: it holds .*\*\*2.*tangent"):
-        stackgrid.run(shop(), method=method, set={f"{owner}.devices.pump": Pump(square=part)})
+def test_a_square_in_a_plug_ins_constraint_is_named_with_a_remedy(method, owner):
+    with pytest.raises(stackgrid.InputError, match=r"device\[pump\]\.losses is not linear.*\*\*2"):
+        stackgrid.run(shop(), method=method, set={f"{owner}.devices.pump": Pump(square="constraint")})
+
+
+@pytest.mark.parametrize("method", ["iterative", "central"])
+@pytest.mark.parametrize("owner", ["leader", "followers.home"])
+def test_a_concave_cost_in_a_plug_in_is_named(method, owner):
+    with pytest.raises(stackgrid.InputError, match=r"device\[pump\]\.cost\[0\] is not linear, nor a convex.*\*\*2"):
+        stackgrid.run(shop(), method=method, set={f"{owner}.devices.pump": Pump(square="cost")})
 
 
 def test_an_on_off_plug_in_is_told_of_its_own_variable_and_of_no_key_that_it_lacks():
@@ -64,6 +70,6 @@ class Pump(stackgrid.Device):
         block.running = pyo.Var(window.steps, domain=pyo.Binary if self.switched else pyo.UnitInterval)
         block.injection = pyo.Expression(window.steps, rule=lambda b, t: -b.running[t])
         if self.square == "cost":
-            block.cost = pyo.Expression(window.steps, rule=lambda b, t: 3 * b.running[t] ** 2)
+            block.cost = pyo.Expression(window.steps, rule=lambda b, t: -3 * b.running[t] ** 2)
         if self.square == "constraint":
             block.losses = pyo.Constraint(expr=block.running[0] + block.running[1] ** 2 <= 1)

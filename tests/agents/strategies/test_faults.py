@@ -85,7 +85,7 @@ def test_a_followers_misstep(rule, message):
     [
         (lambda b: b.device["car"], f"strategy Odd of shop raised KeyError at .*{HERE}"),
         (lambda b: b.add_component("aims", pyo.Objective([1, 2], rule=lambda b, _: b.own_cost)), "2 objectives"),
-        (lambda b: b.add_component("aim", pyo.Objective(expr=b.exchange[0] ** 2)), "not linear"),
+        (lambda b: b.add_component("aim", pyo.Objective(expr=b.exchange[0] ** 3)), "not linear"),
     ],
 )
 def test_a_wrong_shape(edit, message):
