@@ -28,6 +28,10 @@ from stackgrid.scenarios.casefile import load_toml
 MANIFEST = "manifest.json"
 REPORT = "report.html"
 RESULTS = Path("results")
+DAYS = "days"
+DAYS_TABLES = ("days", "steps", "storage", "bills", "followers")
+SCRATCH = ".writing-"
+"""How the name of a folder begins in which files wait until they are whole. A killed process leaves it behind."""
 _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini", "__pycache__"}
 
 TRANSCRIPT_FORMAT = 1
@@ -78,7 +82,8 @@ def _check_replaceable(target: Path, overwrite: bool) -> None:
         own = _own_files(target)
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{target} is damaged, so it is not replaced. Delete it, or name another folder.") from error
-    held = (path for path in target.rglob("*") if not path.is_dir() and _LITTER.isdisjoint(path.parts[-2:]))
+    held = [path for entry in _entries(target) for path in (entry, *entry.rglob("*")) if not path.is_dir()]
+    held = [path for path in held if _LITTER.isdisjoint(path.parts[-2:])]
     if added := sorted(str(path.relative_to(target)) for path in held if path not in own):
         raise InputError(
             f"{target} also holds {listing(added, most=5)}, which replacing it would lose. "
@@ -89,11 +94,15 @@ def _check_replaceable(target: Path, overwrite: bool) -> None:
 def _own_files(folder: Path) -> set[Path]:
     manifest = json.loads((folder / MANIFEST).read_bytes())
     own = {folder / name for name in (MANIFEST, REPORT, *manifest["files"])}
-    return own.union(*(_own_files(folder / part) for part in manifest["parts"] if is_run_folder(folder / part)))
+    parts = [folder / part for part in manifest["parts"]]
+    if "run" in manifest:  # a run of days, whose manifest lists neither its days nor, while it is open, its tables
+        parts += (folder / DAYS).glob("*")
+        own |= {folder / f"{name}.csv" for name in DAYS_TABLES}
+    return own.union(*map(_own_files, filter(is_run_folder, parts)))
 
 
 def _entries(folder: Path) -> list[Path]:
-    return [path for path in folder.iterdir() if path.name not in _LITTER]
+    return [path for path in folder.iterdir() if path.name not in _LITTER and not path.name.startswith(SCRATCH)]
 
 
 def place(fill: Callable[[Path], None], folder: str | Path | None, overwrite: bool, name: str) -> Path:
@@ -103,7 +112,7 @@ def place(fill: Callable[[Path], None], folder: str | Path | None, overwrite: bo
     beside = RESULTS if target is None else target if target.is_dir() else target.parent
     try:
         beside.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".writing-", dir=beside) as scratch:
+        with tempfile.TemporaryDirectory(prefix=SCRATCH, dir=beside) as scratch:
             written = Path(scratch) / "new"
             written.mkdir()
             fill(written)
@@ -137,7 +146,7 @@ def _swap(written: Path, target: Path) -> None:
     The manifest leaves first and arrives last, so that no mixture of two runs ever counts as a run folder.
     """
     scratch = written.parent
-    old = sorted((path for path in _entries(target) if path.name != scratch.name), key=lambda p: p.name != MANIFEST)
+    old = sorted(_entries(target), key=lambda path: path.name != MANIFEST)
     new = sorted(written.iterdir(), key=lambda path: path.name == MANIFEST)
     (scratch / "old").mkdir()
     moves = [(path, scratch / "old" / path.name) for path in old] + [(path, target / path.name) for path in new]
@@ -221,8 +230,8 @@ def _json(value: Any) -> str:
     return json.dumps(value, indent=1, ensure_ascii=False, default=str) + "\n"
 
 
-def read_record(path: str | Path) -> RunRecord:
-    """`path` is a run folder, or its summary, manifest or report."""
+def read_record(path: str | Path, only: Container[str] | None = None) -> RunRecord:
+    """`path` is a run folder, or its summary, manifest or report. With `only`, it has those tables and no parts."""
     folder = Path(path).expanduser()
     if folder.name in (MANIFEST, SUMMARY, REPORT) and not folder.is_dir():
         folder = folder.parent
@@ -232,7 +241,7 @@ def read_record(path: str | Path) -> RunRecord:
         inside = sorted(str(entry) for entry in folder.iterdir() if is_run_folder(entry))
         remedy = f"It holds the run folders {listing(inside, most=3)}." if inside else f"It has no {MANIFEST}."
         raise InputError(f"{folder} is not a run folder. {remedy}")
-    return _Reader(folder).record()
+    return _Reader(folder).record(only)
 
 
 class _Reader:
@@ -240,7 +249,7 @@ class _Reader:
         self._folder = folder
         self._sums: dict[str, str | None] = {}
 
-    def record(self) -> RunRecord:
+    def record(self, only: Container[str] | None = None) -> RunRecord:
         manifest = self._parse(MANIFEST, self._versioned)
         try:
             self._sums = dict(manifest["files"])
@@ -251,10 +260,11 @@ class _Reader:
                 {
                     name: self._parse(f"{name}.csv", partial(from_csv, layout=v))
                     for name, v in manifest["tables"].items()
+                    if only is None or name in only
                 },
                 self._parse(CASE, lambda text: load_toml(text, str(self._folder / CASE))),
                 {key: value for key, value in manifest.items() if key not in _STRUCTURE},
-                {name: _Reader(self._path(name)).record() for name in manifest["parts"]},
+                {name: _Reader(self._path(name)).record() for name in manifest["parts"] if only is None},
                 {name: self._content(name) for name in manifest["plugins"]},
                 StoredTranscript(self._path(stored["file"]).absolute(), stored["messages"]) if stored else (),
                 self._folder,
@@ -265,7 +275,7 @@ class _Reader:
         self._check(CASE, record.case, ("name", "units", "horizon", "leader", "followers"))
         if record.kind == "run":
             self._check(SUMMARY, record.summary, _RUN_KEYS)
-            self._check(MANIFEST, record.tables, ("prices", "exchange", "dispatch", "followers", "history"))
+            self._check(MANIFEST, manifest["tables"], ("prices", "exchange", "dispatch", "followers", "history"))
         return record
 
     def _check(self, name: str, found: Container[str], keys: tuple[str, ...]) -> None:

@@ -4,7 +4,9 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import asdict, dataclass, field, fields, replace
+from datetime import date
 from functools import cached_property
+from itertools import accumulate
 from math import ceil, isfinite, log10
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -18,9 +20,11 @@ from stackgrid.errors import InputError, listing, warn
 from stackgrid.market.outcome import Outcome
 from stackgrid.market.ties import Ties
 from stackgrid.market.verification import Verification
+from stackgrid.report.days import days_verdict
 from stackgrid.report.page import render, report_of
 from stackgrid.report.record import FORMAT, RunRecord
 from stackgrid.report.verdict import verdict
+from stackgrid.runs.days_folder import KIND, copy_days, on_run_steps, stored_days, summed
 from stackgrid.runs.flows import Breach, Flows, flow_tables, flows_of
 from stackgrid.runs.folder import REPORT, read_record
 from stackgrid.runs.settings import Settings
@@ -263,11 +267,11 @@ def open_run(folder: str | Path) -> Any:
 
     Opening runs no code. Using `.case`, as a replay does, runs the plug-in files that the folder holds.
     """
-    return _reopened(read_record(Path(folder).expanduser().absolute()))
+    return _reopened(summed(read_record(Path(folder).expanduser().absolute())))
 
 
 def _reopened(record: RunRecord) -> "Reopened":
-    return (ReopenedResult if record.kind == "run" else Reopened)(record)
+    return {"run": ReopenedResult, KIND: RunOfDays}.get(record.kind, Reopened)(record)
 
 
 class Reopened(Storable):
@@ -333,6 +337,44 @@ class ReopenedResult(Reopened, Result):
     __repr__ = Result.__repr__
 
 
+class RunOfDays(Reopened):
+    """A run of days: its `summary`, the tables `days`, `steps`, `storage`, `bills` and `followers`, and each `day()`.
+
+    `prices`, `exchange` and `dispatch` are those of a run, over all the days.
+    """
+
+    def __init__(self, record: RunRecord, keeper: Any = None) -> None:
+        """`keeper` holds a temporary folder in being."""
+        super().__init__(record)
+        assert record.folder
+        self.folder, self._keeper = record.folder, keeper
+        self._days = list(stored_days(record.folder, record.about["run"]))[: len(record.summary["days"])]
+
+    def day(self, which: int | str | date) -> Result:
+        """One day as a run, by its date or by its number from 1."""
+        named = {path.name: path for path in self._days} | {str(n): path for n, path in enumerate(self._days, 1)}
+        if (path := named.get(str(which)[:10])) is None:
+            held = f"from {self._days[0].name} to {self._days[-1].name}" if self._days else "none"
+            raise InputError(f"The run has no day {which}. Its days are {held}.")
+        result = ReopenedResult(read_record(path))
+        vars(result)["_keeper"] = self._keeper
+        return result
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("prices", "exchange", "dispatch"):
+            return super().__getattr__(name)
+        firsts = accumulate((day["steps"] for day in self._stored.summary["days"]), initial=0)
+        tables = (read_record(path, only=[name]).tables[name] for path in self._days)
+        return pd.concat(map(on_run_steps, tables, firsts))
+
+    def save(self, folder: str | Path | None = None, *, overwrite: bool = False) -> Path:
+        """Write a copy of the run folder, with every day, and return its path. The default is a fresh one."""
+        return copy_days(self._stored, self._days, folder, overwrite)
+
+    def __repr__(self) -> str:
+        return f"<Run of days of {self._stored.summary['case']}. {days_verdict(self._stored.summary)}>"
+
+
 def _filled(made: Any, given: Mapping[str, Any]) -> Any:
     """A dataclass from those of `given` that it knows: a later release may have stored more."""
     return made(**{field.name: given[field.name] for field in fields(made) if field.name in given})
@@ -340,7 +382,7 @@ def _filled(made: Any, given: Mapping[str, Any]) -> Any:
 
 def redraw(folder: Path) -> tuple[Path, str]:
     """Replace a run folder's report. Returns its path and its verdict."""
-    record = read_record(folder)
+    record = summed(read_record(folder))
     assert record.folder is not None
     try:
         report = report_of(record)

@@ -53,6 +53,9 @@ class Watcher:
     def round(self, progress: "Progress") -> None:
         """The loop has finished a round."""
 
+    def day(self, label: str, finished: int, total: int) -> None:
+        """A run of days has begun another."""
+
 
 class Labelled(Watcher):
     """Passes on the progress of one run among several, under its label."""

@@ -214,6 +214,8 @@ class Case(Heading):
     _origin: Any = None
     """Its `Origin`, so that keys can still be overridden."""
     _scenarios: tuple[Scenario, ...] = ()
+    _start_prices: Mapping[str, Any] | None = None
+    """In a run of days, each follower's row of yesterday's prices, from which the loop may start."""
     _series: Sequence[Mapping[str, dict[str, Any]]] = ()
     """For each scenario and follower, the series that move its devices. One at a broker makes its day from them."""
 

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from stackgrid.runs.reproduce import reproduce as reproduce
     from stackgrid.runs.result import open_run as open_run
     from stackgrid.runs.run import run as run
+    from stackgrid.runs.simulate import Simulation as Simulation
+    from stackgrid.runs.simulate import simulate as simulate
     from stackgrid.runs.stress import stress as stress
     from stackgrid.runs.sweep import sweep as sweep
     from stackgrid.scenarios.device import Device as Device
@@ -44,6 +46,7 @@ _HOMES = {
     "Market": "agents.strategies.market",
     "Port": "scenarios.device",
     "Profile": "scenarios.profiles",
+    "Simulation": "runs.simulate",
     "Traits": "scenarios.device",
     "Window": "scenarios.device",
     "check": "runs.loading",
@@ -56,6 +59,7 @@ _HOMES = {
     "reduce_days": "scenarios.uncertainty.reduction",
     "reproduce": "runs.reproduce",
     "run": "runs.run",
+    "simulate": "runs.simulate",
     "solve_bilevel": "bilevel",
     "stress": "runs.stress",
     "sweep": "runs.sweep",

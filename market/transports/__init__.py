@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, wait
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
 from uuid import uuid4
 
@@ -13,7 +13,7 @@ from stackgrid.agents.messages import Question, Reply
 from stackgrid.errors import StackgridError, listing, warn
 from stackgrid.market.bus import InProcess, NoReply, Transport, pack, release
 from stackgrid.market.transports.mqtt import BrokerTransport
-from stackgrid.parallel import ADVICE, Pool
+from stackgrid.parallel import ADVICE, Pool, open_pool
 from stackgrid.parallel.workers import unwrap
 from stackgrid.scenarios.case import Case
 
@@ -122,10 +122,10 @@ def open_transport(
     elif scheduler is None and min(workers, len(case.followers)) == 1:
         yield None
     else:
-        with closing(Pool(workers, scheduler)) as pool:
+        with open_pool(workers, scheduler) as pool:
             batches = Batches(case, pool)
             try:
                 yield batches
             finally:
-                if scheduler:
+                if scheduler or pool.is_shared:
                     batches.free()

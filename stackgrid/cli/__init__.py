@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from stackgrid import __version__
-from stackgrid.cli import files, games, outages
+from stackgrid.cli import days, files, games, outages
 from stackgrid.cli.console import err, out
 from stackgrid.errors import StackgridError
 from stackgrid.streams import safe_streams
@@ -17,6 +17,7 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 
 for command in (
     games.run,
+    days.simulate,
     games.compare,
     outages.island,
     games.sweep,

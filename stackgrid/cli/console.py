@@ -8,8 +8,15 @@ from contextlib import contextmanager, redirect_stdout
 from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
+from rich.progress import (
+    BarColumn,
+    MofNCompleteColumn,
+    SpinnerColumn,
+    TextColumn,
+    TimeElapsedColumn,
+    TimeRemainingColumn,
+)
 from rich.progress import Progress as Display
-from rich.progress import SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
 from stackgrid.report.verdict import figure
@@ -41,11 +48,21 @@ def print_table(header: Iterable[str], rows: Iterable[Iterable[str]], words: int
 class _Live(Watcher):
     def __init__(self, display: Display) -> None:
         self._display, self._task, self._doing = display, display.add_task("Starting"), ""
+        self._day = ""
+
+    def day(self, label: str, finished: int, total: int) -> None:
+        if not self._day:
+            bar = BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), TimeRemainingColumn()
+            self._display.columns = (SpinnerColumn(), *bar, TextColumn("{task.description}", markup=False))
+        self._day = self._doing = label
+        self._display.update(self._task, description=label, completed=finished, total=total)
+        if not err.is_terminal:
+            err.print(f"Day {finished + 1:,} of {total:,}{'' if label.startswith('day') else f', {label}'} ...")
 
     def stage(self, doing: str) -> None:
-        self._doing = doing
-        self._display.update(self._task, description=doing)
-        if not err.is_terminal:
+        self._doing = f"{self._day}: {doing}" if self._day else doing
+        self._display.update(self._task, description=self._doing)
+        if not (err.is_terminal or self._day):
             err.print(f"{doing} ...")
 
     def round(self, progress: "Progress") -> None:

@@ -5,7 +5,8 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import closing
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+from contextvars import ContextVar
 from typing import Any, Protocol, TypeVar
 
 from stackgrid.errors import StackgridError, warn
@@ -48,6 +49,19 @@ class Pool:
             self._lanes[lane] = ThreadPoolExecutor(1, "stackgrid-lane")
         return self._lanes[lane].submit(self._call, lane, wrap((function, arguments)))
 
+    @contextmanager
+    def shared(self) -> Iterator[None]:
+        """Have `open_pool` give this pool meanwhile, so that its workers start once for many games."""
+        token = _SHARED.set(self)
+        try:
+            yield
+        finally:
+            _SHARED.reset(token)
+
+    @property
+    def is_shared(self) -> bool:
+        return _SHARED.get() is self
+
     def close(self) -> None:
         self._closed.set()
         for thread in self._lanes.values():
@@ -69,6 +83,14 @@ class Pool:
             raise
 
 
+_SHARED: ContextVar[Pool | None] = ContextVar("pool", default=None)
+
+
+def open_pool(workers: int, scheduler: str | None) -> AbstractContextManager[Pool]:
+    """The pool that is being shared, or else a new one that closes after use."""
+    return nullcontext(pool) if (pool := _SHARED.get()) else closing(Pool(workers, scheduler))
+
+
 def map_jobs(
     function: Callable[[Item], Value],
     items: Iterable[Item],
@@ -85,7 +107,7 @@ def map_jobs(
         return
     waiting, retried = deque(enumerate(items)), set()
     running: dict[Future[bytes], tuple[int, int, Item]] = {}
-    with closing(Pool(workers, scheduler)) as pool:
+    with open_pool(workers, scheduler) as pool:
         while waiting or running:
             busy = {lane for lane, _, _ in running.values()}
             for lane in range(pool.size):

@@ -10,6 +10,7 @@ from plotly.offline import get_plotlyjs
 
 from stackgrid.errors import InputError, hint, warn
 from stackgrid.report import outages, prices, scenarios, style
+from stackgrid.report.days import days_report
 from stackgrid.report.dispatch import Dispatch
 from stackgrid.report.network import network_panel
 from stackgrid.report.outages import replay_report
@@ -94,6 +95,7 @@ _REPORTS = {
     "comparison": comparison_report,
     "sweep": sweep_report,
     "stress": stress_report,
+    "simulation": days_report,
 }
 
 

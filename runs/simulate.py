@@ -1,0 +1,370 @@
+"""A run of days: the Mesa model `Simulation`, which plays a game each day and steps through it, and `simulate`."""
+
+import hashlib
+import json
+import warnings
+import weakref
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import mesa
+import numpy as np
+
+from stackgrid.agents.products import Products
+from stackgrid.errors import InputError, StackgridError, StackgridWarning, warn
+from stackgrid.market.outcome import Outcome
+from stackgrid.parallel import Pool
+from stackgrid.runs.day_ahead import DayPlan, DayResult, States, plan_day, with_state
+from stackgrid.runs.days_folder import DaysFolder
+from stackgrid.runs.folder import read_record
+from stackgrid.runs.loading import CaseLike, load_day, origin_of
+from stackgrid.runs.result import RunOfDays
+from stackgrid.runs.run import with_strategy
+from stackgrid.runs.settings import Settings, Watcher
+from stackgrid.runs.sweep import identify
+from stackgrid.runs.tables import outcome_of
+from stackgrid.scenarios.case import Case
+from stackgrid.scenarios.casefile import Origin
+from stackgrid.scenarios.days import Calendar, DateLike, parse_date, parse_outages
+from stackgrid.scenarios.validation import horizon_of
+from stackgrid.simulation.stepping import State, SteppingModel
+
+_FOR_EVER = 1e9  # hours: JSON has no infinity
+
+
+class Simulation(SteppingModel):
+    """A Mesa model of a run of days. `step()` takes one step, and at the start of a day first plays its game.
+
+    `agents` are the leader and the followers, each with its `name`, and a follower with the last step's `price` and
+    `exchange`. `datacollector` has a row for each step, from 0. Between steps, `observe` and `island` change the next.
+
+    `rng` is the seed, 0 by default. `collect=False` leaves the collector empty, so that memory does not grow. The other
+    arguments are those of `simulate`.
+    """
+
+    def __init__(
+        self,
+        case: CaseLike,
+        days: int | None = 1,
+        set: Mapping[str, Any] | None = None,
+        rng: Any = None,
+        *,
+        start: DateLike | None = None,
+        end: DateLike | None = None,
+        look_ahead: float = 0.0,
+        outages: Any = (),
+        method: str = "iterative",
+        leader_strategy: Any = None,
+        verify: bool = False,
+        time_limit: float | None = None,
+        seed: int | None = None,
+        workers: int = 1,
+        scheduler: str | None = None,
+        out: str | Path | None = None,
+        overwrite: bool = False,
+        collect: bool = True,
+    ) -> None:
+        seed = _seed(rng if seed is None else seed)
+        self.settings = Settings(method, verify, time_limit, seed, workers, scheduler)
+        self._origin = _with_horizon(origin_of(case, with_strategy(set, leader_strategy)), start)
+        days = None if end is not None and days == 1 else days
+        self.calendar = Calendar(horizon_of(self._origin), start, end, days, look_ahead or 0.0)
+        self._outages = parse_outages(outages, self.calendar)
+        first = load_day(self._origin, self.calendar.day(0, look_ahead=False))
+        super().__init__(first, rng=seed)
+        self._states, self._expects = States(first), _plan_with_scenarios(first)
+        self._check(first)
+
+        self.day = 0
+        """The number of days that are finished."""
+        self.watcher = Watcher()
+        self.datacollector = mesa.DataCollector(
+            {"leader_profit": "leader_profit", "unserved_energy": "unserved_energy"},
+            {"name": "name", "price": "price", "exchange": "exchange"},
+        )
+        self._collects = collect
+        self._today: DayPlan | None = None
+        self._carried: State = {}
+        self._yesterday: Outcome | None = None
+        self._profit: float | None = None
+        self._unserved = 0.0
+        self._pool: Pool | None = None
+        key = _hashed([self._key(0, self._load(0)), sorted(self._outages.items())])
+        first_day = self.calendar.first and str(self.calendar.first)
+        ahead = self.calendar.ahead * first.horizon.step_hours
+        self._run = {"key": key, "first": first_day, "days": self.calendar.days, "look_ahead": ahead}
+        self._folder = DaysFolder(self._run, keep=False)
+        if out is not None:
+            self.keep_in(out, overwrite)
+
+    def _check(self, first: Case) -> None:
+        calendar = self.calendar
+        if calendar.known < calendar.edges[-1] + calendar.ahead:
+            left = (calendar.known - calendar.edges[-1]) * first.horizon.step_hours
+            warn(f"A series ends too soon, so no plan looks further than {left:g} h past the end of the last day.")
+        if calendar.ahead or self._outages:
+            self._needs_one_schedule("A look-ahead" if calendar.ahead else "An outage")
+        if self._expects and self._states and calendar.days > 1:
+            warn(f'Under uncertainty.plan = "{self._expects}", each day starts from the expected state of the last.')
+
+    def _needs_one_schedule(self, what: str) -> None:
+        if self._expects:
+            raise InputError(
+                f'{what} needs one schedule, but uncertainty.plan = "{self._expects}" has one for each scenario. '
+                "Set it to mean or forecast."
+            )
+
+    def keep_in(self, folder: str | Path | None, overwrite: bool = False) -> None:
+        """Keep each day in a run folder, by default a new one under `results/`. Call it before the first step.
+
+        Where the folder holds earlier days of this same run, the model goes on after them.
+        """
+        if self.day or self._today:
+            raise InputError("A run folder must be named before the first step. Use result().save() instead.")
+        self._folder = DaysFolder(self._run, True, folder, overwrite)
+        earlier = self._folder.earlier
+        if difference := self._difference(earlier):
+            if not self._folder.is_named:
+                self._folder = DaysFolder(self._run, True, None, overwrite=True)
+                return
+            raise InputError(
+                f"{folder} holds another run: {difference}. Name another folder, or replace it with --overwrite."
+            )
+        for path in earlier:
+            record = read_record(path, only=None if path is earlier[-1] else ())
+            self._count(record.summary)
+        if earlier:
+            after = record.about["after"]
+            self._carried, self._yesterday = after["state"], outcome_of(record)
+            if after["outage_left"]:
+                super().island(after["outage_left"], after["outage_elapsed"])
+
+    def _difference(self, earlier: list[Path]) -> str | None:
+        """Why the stored days are not the first of this run, if they are not."""
+        if len(earlier) > self.calendar.days:
+            return f"it has {len(earlier):,} days, and this one {self.calendar.days:,}"
+        for day, path in enumerate(earlier):
+            about = read_record(path, only=()).about
+            if about["fileless"]:
+                return f"{about['fileless'][0]} was a class with no file of its own, which cannot be compared"
+            if about["key"] != self._key(day, self._load(day)):
+                return f"its case, series, flags or version of Stackgrid differ on {self.calendar.label(day)}"
+        return None
+
+    def _load(self, day: int, look_ahead: bool = True) -> Case:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", StackgridWarning)  # they were given when the first day was loaded
+            return load_day(self._origin, self.calendar.day(day, look_ahead))
+
+    def _key(self, day: int, case: Case) -> str:
+        """A hash of all that a day depends on, besides the days before it."""
+        first, end = self.calendar.edges[day : day + 2]
+        outages = sorted((step, hours) for step, hours in self._outages.items() if first <= step < end)
+        return _hashed([identify(case, self.settings), outages])
+
+    @property
+    def leader_profit(self) -> float | None:
+        """The leader's profit so far. It leaves out days with no feasible answer, and is None if nobody is billed."""
+        today = self.profit_today if self._today and not self._today.fallback else None
+        return self._profit if today is None else (self._profit or 0.0) + today
+
+    @property
+    def unserved_energy(self) -> float:
+        """The energy that has gone unserved so far."""
+        return self._unserved + (self.unserved_today if self._today else 0.0)
+
+    def step(self) -> None:
+        """Take one step. After the last, `running` is false, and it does nothing."""
+        if not self.running:
+            return
+        today = self._planned()
+        with self._on_this_day():
+            if hours := self._outages.get(self.calendar.edges[self.day] + self.position):
+                super().island(hours)
+            self._outage_hours[self.position] = self.islanded * min(self.outage_left, self.case.horizon.step_hours)
+            super().step()
+            if self.position == len(self._outage_hours):
+                self._finish_day(today)
+        if self._collects:
+            self.steps -= 1  # Mesa has counted this step already, and `batch_run` looks for it by its number from 0
+            self.datacollector.collect(self)
+            self.steps += 1
+
+    def observe(self, key: str, value: float) -> None:
+        """Put a measured `value` in place of the next step's forecast, as in `"followers.MG1.devices.demand.power"`."""
+        self._needs_one_schedule("A measured value")
+        self._planned()
+        super().observe(key, value)
+
+    def island(self, hours: float, elapsed: float = 0.0) -> None:
+        """Lose the grid from the next step on, for `hours`. The outage runs on into the following days."""
+        self._needs_one_schedule("An outage")
+        super().island(hours, elapsed)
+
+    def reveal(self, day: Case, steady: Collection[str] | None = None) -> None:
+        """Take the profiles of `day` as true for the rest of today."""
+        super().reveal(day, () if self._planned().idle else steady)  # nobody can keep to an idle schedule
+
+    def _planned(self) -> DayPlan:
+        """Today's plan. If there is none yet, the day's game is played."""
+        if self._today:
+            return self._today
+        if not self.running:
+            raise InputError(f"The run ended with {self.calendar.label(self.day - 1)}, so there is no next step.")
+        if self._pool is None and (self.settings.workers > 1 or self.settings.scheduler):
+            self._pool = Pool(self.settings.workers, self.settings.scheduler)
+            weakref.finalize(self, self._pool.close)
+        with self._on_this_day(), self._pool.shared() if self._pool else nullcontext():
+            self.watcher.day(self.calendar.label(self.day), self.day, self.calendar.days)
+            case = self._load(self.day)
+            self._today_key = self._key(self.day, case)
+            alone = self._load(self.day, look_ahead=False) if len(case.horizon.billing_periods) > 1 else case
+            games = self._entered(case), self._entered(alone)
+            today = self._today = plan_day(*games, self._states, self.settings, self.watcher)
+            self.begin(today.case, today.schedule, self._carried, today.followers_choose)
+            if today.idle:
+                self.reveal(today.case)
+        self._outage_hours = np.zeros(alone.horizon.steps)
+        return today
+
+    def _entered(self, case: Case) -> Case:
+        """The case in the state that yesterday left, with yesterday's prices for the loop to start from."""
+        case = with_state(case, self._carried)
+        if self._yesterday and self._yesterday.leader_profit is not None:
+            before = self.calendar.day(self.day - 1, look_ahead=False).horizon
+            steps = np.searchsorted(np.maximum.accumulate(before.clock()), case.horizon.clock(), "right") - 1
+            products, periods = Products.of(case), np.zeros(len(case.horizon.billing_periods), dtype=int)
+            case._start_prices = {
+                name: products.join(
+                    each.prices[steps],
+                    {key: p[steps if len(p) == before.steps else periods] for key, p in each.other_prices.items()},
+                )
+                for name, each in self._yesterday.followers.items()
+                if each.prices is not None
+            }
+        return case
+
+    def _finish_day(self, today: DayPlan) -> None:
+        settled, steps = self.settlement, self.position
+        unserved = settled.unserved[:steps]
+        result = DayResult.of(today, settled.outcome, self.case, self._states, unserved, self._outage_hours)
+        record, state = result._record(), self._states.at(steps, self.case, settled.outcome)
+        left = min(self.outage_left, _FOR_EVER)
+        after = {"state": state, "outage_left": left, "outage_elapsed": self.outage_elapsed * bool(left)}
+        about = record.about | {"key": self._today_key, "after": after}
+        self._folder.add(self.day, replace(record, summary={"day": self.day + 1} | record.summary, about=about))
+        self._today, self._carried, self._yesterday = None, state, result.outcome
+        self._count(record.summary)
+        if not self.running:
+            self.result()
+
+    def _count(self, summary: Mapping[str, Any]) -> None:
+        if summary["leader_profit"] is not None:
+            self._profit = (self._profit or 0.0) + summary["leader_profit"]
+        self._unserved += summary["unserved_energy"]
+        self.day, self._result = self.day + 1, None
+        self.running = self.day < self.calendar.days
+
+    @contextmanager
+    def _on_this_day(self) -> Iterator[None]:
+        """Name the day in any error."""
+        label = self.calendar.label(self.day)
+        try:
+            yield
+        except StackgridError as error:
+            self._dismiss_workers()
+            error.args, error.partial = (f"On {label}: {error}",), None
+            raise
+
+    def _dismiss_workers(self) -> None:
+        if self._pool:
+            self._pool.close()
+        self._pool = None
+
+    def result(self) -> RunOfDays:
+        """The finished days, as `simulate` returns them. A run folder gets its summary, tables and report."""
+        if not self.day:
+            raise InputError(f"No day is finished yet. The first has {self.calendar.edges[1]} steps.")
+        self._dismiss_workers()
+        self._result: RunOfDays | None = self._result or RunOfDays(self._folder.close(), self._folder)
+        return self._result
+
+
+def _seed(rng: Any) -> int:
+    return (
+        int(rng or 0) if rng is None or isinstance(rng, Integral) else int(np.random.default_rng(rng).integers(2**31))
+    )
+
+
+def _hashed(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value).encode()).hexdigest()[:32]
+
+
+def _with_horizon(origin: Origin, start: DateLike | None) -> Origin:
+    """A case whose horizon gives neither steps nor a start takes the run's first day."""
+    horizon = origin.tables.get("horizon", {})
+    if start is None or not isinstance(horizon, dict) or horizon.get("steps") or horizon.get("start"):
+        return origin
+    return replace(origin, tables=origin.tables | {"horizon": horizon | {"start": parse_date(start, "first")}})
+
+
+def _plan_with_scenarios(case: Case) -> str | None:
+    plan = case.uncertainty.plan if case.uncertainty else None
+    return plan if plan in ("scenarios", "stochastic") else None
+
+
+def run_days(simulation: Simulation) -> RunOfDays:
+    """Step to the end. The finished days are returned after Ctrl-C, and are the `partial` of an error."""
+    try:
+        while simulation.running:
+            simulation.step()
+    except KeyboardInterrupt:
+        if not simulation.day:
+            raise
+    except StackgridError as error:
+        error.partial = simulation.result() if simulation.day else None
+        raise
+    finally:
+        simulation._dismiss_workers()
+    result = simulation.result()
+    for warning in result._stored.summary.get("warnings", ()):
+        if warning not in simulation.case._warnings:
+            warn(warning)
+    return result
+
+
+def simulate(
+    case: CaseLike,
+    *,
+    start: DateLike | None = None,
+    end: DateLike | None = None,
+    days: int | None = None,
+    look_ahead: float = 0.0,
+    outages: Any = (),
+    method: str = "iterative",
+    leader_strategy: Any = None,
+    set: Mapping[str, Any] | None = None,
+    verify: bool = False,
+    time_limit: float | None = None,
+    seed: int = 0,
+    workers: int = 1,
+    scheduler: str | None = None,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+) -> RunOfDays:
+    """Play a game on each local day from `start` to `end`, or on `days` days, each from the state that the last left.
+
+    `look_ahead` is the hours past midnight that each plan covers. Each of `outages` is `"2024-01-05T17:00/30"`, or the
+    pair of that start and those hours. The other arguments are those of `run`. With `out`, each day is kept as it
+    finishes, and the same call resumes from there. An interruption returns the days that are finished.
+    """
+    if end is not None and days is not None:
+        raise InputError("The last day and the number of days both say when the run ends. Give only one.")
+    flags: Any = {"method": method, "verify": verify, "time_limit": time_limit, "workers": workers}
+    flags |= {"leader_strategy": leader_strategy, "scheduler": scheduler, "out": out, "overwrite": overwrite}
+    span: Any = {"start": start, "end": end, "look_ahead": look_ahead, "outages": outages}
+    return run_days(Simulation(case, days, set, seed, **span, **flags, collect=False))
