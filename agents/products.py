@@ -18,13 +18,13 @@ from stackgrid.arrays import Array
 from stackgrid.errors import InputError
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.device import ELECTRICITY
-from stackgrid.scenarios.horizon import Horizon
+from stackgrid.scenarios.horizon import BillingPeriod, Horizon
 from stackgrid.scenarios.terms import CARRIERS
 
 ENERGY = "energy"
 
 Named = dict[str, Array]
-"""Parts of a row, by the product's name. A product that is priced once for the horizon has one entry."""
+"""Parts of a row, by the product's name. A charge has one entry for each billing period: without look-ahead, one."""
 
 
 def exchange_name(carrier: str) -> str:
@@ -37,9 +37,10 @@ class Product(ABC):
     """Something with a price. Its `name` is its key in `leader.tariff`."""
 
     name: str
+    periods: Sequence[BillingPeriod]
 
     direction: ClassVar[int] = 0
-    """1 for power that the member buys, −1 for power that it sells, and 0 for a charge on the whole horizon."""
+    """1 for power that the member buys, −1 for power that it sells, and 0 for a charge on a billing period."""
 
     @property
     def carrier(self) -> str:
@@ -95,27 +96,28 @@ class Sales(Product):
 
 
 class Peak(Product):
-    """The highest import of the horizon, on which a demand charge is paid."""
+    """The highest import of a billing period, on which a demand charge is paid."""
 
     def meter(self, day: pyo.Block) -> Sequence[Any]:
         limits = [exchange.ub for exchange in day.exchange.values()]
-        day.meter.peak = pyo.Var(bounds=(0, None if None in limits else max(limits)))
-        day.meter.highest = pyo.Constraint(day.exchange.index_set(), rule=lambda b, t: day.exchange[t] <= b.peak)
-        return [day.meter.peak]
+        period_of = {t: k for k, period in enumerate(self.periods) for t in period.steps}
+        day.meter.peak = pyo.Var(range(len(self.periods)), bounds=(0, None if None in limits else max(limits)))
+        day.meter.highest = pyo.Constraint(list(period_of), rule=lambda b, t: day.exchange[t] <= b.peak[period_of[t]])
+        return list(day.meter.peak.values())
 
     def measure(self, exchange: Array) -> Array:
-        return np.array([exchange.max(initial=0)])
+        return np.array([exchange[steps.start : steps.stop].max(initial=0) for steps, _ in self.periods])
 
 
 class Connection(Product):
     """Being connected, a quantity of 1, on which a fee is paid."""
 
     def meter(self, day: pyo.Block) -> Sequence[Any]:
-        day.meter.connected = pyo.Var(bounds=(1, 1))
-        return [day.meter.connected]
+        day.meter.connected = pyo.Var(range(len(self.periods)), bounds=(1, 1))
+        return list(day.meter.connected.values())
 
     def measure(self, exchange: Array) -> Array:
-        return np.ones(1)
+        return np.ones(len(self.periods))
 
 
 _KINDS: dict[str, type[Product]] = {ENERGY: NetEnergy, "sell": Sales, "demand_charge": Peak, "fee": Connection}
@@ -129,17 +131,19 @@ class Products:
         known = (name for name in names if name in _KINDS or name.startswith(CARRIERS))
         self.names = tuple(dict.fromkeys([ENERGY, *known]))
         kinds = _KINDS | ({ENERGY: Purchases} if "sell" in self.names else {})
-        self._all = [kinds.get(name, NetEnergy)(name) for name in self.names]
+        periods = horizon.billing_periods
+        self._all = [kinds.get(name, NetEnergy)(name, periods) for name in self.names]
         self.carriers = tuple(product.carrier for product in self._all if product.carrier != ELECTRICITY)
         """Those beside electricity, in the order of a draw."""
         self.steps, self.hours = horizon.steps, horizon.step_hours
-        sizes = [self.steps if product.direction else 1 for product in self._all]
+        sizes = [self.steps if product.direction else len(periods) for product in self._all]
         self.size = sum(sizes)
         ends = np.cumsum(sizes).tolist()
         self.places = {name: slice(end - size, end) for name, size, end in zip(self.names, sizes, ends, strict=True)}
         """Where each product stands in a row."""
-        self.weights = np.repeat([product.direction * self.hours or 1.0 for product in self._all], sizes)
-        """The step length for power that is bought, minus it for power that is sold, and 1 for a charge."""
+        hours, shares = np.full(self.steps, self.hours), np.array([period.share for period in periods])
+        self.weights: Array = np.concatenate([p.direction * hours if p.direction else shares for p in self._all])
+        """The step length for power bought, minus it for power sold, and for a charge its billing period's share."""
         layers = enumerate((ELECTRICITY, *self.carriers))
         self._in_draw = {carrier: slice(k * self.steps, (k + 1) * self.steps) for k, carrier in layers}
         self.draw_size = self.steps * len(self._in_draw)

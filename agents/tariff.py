@@ -46,7 +46,7 @@ class TariffRule:
         self.band = np.concatenate([np.full(len(r.min), (r.max - r.min).max()) for r in ranges])
         """The widest range of each price's product, which is the measure of a change to that price."""
         self.mean = self.ranges[ENERGY].mean
-        """What each zone's prices of energy must average, if anything."""
+        """What each zone's prices of energy must average, if anything. `limits` has it for each billing period."""
         self.highest = float(max(np.abs(tariff.min).max(), np.abs(tariff.max).max())) or 1.0
         """The largest size of a price of energy."""
         self.level = np.concatenate([r.period + self.products.places[n].start for n, r in self.ranges.items()])
@@ -61,8 +61,8 @@ class TariffRule:
         unit, places = sparse.eye_array(self.products.size, format="csr"), self.products.places
         limits: list[tuple[Any, float, float]] = [(unit[:0], 0, 0)]
         for name, allowed in self.ranges.items():
-            if allowed.mean is not None:
-                limits.append((sparse.csr_array(unit[places[name]].mean(axis=0)[None]), allowed.mean, allowed.mean))
+            for steps, mean in allowed.means:
+                limits.append((sparse.csr_array(unit[places[name]][steps].mean(axis=0)[None]), mean, mean))
         if "sell" in places:
             firsts = np.unique(self.ranges[ENERGY].period, return_index=True)[1]
             limits.append(((unit[places["sell"]] - unit[places[ENERGY]])[firsts], -np.inf, 0))
@@ -180,25 +180,28 @@ def _period_means(allowed: PriceRange, values: Array) -> Array:
 
 def _nearest(allowed: PriceRange, prices: Array) -> Array:
     """Average over each period, then add what gives the right mean once clipped. That is linear between kinks."""
-    prices, shift = _period_means(allowed, prices), 0.0
-    if allowed.mean is not None:
-        kinks = np.concatenate([allowed.min - prices, allowed.max - prices])
+    prices = _period_means(allowed, prices)
+    for steps, mean in allowed.means:
+        own, low = prices[steps], allowed.min[steps]
+        kinks = np.concatenate([low - own, allowed.max[steps] - own])
         order = np.argsort(kinks, kind="stable")
-        unclipped = np.cumsum(np.where(order < len(prices), 1, -1))[:-1]
-        means = allowed.min.mean() + np.cumsum(np.append(0, unclipped * np.diff(kinks[order]))) / len(prices)
-        shift = float(np.interp(allowed.mean, means, kinks[order]))
-    return np.clip(prices + shift, allowed.min, allowed.max)
+        unclipped = np.cumsum(np.where(order < len(own), 1, -1))[:-1]
+        means = low.mean() + np.cumsum(np.append(0, unclipped * np.diff(kinks[order]))) / len(own)
+        own += float(np.interp(mean, means, kinks[order]))
+    return np.clip(prices, allowed.min, allowed.max)
 
 
 def _dearest(allowed: PriceRange, purchases: Array) -> Array:
     purchases = np.array([_period_means(allowed, row) for row in purchases])
     if allowed.mean is None:
         return np.where(purchases > 1e-9 * np.abs(purchases).max(), allowed.max, allowed.min)
-    prices, room = np.tile(allowed.min, (len(purchases), 1)), allowed.max - allowed.min
-    for row, bought in zip(prices, purchases, strict=True):
-        order = np.argsort(-bought, kind="stable")
-        left = (allowed.mean - allowed.min.mean()) * len(row) - (np.cumsum(room[order]) - room[order])
-        row[order] += np.clip(left, 0, room[order])
+    prices = np.tile(allowed.min, (len(purchases), 1))
+    for steps, mean in allowed.means:
+        low, room = allowed.min[steps], (allowed.max - allowed.min)[steps]
+        for row, bought in zip(prices[:, steps], purchases[:, steps], strict=True):
+            order = np.argsort(-bought, kind="stable")
+            left = (mean - low.mean()) * len(row) - (np.cumsum(room[order]) - room[order])
+            row[order] += np.clip(left, 0, room[order])
     return prices
 
 
@@ -207,8 +210,10 @@ def _breach(allowed: PriceRange, prices: Array, slack: float) -> str | None:
         when = f" in step {t + 1}" if prices.shape[1] > 1 else ""
         return f"{prices[zone, t]:g}{when} is outside the tariff's {allowed.min[t]:g} to {allowed.max[t]:g}"
     for row in prices:
-        if allowed.mean is not None and abs(row.mean() - allowed.mean) > slack:
-            return f"they average {row.mean():g}, and the tariff's mean is {allowed.mean:g}"
+        for steps, mean in allowed.means:
+            if abs(row[steps].mean() - mean) > slack:
+                when = " in the look-ahead" * bool(steps.start)
+                return f"they average {row[steps].mean():g}{when}, and the tariff's mean is {mean:g}"
         for t in np.flatnonzero(np.abs(row - _period_means(allowed, row)) > slack):
             return f"{row[t]:g} in step {t + 1} differs from other prices of the same period"
     return None

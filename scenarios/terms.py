@@ -1,6 +1,6 @@
 """The terms on which the leader trades: its tariff rule, its carbon price and its operating reserve."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal
 
@@ -38,9 +38,11 @@ class Band(Table):
     export price."""
 
     @model_validator(mode="after")
-    def _can_be_kept(self) -> "Band":
+    def _can_be_kept(self, info: ValidationInfo) -> "Band":
         check_order(self, "min", "max")
-        if fault := PriceRange.of(self).mean_fault("min and max"):
+        if fault := PriceRange.of(self, info.context["reading"].horizon if info.context else None).mean_fault(
+            "min and max"
+        ):
             raise ValueError(fault)
         return self
 
@@ -74,19 +76,40 @@ class PriceRange:
 
     min: Array
     max: Array
-    mean: float | None
+    means: Sequence[tuple[slice, float]]
+    """The steps of each billing period with what their prices must average, if there is such a rule."""
     period: NDArray[np.intp]
     fixed: Array | None
 
     @classmethod
-    def of(cls, band: Band | Charge) -> "PriceRange":
-        low, high = np.atleast_1d(band.min), np.atleast_1d(band.max)
-        mean = float(band.mean.mean()) if isinstance(band, Band) and band.mean is not None else None
-        return cls(low, high, mean, np.arange(len(low)), None if band.fixed is None else np.atleast_1d(band.fixed))
+    def of(cls, band: Band | Charge, horizon: Horizon | None) -> "PriceRange":
+        billed = [slice(steps.start, steps.stop) for steps, _ in horizon.billing_periods] if horizon else [slice(None)]
+        repeats = len(billed) if isinstance(band, Charge) else 1
+        low, high = np.repeat(band.min, repeats), np.repeat(band.max, repeats)
+        mean = band.mean if isinstance(band, Band) else None
+        means = [] if mean is None else [(steps, float(np.atleast_1d(mean)[steps].mean())) for steps in billed]
+        fixed = None if band.fixed is None else np.repeat(band.fixed, repeats)
+        return cls(low, high, means, np.arange(len(low)), fixed)
 
-    def in_periods(self, labels: list[str], key: str) -> "PriceRange":
-        """Narrowed, in each period, to the prices that all its steps allow."""
-        names, period = np.unique(labels, return_inverse=True)
+    @property
+    def mean(self) -> float | None:
+        """What its `means` come to over all the steps."""
+        if len(self.means) < 2:
+            return self.means[0][1] if self.means else None
+        return sum(mean * len(self.min[steps]) for steps, mean in self.means) / len(self.min)
+
+    def with_reachable_means(self, most: Array | None = None) -> "PriceRange":
+        """With the mean of the look-ahead moved into its band, or below `most`: a few hours may not allow a day's."""
+        most = self.max if most is None else most
+        ahead = [(at, max(min(mean, most[at].mean()), self.min[at].mean())) for at, mean in self.means[1:]]
+        return replace(self, means=[*self.means[:1], *ahead])
+
+    def in_periods(self, labels: list[str], key: str, horizon: Horizon) -> "PriceRange":
+        """Narrowed, in each period, to the prices that all its steps allow. A look-ahead has periods of its own."""
+        known, numbers = np.unique(labels, return_inverse=True)
+        numbers[horizon.billing_periods[0].steps.stop :] += len(known)
+        used, period = np.unique(numbers, return_inverse=True)
+        names = known[used % len(known)]
         low, high = np.full(len(names), -np.inf), np.full(len(names), np.inf)
         np.maximum.at(low, period, self.min)
         np.minimum.at(high, period, self.max)
@@ -98,11 +121,12 @@ class PriceRange:
         return replace(self, min=low[period], max=high[period], period=period)
 
     def mean_fault(self, limits: str) -> str | None:
-        low, high, slack = self.min.mean(), self.max.mean(), 1e-9 * abs(self.max).max()
-        if self.mean is None or low - slack <= self.mean <= high + slack:
-            return None
-        allowed = f"{limits} allow only {low:g} to {high:g}"
-        return f"mean averages {self.mean:g}, but {allowed}. Move mean into that range, or widen it."
+        for steps, mean in self.means[:1]:
+            low, high, slack = self.min[steps].mean(), self.max[steps].mean(), 1e-9 * abs(self.max).max()
+            if not low - slack <= mean <= high + slack:
+                allowed = f"{limits} allow only {low:g} to {high:g}"
+                return f"mean averages {mean:g}, but {allowed}. Move mean into that range, or widen it."
+        return None
 
 
 class Tariff(Band):
@@ -131,13 +155,16 @@ class Tariff(Band):
 
     def ranges(self, horizon: Horizon) -> dict[str, PriceRange]:
         """Each product's range, narrowed by the periods, and so that selling is never dearer than buying."""
-        ranges = {name: PriceRange.of(band) for name, band in self.bands.items()}
+        ranges = {name: PriceRange.of(band, horizon) for name, band in self.bands.items()}
         for name, band in self.bands.items():
             periods, key = (self.periods, "") if name == "sell" else (getattr(band, "periods", None), _prefix(name))
             if periods is not None:
-                ranges[name] = ranges[name].in_periods(_labels(periods, horizon, key), _prefix(name))
+                ranges[name] = ranges[name].in_periods(_labels(periods, horizon, key), _prefix(name), horizon)
         if self.sell:
             ranges["energy"], ranges["sell"] = _in_order(ranges["energy"], ranges["sell"], horizon)
+        ranges = {name: allowed.with_reachable_means() for name, allowed in ranges.items()}
+        if self.sell:
+            ranges["sell"] = ranges["sell"].with_reachable_means(_dearest_sales(ranges["energy"], ranges["sell"]))
         return ranges
 
     @model_validator(mode="after")
@@ -188,14 +215,21 @@ def _in_order(buy: PriceRange, sell: PriceRange, horizon: Horizon) -> tuple[Pric
     ):
         key = "max" if buy.fixed is None else "fixed"
         raise ValueError(f"sell.fixed is above {key} during {horizon.spans(above)}. Lower it to the buying price.")
-    if buy.mean is not None and sell.mean is not None:
-        most = buy.mean + np.minimum(sell.max - buy.min, 0).mean()
-        if sell.mean > most + 1e-9 * abs(buy.max).max():
+    for (day, buying), (_, selling) in zip(buy.means[:1], sell.means, strict=False):
+        if selling > (most := _dearest_sales(buy, sell)[day].mean()) + 1e-9 * abs(buy.max).max():
             raise ValueError(
-                f"sell.mean averages {sell.mean:g}, but beside a mean buying price of {buy.mean:g} it can reach only "
+                f"sell.mean averages {selling:g}, but beside a mean buying price of {buying:g} it can reach only "
                 f"{most:g}, as no selling price may be above the buying price. Lower sell.mean or raise mean."
             )
     return replace(buy, min=np.maximum(buy.min, sell.min)), replace(sell, max=np.minimum(sell.max, buy.max))
+
+
+def _dearest_sales(buy: PriceRange, sell: PriceRange) -> Array:
+    """Values whose mean in a billing period is the most that the selling price can average beside that of buying."""
+    most = sell.max.copy()
+    for steps, mean in buy.means:
+        most[steps] = mean + np.minimum(sell.max - buy.min, 0)[steps].mean()
+    return most
 
 
 class Risk(Table):
