@@ -17,6 +17,7 @@ from stackgrid.agents.tariff import TariffRule
 from stackgrid.arrays import Array
 from stackgrid.market.joint import roster_of
 from stackgrid.market.outcome import FollowerResult, Outcome, assemble
+from stackgrid.runs.days_folder import OF_THE_PLAN
 from stackgrid.runs.flows import Flows, flows_of
 from stackgrid.runs.methods import solve_case
 from stackgrid.runs.result import Result
@@ -267,7 +268,7 @@ class DayResult(Result):
             figures = {"leader_profit": planned.leader_profit, "objective": planned.objective}
             further["plan"] = {"steps": result.case.horizon.steps, **figures}
             if result.verification.verdict != "not_checked":
-                notes += ("The verification is that of the plan: with its look-ahead, and before any deviation.",)
+                notes += (OF_THE_PLAN,)
 
         steps = {"price": _mean_price(case, day), "wholesale_price": _wholesale_price(case)} | states.totals(case, day)
         exchange = sum(case.followers[name].count * each.exchange for name, each in day.followers.items())

@@ -1,0 +1,271 @@
+"""Runs of days: what carries over, the clock, the look-ahead, outages, and days with no answer."""
+
+from datetime import date
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import stackgrid
+from stackgrid import InputError, StackgridWarning, simulate
+from stackgrid.cli.files import TEMPLATES
+from tests.runs.days import BERLIN, SPRING, game, hourly, with_devices
+
+approx = pytest.approx
+pytestmark = pytest.mark.filterwarnings("ignore::pandas.errors.PerformanceWarning")
+
+BATTERY = {"type": "battery", "max_energy": 10, "initial_energy": 6, "max_charge": 1, "max_discharge": 1}
+CAR = {"type": "ev", "arrival": 18, "departure": 7, "initial_energy": 4, "final_energy": 28}
+CAR |= {"max_energy": 40, "max_charge": 3}
+
+
+def continues(summary):
+    days = summary["days"]
+    assert all(day["storage"] for day in days)
+    for before, after in zip(days, days[1:], strict=False):
+        assert {n: s["end"] for n, s in before["storage"].items()} == {
+            n: s["start"] for n, s in after["storage"].items()
+        }
+
+
+def test_without_a_state_each_day_is_the_game_that_run_plays(prices):
+    case = hourly(prices, tariff={"periods": {"day": [*range(7, 22)], "night": [*range(7), 22, 23]}, "mean": 0.3})
+    summary = simulate(case, start="2024-03-30", end="2024-04-01", method="exact").summary
+    assert [(day["date"], day["steps"]) for day in summary["days"]] == list(zip(SPRING, [24, 23, 24], strict=True))
+    for day in summary["days"]:
+        alone = stackgrid.run(case, set={"horizon.start": day["date"]}, method="exact").summary
+        assert day["objective"]["value"] == approx(alone["objective"]["value"], rel=1e-9)
+        assert set(alone) <= set(day)
+    assert len({day["leader_profit"] for day in summary["days"]}) == 3
+    for total in (lambda s: s["leader_profit"], lambda s: s["total_cost"], lambda s: s["followers"]["home"]["cost"]):
+        assert total(summary) == approx(sum(map(total, summary["days"])))
+
+
+@pytest.mark.parametrize(("start", "steps"), [("2024-03-30", 71), ("2024-10-26", 73)])
+@pytest.mark.parametrize("look_ahead", [0, 8])
+def test_energy_balances_through_a_change_of_clocks_and_an_outage_across_midnight(prices, start, steps, look_ahead):
+    lossy = BATTERY | {"charge_efficiency": 0.9}
+    case = with_devices(hourly(prices), leader={"store": BATTERY}, home={"battery": lossy})
+    run = simulate(case, start=start, days=3, method="fixed", look_ahead=look_ahead, outages=[f"{start}T21:00/9"])
+    continues(run.summary)
+    dispatch, table = run.dispatch, run.steps
+    assert len(dispatch) == steps
+    assert set(np.diff(dispatch.index)) == {pd.Timedelta(hours=1)}
+    own = dispatch["home", "battery"]
+    assert own["energy"].to_numpy() == approx(
+        6 + (0.9 * own["charge"] - own["discharge"]).cumsum().to_numpy(), abs=1e-6
+    )
+    store = dispatch["leader", "store"]
+    assert store["energy"].to_numpy() == approx(6 - store["injection"].cumsum().to_numpy(), abs=1e-6)
+
+    assert np.flatnonzero(table.outage_hours).tolist() == list(range(21, 30))
+    assert not table.grid_import[21:30].any()
+    supplied = table.grid_import + store["injection"]
+    assert supplied.to_numpy() == approx(run.exchange["home"].to_numpy(), abs=1e-6)
+    lost = [day["unserved_energy"] for day in run.summary["days"]]
+    assert (lost[0] > 0, lost[1] > 0, lost[2]) == (True, True, 0)
+    assert run.summary["unserved_energy"] == approx(table.unserved_energy.sum())
+    bills = (run.prices * run.exchange).sum()["home"]
+    assert run.followers.bill["home"] == approx(bills)
+    assert run.summary["leader_profit"] == approx(bills - table.wholesale_price @ table.grid_import)
+
+
+def test_every_kind_of_state_carries_over():
+    cooler = {"type": "air_conditioner", "outdoor_temperature": 30, "inertia": 0.97, "cop": 3, "conductance": 0.2}
+    cooler |= {"max_power": 3, "min_temperature": 18, "max_temperature": 25, "initial_temperature": 20}
+    hydrogen = {"type": "hydrogen", "heating_value": 33, "demand": 0.01, "tank": {"max_mass": 5, "initial_mass": 1}}
+    hydrogen["electrolyser"] = {"max_power": 2, "efficiency": 0.6}
+    heater = {"type": str(TEMPLATES / "device.py"), "initial_heat": 1.5}
+    case = with_devices(game(), leader={"hydrogen": hydrogen}, home={"cooler": cooler, "heater": heater})
+    run = simulate(case, days=3, method="fixed", outages="1T00:00/24")
+    continues(run.summary)
+    first, second, _ = (day["storage"] for day in run.summary["days"])
+    assert {name: store["start"] for name, store in first.items()} == approx(
+        {"leader.hydrogen": 1, "home.cooler": 20, "home.heater": 1.5}
+    )
+    assert second["home.heater"]["start"] != approx(1.5)  # the outage left it cold
+    heater = run.dispatch["home", "heater"]
+    assert heater["heat"].to_numpy() == approx(1.5 + 6 * (heater["power"] - 0.2).cumsum().to_numpy())
+    assert second["home.heater"]["end"] == approx(1.5)  # its end condition holds in every plan
+
+
+def test_a_generator_ramps_across_midnight_and_starts_once():
+    unit = {"type": "generator", "max_power": 3, "min_power": 0.1, "cost": 0, "ramp": 0.02, "initial_power": 0}
+    case = with_devices(game(), leader={"unit": unit | {"commitment": True, "startup_cost": 0.1}})
+    run = simulate(case, days=3, method="fixed")
+    assert run.dispatch["leader", "unit", "injection"].to_numpy() == approx(0.12 * np.arange(1, 13))
+    assert run.dispatch["leader", "unit", "cost"].sum() == approx(0.1)
+    assert run.summary["days"][0]["storage"] == {}
+
+
+def test_states_of_plugins_reach_the_workers():
+    heater = {"type": str(TEMPLATES / "device.py")}
+    case = with_devices(game(), home={"heater": heater, "battery": BATTERY})
+    case["followers"]["shop"] = case["followers"]["home"]
+    here, there = (simulate(case, days=2, leader_strategy="flat", workers=count).summary for count in (1, 2))
+    continues(there)
+    assert there["days"][1]["storage"] == here["days"][1]["storage"]
+    assert there["leader_profit"] == approx(here["leader_profit"])
+
+
+def test_a_cyclic_store_chooses_its_energy_once():
+    cyclic = {"type": "battery", "cyclic": True, "max_energy": 6, "max_charge": 1, "max_discharge": 1}
+    case = with_devices(game(price=[0.3, 0.2, 0.2, 0.1, 0.1, 0.2, 0.2, 0.3]), leader={"store": cyclic})
+    days = simulate(case, days=2, method="fixed").summary["days"]
+    assert [day["storage"] for day in days] == [{"leader.store": approx({"start": 6, "end": 6})}] * 2
+
+
+@pytest.mark.parametrize("look_ahead", [0, 4, 10])
+def test_a_car_arrives_on_one_day_and_leaves_on_the_next(prices, look_ahead):
+    fixed = [0.1] * 12 + [0.4] * 12  # it would rather wait for the morning, which is an hour short on 31 March
+    case = with_devices(hourly(prices, tariff={"fixed": fixed}), home={"car": CAR})
+    run = simulate(case, start="2024-03-29", days=4, method="fixed", look_ahead=look_ahead)
+    continues(run.summary)
+    car = run.dispatch["home", "car"]
+    assert car["energy"][car.index.hour == 6].tolist() == approx([28] * 4)
+    ends = [day["storage"]["home.car"]["end"] for day in run.summary["days"]]
+    assert ends == approx([7, 10, 7, 7])
+    assert run.summary["days"][0]["storage"]["home.car"]["start"] == approx(7)  # the first morning wraps round
+    assert car["charge"].sum() == approx(4 * 24)
+
+
+def test_after_an_outage_a_car_leaves_with_what_it_can_still_take(prices):
+    case = with_devices(hourly(prices, tariff={"fixed": [0.1] * 12 + [0.4] * 12}), home={"car": CAR})
+    run = simulate(case, start="2024-03-28", days=2, method="fixed", outages=[("2024-03-28T18:00", 6)])
+    assert run.summary["infeasible_days"] == 0
+    assert run.dispatch["home", "car", "energy"]["2024-03-29 06:00"] == approx(4 + 7 * 3)
+
+
+def test_a_look_ahead_stores_for_tomorrow_and_commits_today():
+    empty = BATTERY | {"initial_energy": 0, "max_energy": 6}
+    case = with_devices(
+        game(price=[0.2, 0.2, 0.2, 0.1, 0.3, 0.2, 0.2, 0.2, 0.2, 0.2, 0.2, 0.2]), leader={"store": empty}
+    )
+    blind, sighted = (simulate(case, days=2, method="fixed", look_ahead=hours).summary for hours in (0, 6))
+    assert [run["days"][0]["storage"]["leader.store"]["end"] for run in (blind, sighted)] == approx([0, 6])
+    assert sighted["leader_profit"] - blind["leader_profit"] == approx(6 * (0.3 - 0.1))
+    assert [len(day["followers"]["home"]["prices"]) for day in sighted["days"]] == [4, 4]
+
+
+SHIFTED = {"type": "shiftable_load", "power": [0, 1, 2, 1], "max_power": 3, "cost": 0.01}
+RULES = {
+    "mean": {"leader.tariff.mean": 0.25},
+    "periods": {"leader.tariff.periods": ["night", "day", "day", "night"], "leader.tariff.mean": 0.25},
+    "charges": {"leader.tariff.demand_charge": {"max": 2}, "leader.tariff.fee": {"max": 1}},
+    "grid's charge": {"leader.devices.market.demand_charge": 1.5},
+    "shiftable": {"followers.home.devices.washer": SHIFTED},
+    "max_cost": {"followers.home.max_cost": 15},
+    "min_profit": {"leader.objective": "total_cost", "leader.min_profit": 6},
+    "peak": {"leader.objective": "peak", "followers.home.devices.washer": SHIFTED, "leader.tariff.mean": 0.2},
+    "carbon": {"leader.carbon": {"price": 0, "tiers": 2, "tier_size": 50, "tier_increment": 1}},
+}
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_rules_for_a_day_hold_for_the_committed_day_whatever_the_look_ahead(rule):
+    """Without a state, the look-ahead is a game apart, and can change nothing."""
+    case = game()
+    case["leader"]["devices"]["market"]["emission"] = 1
+    alone = stackgrid.run(case, set=RULES[rule], method="exact").summary
+    (day,) = simulate(case, set=RULES[rule], method="exact", look_ahead=18).summary["days"]
+    assert day["objective"]["value"] == approx(alone["objective"]["value"], rel=1e-6)
+    assert day["followers"]["home"].keys() == alone["followers"]["home"].keys()
+    assert not any("without its look-ahead" in warning for warning in day.get("warnings", ()))
+
+
+def test_a_look_ahead_pays_charges_pro_rata():
+    fee = {"leader.tariff.fee": {"max": 1}, "leader.tariff.max": 0.2, "leader.devices.market.price": 0.2}
+    (day,) = simulate(game(), set=fee, look_ahead=12, verify=True).summary["days"]
+    assert (day["leader_profit"], day["plan"]["leader_profit"]) == approx((1, 1.5))
+    assert day["verification"]["verdict"] == "optimal"
+
+
+def test_a_limit_holds_for_the_day_although_a_store_moves_money_across_midnight():
+    empty = BATTERY | {"initial_energy": 0, "max_energy": 6}
+    case = with_devices(game(price=[0.3, 0.2, 0.2, 0.1]), leader={"store": empty})
+    keys = {"leader.objective": "total_cost", "leader.min_profit": 6, "followers.home.max_cost": 21}
+    for day in simulate(case, days=2, set=keys, method="exact", look_ahead=6).summary["days"]:
+        assert day["leader_profit"] >= 6 - 1e-6
+        assert day["followers"]["home"]["cost"] <= 21 + 1e-6
+        assert day["storage"]["leader.store"]["end"] == approx(6)
+    with pytest.warns(StackgridWarning, match="planned without its look-ahead"):  # today cannot pay for tomorrow
+        run = simulate(case, set=keys | {"followers.home.max_cost": 20}, method="exact", look_ahead=6)
+    assert run.summary["leader_profit"] >= 6 - 1e-6
+
+
+def test_the_look_ahead_stops_where_a_series_ends(prices):
+    with pytest.warns(StackgridWarning, match="no plan looks further than 0 h"):
+        days = simulate(hourly(prices), start="2024-12-30", days=2, method="fixed", look_ahead=6).summary["days"]
+    assert [day.get("plan", day)["steps"] for day in days] == [30, 24]
+
+
+@pytest.mark.parametrize("look_ahead", [0, 6])
+def test_a_day_without_an_answer_says_why_and_the_run_goes_on(look_ahead):
+    case = with_devices(game(), leader={"store": BATTERY})
+    case["followers"]["home"]["devices"]["demand"] = {"type": "load", "power": [2] * 4 + [9, 2, 2, 2] + [2] * 8}
+    case["leader"]["devices"]["market"]["max_import"] = 5
+    with pytest.warns(StackgridWarning, match="leave out day 2|without its look-ahead"):
+        summary = simulate(case, days=3, method="exact", look_ahead=look_ahead).summary
+    first, second, third = summary["days"]
+    assert [day["status"] for day in summary["days"]] == ["optimal", "infeasible", "optimal"]
+    assert "max_import" in second["reason"]
+    assert "fixed prices" in second["fallback"]["rule"]
+    assert second["unserved_energy"] == approx(6 * (9 - 5) - second["storage"]["leader.store"]["start"])
+    assert summary["leader_profit"] == approx(first["leader_profit"] + third["leader_profit"])
+    continues(summary)
+
+
+def test_a_profit_out_of_reach_falls_back_on_the_fixed_prices():
+    with pytest.warns(StackgridWarning):
+        (day,) = simulate(game(), set={"leader.min_profit": 1e4}, method="exact").summary["days"]
+    fixed = stackgrid.run(game(), method="fixed", verify=False).summary
+    assert (day["status"], day["leader_profit"], day["unserved_energy"]) == ("infeasible", None, 0)
+    assert day["fallback"]["total_cost"] == approx(fixed["total_cost"])
+
+
+def test_a_network_runs_through_an_outage():
+    run = simulate("dc-microgrid", days=2, method="fixed", outages="1T23:00/2")
+    continues(run.summary)
+    voltages = run.day(2).tables["buses"].xs("voltage", axis=1, level=-1)
+    assert run.summary["outage_hours"] == 2
+    assert voltages.isna().all(axis=1).tolist() == [True] + [False] * 23
+
+
+@pytest.mark.parametrize("plan", ["mean", "scenarios", "stochastic"])
+def test_each_uncertainty_plan_gives_the_days_of_run(plan):
+    series = {"price": {"keys": {"leader.devices.market.price": 1}, "sigma": 0.1}}
+    case = game() | {"uncertainty": {"plan": plan, "samples": 3, "series": series}}
+    alone = stackgrid.run(case, method="exact").summary
+    summary = simulate(case, days=2, method="exact").summary
+    assert [day["leader_profit"] for day in summary["days"]] == approx([alone["leader_profit"]] * 2)
+    if plan != "mean":
+        with pytest.raises(InputError, match=f'An outage needs one schedule, but uncertainty.plan = "{plan}"'):
+            simulate(case, outages="6/1")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"days": 0}, "a whole number from 1"),
+        ({"days": 2.5}, "a whole number from 1"),
+        ({"end": "2024-01-02"}, "no first one"),
+        ({"start": "2024-01-05", "end": date(2024, 1, 2)}, "before the first"),
+        ({"start": "2024-01-05", "end": "2024-01-06", "days": 2}, "Give only one"),
+        ({"start": "5 January"}, "is not a date"),
+        ({"start": "2024-01-05T06:00"}, "from midnight"),
+        ({"look_ahead": -1}, "0 to 168 hours"),
+        ({"outages": ["17:00"]}, "not START/HOURS"),
+        ({"outages": ["6/0"]}, "a positive number"),
+        ({"outages": ["7/1"]}, "No step of 6 h starts"),
+        ({"outages": ["2T06:00/1"]}, "outside the run"),
+        ({"outages": ["2024-01-05T06:00/1"]}, "run without dates"),
+        ({"start": "2024-03-30", "days": 3, "set": {"horizon.timezone": BERLIN}}, "2024-03-31 has 23 hours"),
+        (
+            {"days": 3, "set": {"leader.devices.market.price": [0.1] * 8}},
+            "market.price has 8 values, which are neither",
+        ),
+    ],
+)
+def test_bad_input_is_refused_before_any_day_is_played(arguments, message):
+    with pytest.raises(InputError, match=message):
+        simulate(game(), **arguments)
