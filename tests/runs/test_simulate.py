@@ -1,5 +1,6 @@
 """Runs of days: what carries over, the clock, the look-ahead, outages, and days with no answer."""
 
+import itertools
 from datetime import date
 
 import numpy as np
@@ -22,7 +23,7 @@ CAR |= {"max_energy": 40, "max_charge": 3}
 def continues(summary):
     days = summary["days"]
     assert all(day["storage"] for day in days)
-    for before, after in zip(days, days[1:], strict=False):
+    for before, after in itertools.pairwise(days):
         assert {n: s["end"] for n, s in before["storage"].items()} == {
             n: s["start"] for n, s in after["storage"].items()
         }
