@@ -29,8 +29,8 @@ class Plan:
     """The cheapest plan for some devices behind a two-way grid link at these hourly prices."""
 
     def __init__(self, h, prices, **devices):
-        grid = {"type": "grid", "price": prices, "max_export": 1000}
-        tables = {"horizon": {"steps": round(len(prices) / h), "step_hours": h}, "leader": {}}
+        grid = devices.get("grid") or {"type": "grid", "price": prices, "max_export": 1000}
+        tables = {"horizon": {"steps": round(len(prices or grid["price"]) / h), "step_hours": h}, "leader": {}}
         tables["leader"]["devices"] = refined({"grid": grid, **devices}, h)
         self.h, self.outcome = h, solve_central(load_case(tables))
         self.cost = self.outcome.supply_cost
