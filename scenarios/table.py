@@ -9,7 +9,7 @@ from types import NoneType, UnionType
 from typing import Annotated, Any, Union, get_args, get_origin
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
 
 from stackgrid.errors import hint
 
@@ -51,6 +51,14 @@ class Table(BaseModel):
             if value is not None and (rule := _broken_rule(key, value, kinds[key])):
                 raise KeyFault(key, wrong_value(value, rule))
         return {key: value for key, value in given.items() if value is not None or NoneType in kinds[key]}
+
+
+def _without_unset(given: Any) -> Any:
+    return {key: value for key, value in given.items() if value is not None} if isinstance(given, dict) else given
+
+
+WITHOUT_UNSET = BeforeValidator(_without_unset)
+"""For a table of free names: an override that sets one to None leaves it out."""
 
 
 def wrong_value(value: Any, rule: str) -> str:

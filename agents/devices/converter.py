@@ -1,12 +1,13 @@
 """Converters: a two-way link between two buses, and a unit that turns one carrier into others."""
 
-from typing import Self
+from typing import Annotated, Self
 
 import pyomo.environ as pyo
 from pydantic import model_validator
 
 from stackgrid.scenarios.device import ELECTRICITY, Carrier, Device, Port, Traits, Window
 from stackgrid.scenarios.profiles import Amount, Efficiency, Positive, PriceProfile, default
+from stackgrid.scenarios.table import WITHOUT_UNSET
 
 
 class Converter(Device):
@@ -49,7 +50,7 @@ class EnergyConverter(Device):
 
     input: Carrier
     """The carrier that it draws."""
-    outputs: dict[Carrier, Positive]
+    outputs: Annotated[dict[Carrier, Positive], WITHOUT_UNSET]
     """For each carrier that it makes, the output per unit of input, as in `{ electricity = 0.35, heat = 0.45 }`."""
     max_input: Amount
     """Most power drawn."""

@@ -9,6 +9,7 @@ from pytest import approx
 
 from stackgrid import (
     Device,
+    FollowerStrategy,
     InfeasibleError,
     InputError,
     Port,
@@ -143,6 +144,24 @@ def test_purchases_of_heat_are_averaged_over_private_scenarios():
         assert bought == approx(np.full(2, weights @ (6 * factors - 6).clip(min=0))) and bought[0] > 0.1
 
 
+def test_a_population_draws_each_members_heat_pump():
+    """The pumps of cop 2 make heat at 6 and 9, so it pays to undercut them, or to ask for the highest price."""
+    pump = PUMP | {"outputs": {"heat": {"choice": [2]}}}
+    flats = {"size": 2, "devices": {"rooms": ROOMS, "pump": pump}}
+    case = game(populations={"flat": flats}, followers__home__enabled=False)
+    assert run(case, method="exact").outcome.leader_profit == approx(2 * (35 + 45))
+
+
+def test_a_rule_that_follows_an_exchange_still_weighs_the_price_of_heat():
+    class Steady(FollowerStrategy):
+        def respond(self, planner, prices):
+            return planner.follow(np.zeros(2))
+
+    own = {"followers__home__devices__gas": GAS | {"price": 4}, "followers__home__devices__boiler": BOILER}
+    case = game(followers__home__strategy=Steady, leader__tariff__carriers__heat__fixed=[4, 6], **own)
+    assert run(case, method="fixed").outcome.followers["home"].other_quantities["carriers.heat"] == approx([10, 0])
+
+
 def test_a_habit_leaves_the_pump_and_the_tank_at_rest():
     case = game(followers__home__strategy="inflexible", followers__home__devices__tank=TANK)
     home = run(case).outcome.followers["home"]
@@ -222,6 +241,7 @@ def test_a_plug_in_may_have_a_port_for_another_carrier():
         ({"leader__devices__gas__carrier": "gass"}, "needs gas, but nothing supplies it. Did you mean 'gass'"),
         ({"leader__devices__boiler": TANK}, r"carriers\.heat: the leader sells heat, but nothing supplies it"),
         ({"leader__tariff__carriers": None}, "boiler makes heat, but nothing takes it"),
+        ({"leader__devices__boiler__outputs__heat": None}, "has no outputs"),
         ({"followers__home__devices__rooms": TANK}, "home.devices.pump makes heat, but nothing takes it"),
         ({"followers__home__devices__boiler": BOILER}, r"needs gas.*price it in leader\.tariff\.carriers\.gas"),
         ({"leader__tariff__carriers__electricity": {"min": 0, "max": 1}}, "priced by min and max themselves"),
@@ -234,7 +254,6 @@ def test_a_plug_in_may_have_a_port_for_another_carrier():
         ({"followers__home__devices__rooms__power_factor": 0.9}, "power_factor applies to electricity alone"),
         ({"leader__devices__boiler__outputs__gas": 0.5}, "has gas as its input and among its outputs"),
         ({"leader__devices__boiler__outputs__heat": 0}, "outputs.heat is 0, but must be greater than 0"),
-        ({"leader__devices__other": BOILER | {"outputs": {}}}, "has no outputs"),
         ({"leader__devices__market__export_from": ["boiler"]}, "boiler has no output of electricity"),
     ],
 )
