@@ -182,7 +182,7 @@ class Dispatcher(mesa.Agent):
         for exchange in ("exchange", *(other for other in others if other in offered)):
             if len(offered.get(exchange, ())) != self._steps:
                 raise InputError(f"{name}'s bid must have an {exchange} for each of the {self._steps} steps.")
-        for other in (other for other in others if other not in offered):  # an agent of the first release takes none
+        for other in (other for other in others if other not in offered):  # it takes none of that carrier
             site.add_component(other, pyo.Var(range(self._steps), bounds=(0, 0)))
         try:
             self._bids[name].build(site)

@@ -91,7 +91,6 @@ def _resolve(given: Any, info: ValidationInfo, unit: str | None, lowest: float, 
 
 
 def _plain(values: Array) -> Any:
-    values = np.asarray(values)
     return float(values.flat[0]) if np.ptp(values) == 0 else values.tolist()
 
 
@@ -118,8 +117,12 @@ PowerProfile = Annotated[Array, _profile("{power}", lowest=0), _PLAIN]
 EnergyProfile = Annotated[Array, _profile("{power}h", lowest=0), _PLAIN]
 PriceProfile = Annotated[Array, _profile(_PRICE), _PLAIN]
 CostProfile = Annotated[Array, _profile(_PRICE, lowest=0), _PLAIN]
-CostOrProfile = Annotated[float | Array, PlainValidator(_number_or_profile, json_schema_input_type=_Given), _PLAIN]
-"""A `CostProfile`, except that a number stays a number."""
+CostOrProfile = Annotated[
+    float | Array,
+    PlainValidator(_number_or_profile, json_schema_input_type=_Given),
+    PlainSerializer(lambda cost: np.asarray(cost).tolist()),
+]
+"""A `CostProfile`, except that a number stays a number, and a profile a profile."""
 SpeedProfile = Annotated[Array, _profile("m/s", lowest=0), _PLAIN]
 TemperatureProfile = Annotated[Array, _profile("°C", lowest=-90, highest=70), _PLAIN]
 

@@ -1,7 +1,6 @@
 """Stores of energy."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +15,7 @@ from stackgrid.agents.devices.common import (
     add_quadratic_cost,
     added_key,
     added_value,
+    amended,
     carrier_of,
 )
 from stackgrid.arrays import Array
@@ -79,7 +79,7 @@ class Storage(QuadraticCost, ReserveSource):
 
     def __traits__(self) -> Traits:
         lossy = self.charge_efficiency * self.discharge_efficiency < 1
-        return replace(
+        return amended(
             super().__traits__(),
             demand=False,
             stores=carrier_of(self),

@@ -1,7 +1,6 @@
 """The keys that several devices share: a carrier, a quadratic cost, and the operating reserve."""
 
 from abc import abstractmethod
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -20,6 +19,13 @@ DELIVERY_HOURS = 1.0
 _ELECTRIC_KEYS = {"up_reserve_cost": None, "down_reserve_cost": None, "max_error": 0, "power_factor": 1}
 
 
+def amended(traits: Traits, **changes: Any) -> Traits:
+    """`dataclasses.replace` without its checks, which took most of the time that a large population needs to load."""
+    copy = object.__new__(Traits)
+    vars(copy).update(vars(traits), **changes)
+    return copy
+
+
 def added_key(default: Any) -> Any:
     """A field that is newer than format 1. At its default it is left out of a dump, and so of a follower's hash."""
     return Field(default, exclude_if=lambda value: not isinstance(value, np.ndarray) and value == default)
@@ -27,8 +33,8 @@ def added_key(default: Any) -> Any:
 
 def added_value(device: Device, key: str, default: Any) -> Any:
     """The value of an `added_key`, or its default in a subclass that declares a field of its own by that name."""
-    field = type(device).model_fields.get(key)
-    return getattr(device, key) if field and field.exclude_if else default
+    value = vars(device).get(key, default)
+    return value if value is default or type(device).model_fields[key].exclude_if else default
 
 
 def carrier_of(device: Device) -> str:
@@ -72,7 +78,7 @@ class AnyCarrier(Device):
         traits, carrier = super().__traits__(), carrier_of(self)
         if carrier == ELECTRICITY:
             return traits
-        return replace(traits, ports=[Port("injection", carrier, None, *self._feeds_and_draws())])
+        return amended(traits, ports=[Port("injection", carrier, None, *self._feeds_and_draws())])
 
     def _feeds_and_draws(self) -> tuple[bool, bool]:
         """Whether it can be a net source, and whether a net sink."""
@@ -94,7 +100,7 @@ class Forecast(Device):
 
     def __traits__(self) -> Traits:
         need = self.reserve_need() if self.max_error else None
-        return replace(super().__traits__(), reserve_need=need, limit_keys={})
+        return amended(super().__traits__(), reserve_need=need, limit_keys={})
 
     @abstractmethod
     def forecast(self) -> Array:
@@ -118,7 +124,7 @@ class ReserveSource(Device):
     def __traits__(self) -> Traits:
         costs = {"up": self.up_reserve_cost, "down": self.down_reserve_cost}
         given = {way: cost for way, cost in costs.items() if cost is not None}
-        return replace(super().__traits__(), reserve_cost=given, reserve_room=self.room, limit_keys={})
+        return amended(super().__traits__(), reserve_cost=given, reserve_room=self.room, limit_keys={})
 
     @abstractmethod
     def room(self, block: pyo.Block, t: int) -> Room:

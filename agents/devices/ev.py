@@ -1,7 +1,6 @@
 """An electric vehicle: a battery that comes and goes."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,6 +8,7 @@ import pyomo.environ as pyo
 from pydantic import Field, model_validator
 
 from stackgrid.agents.devices.battery import Storage
+from stackgrid.agents.devices.common import amended
 from stackgrid.arrays import Array
 from stackgrid.scenarios.device import Habit, Traits, Window
 from stackgrid.scenarios.horizon import Horizon
@@ -29,7 +29,7 @@ class ElectricVehicle(Storage):
         return self
 
     def __traits__(self) -> Traits:
-        return replace(super().__traits__(), demand=True, vehicle=True, warning=None)
+        return amended(super().__traits__(), demand=True, vehicle=True, warning=None)
 
     def _habit(self, block: pyo.Block, horizon: Horizon) -> Habit:
         planned = [t for stay in self.stays(horizon)[1] for t in stay if 0 <= t < horizon.steps]

@@ -1,12 +1,18 @@
 """A unit that burns fuel."""
 
-from dataclasses import replace
 from typing import Any, Self
 
 import pyomo.environ as pyo
 from pydantic import model_validator
 
-from stackgrid.agents.devices.common import DELIVERY_HOURS, AnyCarrier, QuadraticCost, ReserveSource, add_quadratic_cost
+from stackgrid.agents.devices.common import (
+    DELIVERY_HOURS,
+    AnyCarrier,
+    QuadraticCost,
+    ReserveSource,
+    add_quadratic_cost,
+    amended,
+)
 from stackgrid.scenarios.device import Room, Traits, Window
 from stackgrid.scenarios.profiles import Amount, AmountProfile, PriceProfile, check_order
 
@@ -58,7 +64,7 @@ class Generator(QuadraticCost, AnyCarrier, ReserveSource):
         # With a binary, the row max_power binds alone only while a unit is off, and it is off because of its min_power.
         keys = {"injection": ("min_power", "max_power"), "max_power": ("", "min_power")}
         ramps = dict.fromkeys(["ramp_up", "ramp_down"], ("", "ramp"))
-        return replace(super().__traits__(), demand=False, limit_keys=keys | ramps)
+        return amended(super().__traits__(), demand=False, limit_keys=keys | ramps)
 
     def build(self, block: pyo.Block, window: Window) -> None:
         steps, h = window.steps, window.hours

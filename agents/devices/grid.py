@@ -1,6 +1,5 @@
 """The link to the wholesale market, or to an outside supplier of another carrier."""
 
-from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -14,6 +13,7 @@ from stackgrid.agents.devices.common import (
     add_quadratic_cost,
     added_key,
     added_value,
+    amended,
     carrier_of,
 )
 from stackgrid.arrays import Array
@@ -60,7 +60,7 @@ class Grid(QuadraticCost, AnyCarrier, ReserveSource):
 
     def __traits__(self) -> Traits:
         sources = added_value(self, "export_from", None)
-        traits = replace(
+        traits = amended(
             super().__traits__(),
             demand=False,
             demand_charge=added_value(self, "demand_charge", 0),
@@ -70,7 +70,7 @@ class Grid(QuadraticCost, AnyCarrier, ReserveSource):
         )
         if carrier_of(self) != ELECTRICITY:
             return traits
-        return replace(
+        return amended(
             traits,
             lost_with_grid=True,
             max_import=self.max_import,

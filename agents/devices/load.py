@@ -1,7 +1,6 @@
 """Demand, and the parts of it that may be cut or shifted."""
 
 import math
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +14,7 @@ from stackgrid.agents.devices.common import (
     ReserveSource,
     add_quadratic_cost,
     added_value,
+    amended,
 )
 from stackgrid.arrays import Array
 from stackgrid.scenarios.device import Habit, Room, Traits, Window
@@ -61,7 +61,7 @@ class Load(QuadraticCost, AnyCarrier, ReserveSource, Forecast):
 
     def __traits__(self) -> Traits:
         most = next((key for key in ("max_curtail", "curtail_share") if getattr(self, key) is not None), "")
-        return replace(
+        return amended(
             super().__traits__(),
             demand=True,
             curtailable=self.curtail_cost is not None,
@@ -133,7 +133,7 @@ class ShiftableLoad(QuadraticCost, AnyCarrier):
 
     def __traits__(self) -> Traits:
         keys = {"shift": ("min_power", "max_power"), "moved_in": ("", "max_power"), "moved_out": ("", "min_power")}
-        return replace(
+        return amended(
             super().__traits__(),
             demand=True,
             habit=lambda block, _: {"discomfort": list(block.shift.values())},
@@ -174,7 +174,7 @@ class LoadReduction(QuadraticCost, ReserveSource):
     """What a unit of energy costs to cut."""
 
     def __traits__(self) -> Traits:
-        return replace(
+        return amended(
             super().__traits__(),
             demand=False,
             reduces_demand=True,

@@ -1,14 +1,13 @@
 """Sources that the weather drives."""
 
 from abc import abstractmethod
-from dataclasses import replace
 from typing import Self
 
 import numpy as np
 import pyomo.environ as pyo
 from pydantic import model_validator
 
-from stackgrid.agents.devices.common import AnyCarrier, Forecast
+from stackgrid.agents.devices.common import AnyCarrier, Forecast, amended
 from stackgrid.arrays import Array
 from stackgrid.scenarios.device import Habit, Traits, Window
 from stackgrid.scenarios.horizon import Horizon
@@ -31,7 +30,7 @@ class WeatherDriven(Forecast):
     """A follower's forecast error, which scales `power` or `speed`."""
 
     def __traits__(self) -> Traits:
-        return replace(super().__traits__(), demand=False, weather=True, habit=self._habit)
+        return amended(super().__traits__(), demand=False, weather=True, habit=self._habit)
 
     def _habit(self, block: pyo.Block, horizon: Horizon) -> Habit:
         return {"spill": list(block.curtailed.values()) if self.curtailable else []}
@@ -62,7 +61,7 @@ class Renewable(AnyCarrier, WeatherDriven):
     """Available power."""
 
     def __traits__(self) -> Traits:
-        return replace(super().__traits__(), forecast=("renewable", "power"))
+        return amended(super().__traits__(), forecast=("renewable", "power"))
 
     def scaled(self, factor: float) -> Self:
         return self.model_copy(update={"power": self.power * factor})
@@ -91,7 +90,7 @@ class Wind(WeatherDriven):
         return self
 
     def __traits__(self) -> Traits:
-        return replace(super().__traits__(), forecast=("wind", "speed"))
+        return amended(super().__traits__(), forecast=("wind", "speed"))
 
     def scaled(self, factor: float) -> Self:
         return self.model_copy(update={"speed": self.speed * factor})
