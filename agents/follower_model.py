@@ -273,6 +273,9 @@ class RulePlanner(Planner):
 
     def follow(self, exchange: ArrayLike) -> Plan | None:
         self._solver = Solver(self.program, **PRECISE)
+        if self.products.carriers:  # the exchange leaves open how much of these it buys
+            carried = self.products.draw(np.arange(self.products.size))[self.horizon.steps :]
+            self._solver.set_costs(self._quantities[carried], self._costs(np.zeros(self.horizon.steps))[carried])
         return super().follow(self._row(exchange, "an exchange"))
 
     def within(self, prices: ArrayLike, least: ArrayLike = -np.inf, most: ArrayLike = np.inf) -> Plan | None:

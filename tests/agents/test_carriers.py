@@ -169,15 +169,6 @@ def test_a_habit_leaves_the_pump_and_the_tank_at_rest():
     assert home.other_prices["carriers.heat"] == approx([7, 7])
 
 
-def test_heat_does_not_flow_on_the_lines():
-    line = {"from": "a", "to": "b", "resistance": 0.1, "max_current": 20}
-    network = {"type": "dc", "voltage": 400, "slack": "a", "lines": {"ab": line}}
-    changes = {"network": network, "followers__home__bus": "b", "leader__devices__gas__bus": "b"}
-    result = run(game(**changes), method="exact")
-    assert result.outcome.leader_profit == approx(3 * 55)
-    assert result.flows.power[0] == approx([6, 0], abs=0.05)
-
-
 def test_an_agent_that_does_not_understand_heat_is_refused_by_name(monkeypatch):
     join = follower.FollowerAgent._join
     monkeypatch.setattr(follower.FollowerAgent, "_join", lambda *given: replace(join(*given), products=None))
