@@ -69,6 +69,10 @@ class FollowerResult:
                 entries[name] = prices.item()
         return entries
 
+    def draw(self, products: Products) -> Array:
+        """Its exchange, and then what it takes of each other carrier."""
+        return np.concatenate([self.exchange, *(self.other_quantities[CARRIERS + each] for each in products.carriers)])
+
     def price_row(self, products: Products) -> Array:
         assert self.prices is not None
         return products.join(self.prices, self.other_prices)

@@ -73,7 +73,7 @@ class Islanding(Storable):
 
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
-        events = pd.DataFrame([trace.summary for trace in self.traces]).drop(columns=["unserved_by_bus", "covered_by"])
+        events = pd.json_normalize([trace.summary | {"unserved_by_bus": {}, "covered_by": {}} for trace in self.traces])
         events = events.astype(dict.fromkeys(["min_voltage", "max_voltage", "max_loading"], float))
         starts, shares = list(zip(events["start"], self.traces, strict=True)), self._survival()
         energy = np.array([np.cumsum([row.hours * row.unserved for row in trace.during]) for trace in self.traces])
@@ -96,7 +96,7 @@ class Islanding(Storable):
         }
 
     def _survival(self) -> dict[float, float]:
-        """The operator never looks ahead, so a long event begins with every shorter one."""
+        """The operator never knows when an event ends, so a long event begins with every shorter one."""
         survived = np.array([trace.hours_survived for trace in self.traces])
         durations = np.cumsum([row.hours for row in self.traces[0].during]).round(9).tolist()
         return {hours: float(np.mean(survived >= hours - MOMENT)) for hours in durations}
@@ -223,4 +223,10 @@ def _replayed(result: Result, events: Sequence[Event], watcher: Watcher) -> Isla
             f"The power flow did not converge at {result.case.horizon.spans(failed)}, and the load there counts as "
             "unserved. The lines cannot carry it: raise min_voltage, or check their resistances."
         )
+    for carrier in traces[0].unserved_carriers:
+        if worst := max(trace.unserved_carriers[carrier] for trace in traces):
+            warn(
+                f"Up to {worst:.4g} {result.case.units.power}h of {carrier} go unserved in an event. Unserved energy "
+                "and survival count electricity alone: see unserved_carriers."
+            )
     return Islanding(result.case, traces, asdict(result.settings))

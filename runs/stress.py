@@ -22,6 +22,7 @@ from stackgrid.runs.run import run_case, saving_partial, with_strategy
 from stackgrid.runs.settings import CONTROL_METHODS, Settings, Watcher
 from stackgrid.runs.storable import Storable
 from stackgrid.scenarios.case import Case
+from stackgrid.scenarios.device import ELECTRICITY
 from stackgrid.scenarios.scenario_sets import OutOfSampleDays
 from stackgrid.scenarios.uncertainty.schema import MAX_SAMPLES
 from stackgrid.simulation.events import MAX_HOURS, Event
@@ -30,6 +31,7 @@ from stackgrid.simulation.replay import Replay
 _ROUND_OFF = 1e-6  # of the largest power in the plan, for an hour
 
 _DAYS_A_JOB = 10
+_UNSERVED = "unserved_carriers."  # before a carrier's name, in the table of days
 
 
 class OutOfSampleTest:
@@ -41,6 +43,8 @@ class OutOfSampleTest:
         self._numbers = [number for number, game in enumerate(result.scenarios, 1) if game in games]
         self._nearest = _nearest(sample, games) if games else None
         self._sample, self._choose = sample, result.settings.method not in CONTROL_METHODS
+        one_tariff = result.case.uncertainty is not None and result.case.uncertainty.plan == "stochastic"
+        self._replans = one_tariff and self._choose
         own = (Behaviour(device, result.case.horizon, leader=True) for device in result.case.leader.devices.values())
         self.hours = hours if any(each.needs_grid for each in own) else 0.0
         owners = [self._plans[0].dispatch, *(follower.dispatch for follower in self._plans[0].followers.values())]
@@ -50,24 +54,27 @@ class OutOfSampleTest:
     def run(self, at: int) -> dict[str, Any]:
         """One row of the table of days."""
         day, pick = self._sample.case_on(at), 0 if self._nearest is None else self._nearest[at]
-        replay = Replay(day, self._plans[pick], self._choose)
+        replay = Replay(day, self._plans[pick], self._choose, self._replans)
         replay.reveal(day, self._steady(day))
         horizon, settlement = day.horizon, replay.settlement
         row: dict[str, Any] = {"scenario": self._numbers[pick]} if self._numbers else {}
         row |= {"leader_profit": settlement.outcome.leader_profit, "total_cost": settlement.total_cost}
-        unserved = connected = settlement.unserved.sum()
+        if day.leader.objective == "peak":
+            row["peak"] = settlement.outcome.objective
+        unserved = {carrier: energies.sum() for carrier, energies in settlement.unserved_by_carrier.items()}
         if self.hours:
             start = int(np.random.default_rng([self._sample.seed, 3, at]).integers(horizon.steps))
             since = (np.arange(horizon.steps) - start) % horizon.steps
             after = np.clip(since + 1 - self.hours / horizon.step_hours, 0, 1)  # each step's share outside the outage
             trace = replay.play(Event(start, self.hours), recover=False)
-            unserved = trace.unserved_energy + settlement.unserved @ after
+            during = {ELECTRICITY: trace.unserved_energy, **trace.unserved_carriers}
+            unserved = {key: during[key] + energies @ after for key, energies in settlement.unserved_by_carrier.items()}
             row["outage_start"] = horizon.clock()[start]
         energies = {
-            "unserved_energy": unserved,
-            "unserved_without_outage": connected,
+            "unserved_energy": unserved.pop(ELECTRICITY),
+            "unserved_without_outage": settlement.unserved.sum(),
             "spilled_energy": settlement.spilled.sum(),
-        }
+        } | {_UNSERVED + carrier: energy for carrier, energy in unserved.items()}
         row |= {name: float(energy) if energy > self._least else 0.0 for name, energy in energies.items()}
         return row | {"missed_limits": settlement.missed}
 
@@ -167,7 +174,9 @@ def stress_case(
     days = _try_days(test, samples, workers, watcher)
 
     planned = plan.summary
-    figures = [name for name in ("leader_profit", "total_cost") if planned[name] is not None]
+    figures = [name for name in ("leader_profit", "total_cost") if planned[name] is not None] + ["peak"] * (
+        "peak" in days
+    )
     summary = {
         "format": FORMAT,
         "case": case.name,
@@ -187,6 +196,10 @@ def stress_case(
         "spilled_energy": spread(days["spilled_energy"].to_numpy()),
         "missed_limits": chance(int(days["missed_limits"].sum()), len(days)),
     }
+    if carriers := [name for name in days if name.startswith(_UNSERVED)]:
+        summary["unserved_carriers"] = {
+            name.removeprefix(_UNSERVED): spread(days[name].to_numpy()) for name in carriers
+        }
     return Stress(case, replace(settings, method=plan.settings.method), summary, days.dropna(axis="columns"))
 
 

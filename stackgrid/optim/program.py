@@ -315,6 +315,9 @@ class LPBuilder:
         self._columns.append((cost, lower, upper))
         return len(self._columns) - 1
 
+    def add_term(self, row: int, column: int, value: float) -> None:
+        self._entries.append((row, column, value))
+
     def add_constant(self, row: int, value: float) -> None:
         lower, upper = self._rows[row]
         self._rows[row] = lower - value, upper - value

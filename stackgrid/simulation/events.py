@@ -40,8 +40,13 @@ class Period:
     """Hours of its step that have already passed."""
     event: Event | None
     """The event, while it lasts."""
-    cold: bool
-    """Whether it is too early in the event for a unit to start."""
+    elapsed: float
+    """Hours since the event began."""
+
+    @property
+    def cold(self) -> bool:
+        """Whether it is too early in an event for a unit to start."""
+        return self.event is not None and self.elapsed < START_UP_HOURS - MOMENT
 
 
 def periods_of(horizon: Horizon, step: int, hour: float, event: Event | None, since: float) -> list[Period]:
@@ -50,9 +55,8 @@ def periods_of(horizon: Horizon, step: int, hour: float, event: Event | None, si
     hourly = range(ceil(since), ceil(since + length)) if length > 1 else ()
     marks = {round(min(mark, end_of_event) - since, 9) for mark in (*hourly, START_UP_HOURS, end_of_event)}
     for begin, end in pairwise([0, *sorted(mark for mark in marks if MOMENT < mark < length - MOMENT), length]):
-        lasts = since + begin < end_of_event - MOMENT
-        cold = lasts and since + begin < START_UP_HOURS - MOMENT
-        found.append(Period(step, round(hour + begin, 9), end - begin, begin, event if lasts else None, cold))
+        lasting = event if since + begin < end_of_event - MOMENT else None
+        found.append(Period(step, round(hour + begin, 9), end - begin, begin, lasting, since + begin))
     return found
 
 

@@ -1,20 +1,27 @@
-"""How an island is dispatched: a merit order, a small MILP over the bids, and corrections by the true power flow."""
+"""How an island is dispatched: devices' bids, their merit order, and a small MILP that the true power flow corrects."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
-from math import copysign, cos, inf, pi
+from dataclasses import dataclass, field, replace
+from math import copysign, inf
+from typing import Literal, NamedTuple
 
 import numpy as np
-import pyomo.environ as pyo
 
-from stackgrid.arrays import Array, Indices
-from stackgrid.network.flow import DivergenceError, Flow, PowerFlow, power_flow
-from stackgrid.network.linear import SIDES, add_flows
-from stackgrid.network.topology import Part, held_voltage
-from stackgrid.optim.program import Compiled, LPBuilder
+from stackgrid.agents.messages import Reply
+from stackgrid.arrays import Array
+from stackgrid.network.flow import DivergenceError, Flow
+from stackgrid.optim.program import LPBuilder, Program
 from stackgrid.optim.solver import PRECISE, Solver
-from stackgrid.scenarios.network import Network
-from stackgrid.simulation.units import Bid, Bids, FarEnd, Segment
+from stackgrid.scenarios.device import ELECTRICITY
+from stackgrid.simulation.island_network import Balances, GridCheck, IslandCheck, NetworkModel
+
+Kind = Literal[
+    "grid", "renewable", "generator", "battery", "store", "reduction", "load", "car", "heat_pump", "converter"
+]
+DEMAND = ("load", "car", "heat_pump")
+Span = tuple[float, float]
+Key = tuple[str, str]
+"""An agent and one of its devices."""
 
 STOPPING = 300.0  # for each unit of the minimum power of a device that should always run
 _CATCHING_UP = 0.5  # only the grid and spare renewables serve it
@@ -36,93 +43,107 @@ _HOARDING = {
     "battery": (2.2, 3.2),
     "reduction": (8.0, 8.0),
 }
-
-Key = tuple[str, str]
-Injections = dict[Key, float]
-"""By agent and device, for one member."""
 # Tie-breaks, small beside the gaps between the tiers of the merit order.
 _BY_COST, _BY_BUS, _OWN_LOAD_FIRST, _CONVERTING = 0.05, 1e-4, 1e-3, 1e-3
+_OTHER_CARRIER = 0.01  # scales its prices short of shedding, so that they never reorder the sources of electricity
+_SHEDDING = 50.0
 _TINY = 1e-9
-_OPTIONS = PRECISE | {"mip_feasibility_tolerance": _TINY, "mip_heuristic_run_feasibility_jump": False}
+OPTIONS = PRECISE | {"mip_feasibility_tolerance": _TINY, "mip_heuristic_run_feasibility_jump": False}
 
 CORRECTIONS = 60
 LOOSENINGS = 20  # after this many corrections, limits only tighten, so that they cannot cycle
-MARGIN = 1e-7  # kept inside each limit, so that round-off never breaks one
 
 
-class NetworkModel:
-    """The first columns of `program` are each bus's active injection, and then its reactive one.
+class Segment(NamedTuple):
+    """A straight piece of a converter's curve.
 
-    A part is an island if it has `sources`, the buses that share its reactive demand. Otherwise its first bus is held.
-    There is a *gauge* for each line, and a last for an island's band of voltage. A gauge reads 1 at its limit.
+    From the point (`near`, `far`), `injection` may change by up to `reach`, and `to_injection` by `slope` times that.
     """
 
-    def __init__(self, network: Network | None, part: Part, watts: float, sources: Collection[str] = ()) -> None:
-        self.network, self.part, self.buses, self.islanded, self._watts = (
-            network,
-            part,
-            part.buses,
-            bool(sources),
-            watts,
-        )
-        self.voltage = held_voltage(network, part.buses[0]) if network else 1.0
-        """That of its feeder's slack bus, per unit."""
-        self._shares = np.isin(part.buses, list(sources)) / max(len(sources), 1)
-        self._flows: dict[int, PowerFlow] = {}
-        model = pyo.ConcreteModel()
-        active, reactive = model.p, model.q = pyo.Var(part.buses), pyo.Var(part.buses)
-        if network is None:
-            model.balance = pyo.Constraint(part.buses, rule=lambda _, bus: active[bus] == 0)
-        else:
-            injections = (lambda bus, _: active[bus]), (lambda bus, _: reactive[bus])
-            add_flows(model, network, [0], *injections, watts, not sources, sources, part)
-        compiled = Compiled(model, keep=[*active.values(), *reactive.values()])
-        self.program = program = compiled.program
+    near: float
+    far: float
+    reach: float = 0.0
+    slope: float = 0.0
 
-        lines = {name: at for at, name in enumerate(part.lines)}
-        gauges = {}
-        for row, constraint in enumerate(compiled.constraints):
-            name = constraint.parent_component().local_name
-            if name.startswith("line_") or (name == "voltage_limit" and sources):
-                gauges[row] = lines[constraint.index()[0]] if name.startswith("line_") else len(lines)
-        self._rows, self._gauges = np.array(list(gauges), dtype=np.int32), np.array(list(gauges.values()), dtype=int)
-        self._matrix = program.matrix[self._rows]
-        self._middle = (program.row_upper + program.row_lower)[self._rows] / 2
-        self._half = (program.row_upper - program.row_lower)[self._rows] / 2
-        self._polygon = (np.bincount(self._gauges, minlength=len(lines) + 1) > 1) & (
-            np.arange(len(lines) + 1) < len(lines)
-        )
-        self.widest = np.where(self._polygon, 1 / cos(pi / SIDES), 1.0)
-        """Allowances at which the linear model gives up none of a rating."""
-        self.ratings = np.array([network.lines[name].max_current or np.nan for name in part.lines] if network else [])
+    def holds(self, near: float, far: float) -> bool:
+        run = min(max(near - self.near, min(self.reach, 0.0)), max(self.reach, 0.0))
+        return abs(self.near + run - near) + abs(self.far + self.slope * run - far) <= 1e-9 * max(abs(near), 1)
 
-    def bounds(self, allowances: Array) -> tuple[Indices, Array, Array]:
-        """The rows of `program` that hold the gauges, with each gauge's limits scaled by its allowance."""
-        half = self._half * allowances[self._gauges]
-        return self._rows, self._middle - half, self._middle + half
 
-    def read(self, values: Array) -> tuple[Array, Array]:
-        """Each gauge in the linear model: as its rows read it, and with the circle in place of a polygon."""
-        shares, size = (self._matrix @ values - self._middle) / self._half, len(self.widest)
-        rows = np.zeros(size)
-        np.maximum.at(rows, self._gauges, np.abs(shares))
-        if len(band := shares[self._gauges == size - 1]):
-            rows[-1] = np.ptp(band) / 2
-        circles = np.sqrt(np.bincount(self._gauges, shares**2, size) / (SIDES / 4)) / self.widest
-        return rows, np.where(self._polygon, circles, rows)
+@dataclass(frozen=True, slots=True)
+class FarEnd:
+    """What a converter feeds in at its other bus: as it wishes, and along its curve."""
 
-    def flow(self, values: Array, reference: int = 0, voltage: float | None = None) -> Flow | None:
-        """The true flow of the injections that `values` begins with. A bus off the network has none."""
-        if self.network is None:
-            return None
-        if reference not in self._flows:
-            self._flows[reference] = power_flow(self.network, self.part, self.buses[reference])
-        active, reactive = self._watts * values[: 2 * len(self.buses)].reshape(2, -1)
-        reactive = reactive - self._shares * reactive.sum()
-        return self._flows[reference].solve(active, reactive, voltage or self.voltage)
+    bus: str
+    wish: float
+    curve: tuple[Segment, ...] = ()
 
-    def losses(self, flow: Flow) -> float:
-        return flow.losses / self._watts
+
+class Coupling(NamedTuple):
+    """A program whose `columns` are powers that must match those of a dispatch."""
+
+    program: Program
+    columns: Mapping[str, int]
+
+
+@dataclass(frozen=True, slots=True)
+class Bid:
+    """What one device would like to feed in during a period, and what else it could, all of its `carrier`."""
+
+    kind: Kind
+    wish: float
+    due: float
+    """Its injection without what it draws to catch up with its plan."""
+    reactive_demand: float
+    spans: tuple[Span, ...] = ()
+    """The ranges of injection that are open to it. With none, it stays at `wish`."""
+    cost: float = 0.0
+    """What one more unit of power costs."""
+    curtailed: float = 0.0
+    """A load's injection once it has cut all that its contract allows."""
+    far_end: FarEnd | None = None
+    lost: float = 0.0
+    """The part of its planned draw that the event itself took away, which covers for nothing."""
+    carrier: str = ELECTRICITY
+    other_wishes: Mapping[str, float] | None = None
+    """What it would like to feed in of further carriers."""
+    equations: Coupling | None = None
+    """How those go with its injection, with a column for each carrier."""
+    export_from: Sequence[str] | None = None
+
+    @property
+    def demand(self) -> float:
+        return max(-self.due, 0.0) if self.kind in DEMAND else 0.0
+
+    def unserved(self, injection: float) -> float:
+        short = self.demand - max(-injection, 0.0)
+        return short if short > 1e-8 + 1e-7 * self.demand else 0.0  # less is round-off
+
+
+@dataclass(frozen=True, slots=True)
+class Bids(Reply):
+    """An agent's bids by device, and the least and most that it may feed in through its meter."""
+
+    bids: dict[str, Bid]
+    bus: str
+    count: int = 1
+    meter: Span | None = None
+    """The operator's own devices stand behind none."""
+    dropped: bool = False
+    on_plan: bool = False
+    carriers: Collection[str] = ()
+    """Those beside electricity that it may take from the operator."""
+
+
+@dataclass(frozen=True)
+class OperatingPoint:
+    """The `injections` of one member's devices. A model has no flow off the network, or where none was found."""
+
+    injections: Mapping[Key, float]
+    flows: Mapping[NetworkModel, Flow | None]
+    converged: bool = True
+    other_carriers: Mapping[Key, Mapping[str, float]] = field(default_factory=dict)
+    """What the devices that bid with their equations feed in of each carrier."""
 
 
 def merit_order(bid: Bid, own: bool, islanded: bool) -> list[tuple[float, float, float]]:
@@ -142,69 +163,87 @@ def _tiers(bid: Bid, own: bool, islanded: bool) -> list[tuple[float, float]]:
     """Rising prices, each with the injection up to which it holds."""
     if bid.kind == "load":
         return [(_CATCHING_UP, bid.due), (80.0, bid.curtailed), (100.0, inf)]
+    if bid.kind == "heat_pump":
+        return [(-0.7, bid.wish), (_CATCHING_UP, bid.due), (80.0, inf)]
     if bid.kind == "car":
-        return [(-0.7, bid.wish), (_CATCHING_UP, bid.due), (50.0, 0.0), (70.0, inf)]
-    if own and islanded and bid.kind in _HOARDING:
+        return [(-0.7, bid.wish), (_CATCHING_UP, bid.due), (_SHEDDING, 0.0), (70.0, inf)]
+    electric = bid.carrier == ELECTRICITY
+    if own and islanded and electric and bid.kind in _HOARDING:
         drawing, feeding = _HOARDING[bid.kind]
         return [(drawing, 0.0), (feeding, inf)]
     less, more = _STEERING[bid.kind]
-    surcharge = 0.0 if own or bid.kind == "renewable" else _FOLLOWERS
+    surcharge = _FOLLOWERS if electric and not own and bid.kind != "renewable" else 0.0
     return [(less, bid.wish), (_CATCHING_UP, bid.due), (more + surcharge, inf)]
 
 
 class RedispatchProblem:
-    """A device injects its wish plus a column for each piece of its bid. Rows tie their sums to each bus and meter."""
+    """A device injects its wish plus a column for each piece of its bid. Rows tie their sums to each bus and meter.
 
-    def __init__(self, network_models: Sequence[NetworkModel], parties: Sequence[Bids], islanded: bool) -> None:
+    `islanded` are the buses without the grid. `look_ahead` restricts the operator's devices, by name.
+    """
+
+    def __init__(
+        self,
+        models: Sequence[NetworkModel],
+        parties: Sequence[Bids],
+        islanded: Collection[str],
+        look_ahead: Coupling | None = None,
+    ) -> None:
         self._builder = builder = LPBuilder()
-        self._corners = {network_model: builder.include(network_model.program) for network_model in network_models}
-        self._active: dict[str, int] = {}
-        self._reactive: dict[str, int] = {}
-        for network_model, (_, first) in self._corners.items():
-            for column, bus in enumerate(network_model.buses, first):
-                self._active[bus] = builder.row(0, 0, {column: -1})
-                self._reactive[bus] = builder.row(0, 0, {column + len(network_model.buses): -1})
+        self._rows = Balances(builder, models)
         self._devices: dict[Key, tuple[float, list[int]]] = {}
+        self._carriers: dict[Key, dict[str, int]] = {}
         self._binaries: list[int] = []
+        self._integers: list[int] = []
         self._gapped: list[tuple[Key, Bid, int | None]] = []
         self._curves: list[tuple[Sequence[Segment], int, int]] = []
-        costs = sorted({bid.cost for party in parties for bid in party.bids.values()})
+        bids = {(party.sender, name): bid for party in parties for name, bid in party.bids.items()}
+        costs = sorted({bid.cost for bid in bids.values()})
         self._ranks = {cost: _BY_COST * rank / len(costs) for rank, cost in enumerate(costs)}
         for party in parties:
-            self._add_party(party, islanded)
+            self._add_party(party, party.bus in islanded)
+        for key, bid in bids.items():
+            if bid.export_from is not None and bid.spans:
+                self._limit_export(key, bids)
+        if look_ahead:
+            for name, column in self._include(look_ahead).items():
+                self._equate((parties[0].sender, name), column)
         self._program = builder.program()
-        self._solver = Solver(self._program, **_OPTIONS)
+        self._solver = Solver(self._program, **OPTIONS)
 
-    def correct(self, network_model: NetworkModel, allowances: Array, losses: Array) -> None:
-        """Scale a network model's limits, and have its buses supply `losses` as well."""
-        rows, lower, upper = network_model.bounds(allowances)
-        self._solver.set_row_bounds(rows + self._corners[network_model][0], lower, upper)
-        buses = np.array([self._active[bus] for bus in network_model.buses], dtype=np.int32)
-        totals = self._program.row_lower[buses] + losses
+    def correct(self, check: GridCheck) -> None:
+        """Scale a network model's limits by the check's allowances, and have its buses supply the losses as well."""
+        rows, lower, upper = check.model.bounds(check.allowances)
+        self._solver.set_row_bounds(rows + self._rows.offsets[check.model][0], lower, upper)
+        buses = np.array([self._rows.active[bus] for bus in check.model.buses], dtype=np.int32)
+        totals = self._program.row_lower[buses] + check.losses
         self._solver.set_row_bounds(buses, totals, totals)
 
-    def solve(self) -> tuple[Injections, dict[NetworkModel, Array]] | None:
-        """The best dispatch, and each network model's columns. Binary variables are relaxed where they can be."""
+    def solve(self) -> Array | None:
+        """The columns of the best dispatch, if there is one. Integer variables are relaxed where they can be."""
         values = self._solver.solve().values
-        if len(values) and not self._is_whole(values):
-            binaries = np.array(self._binaries, dtype=np.int32)
-            self._solver.set_integer(binaries, True)
+        if len(values) and not self._is_integral(values):
+            integers = np.array(self._binaries + self._integers, dtype=np.int32)
+            self._solver.set_integer(integers, True)
             values = self._solver.solve().values
-            self._solver.set_integer(binaries, False)
-        if not len(values):
-            return None
-        wired = {
-            network_model: values[first:][: len(network_model.program.cost)]
-            for network_model, (_, first) in self._corners.items()
-        }
-        return {key: self._injection(key, values) for key in self._devices}, wired
+            self._solver.set_integer(integers, False)
+        return values if len(values) else None
+
+    def of_network(self, model: NetworkModel, values: Array) -> Array:
+        return values[self._rows.offsets[model][1] :][: len(model.program.cost)]
+
+    def point(self, values: Array, flows: Mapping[NetworkModel, Flow | None]) -> OperatingPoint:
+        others = {key: {c: float(values[at]) for c, at in columns.items()} for key, columns in self._carriers.items()}
+        return OperatingPoint({key: self._injection(key, values) for key in self._devices}, flows, True, others)
 
     def _injection(self, key: Key, values: Array) -> float:
         wish, columns = self._devices[key]
         injection = wish + sum(float(values[column]) for column in columns)
         return injection if abs(injection) > _TINY else 0.0
 
-    def _is_whole(self, values: Array) -> bool:
+    def _is_integral(self, values: Array) -> bool:
+        if any(abs(values[column] - round(values[column])) > _TINY for column in self._integers):
+            return False
         for key, bid, stop in self._gapped:
             injection, stopped = self._injection(key, values), 0.0 if stop is None else values[stop]
             inside = any(low - _TINY <= injection <= high + _TINY for low, high in bid.spans)
@@ -213,38 +252,81 @@ class RedispatchProblem:
         return all(any(s.holds(values[near], values[far]) for s in curve) for curve, near, far in self._curves)
 
     def _add_party(self, party: Bids, islanded: bool) -> None:
-        builder, count, node, reactive = self._builder, party.count, self._active[party.bus], self._reactive[party.bus]
-        by_bus = _BY_BUS * node / max(self._active[next(reversed(self._active))], 1)
-        weight = count  # of a member's power in the row `node`
-        if party.meter and any(bid.spans for bid in party.bids.values()):
-            meter = builder.row(0, 0, {})
-            builder.column(0, party.meter[0], 0, {node: count, meter: -1})
-            builder.column(count * _OWN_LOAD_FIRST, 0, party.meter[1], {node: count, meter: -1})
-            node, weight = meter, 1
+        builder, count, active = self._builder, party.count, self._rows.active
+        by_bus, reactive = _BY_BUS * active[party.bus] / max(*active.values(), 1), self._rows.reactive[party.bus]
+        nodes = self._nodes(party)
         for name, bid in party.bids.items():
             key, demand = (party.sender, name), 0.0 if party.dropped else count * bid.reactive_demand
             if bid.far_end and bid.spans:
-                self._add_converter(key, bid.far_end, node)
+                self._add_converter(key, bid.far_end, active[party.bus])
                 continue
+            node, weight = nodes[bid.carrier]
             builder.add_constant(node, weight * bid.wish)
             builder.add_constant(reactive, -demand)
             rows = {node: weight, reactive: -demand / bid.wish if bid.kind == "load" and bid.wish < 0 else 0.0}
-            columns = [
-                builder.column(count * (price + self._ranks[bid.cost] - by_bus), low, high, rows)
-                for price, low, high in merit_order(bid, party.meter is None, islanded)
-            ]
+            columns = []
+            for price, low, high in merit_order(bid, party.meter is None, islanded):
+                scale = _OTHER_CARRIER if bid.carrier != ELECTRICITY and price < _SHEDDING else 1
+                columns.append(
+                    builder.column(count * scale * (price + self._ranks[bid.cost] - by_bus), low, high, rows)
+                )
             self._devices[key] = bid.wish, columns
-            if bid.spans and (len(bid.spans) > 1 or not bid.spans[0][0] <= 0 <= bid.spans[0][1]):
+            if bid.equations:
+                self._carriers[key] = self._include(bid.equations)
+                self._equate(key, self._carriers[key].pop(bid.carrier))
+            elif bid.spans and (len(bid.spans) > 1 or not bid.spans[0][0] <= 0 <= bid.spans[0][1]):
                 self._add_gaps(key, bid, count)
+            for carrier, wish in (bid.other_wishes or {}).items():
+                node, weight = nodes[carrier]
+                if bid.equations:
+                    builder.add_term(node, self._carriers[key][carrier], weight)
+                else:
+                    builder.add_constant(node, weight * wish)
+
+    def _nodes(self, party: Bids) -> dict[str, tuple[int, int]]:
+        """For each of a party's carriers, the row that its devices feed, and the weight of one member in it."""
+        builder, count, bus, bids = self._builder, party.count, self._rows.active[party.bus], party.bids.values()
+        carriers = dict.fromkeys(
+            c for bid in bids for c in (bid.carrier, *(bid.other_wishes or ())) if c != ELECTRICITY
+        )
+        if not (party.meter and any(bid.spans for bid in bids)):  # a follower's own carriers then balance as they are
+            shared = {c: count * (not party.meter or c in party.carriers) for c in carriers}
+            return {ELECTRICITY: (bus, count)} | {c: (self._rows.carriers[c], weight) for c, weight in shared.items()}
+        rows = {carrier: builder.row(0, 0, {}) for carrier in (ELECTRICITY, *carriers)}
+        builder.column(0, party.meter[0], 0, {bus: count, rows[ELECTRICITY]: -1})
+        builder.column(count * _OWN_LOAD_FIRST, 0, party.meter[1], {bus: count, rows[ELECTRICITY]: -1})
+        for carrier in (carrier for carrier in carriers if carrier in party.carriers):
+            builder.column(0, -inf, 0, {self._rows.carriers[carrier]: count, rows[carrier]: -1})
+        return {carrier: (row, 1) for carrier, row in rows.items()}
+
+    def _include(self, coupling: Coupling) -> dict[str, int]:
+        _, first = self._builder.include(coupling.program)
+        self._integers += (first + np.flatnonzero(coupling.program.integer)).tolist()
+        return {name: first + column for name, column in coupling.columns.items()}
+
+    def _equate(self, key: Key, column: int) -> None:
+        """Hold a column at a device's injection."""
+        wish, pieces = self._devices[key]
+        self._builder.row(wish, wish, {column: 1.0} | dict.fromkeys(pieces, -1.0))
+
+    def _limit_export(self, link: Key, bids: Mapping[Key, Bid]) -> None:
+        """A link exports no more than its `export_from` feed in. A store counts only while it wishes to discharge."""
+        carrier, constant, terms = bids[link].carrier, 0.0, dict[int, float]()
+        for key in {link, *((link[0], name) for name in bids[link].export_from or ())} & bids.keys():
+            bid = bids[key]
+            if bid.carrier != carrier:
+                constant += 0.0 if bid.equations else (bid.other_wishes or {})[carrier]
+                terms |= {self._carriers[key][carrier]: 1.0} if bid.equations else {}
+            elif key == link or bid.wish > 0 or all(low >= 0 for low, _ in bid.spans):
+                constant += self._devices[key][0]
+                terms |= dict.fromkeys(self._devices[key][1], 1.0)
+        self._builder.row(-constant, inf, terms)
 
     def _add_gaps(self, key: Key, bid: Bid, count: int) -> None:
         """One binary for each span, and one to stop a device whose spans leave out zero."""
         builder, change = self._builder, dict.fromkeys(self._devices[key][1], 1.0)
-        above, below, one = (
-            builder.row(-bid.wish, inf, change),
-            builder.row(-inf, -bid.wish, change),
-            builder.row(1, 1, {}),
-        )
+        above, below = builder.row(-bid.wish, inf, change), builder.row(-inf, -bid.wish, change)
+        one = builder.row(1, 1, {})
         self._binaries += [builder.column(0, 0, 1, {above: -low, below: -high, one: 1}) for low, high in bid.spans]
         gap, stop = min(max(low, -high) for low, high in bid.spans), None
         if gap > 0:
@@ -264,126 +346,56 @@ class RedispatchProblem:
             cost = _CONVERTING * (abs(segment.near) + (segment is stop))
             self._binaries.append(builder.column(cost, 0, 1, {near: segment.near, far: segment.far, one: 1} | limit))
         here = builder.column(0, -inf, inf, {near: -1, node: 1})
-        there = builder.column(0, -inf, inf, {far: -1, self._active[far_end.bus]: 1})
+        there = builder.column(0, -inf, inf, {far: -1, self._rows.active[far_end.bus]: 1})
         self._curves.append((curve, here, there))
         self._devices[key] = 0.0, [here]
 
 
-@dataclass(frozen=True)
-class OperatingPoint:
-    """A network model has no flow where it is a bus off the network, or where none was found."""
-
-    injections: Injections
-    flows: Mapping[NetworkModel, Flow | None]
-    converged: bool = True
-
-
-def as_scheduled(network_models: Sequence[NetworkModel], parties: Sequence[Bids]) -> OperatingPoint | None:
+def as_scheduled(models: Sequence[NetworkModel], parties: Sequence[Bids]) -> OperatingPoint | None:
     """Every device at its wish, on the grid. There is none where the power flow does not converge."""
-    demands = {bus: np.zeros(2) for network_model in network_models for bus in network_model.buses}
-    parties = [party for party in parties if party.bus in demands]
+    powers = {bus: [0.0, 0.0] for model in models for bus in model.buses}
+    parties = [party for party in parties if party.bus in powers]
     for party in parties:
-        bids = party.bids.values()
-        demands[party.bus] += party.count * np.sum([(-bid.wish, bid.reactive_demand) for bid in bids], axis=0)
-        for far_end in (bid.far_end for bid in bids if bid.far_end):
-            demands[far_end.bus][0] -= far_end.wish
+        for bid in (bid for bid in party.bids.values() if bid.carrier == ELECTRICITY):
+            powers[party.bus][0] += party.count * bid.wish
+            powers[party.bus][1] -= party.count * bid.reactive_demand
+            if bid.far_end:
+                powers[bid.far_end.bus][0] += bid.far_end.wish
     try:
-        flows = {
-            network_model: network_model.flow(-np.array([demands[bus] for bus in network_model.buses]).T.ravel())
-            for network_model in network_models
-        }
+        flows = {model: model.flow(np.array([powers[bus] for bus in model.buses]).T.ravel()) for model in models}
     except DivergenceError:
         return None
-    return OperatingPoint(
-        {(party.sender, name): bid.wish for party in parties for name, bid in party.bids.items()}, flows
-    )
+    return OperatingPoint({(p.sender, name): bid.wish for p in parties for name, bid in p.bids.items()}, flows)
 
 
 def redispatch(
-    network_models: Sequence[NetworkModel], parties: Sequence[Bids], islanded: bool
+    models: Sequence[NetworkModel],
+    parties: Sequence[Bids],
+    islanded: Collection[str],
+    look_ahead: Coupling | None = None,
 ) -> OperatingPoint | None:
     """The best use of these bids. There is none where they cannot balance, or the power flow does not converge."""
-    balance = RedispatchProblem(network_models, parties, islanded)
-    checks = [
-        (_Island if network_model.islanded and network_model.network else _Held)(network_model)
-        for network_model in network_models
-    ]
+    problem = RedispatchProblem(models, parties, islanded, look_ahead)
+    checks = [(IslandCheck if model.islanded and model.network else GridCheck)(model) for model in models]
     for correction in range(CORRECTIONS):
         for check in checks:
-            balance.correct(check.network_model, check.allowances, check.losses)
-        if (solved := balance.solve()) is None:
+            problem.correct(check)
+        if (values := problem.solve()) is None:
             return None
-        injections, wired = solved
         try:
-            verdicts = [check.passes(wired[check.network_model], correction < LOOSENINGS) for check in checks]
+            verdicts = [
+                check.passes(problem.of_network(check.model, values), correction < LOOSENINGS) for check in checks
+            ]
         except DivergenceError:
             return None
         if all(verdicts):
-            return OperatingPoint(injections, {check.network_model: check.flow for check in checks})
+            return problem.point(values, {check.model: check.flow for check in checks})
     return None
 
 
-def blackout(network_models: Sequence[NetworkModel], parties: Sequence[Bids]) -> OperatingPoint:
+def blackout(models: Sequence[NetworkModel], parties: Sequence[Bids]) -> OperatingPoint:
     """Nothing flows. Followers carry on behind their meters as well as they can."""
-    injections = {(party.sender, name): 0.0 for party in parties for name in party.bids}
-    solved = RedispatchProblem(
-        network_models, [replace(party, meter=(0, 0), dropped=True) for party in parties if party.meter], True
-    ).solve()
-    return OperatingPoint(injections | (solved[0] if solved else {}), dict.fromkeys(network_models), converged=False)
-
-
-class _Held:
-    """On the grid, limits hold in the linear model, as in the plan. The slack supplies the losses on top."""
-
-    def __init__(self, network_model: NetworkModel) -> None:
-        self.network_model, self.allowances, self.losses = (
-            network_model,
-            network_model.widest.copy(),
-            np.zeros(len(network_model.buses)),
-        )
-        self.flow: Flow | None = None
-
-    def passes(self, values: Array, may_loosen: bool) -> bool:
-        """Whether the dispatch can stand. If not, `allowances` and `losses` are corrected for the next."""
-        rows, circles = self.network_model.read(values)
-        if (over := circles > 1 + 1e-6).any():
-            self.allowances[over] = rows[over] / circles[over]
-            return False
-        self.flow = self.network_model.flow(values)
-        return True
-
-
-class _Island(_Held):
-    """The sources supply the true losses, and each limit is scaled by the linear model's error until the two agree.
-
-    The bus that feeds in most is the reference. It stays as near the slack's usual voltage as the limits allow.
-    """
-
-    _reference: int | None = None
-    _voltage: float | None = None
-
-    def passes(self, values: Array, may_loosen: bool) -> bool:
-        network_model, network = self.network_model, self.network_model.network
-        assert network
-        active, voltage = values[: len(network_model.buses)], self._voltage or network_model.voltage
-        self._reference = int(active.argmax()) if self._reference is None else self._reference
-        self.flow = flow = network_model.flow(values, self._reference, voltage)
-        assert flow
-
-        low, high = network.min_voltage + MARGIN, network.max_voltage - MARGIN
-        lowest, highest = float(flow.voltage.min()), float(flow.voltage.max())
-        true = np.nan_to_num(
-            [*(flow.current / network_model.ratings * (1 + MARGIN)), (highest - lowest) / (high - low)]
-        )
-        linear, _ = network_model.read(values)
-        spare = (linear > self.allowances - 1e-8) & (true < 1 - 1e-6) & may_loosen
-        wrong = spare | (true > 1 + MARGIN / 2)
-        balanced = abs(network_model.losses(flow) - self.losses.sum()) <= 1e-9 + 1e-8 * np.abs(active).sum()
-        if balanced and network.min_voltage <= lowest and highest <= network.max_voltage and not wrong.any():
-            return True
-
-        wrong &= (linear > 0) & (true > 0)
-        self.allowances[wrong] = linear[wrong] / true[wrong]
-        self.losses[self._reference] = network_model.losses(flow)
-        self._voltage = min(max(network_model.voltage, voltage + low - lowest), voltage + high - highest)
-        return False
+    problem = RedispatchProblem(models, [replace(p, meter=(0, 0), dropped=True) for p in parties if p.meter], ())
+    point = OperatingPoint({}, {}) if (values := problem.solve()) is None else problem.point(values, {})
+    injections = {(party.sender, name): 0.0 for party in parties for name in party.bids} | dict(point.injections)
+    return replace(point, injections=injections, flows=dict.fromkeys(models), converged=False)

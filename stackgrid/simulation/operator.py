@@ -1,96 +1,104 @@
-"""The agents of a replay: the operator, the owners of devices, and the areas that an event leaves them."""
+"""The agents of the stepping model, and one period's exchange between them: notice, bids, orders, meter readings."""
 
-from collections.abc import Collection, Mapping, Sequence
-from contextlib import suppress
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import inf
 from typing import Any, cast
 
 import mesa
-import networkx as nx
-import numpy as np
 
 from stackgrid.agents.devices.load import Load
 from stackgrid.agents.devices.renewable import Renewable
 from stackgrid.agents.messages import Question, Reply
+from stackgrid.agents.products import Products
 from stackgrid.arrays import Array
 from stackgrid.market.bus import MessageBus, Transport
 from stackgrid.market.outcome import Outcome
-from stackgrid.network.flow import DivergenceError, Flow, power_flow
-from stackgrid.network.topology import Part, held_voltage, parts
+from stackgrid.network.flow import Flow
 from stackgrid.scenarios.case import Case
-from stackgrid.scenarios.device import Device, converters_of, ports_of, traits_of
-from stackgrid.simulation.events import Event, Period
-from stackgrid.simulation.island_dispatch import NetworkModel, OperatingPoint, as_scheduled, blackout, redispatch
-from stackgrid.simulation.units import Bids, MeterReading, Notice, Order, Unit, Values
+from stackgrid.scenarios.device import ELECTRICITY, Device
+from stackgrid.simulation.events import Period
+from stackgrid.simulation.island_dispatch import Bids, OperatingPoint, as_scheduled, blackout, redispatch
+from stackgrid.simulation.island_network import Area, Areas, NetworkModel, ScheduledDraw
+from stackgrid.simulation.local_control import LocalController
+from stackgrid.simulation.look_ahead import allows, look_ahead, rest_of_hour
+
+_NO_REACTIVE_SUPPLY = ("grid", "load", "heat_pump", "reduction")
+
+
+@dataclass(frozen=True, slots=True)
+class Notice(Question):
+    """The operator announces a period, and the buses that are without the grid in it."""
+
+    period: Period
+    islanded: frozenset[str]
+    outage: frozenset[str]
+    """Those of them at which the event is known to have cut the grid off."""
+    needs_help: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Order(Question):
+    """The injection that each device is to keep, and for some, what they feed in of further carriers."""
+
+    injections: Mapping[str, float]
+    other_carriers: Mapping[str, Mapping[str, float]]
+
+
+@dataclass(frozen=True, slots=True)
+class MeterReading(Reply):
+    """What the devices did that left their schedule, and which of their variables carry over."""
+
+    departures: dict[str, dict[str, float]]
+    states: dict[str, tuple[str, ...]]
+    draw: Sequence[float] = ()
+    """What a follower's member took: electricity, and then each carrier that the leader sells."""
 
 
 @dataclass(frozen=True)
-class Area:
-    """It balances alone. The grid holds the first bus of each part in `held`; an island has none."""
+class PeriodResult:
+    """All that passed in one period. `orders` are by agent and device, and `readings` by agent."""
 
-    parts: tuple[Part, ...]
-    held: frozenset[Part]
-    buses: frozenset[str]
+    period: Period
+    parties: Sequence[Bids]
+    points: Sequence[OperatingPoint]
+    orders: Mapping[str, Mapping[str, float]]
+    readings: Mapping[str, MeterReading]
 
+    @cached_property
+    def unserved(self) -> dict[str, float]:
+        """By carrier, the power that demand went without."""
+        unserved = defaultdict[str, float](float)
+        for party in (party for party in self.parties if not party.dropped):
+            for name, bid in party.bids.items():
+                unserved[bid.carrier] += party.count * bid.unserved(self.orders[party.sender][name])
+        return unserved
 
-class Areas:
-    def __init__(self, case: Case) -> None:
-        self._case, self._wired = case, set(case.network.buses if case.network else ())
-        self._areas: dict[object, list[Area]] = {}
-        self._network_models: dict[tuple[Part, frozenset[str]], NetworkModel] = {}
+    @property
+    def flows(self) -> list[tuple[NetworkModel, Flow]]:
+        return [(part, flow) for point in self.points for part, flow in point.flows.items() if flow is not None]
 
-    def during(self, event: Event | None) -> list[Area]:
-        key = event and (event.grid_lost, event.opened, event.tripped)
-        if key not in self._areas:
-            self._areas[key] = self._split(event)
-        return self._areas[key]
-
-    def network_models(self, area: Area, parties: Sequence[Bids]) -> list[NetworkModel]:
-        """In a part without the grid, reactive power comes from the operator's sources, or else from the followers'."""
-        own, others = set[str](), set[str]()
-        for party in parties:
-            for bid in party.bids.values():
-                if bid.kind not in ("grid", "load", "reduction") and (bid.spans or bid.wish):
-                    (others if party.meter else own).update([party.bus, *([bid.far_end.bus] if bid.far_end else [])])
-        network_models = []
-        for part in area.parts:
-            suppliers = own.intersection(part.buses) or others.intersection(part.buses) or part.buses[:1]
-            key = part, frozenset(() if part in area.held else suppliers)
-            if key not in self._network_models:
-                network = self._case.network if part.buses[0] in self._wired else None
-                self._network_models[key] = NetworkModel(network, part, self._case.units.watts, key[1])
-            network_models.append(self._network_models[key])
-        return network_models
-
-    def _split(self, event: Event | None) -> list[Area]:
-        case, network, tripped = self._case, self._case.network, event.tripped if event else ()
-        running = {name: d for name, d in case.leader.devices.items() if (case.leader.name, name) not in tripped}
-        pieces = parts(network, event.opened if event else ()) if network else []
-        pieces += [Part((bus,), ()) for bus in case.buses if bus not in self._wired]
-        links = {case.bus_of(device) for device in running.values() if traits_of(device).lost_with_grid}
-        held = set()
-        for at, part in enumerate(pieces):
-            linked = [bus for bus in part.buses if event is None or (bus in links and not event.grid_lost)]
-            if linked and not (network and part.buses[0] in network.slacks):
-                pieces[at] = Part((linked[0], *(bus for bus in part.buses if bus != linked[0])), part.lines)
-            held |= {pieces[at]} if linked else set()
-
-        place = {bus: at for at, part in enumerate(pieces) for bus in part.buses}
-        graph = nx.empty_graph(len(pieces))
-        graph.add_edges_from((place[c.bus or case.main_bus], place[c.to_bus]) for c in converters_of(running).values())
-        groups = [tuple(pieces[at] for at in sorted(group)) for group in nx.connected_components(graph)]
-        return [
-            Area(group, frozenset(held.intersection(group)), frozenset(bus for part in group for bus in part.buses))
-            for group in groups
-        ]
+    @property
+    def voltages(self) -> dict[str, float]:
+        """Those of the live buses: a part without the grid is live while something feeds it."""
+        fed = set()
+        for party in self.parties if any(part.islanded for part, _ in self.flows) else ():
+            for name, bid in party.bids.items():
+                if (power := self.orders[party.sender][name]) > 0 and bid.carrier == ELECTRICITY and not party.dropped:
+                    fed.add(party.bus)
+                elif power < 0 and bid.far_end:
+                    fed.add(bid.far_end.bus)
+        live = ((part, flow) for part, flow in self.flows if not part.islanded or fed.intersection(part.buses))
+        return {bus: level for part, flow in live for bus, level in zip(part.buses, flow.voltage.tolist(), strict=True)}
 
 
 class Owner(mesa.Agent):
     """An agent with devices. `price` and `exchange` are a follower's own, in the last step."""
 
     model: Any
-    units: Sequence[Unit]
+    devices: Sequence[LocalController]
 
     def __init__(self, model: Any, name: str) -> None:
         super().__init__(model)
@@ -110,203 +118,183 @@ class Owner(mesa.Agent):
         values = getattr(self.model.settlement.outcome.followers.get(self.name), figure, None)
         return None if values is None else float(values[step])
 
-    def equip(self, case: Case, schedule: Outcome, short: Mapping[str, Array]) -> None:
-        """Take up the schedules of its devices. `short` is what a follower's ask for beyond its exchange."""
-        raise NotImplementedError
-
-    def start(self, step: int, carried: Mapping[str, Values] | None, initial: Mapping[str, Values]) -> None:
-        for unit in self.units:
-            unit.start(step, None if carried is None else carried[unit.name], initial.get(unit.name, {}))
-
-    @property
-    def state(self) -> dict[str, Values]:
-        return {unit.name: unit.state for unit in self.units}
-
-    def begin(self, units: Sequence[Unit], period: Period, islanded: bool, outage: bool) -> None:
+    def _begin(self, devices: Iterable[LocalController], period: Period, islanded: bool, outage: bool) -> None:
         event = period.event
-        for unit in units:
-            out = event and ((self.name, unit.name) in event.tripped or (event.grid_lost and unit.kind == "grid"))
-            unit.begin(period, bool(out), islanded, outage)
+        for device in devices:
+            lost = event and event.grid_lost and device.behaviour.traits.lost_with_grid
+            device.begin(period, bool(lost or (event and (self.name, device.name) in event.tripped)), islanded, outage)
 
-    def bids(self, round: int, units: Sequence[Unit], bus: str, flexible: bool) -> Bids:
-        bids = {unit.name: unit.bid(flexible) for unit in units}
-        return Bids(round, self.name, bids, bus, on_plan=all(unit.wishes_as_planned for unit in units))
-
-    def settle(self, round: int, injections: Mapping[str, float]) -> MeterReading:
-        done = {unit: unit.settle(injections[unit.name]) for unit in self.units}
-        departures = {unit.name: dict(values) for unit, values in done.items() if values}
-        return MeterReading(round, self.name, departures, {unit.name: unit.states for unit in self.units if done[unit]})
+    def _carry_out(self, order: Order, carriers: Sequence[str] = ()) -> MeterReading:
+        departures, states, draw = {}, {}, dict.fromkeys([ELECTRICITY, *carriers], 0.0)
+        for device in self.devices:
+            name = device.name
+            if values := device.carry_out(order.injections[name], order.other_carriers.get(name, {})):
+                departures[name], states[name] = dict(values), device.states
+            for port in device.ports:
+                if port.carrier in draw:
+                    draw[port.carrier] -= device.state.get(port.power, 0.0)
+        return MeterReading(order.round, self.name, departures, states, list(draw.values()))
 
 
 class Customer(Owner):
-    """A follower. It bids for no more than its wishes, until the operator needs help or its own meter does."""
+    """A follower. It bids for no more than its wishes, until the operator needs help or its own limits do."""
 
-    def equip(self, case: Case, schedule: Outcome, short: Mapping[str, Array]) -> None:
+    def equip(self, case: Case, schedule: Outcome, products: Products, short: Array | float) -> None:
+        """Take up the schedules of its devices, which ask for `short` more than its scheduled draw."""
         follower, committed = case.followers[self.name], schedule.followers[self.name]
-        self._bus, self._count = case.bus_of(follower), follower.count
+        self._bus, self._count, self._carriers = case.bus_of(follower), follower.count, products.carriers
         self._meter = -inf if follower.max_import is None else -follower.max_import, follower.max_export
-        devices: Mapping[str, Device] = follower.devices
+        devices: dict[str, Device] = follower.devices
         dispatch = committed.dispatch
         if self.name in schedule.unseen or not dispatch:  # it keeps its devices to itself, so these stand in
-            exchange = committed.exchange + short.get(self.name, 0)
+            exchange, *others = (committed.draw(products) + short).reshape(-1, products.steps)
             bought, sold, self._meter = exchange.clip(min=0), (-exchange).clip(min=0), (-inf, inf)
             devices = {"import": Load(power=bought), "export": Renewable(power=sold)}
             dispatch = {"import": {"injection": -bought}, "export": {"injection": sold}}
-        self.units = [Unit(name, device, dispatch[name], case.horizon, False) for name, device in devices.items()]
+            for carrier, taken in zip(products.carriers, others, strict=True):
+                devices[f"{carrier} import"] = Load(power=taken.clip(min=0), carrier=carrier)
+                dispatch[f"{carrier} import"] = {"injection": -taken}
+        self.devices = [LocalController(name, d, dispatch[name], case.horizon, False) for name, d in devices.items()]
+        self._limits_exports = any(each.behaviour.traits.export_from is not None for each in self.devices)
 
     def receive(self, question: Question) -> Reply:
         if isinstance(question, Order):
-            return self.settle(question.round, question.injections)
+            return self._carry_out(question, self._carriers)
         assert isinstance(question, Notice)
-        event = question.period.event
+        event, bus = question.period.event, self._bus
         dropped = event is not None and self.name in event.dropped
         if not question.needs_help:
-            islanded, outage = dropped or self._bus in question.islanded, dropped or self._bus in question.outage
-            self.begin(self.units, question.period, islanded, outage)
-        least, most = meter = (0.0, 0.0) if dropped else self._meter
-        reply = self.bids(question.round, self.units, self._bus, question.needs_help)
-        wish = sum(bid.wish for bid in reply.bids.values())
-        leeway = 1e-5 * abs(wish) + 1e-6 if reply.on_plan and not dropped else 0.0  # the plan's own round-off
-        if not least - leeway <= wish <= most + leeway:
-            flexible = reply if question.needs_help else self.bids(question.round, self.units, self._bus, True)
-            reply = replace(flexible, on_plan=False)
-        return replace(reply, count=self._count, meter=meter, dropped=dropped)
-
-
-@dataclass(frozen=True)
-class PeriodResult:
-    """All that passed in one period."""
-
-    period: Period
-    parties: Sequence[Bids]
-    operations: Sequence[OperatingPoint]
-    orders: Mapping[str, Mapping[str, float]]
-    """The injection of each device, by agent."""
-    readings: Mapping[str, MeterReading]
-
-    def exchange(self, follower: str) -> float:
-        return -sum(self.orders[follower].values())
-
-    @property
-    def unserved(self) -> float:
-        """The power that demand went without."""
-        parties = (party for party in self.parties if not party.dropped)
-        return sum(p.count * bid.unserved(self.orders[p.sender][name]) for p in parties for name, bid in p.bids.items())
-
-    @property
-    def flows(self) -> list[tuple[NetworkModel, Flow]]:
-        return [(part, flow) for point in self.operations for part, flow in point.flows.items() if flow is not None]
-
-    @property
-    def island_losses(self) -> float:
-        return sum(part.losses(flow) for part, flow in self.flows if part.islanded)
-
-    @property
-    def voltages(self) -> dict[str, float]:
-        """Those of the live buses: a part without the grid is live while something feeds it."""
-        fed = set()
-        for party in self.parties if any(part.islanded for part, _ in self.flows) else ():
-            for name, bid in party.bids.items():
-                if (power := self.orders[party.sender][name]) > 0 and not party.dropped:
-                    fed.add(party.bus)
-                elif power < 0 and bid.far_end:
-                    fed.add(bid.far_end.bus)
-        live = ((part, flow) for part, flow in self.flows if not part.islanded or fed.intersection(part.buses))
-        return {bus: level for part, flow in live for bus, level in zip(part.buses, flow.voltage.tolist(), strict=True)}
-
-
-def scheduled_voltages(case: Case, schedule: Outcome, step: int) -> dict[str, float]:
-    """Each bus's voltage in a step that follows its schedule. A part whose power flow diverges has none."""
-    assert case.network
-    active, reactive = dict.fromkeys(case.buses, 0.0), dict.fromkeys(case.buses, 0.0)
-    for name, device in case.leader.devices.items():
-        for port in ports_of(device):
-            active[port.bus or case.bus_of(device)] += schedule.dispatch[name][port.power][step]
-        reactive[case.bus_of(device)] -= np.broadcast_to(device.reactive_demand(), case.horizon.steps)[step]
-    for name, follower in case.followers.items():
-        active[case.bus_of(follower)] -= follower.count * schedule.followers[name].exchange[step]
-        demand = sum((device.reactive_demand() for device in follower.devices.values()), np.zeros(case.horizon.steps))
-        reactive[case.bus_of(follower)] -= follower.count * demand[step]
-    voltages = {}
-    for part in parts(case.network):
-        powers = case.units.watts * np.array([[active[bus], reactive[bus]] for bus in part.buses]).T
-        with suppress(DivergenceError):
-            flow = power_flow(case.network, part, part.buses[0]).solve(
-                *powers, held_voltage(case.network, part.buses[0])
+            self._begin(
+                self.devices, question.period, dropped or bus in question.islanded, dropped or bus in question.outage
             )
-            voltages |= dict(zip(part.buses, flow.voltage.tolist(), strict=True))
-    return voltages
+        on_plan, meter = all(each.wishes_as_planned for each in self.devices), (0.0, 0.0) if dropped else self._meter
+        fits = self._fits(meter, round_off=on_plan and not dropped) and (on_plan or not self._limits_exports)
+        bids = {each.name: each.bid(question.needs_help or not fits) for each in self.devices}
+        return Bids(question.round, self.name, bids, bus, self._count, meter, dropped, on_plan and fits, self._carriers)
+
+    def _fits(self, meter: tuple[float, float], round_off: bool) -> bool:
+        """Whether its devices' wishes balance behind its meters. A plan may do so only up to its `round_off`."""
+        totals = defaultdict[str, float](float)
+        for device in self.devices:
+            for port in device.ports:
+                totals[port.carrier] += device.wish.get(port.power, 0.0)
+        for carrier, total in totals.items():
+            least, most = meter if carrier == ELECTRICITY else (-inf if carrier in self._carriers else 0, 0)
+            leeway = 1e-5 * abs(total) + 1e-6 if round_off else 0.0
+            if not least - leeway <= total <= most + leeway:
+                return False
+        return True
 
 
 class Operator(Owner):
-    """It knows its followers by their bids alone, and takes no account of when an event will end."""
+    """The leader. It knows its followers by their schedules and bids alone, and never when an event will end."""
 
-    def equip(self, case: Case, schedule: Outcome, short: Mapping[str, Array]) -> None:
-        devices = case.leader.devices
-        self.units = [Unit(name, each, schedule.dispatch[name], case.horizon, True) for name, each in devices.items()]
-        self._areas, self._followers, self._round = Areas(case), list(case.followers), 0
-        self._main_bus, self._linked = case.main_bus, any(unit.kind == "grid" for unit in self.units)
-        self._at_bus: dict[str, list[Unit]] = {}
-        for unit in self.units:
-            self._at_bus.setdefault(case.bus_of(unit.device), []).append(unit)
+    def equip(self, case: Case, schedule: Outcome) -> None:
+        """Take up the schedules of its devices."""
+        self._case, self._schedule, self._areas, self._round = case, schedule, Areas(case), 0
+        self._draws: dict[tuple[str, ...], ScheduledDraw] = {}
+        self._at_bus: dict[str, list[LocalController]] = defaultdict(list)
+        self.devices = [
+            LocalController(name, device, schedule.dispatch[name], case.horizon, True)
+            for name, device in case.leader.devices.items()
+        ]
+        for each in self.devices:
+            self._at_bus[case.bus_of(each.device)].append(each)
+        self._linked = any(each.behaviour.traits.lost_with_grid for each in self.devices)
 
     def operate(self, period: Period, transport: Transport, balanced: bool) -> PeriodResult:
         """Announce the period, find an operating point for each area, and give the orders.
 
         `balanced` says whether the schedule itself balances in it.
         """
-        self.channel = MessageBus(transport, self._followers)
+        self._channel = MessageBus(transport, names := list(self._case.followers))
         areas = self._areas.during(period.event)
-        islanded = frozenset(bus for area in areas if not area.held for bus in area.buses)
-        outage = islanded
+        outage = islanded = frozenset[str]().union(*(area.islanded for area in areas))
         if period.event and not (period.event.grid_lost or self._linked):  # a plug-in may be the grid, and not say so
-            outage -= next(area.buses for area in areas if self._main_bus in area.buses)
-        for bus, units in self._at_bus.items():
-            self.begin(units, period, bus in islanded, bus in outage)
+            outage -= next(area.buses for area in areas if self._case.main_bus in area.buses)
+        for bus, devices in self._at_bus.items():
+            self._begin(devices, period, bus in islanded, bus in outage)
         notice = Notice(0, (), period, islanded, outage)
-        followers = self._call(self.channel.followers, notice)
+        followers = self._call(names, notice)
         parties = self._own_bids(self._at_bus, flexible=False) + followers
 
         on_plan = balanced and period.event is None and all(party.on_plan for party in parties)
-        operations = [
-            (as_scheduled(self._areas.network_models(area, ()), parties) if on_plan else None)
-            or self._rescue(area, [party for party in followers if party.bus in area.buses], notice)
+        points = [
+            (as_scheduled(self._areas.models(area), parties) if on_plan else None)
+            or self._redispatch(area, [party for party in followers if party.bus in area.buses], notice)
             for area in areas
         ]
-        orders: dict[str, dict[str, float]] = {party.sender: {} for party in parties}
-        for operation in operations:
-            for (agent, device), injection in operation.injections.items():
+        orders: dict[str, dict[str, float]] = {name: {} for name in (self.name, *names)}
+        others: dict[str, dict[str, Mapping[str, float]]] = defaultdict(dict)
+        for point in points:
+            for (agent, device), injection in point.injections.items():
                 orders[agent][device] = injection
-        own = self.settle(self._round, orders.get(self.name, {}))
-        asked = self._ask([Order(self._round + 1, (name,), orders[name]) for name in self._followers])
-        readings = {reading.sender: reading for reading in (own, *cast(Sequence[MeterReading], asked))}
-        return PeriodResult(period, parties, operations, orders, readings)
+            for (agent, device), powers in point.other_carriers.items():
+                others[agent][device] = powers
+        own, *theirs = (Order(self._round + 1, (name,), order, others.get(name, {})) for name, order in orders.items())
+        readings = [self._carry_out(own), *cast(Sequence[MeterReading], self._ask(theirs))]
+        return PeriodResult(period, parties, points, orders, {reading.sender: reading for reading in readings})
 
-    def _rescue(self, area: Area, followers: list[Bids], notice: Notice) -> OperatingPoint:
+    def _redispatch(self, area: Area, followers: list[Bids], notice: Notice) -> OperatingPoint:
         """Re-dispatch its own devices. Only if that leaves demand unserved, ask the followers for help."""
         own = self._own_bids(area.buses, flexible=True)
-        parties = own + followers
-        found = redispatch(self._areas.network_models(area, parties), parties, not area.held)
-        if followers and (found is None or _falls_short(found, parties)):
+        models = self._models(area, parties := own + followers)
+        found = redispatch(models, parties, area.islanded)
+        if found and _serves(found, parties):
+            return self._with_look_ahead(found, area, models, parties, notice.period)
+        if followers:
             parties = own + self._call([party.sender for party in followers], replace(notice, needs_help=True))
-            found = redispatch(self._areas.network_models(area, parties), parties, not area.held)
-        return found or blackout(self._areas.network_models(area, parties), parties)
+            found = redispatch(models := self._models(area, parties), parties, area.islanded)
+        return found or blackout(models, parties)
+
+    def _with_look_ahead(
+        self, found: OperatingPoint, area: Area, models: Sequence[NetworkModel], parties: Sequence[Bids], now: Period
+    ) -> OperatingPoint:
+        """`found`, unless only another dispatch that serves as much leaves a way through the rest of the hour."""
+        case, later = self._case, rest_of_hour(self._case.horizon, now)
+        if not (later and now.event and area.islanded):
+            return found
+        devices = {each: bus for bus in self._at_bus if bus in area.buses for each in self._at_bus[bus] if not each.out}
+        if not any(each.states for each in devices):
+            return found
+        if (dropped := now.event.dropped) not in self._draws:
+            self._draws[dropped] = ScheduledDraw(case, self._schedule, (n for n in case.followers if n not in dropped))
+        # The true losses lie between none and the reserve's margin. Where there is no room for both, one must do.
+        margin = 1 + case.leader.reserve_margin
+        for scales in ([margin, 1], [margin], [1]) if case.network and margin > 1 else ([1],):
+            ahead = look_ahead(devices, models, self._draws[dropped], [now, *later], scales)
+            if allows(ahead, {name: found.injections[self.name, name] for name in ahead.columns}):
+                return found
+            if (point := redispatch(models, parties, area.islanded, ahead)) and _serves(point, parties):
+                return point
+        return found
+
+    def _models(self, area: Area, parties: Sequence[Bids]) -> list[NetworkModel]:
+        own, others = set[str](), set[str]()
+        for party in parties if len(area.held) < len(area.parts) else ():
+            for bid in party.bids.values():
+                if bid.kind not in _NO_REACTIVE_SUPPLY and (bid.spans or bid.wish) and bid.carrier == ELECTRICITY:
+                    (others if party.meter else own).update([party.bus, *([bid.far_end.bus] if bid.far_end else [])])
+        return self._areas.models(area, own, others)
 
     def _own_bids(self, buses: Collection[str], flexible: bool) -> list[Bids]:
-        return [self.bids(self._round, units, bus, flexible) for bus, units in self._at_bus.items() if bus in buses]
+        return [
+            Bids(
+                0, self.name, {d.name: d.bid(flexible) for d in own}, bus, on_plan=all(d.wishes_as_planned for d in own)
+            )
+            for bus, own in self._at_bus.items()
+            if bus in buses
+        ]
 
     def _call(self, names: Sequence[str], notice: Notice) -> list[Bids]:
         return cast(list[Bids], list(self._ask([replace(notice, round=self._round + 1, to=tuple(names))])))
 
     def _ask(self, questions: Sequence[Question]) -> Sequence[Reply]:
         self._round += 1
-        return self.channel.ask(questions)
+        return self._channel.ask(questions)
 
 
-def _falls_short(operation: OperatingPoint, parties: Sequence[Bids]) -> bool:
-    return any(
-        bid.unserved(operation.injections[party.sender, name])
-        for party in parties
-        for name, bid in party.bids.items()
-        if not party.dropped
-    )
+def _serves(point: OperatingPoint, parties: Sequence[Bids]) -> bool:
+    """Whether it leaves no demand unserved."""
+    bids = ((p.sender, name, bid) for p in parties if not p.dropped for name, bid in p.bids.items())
+    return not any(bid.unserved(point.injections[sender, name]) for sender, name, bid in bids)

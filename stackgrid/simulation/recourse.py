@@ -1,13 +1,13 @@
-"""Recourse: a committed plan re-dispatched on the true day, its imbalance, and the settlement of that day.
+"""Recourse: the rest of a day re-dispatched, with the grid in place, once true values differ from the forecast.
 
 Prices, reserve payments and which units are on stay as committed. Followers that choose for themselves answer those
-prices anew. All other devices keep as near to their schedules as the day allows, while grids, converters and
-renewables take up the difference. Only then is load left unserved, or a surplus spilled.
+prices anew. All other devices keep as near to their schedules as the day allows, while grids, converters between buses,
+renewables and other carriers' sources take up the difference. Only then is load left unserved, or a surplus spilled.
 """
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,35 +15,37 @@ import pyomo.environ as pyo
 from pyomo.repn import generate_standard_repn
 
 from stackgrid.agents.devices.behaviour import Behaviour
-from stackgrid.agents.follower_model import build_site
+from stackgrid.agents.follower_model import build_site, draw_of, fix_draw
 from stackgrid.agents.portfolio import Dispatch, read_dispatch, schedule_parts
 from stackgrid.agents.products import Products
 from stackgrid.agents.strategies.base import strategy_of
-from stackgrid.agents.supply import SupplyDay
+from stackgrid.agents.supply import Supply, SupplyDay
 from stackgrid.arrays import Array
-from stackgrid.market.joint import exchange_of, join, roster_of
-from stackgrid.market.outcome import FollowerResult, Outcome
+from stackgrid.market.joint import drawn_by, join, roster_of
+from stackgrid.market.outcome import Outcome
 from stackgrid.optim.elastic import minimise_breach_first, minimise_in_turn
 from stackgrid.optim.program import Compiled, SolverError
 from stackgrid.scenarios.case import Case
-from stackgrid.scenarios.device import ELECTRICITY, Device, Window, ports_of, traits_of
+from stackgrid.scenarios.device import ELECTRICITY, Device, Port, Traits, Window, carriers_of, ports_of, traits_of
 from stackgrid.scenarios.draws import replaced
-from stackgrid.simulation.settlement import Settlement, settle
-
-IMBALANCE = "(imbalance)"  # how the names of these devices start
-
+from stackgrid.simulation.settlement import Delivery, Settlement, settle
 
 _TIE = 1e-5  # of the highest price: what a follower would give to keep the exchange that it committed to
-_AIMS = ("imbalance", "departure", "cost")
+_DUMPING = 100.0  # the weight on spilling another carrier, so that no unit dumps heat to make electricity
+_AIMS = ("imbalance", "departure", "peak", "cost")
 
 
 class Imbalance(Device):
-    """Feeds in `unserved[t] − spilled[t]`."""
+    """Feeds in `unserved[t] − spilled[t]` of its carrier."""
 
+    carrier: str = ELECTRICITY
     sheds: bool = True
     """Whether there is load here to leave unserved."""
     past: int = 0
     """The number of steps that are over. In those it is free, and only takes up round-off."""
+
+    def __traits__(self) -> Traits:
+        return Traits(ports=[Port(carrier=self.carrier)])
 
     def build(self, block: pyo.Block, window: Window) -> None:
         block.unserved = pyo.Var(window.steps, bounds=lambda _, t: (0, None if self.sheds or t < self.past else 0))
@@ -51,77 +53,142 @@ class Imbalance(Device):
         block.injection = pyo.Expression(window.steps, rule=lambda b, t: b.unserved[t] - b.spilled[t])
 
 
-def with_imbalance(case: Case, past: int) -> Case:
-    """The case with an `Imbalance` at every bus and behind every meter. It holds no reserve, which is now in use."""
+def _imbalance(carrier: str, bus: str = "") -> str:
+    """The name of the `Imbalance` of a carrier, which for electricity has a bus."""
+    return f"(imbalance) {carrier} {bus if carrier == ELECTRICITY else ''}"
+
+
+def _with_imbalance(case: Case, past: int) -> Case:
+    """The case with an `Imbalance` in every balance. It holds no reserve, which is now in use."""
+
+    def added(devices: Mapping[str, Device]) -> dict[str, Device]:
+        return {_imbalance(carrier): Imbalance(carrier=carrier, past=past) for carrier in carriers_of(devices)}
+
+    own = case.leader.devices
     loaded = {case.bus_of(follower) for follower in case.followers.values()}
-    loaded |= {case.bus_of(d) for d in case.leader.devices.values() if Behaviour(d, case.horizon, leader=True).demand}
-    at_buses = {f"{IMBALANCE} {bus}": Imbalance(bus=bus, sheds=bus in loaded, past=past) for bus in case.buses}
+    loaded |= {case.bus_of(d) for d in own.values() if Behaviour(d, case.horizon, leader=True).demand}
+    at_buses = {_imbalance(ELECTRICITY, bus): Imbalance(bus=bus, sheds=bus in loaded, past=past) for bus in case.buses}
     changes: dict[str, Any] = {
-        f"followers.{n}.devices": f.devices | {IMBALANCE: Imbalance(past=past)} for n, f in case.followers.items()
+        f"followers.{name}.devices": each.devices
+        | {_imbalance(ELECTRICITY): Imbalance(past=past)}
+        | added(each.devices)
+        for name, each in case.followers.items()
     }
-    changes["leader.devices"] = case.leader.devices | at_buses
+    changes["leader.devices"] = own | at_buses | added(own)
     return replaced(case, changes | {"leader.islanding_reserve": False, "leader.operating_reserve": None})
 
 
-def solve_recourse(
-    day: Case,
-    plan: Outcome,
-    followers_choose: bool,
-    steady: Collection[str] = (),
-    so_far: Settlement | None = None,
-    past: int = 0,
-) -> Settlement:
-    """The settlement of `plan` on the true `day`, whose first `past` steps stay as `so_far` has them.
+@dataclass(frozen=True)
+class Recourse:
+    """How agents meet a day that differs from the one that `plan` was made for."""
 
-    `followers_choose` is false where the leader schedules their devices, as under `central` and `direct`.
-    The `steady` followers do as they committed to, and need no model.
-    """
-    case, products, so_far = with_imbalance(day, past), Products.of(day), so_far or Settlement.of(day, plan)
+    plan: Outcome
+    followers_choose: bool = True
+    """False where the leader schedules their devices, as under `central` and `direct`."""
+    leader_replans: bool = False
+    """Under a stochastic plan only the tariff is committed: the leader plans its supply anew, reserves and all."""
 
-    def build_follower(site: pyo.Block, name: str) -> None:
-        if name in steady:
-            exchange = plan.followers[name].exchange
-            site.exchange = pyo.Var(range(len(exchange)), bounds=lambda _, t: (exchange[t], exchange[t]))
-        else:
+    def solve(
+        self, day: Case, steady: Collection[str] = (), so_far: Settlement | None = None, past: int = 0
+    ) -> Settlement:
+        """The settlement of the true `day`, whose first `past` steps stay as `so_far` has them.
+
+        The `steady` followers do as they committed to, and need no model.
+        """
+        plan, so_far = self.plan, so_far or Settlement.of(day, self.plan)
+        case, products = _with_imbalance(day, past), Products.of(day)
+
+        def build_follower(site: pyo.Block, name: str) -> None:
+            if name in steady:
+                fix_draw(site, products, plan.followers[name].draw(products))
+                return
             build_site(site, case.followers[name], case.horizon, products)
+            done = so_far.outcome.followers[name]
+            _pin_past(site, done.dispatch, past)
+            asked = done.draw(products) + so_far.short.get(name, 0)
+            for at, variable in enumerate(draw_of(site, products.carriers)):
+                if at % products.steps < past:
+                    variable.fix(asked[at], skip_validation=True)
 
-    model = join(case, roster_of(case), build_follower, scheduled=False)
-    aims = _Aims(model)
-    _pin_past(model.leader, so_far.outcome.dispatch, past)
-    aims.keep(model.leader, case.leader.devices, plan.dispatch, "leader", 1)
-    aims.add("leader", "cost", model.leader.cost)
-    for name, follower in case.followers.items():
-        if name in steady:
-            continue
-        site, committed, hours = model.follower[name], plan.followers[name], case.horizon.step_hours
-        _pin_past(site, so_far.outcome.followers[name].dispatch, past)
-        for t, asked in enumerate((so_far.outcome.followers[name].exchange + so_far.short.get(name, 0))[:past]):
-            site.exchange[t].fix(asked, skip_validation=True)
-        side, weight = ("followers", 1) if followers_choose else ("leader", follower.count)
-        answers = followers_choose and strategy_of(follower).optimises
-        aims.keep(site, follower.devices, committed.dispatch, side, weight, free=answers)
-        aims.add(side, "cost", weight * site.own_cost)
-        if followers_choose and committed.prices is not None:
-            tie = _TIE * hours * float(np.abs(committed.prices).max() or 1)
-            aims.add(side, "cost", products.bill(committed.price_row(products), site.quantities))
-            for t, exchange in site.exchange.items():
-                aims.add(side, "cost", tie * aims.distance(exchange, committed.exchange[t]))
+        model = join(case, roster_of(case), build_follower, scheduled=False)
+        _pin_past(model.leader, so_far.outcome.dispatch, past)
+        missed = self._aims(model, case, steady).load_best(past > 0)
+        settled = self._read(model, day, steady, so_far, past)
+        return replace(settled, missed=missed or so_far.missed)
 
-    compiled = Compiled(model, keep=aims.variables())
-    program = compiled.program
-    if past:  # a row of the past alone has no column left, and holds but for round-off
-        over = np.diff(program.matrix.indptr) == 0
-        lower, upper = np.where(over, -np.inf, program.row_lower), np.where(over, np.inf, program.row_upper)
-        program = replace(program, row_lower=lower, row_upper=upper)
-    objectives = [aims.cost(side, aim, compiled) for side in ("followers", "leader") for aim in _AIMS]
-    values = minimise_in_turn(program, objectives)
-    if missed := values is None:
-        rows = [row for row, rule in enumerate(compiled.constraints) if hasattr(rule.parent_block(), "injection")]
-        values = minimise_breach_first(program, objectives, np.array(rows, dtype=np.int32))
-    if values is None:
-        raise SolverError(f"{case.name}: a sampled day has no schedule at all, even with load unserved.")
-    compiled.load(values, check=False)  # they were checked against the relaxed or elastic program that they solve
-    return replace(_read(case, model, plan, steady, so_far, past), missed=missed or so_far.missed)
+    def _aims(self, model: pyo.ConcreteModel, case: Case, steady: Collection[str]) -> "_Aims":
+        aims, products = _Aims(model), Products.of(case)
+        aims.keep(model.leader, case.leader.devices, self.plan.dispatch, "leader", 1)
+        aims.add("leader", "cost", model.leader.cost)
+        if case.leader.objective == "peak":  # where it can, it keeps the peak that it planned
+            model.leader.peak.setlb(self.plan.objective)
+            aims.add("leader", "peak", model.leader.peak)
+        for name, follower in case.followers.items():
+            if name in steady:
+                continue
+            site, committed = model.follower[name], self.plan.followers[name]
+            side, weight = ("followers", 1) if self.followers_choose else ("leader", follower.count)
+            answers = self.followers_choose and strategy_of(follower).optimises
+            aims.keep(site, follower.devices, committed.dispatch, side, weight, free=answers)
+            aims.add(side, "cost", weight * site.own_cost)
+            if self.followers_choose and committed.prices is not None:
+                tie = _TIE * products.hours * float(np.abs(committed.prices).max() or 1)
+                aims.add(side, "cost", products.bill(committed.price_row(products), site.quantities))
+                for drawn, planned in zip(draw_of(site, products.carriers), committed.draw(products), strict=True):
+                    aims.add(side, "cost", tie * aims.distance(drawn, planned))
+        return aims
+
+    def _read(
+        self, model: pyo.ConcreteModel, day: Case, steady: Collection[str], so_far: Settlement, past: int
+    ) -> Settlement:
+        """The settlement of the loaded solution. The buyers at a bus, or of another carrier, share its shortfall."""
+        products, hours = Products.of(day), day.horizon.step_hours
+        imbalances = defaultdict[str, Array](lambda: np.zeros((2, products.steps)))  # unserved and spilled, by carrier
+
+        def read(owner: pyo.Block, devices: Mapping[str, Device], plan: Dispatch, count: int) -> tuple[Dispatch, float]:
+            dispatch = read_dispatch(owner)
+            for name in [name for name in dispatch if name not in devices]:
+                schedule = dispatch.pop(name)
+                imbalances[owner.device[name].carrier] += (
+                    count * hours * np.array([schedule["unserved"], schedule["spilled"]])
+                )
+            return dispatch, _add_reserve_cost(devices, plan, dispatch, hours)
+
+        deliveries = {}
+        for name, follower in day.followers.items():
+            site, committed = model.follower[name], self.plan.followers[name]
+            dispatch, own_cost = committed.dispatch, committed.own_cost
+            if name not in steady:
+                dispatch, reserve_cost = read(site, follower.devices, dispatch, follower.count)
+                own_cost = pyo.value(site.own_cost) + reserve_cost
+            deliveries[name] = Delivery(drawn_by(site, products), own_cost, dispatch)
+
+        short: dict[str, Array] = {}
+        if not (supply := self._replanned(model, day, deliveries) if self.leader_replans and not past else None):
+            dispatch, reserve_cost = read(model.leader, day.leader.devices, self.plan.dispatch, 1)
+            supply = SupplyDay(pyo.value(model.leader.cost) + reserve_cost, dispatch)
+            is_past = np.arange(products.draw_size) % products.steps < past
+            for name, missing in _shortfalls(model.leader, day, dispatch, deliveries).items():
+                short[name] = np.where(is_past, so_far.short.get(name, 0), missing)
+                deliveries[name] = deliveries[name]._replace(draw=deliveries[name].draw - short[name])
+
+        spilled = sum((each[1] for each in imbalances.values()), np.zeros(products.steps))
+        spilled[:past] = so_far.spilled[:past]
+        unserved = {carrier: imbalances[carrier][0] for carrier in so_far.unserved_by_carrier}
+        for carrier, energies in unserved.items():
+            energies[:past] = so_far.unserved_by_carrier[carrier][:past]
+        return replace(
+            settle(day, self.plan, supply, deliveries), unserved_by_carrier=unserved, spilled=spilled, short=short
+        )
+
+    def _replanned(self, model: pyo.ConcreteModel, day: Case, deliveries: Mapping[str, Delivery]) -> SupplyDay | None:
+        """The supply of the followers' answers that suits the leader's aim, if its reserves allow one."""
+        supply, budget = Supply(day, roster_of(day)), np.inf
+        if day.leader.min_profit is not None:  # a lower peak is not bought with the planned profit
+            revenue = settle(day, self.plan, SupplyDay(0.0, self.plan.dispatch), deliveries).outcome.leader_profit
+            budget = (revenue or 0.0) - (self.plan.leader_profit or 0.0)
+        service = supply.serve(np.array([each.value for each in model.leader.draw.values()]), budget)
+        return supply.days(service)[0] if service else None
 
 
 def _pin_past(owner: pyo.Block, dispatch: Dispatch, past: int) -> None:
@@ -131,39 +198,26 @@ def _pin_past(owner: pyo.Block, dispatch: Dispatch, past: int) -> None:
                 part[t].fix(schedule[part.local_name][t], skip_validation=True)
 
 
-def _read(
-    case: Case, model: pyo.ConcreteModel, plan: Outcome, steady: Collection[str], so_far: Settlement, past: int
-) -> Settlement:
-    """The settlement of the loaded solution. A bus's buyers share its shortfall."""
-    hours, dispatch = case.horizon.step_hours, read_dispatch(model.leader)
-    is_past = np.arange(case.horizon.steps) < past
-    at_bus = {bus: dispatch.pop(f"{IMBALANCE} {bus}") for bus in case.buses}
-    exchanges = {name: exchange_of(site) for name, site in model.follower.items()}
-    drawn = {bus: np.zeros(case.horizon.steps) for bus in case.buses}
-    for name, follower in case.followers.items():
-        drawn[case.bus_of(follower)] += follower.count * exchanges[name].clip(min=0)
-    for name, schedule in dispatch.items():
-        drawn[case.bus_of(case.leader.devices[name])] += (-schedule["injection"]).clip(min=0)
-
-    imbalances, followers, short = [(1, imbalance) for imbalance in at_bus.values()], {}, {}
-    for name, follower in case.followers.items():
-        site, committed, bus = model.follower[name], plan.followers[name], case.bus_of(follower)
-        schedules, own_cost = committed.dispatch, committed.own_cost
-        if name not in steady:
-            schedules = read_dispatch(site)
-            imbalances.append((follower.count, schedules.pop(IMBALANCE)))
-            own_cost = pyo.value(site.own_cost) + _add_reserve_cost(
-                follower.devices, committed.dispatch, schedules, hours
-            )
-        share = np.minimum(at_bus[bus]["unserved"] / np.maximum(drawn[bus], 1e-12), 1)
-        short[name] = np.where(is_past, so_far.short.get(name, 0), share * exchanges[name].clip(min=0))
-        followers[name] = FollowerResult.unbilled(exchanges[name] - short[name], own_cost, schedules)
-
-    supply_cost = pyo.value(model.leader.cost) + _add_reserve_cost(case.leader.devices, plan.dispatch, dispatch, hours)
-    energies = hours * np.sum([[n * one["unserved"], n * one["spilled"]] for n, one in imbalances], axis=0)
-    unserved, spilled = np.where(is_past, [so_far.unserved, so_far.spilled], energies)
-    settled = settle(case, plan, SupplyDay(supply_cost, dispatch), followers)
-    return replace(settled, unserved=unserved, spilled=spilled, short=short)
+def _shortfalls(
+    leader: pyo.Block, day: Case, dispatch: Dispatch, deliveries: Mapping[str, Delivery]
+) -> dict[str, Array]:
+    """The part of each follower's draw that does not arrive: its share of what the leader leaves unserved."""
+    carriers, steps = (ELECTRICITY, *Products.of(day).carriers), day.horizon.steps
+    drawn = defaultdict[str, Array](lambda: np.zeros(steps))
+    nodes = {name: [_imbalance(c, day.bus_of(each)) for c in carriers] for name, each in day.followers.items()}
+    for name, delivery in deliveries.items():
+        for node, draw in zip(nodes[name], delivery.draw.reshape(-1, steps), strict=True):
+            drawn[node] += day.followers[name].count * draw.clip(min=0)
+    for name, device in day.leader.devices.items():
+        for port in (port for port in ports_of(device) if not port.bus):
+            drawn[_imbalance(port.carrier, day.bus_of(device))] += (-dispatch[name][port.power]).clip(min=0)
+    shares = {
+        node: np.minimum([each.value for each in leader.device[node].unserved.values()] / np.maximum(total, 1e-12), 1)
+        for node, total in drawn.items()
+    }
+    return {
+        name: np.ravel([shares[node] for node in nodes[name]]) * d.draw.clip(min=0) for name, d in deliveries.items()
+    }
 
 
 def _add_reserve_cost(devices: Mapping[str, Device], plan: Dispatch, dispatch: Dispatch, hours: float) -> float:
@@ -177,15 +231,18 @@ def _add_reserve_cost(devices: Mapping[str, Device], plan: Dispatch, dispatch: D
 
 
 class _Aims:
-    """The terms of each side's objectives."""
+    """The terms of each side's objectives. Followers come first, and each of `_AIMS` gives way to those before it."""
 
     def __init__(self, model: pyo.ConcreteModel) -> None:
         self._model, self._terms = model, defaultdict[tuple[str, str], list[tuple[Any, float]]](list)
+        self._squares = defaultdict[tuple[str, str], list[Any]](list)
         model.departure, model.departures = pyo.VarList(bounds=(0, None)), pyo.ConstraintList()
 
     def add(self, side: str, aim: str, expression: Any) -> None:
-        linear = generate_standard_repn(expression, quadratic=False)
-        self._terms[side, aim] += zip(linear.linear_vars, linear.linear_coefs, strict=True)
+        terms = generate_standard_repn(expression)
+        self._terms[side, aim] += zip(terms.linear_vars, terms.linear_coefs, strict=True)
+        for (left, right), factor in zip(terms.quadratic_vars, terms.quadratic_coefs, strict=True):
+            self._squares[side, aim].append(factor * left * right)
 
     def distance(self, expression: Any, target: float) -> Any:
         """`|expression − target|`, once it is minimised."""
@@ -194,30 +251,51 @@ class _Aims:
         return above + below
 
     def keep(self, owner: pyo.Block, devices: Any, plan: Dispatch, side: str, weight: int, free: bool = False) -> None:
+        """Keep an owner's imbalance small and, unless they are `free`, its devices near their plan."""
         for name, device in devices.items():
-            block, traits = owner.device[name], traits_of(device)
-            if name.startswith(IMBALANCE):
+            block, traits, ports = owner.device[name], traits_of(device), ports_of(device)
+            if name not in plan:
+                block.carrier, spilling = device.carrier, 1 if device.carrier == ELECTRICITY else _DUMPING
                 ahead = list(block.unserved)[device.past :]
-                self.add(side, "imbalance", weight * sum(block.unserved[t] + block.spilled[t] for t in ahead))
-            elif not (traits.lost_with_grid or traits.weather or len(ports_of(device)) > 1):
-                _hold_switches(block, device, plan[name])
-                part = "cut" if hasattr(block, "cut") else "injection"  # a load's own error is no departure
-                if not free and next(block.component_objects(pyo.Var), None) is not None:
-                    departures = (self.distance(p, plan[name][part][t]) for t, p in getattr(block, part).items())
+                self.add(
+                    side, "imbalance", weight * sum(block.unserved[t] + spilling * block.spilled[t] for t in ahead)
+                )
+            elif not (traits.lost_with_grid or traits.weather or any(port.bus for port in ports)):
+                _hold_switches(block, traits, plan[name])
+                # A load's own forecast error is no departure.
+                part = next(part for part in ("cut", "shift", "injection") if part in plan[name])
+                held = traits.demand is not False or traits.stores or any(p.carrier == ELECTRICITY for p in ports)
+                if held and not free and next(block.component_objects(pyo.Var), None) is not None:
+                    departures = (self.distance(p, plan[name][part][t]) for t, p in block.component(part).items())
                     self.add(side, "departure", weight * sum(departures))
 
-    def variables(self) -> list[Any]:
-        return [variable for terms in self._terms.values() for variable, _ in terms]
+    def load_best(self, has_past: bool) -> bool:
+        """Solve, and return whether some device had to break a limit of its own."""
+        variables = [variable for terms in self._terms.values() for variable, _ in terms]
+        compiled = Compiled(self._model, keep=variables, objectives=[sum(terms) for terms in self._squares.values()])
+        program, curved = compiled.program, dict(zip(self._squares, compiled.objectives, strict=True))
+        if has_past:  # a row of the past alone has no column left, and holds but for round-off
+            over = np.diff(program.matrix.indptr) == 0
+            lower, upper = np.where(over, -np.inf, program.row_lower), np.where(over, np.inf, program.row_upper)
+            program = replace(program, row_lower=lower, row_upper=upper)
+        objectives = []
+        for key in ((side, aim) for side in ("followers", "leader") for aim in _AIMS):
+            columns = compiled.columns(variable for variable, _ in self._terms[key])
+            cost = np.bincount(columns, [weight for _, weight in self._terms[key]], len(program.cost)).astype(float)
+            objectives.append(program.with_objective(cost, curved[key].squares if key in curved else None))
+        values = minimise_in_turn(program, objectives)
+        if missed := values is None:
+            rows = [row for row, rule in enumerate(compiled.constraints) if hasattr(rule.parent_block(), "injection")]
+            values = minimise_breach_first(program, objectives, np.array(rows, dtype=np.int32))
+        if values is None:
+            raise SolverError(f"{self._model.name}: the true day has no schedule at all, even with load unserved.")
+        compiled.load(values, check=False)  # they were checked against the relaxed or elastic program that they solve
+        return missed
 
-    def cost(self, side: str, aim: str, compiled: Compiled) -> Array:
-        terms = self._terms[side, aim]
-        columns = compiled.columns(variable for variable, _ in terms)
-        return np.bincount(columns, [weight for _, weight in terms], len(compiled.variables)).astype(float)
 
-
-def _hold_switches(block: pyo.Block, device: Any, schedule: dict[str, Array]) -> None:
-    """Fix what is on or off. A battery's direction is no commitment, and is relaxed."""
-    if traits_of(device).stores == ELECTRICITY:
+def _hold_switches(block: pyo.Block, traits: Traits, schedule: dict[str, Array]) -> None:
+    """Fix what is on or off. A store's direction is no commitment, and is relaxed."""
+    if traits.stores == ELECTRICITY or (traits.stores and traits.output == "discharge"):
         return
     for name, values in schedule.items():
         if isinstance(binaries := block.component(name), pyo.Var):

@@ -11,9 +11,10 @@ import numpy as np
 
 from stackgrid.market.outcome import Outcome
 from stackgrid.scenarios.case import Case
-from stackgrid.scenarios.device import traits_of
+from stackgrid.scenarios.device import ELECTRICITY, traits_of
 from stackgrid.simulation.events import MOMENT, Event
 from stackgrid.simulation.operator import Owner, PeriodResult
+from stackgrid.simulation.recourse import Recourse
 from stackgrid.simulation.stepping import SteppingModel
 
 RECOVERY_HOURS = 24.0  # the longest that a replay runs on after an event
@@ -91,6 +92,8 @@ class Trace:
     event: Event
     rows: Mapping[str, Sequence[Any]]
     """For each table in `COLUMNS`."""
+    unserved_carriers: Mapping[str, float]
+    """For each carrier beside electricity, the energy that went unserved during the event."""
 
     @cached_property
     def during(self) -> list[StepRow]:
@@ -129,7 +132,7 @@ class Trace:
             "unserved_after": float(sum(row.hours * row.unserved for row in steps[len(during) :])),
             "unserved_by_bus": {bus: energy for bus, energy in by_bus.items() if energy},
             "covered_by": {name: energy for name, energy in covered.items() if energy},
-        }
+        } | ({"unserved_carriers": dict(self.unserved_carriers)} if self.unserved_carriers else {})
 
 
 def _known(values: Iterable[float]) -> list[float]:
@@ -139,24 +142,29 @@ def _known(values: Iterable[float]) -> list[float]:
 class TraceRecorder:
     """The books of a replay: each period's record, entered as rows."""
 
-    def __init__(self, case: Case, owners: Sequence[Owner]) -> None:
+    def __init__(self, case: Case, owners: Sequence[Owner], carriers: Iterable[str]) -> None:
         self._case, self._leader = case, case.leader.name
-        self._plans = {owner.name: {unit.name: unit.plan for unit in owner.units} for owner in owners}
+        self._plans = {owner.name: {each.name: each.plan for each in owner.devices} for owner in owners}
         self._grids = {name: t for name, d in case.leader.devices.items() if (t := traits_of(d)).lost_with_grid}
         self._rows: dict[str, list[Any]] = defaultdict(list)
+        self._unserved = {carrier: 0.0 for carrier in carriers if carrier != ELECTRICITY}
         self._cover: dict[tuple[str, str], float] = defaultdict(float)
 
     def trace(self, event: Event) -> Trace:
         cover = [CoverRow(*key, energy) for key, energy in self._cover.items() if abs(energy) > 1e-9]
-        return Trace(self._case, event, {**self._rows, "cover": cover})
+        return Trace(self._case, event, {**self._rows, "cover": cover}, self._unserved)
 
     def enter(self, record: PeriodResult) -> None:
         period, rows = record.period, self._rows
         own = self._enter_devices(record)
+        for carrier in self._unserved if period.event else ():
+            self._unserved[carrier] += period.hours * record.unserved[carrier]
         totals = {bus: [0.0, 0.0, 0.0] for bus in self._case.buses}  # injection, demand, unserved
         for party in record.parties:
             total, injected = totals[party.bus], 0.0
             for name, bid in party.bids.items():
+                if bid.carrier != ELECTRICITY:
+                    continue
                 injected += (power := record.orders[party.sender][name])
                 if bid.far_end:
                     totals[bid.far_end.bus][0] += own[name].get("to_injection", 0.0)
@@ -189,7 +197,7 @@ class TraceRecorder:
                 min_voltage=min(voltages.values(), default=np.nan),
                 max_voltage=max(voltages.values(), default=np.nan),
                 max_loading=max(loadings, default=np.nan),
-                converged=all(operation.converged for operation in record.operations),
+                converged=all(point.converged for point in record.points),
                 cost=sum(values.get("cost", 0.0) for values in own.values()),
             )
         )
@@ -228,9 +236,12 @@ class TraceRecorder:
 class Replay(SteppingModel):
     """Plays events on `outcome`, each from the state that its schedule has reached."""
 
-    def __init__(self, case: Case, outcome: Outcome, followers_choose: bool = True) -> None:
+    def __init__(
+        self, case: Case, outcome: Outcome, followers_choose: bool = True, leader_replans: bool = False
+    ) -> None:
         super().__init__(case, rng=0)
-        self.begin(case, outcome, followers_choose=followers_choose)
+        self.begin(case, outcome)
+        self._recourse = Recourse(outcome, followers_choose, leader_replans)
 
     def play(self, event: Event, recover: bool = True) -> Trace:
         """The trace of one event. With `recover`, it runs on until every device is back on its schedule."""
@@ -240,7 +251,7 @@ class Replay(SteppingModel):
         recorder, end = None, event.hours + recover * RECOVERY_HOURS
         while not recorder or (self._operating and self.outage_elapsed < end - MOMENT):
             self.step()
-            recorder = recorder or TraceRecorder(self.case, self._owners)
+            recorder = recorder or TraceRecorder(self.case, self._owners, self._schedule.unserved_by_carrier)
             for result in self.periods:
                 recorder.enter(result)
         return recorder.trace(event)

@@ -6,7 +6,8 @@ event until every device is back on it. Any other step is the schedule itself, a
 """
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from math import isfinite, isnan
 from numbers import Real
 from typing import Any
@@ -16,6 +17,7 @@ from pyomo.common.gc_manager import PauseGC
 
 from stackgrid.agents.messages import Question, Reply
 from stackgrid.agents.portfolio import Dispatch
+from stackgrid.agents.products import Products
 from stackgrid.arrays import Array
 from stackgrid.errors import InputError, hint
 from stackgrid.market.bus import release
@@ -23,12 +25,29 @@ from stackgrid.market.outcome import Outcome
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.draws import profiles, replaced
 from stackgrid.simulation.events import MOMENT, Event, periods_of, start_hours
-from stackgrid.simulation.operator import Customer, Operator, Owner, PeriodResult, scheduled_voltages
-from stackgrid.simulation.recourse import solve_recourse
+from stackgrid.simulation.island_network import scheduled_voltages
+from stackgrid.simulation.operator import Customer, Operator, Owner, PeriodResult
+from stackgrid.simulation.recourse import Recourse
 from stackgrid.simulation.settlement import Settlement, settle_operated
 
 State = Mapping[str, Mapping[str, Mapping[str, float]]]
 """By agent and device, each variable's value at the end of a step: the `Window.entry` of what comes next."""
+
+
+@dataclass(frozen=True)
+class _Books:
+    """A settlement, and what is worked out from it on demand."""
+
+    case: Case
+    settlement: Settlement
+
+    @cached_property
+    def profits(self) -> Array | None:
+        return self.settlement.profits(self.case)
+
+    @cached_property
+    def voltages(self) -> list[dict[str, float]]:
+        return scheduled_voltages(self.case, self.settlement.outcome)
 
 
 class SteppingModel(mesa.Model):
@@ -48,7 +67,7 @@ class SteppingModel(mesa.Model):
         self.periods: Sequence[PeriodResult] = ()
         """What the operator did in the last step. It is empty where the step followed the schedule."""
         self._event: Event | None = None
-        self._plan: Outcome | None = None
+        self._recourse: Recourse | None = None
 
     def begin(self, case: Case, plan: Outcome, state: State | None = None, followers_choose: bool = True) -> None:
         """Start a day on `plan`, which was made for `case` from `state`. An event that is under way runs on.
@@ -56,34 +75,35 @@ class SteppingModel(mesa.Model):
         `followers_choose` is false where the leader schedules their devices, as under `central` and `direct`.
         """
         self.case = self._forecast = case
-        self._plan, self._state, self._followers_choose = plan, state or {}, followers_choose
-        self._schedule, self._steady, self._equipped = Settlement.of(case, plan), None, False
+        self._recourse, self._state = Recourse(plan, followers_choose), state or {}
+        self._schedule, self._equipped = Settlement.of(case, plan), False
+        self._steady: Collection[str] | None = None  # given while true values wait for the recourse
         self._event = replace(self._event, step=0) if self._event and self.outage_left else None
-        self._starts: list[float] = []
         self._seek(0)
 
     def _seek(self, step: int) -> None:
         """Go to the start of a step, with every device on its schedule."""
         self.position, self.periods, self._operating = step, (), False
         self._operated: dict[int, Sequence[PeriodResult]] = {}
-        self._settled: tuple[Settlement, Array | None] | None = None
+        self._books: _Books | None = None
 
     def reveal(self, day: Case, steady: Collection[str] | None = None) -> None:
         """Take the profiles of `day` as true. The rest of the day is re-dispatched before the next step.
 
         `steady` followers keep their commitments. By default they are those that choose, and whose day is as forecast.
         """
-        plan = self._begun("True values")
+        recourse = self._ahead("True values")
         if steady is None:
-            forecast = self._forecast.followers if self._followers_choose else {}
+            forecast = self._forecast.followers if recourse.followers_choose else {}
             steady = [name for name, follower in forecast.items() if day.followers[name] is follower]
-        self._steady: Collection[str] | None = {*steady, *plan.unseen}
-        errors = (f"{n}.devices.{d}" for n, f in day.followers.items() if n not in self._steady for d in f.errors)
-        self.case, self._settled = replaced(day, {f"followers.{device}.error": None for device in errors}), None
+        self._steady = steady = {*steady, *recourse.plan.unseen}
+        # A follower whose true day comes in has no private scenarios left.
+        errors = (f"{n}.devices.{d}" for n, f in day.followers.items() if n not in steady for d in f.errors)
+        self.case, self._books = replaced(day, {f"followers.{device}.error": None for device in errors}), None
 
     def observe(self, key: str, value: float) -> None:
         """Put a measured `value` in place of the next step's forecast of a device's profile, given by dotted key."""
-        plan, step = self._begun("A measured value"), self.position
+        plan, step = self._ahead("A measured value").plan, self.position
         known = profiles(self.case.leader.devices, "leader.devices.")
         for name, follower in self.case.followers.items():
             if name not in plan.unseen and key.startswith(f"followers.{name}."):
@@ -104,10 +124,10 @@ class SteppingModel(mesa.Model):
             raise InputError(f"{value:g} cannot be measured at {self.case.horizon.label(step)}. {fault}") from None
         self.reveal(day)
 
-    def _begun(self, what: str) -> Outcome:
-        if self._plan is None or self.position >= self.case.horizon.steps:
+    def _ahead(self, what: str) -> Recourse:
+        if self._recourse is None or self.position >= self.case.horizon.steps:
             raise InputError(f"{what} can only be given for a step that is planned, and still to come.")
-        return self._plan
+        return self._recourse
 
     def island(self, hours: float, elapsed: float = 0.0) -> None:
         """Lose the grid from the next step on, for `hours`. `elapsed` resumes an outage that has lasted so long."""
@@ -136,13 +156,13 @@ class SteppingModel(mesa.Model):
 
     def step(self) -> None:
         """Take one step. Past the horizon the same day repeats, unless `begin` starts another."""
-        if self._plan is None:
+        if self._recourse is None:
             raise InputError(f"{self.case.name} has no plan to step through. Begin a day first.")
         self._reschedule()
         horizon = self.case.horizon
         repeat, step = divmod(self.position, horizon.steps)
         if repeat and not step:
-            self._operated, self._settled = {}, None
+            self._operated, self._books = {}, None
         if self._operating or self.outage_left:
             with PauseGC():
                 self._operate(step, repeat * horizon.steps * horizon.step_hours)
@@ -152,30 +172,36 @@ class SteppingModel(mesa.Model):
 
     def _reschedule(self) -> None:
         """Re-dispatch the rest of the day, if true values have come in."""
-        if self._steady is not None and self._plan is not None:
+        if self._steady is not None and self._recourse is not None:
             with PauseGC():
-                self._schedule = solve_recourse(
-                    self.case, self._plan, self._followers_choose, self._steady, self._schedule, self.position
-                )
+                self._schedule = self._recourse.solve(self.case, self._steady, self._schedule, self.position)
             self._steady, self._equipped = None, False
 
     def _operate(self, step: int, past_hours: float) -> None:
         """Have the operator dispatch a step. It goes on until a period on the grid finds every device on schedule."""
-        horizon, schedule = self.case.horizon, self._schedule
+        horizon, balanced = self.case.horizon, self._schedule.balances(step)
         if not (self._equipped and self._operating):
-            carried = {owner.name: owner.state for owner in self._owners} if self._operating else {}
-            for owner in self._owners:
-                if not self._equipped:
-                    owner.equip(self.case, schedule.outcome, schedule.short)
-                owner.start(step, carried.get(owner.name), {} if self.position else self._state.get(owner.name, {}))
-            self._equipped, self._starts = True, self._starts or start_hours(horizon)
+            self._start_devices(step)
         periods = periods_of(horizon, step, self._starts[step] + past_hours, self._event, self.outage_elapsed)
-        balanced = schedule.unserved[step] + schedule.spilled[step] < 1e-7
         self.periods = [self.leader.operate(period, self, balanced) for period in periods]
         self._operating = bool(periods[-1].event) or any(r.departures for r in self.periods[-1].readings.values())
         self.outage_elapsed += horizon.step_hours
         if self._operating or not balanced:
-            self._operated[step], self._settled = self.periods, None
+            self._operated[step], self._books = self.periods, None
+
+    def _start_devices(self, step: int) -> None:
+        """Give the agents the schedule. Their devices enter it as it says, or from where the operator has left them."""
+        owners, case, schedule = self._owners, self.case, self._schedule
+        left = {(each.name, d.name): d.state for each in owners for d in each.devices} if self._operating else {}
+        if not self._equipped:
+            self._equipped, self._starts, products = True, start_hours(case.horizon), Products.of(case)
+            self.leader.equip(case, schedule.outcome)
+            for name, follower in self.followers.items():
+                follower.equip(case, schedule.outcome, products, schedule.short.get(name, 0.0))
+        for owner in owners:
+            initial = {} if self.position else self._state.get(owner.name, {})
+            for device in owner.devices:
+                device.start(step, left.get((owner.name, device.name)), initial.get(device.name, {}))
 
     @property
     def _owners(self) -> list[Owner]:
@@ -188,18 +214,19 @@ class SteppingModel(mesa.Model):
     @property
     def settlement(self) -> Settlement:
         """The day as it was delivered so far, and as it is scheduled from here. With no deviation, it is the plan."""
-        return self._books()[0]
+        return self._booked.settlement
 
-    def _books(self) -> tuple[Settlement, Array | None]:
-        if self._plan is None:
+    @property
+    def _booked(self) -> _Books:
+        if self._recourse is None:
             raise InputError(f"{self.case.name} has no results yet. Take a step first.")
-        if self._settled is None:
+        if self._books is None:
             self._reschedule()
-            settled = self._schedule
-            if self._operated:
-                settled = settle_operated(self.case, self._plan, settled, self._operated)
-            self._settled = settled, settled.profits(self.case)
-        return self._settled
+            settled, plan = self._schedule, self._recourse.plan
+            self._books = _Books(
+                self.case, settle_operated(self.case, plan, settled, self._operated) if self._operated else settled
+            )
+        return self._books
 
     @property
     def last_step(self) -> int | None:
@@ -209,7 +236,7 @@ class SteppingModel(mesa.Model):
     @property
     def profit_today(self) -> float | None:
         """The leader's profit so far. It has none where nobody is billed."""
-        profits, step = self._books()[1], self.last_step
+        profits, step = self._booked.profits, self.last_step
         return None if profits is None else 0.0 if step is None else float(profits[step])
 
     @property
@@ -246,9 +273,7 @@ class SteppingModel(mesa.Model):
         """Each live bus's voltage at the end of the last step, per unit, from the true power flow."""
         if (step := self.last_step) is None or self.case.network is None:
             return {}
-        if self.periods:
-            return self.periods[-1].voltages
-        return scheduled_voltages(self.case, self.settlement.outcome, step)
+        return self.periods[-1].voltages if self.periods else dict(self._booked.voltages[step])
 
     def _dispatches(self) -> dict[str, Dispatch]:
         outcome = self.settlement.outcome

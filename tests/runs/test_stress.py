@@ -11,7 +11,7 @@ from stackgrid.runs.monte_carlo import chance, spread
 from stackgrid.runs.settings import Settings, Watcher
 from stackgrid.runs.stress import stress
 from stackgrid.scenarios.scenario_sets import OutOfSampleDays
-from stackgrid.simulation.recourse import solve_recourse
+from stackgrid.simulation.recourse import Recourse
 from tests.scenarios.uncertainty.small import LOAD, flat_days, shop
 
 GAS = {"type": "generator", "max_power": 4, "cost": 0.2}
@@ -19,7 +19,7 @@ GAS = {"type": "generator", "max_power": 4, "cost": 0.2}
 
 def on_day(case, changes, method="iterative"):
     """The plan for `case`, on the day that `changes` make of it."""
-    return solve_recourse(load_case(case, changes), run(case, method=method, verify=False).outcome, method != "central")
+    return Recourse(run(case, method=method, verify=False).outcome, method != "central").solve(load_case(case, changes))
 
 
 @pytest.mark.parametrize(
@@ -27,7 +27,7 @@ def on_day(case, changes, method="iterative"):
 )
 def test_on_the_planned_day_the_plan_comes_true(name, method):
     result = solve(load_case(name), Settings(method, verify=False), Watcher())
-    settlement = solve_recourse(result.case, result.outcome, method != "central")
+    settlement = Recourse(result.outcome, method != "central").solve(result.case)
     assert settlement.outcome.leader_profit == pytest.approx(result.summary["leader_profit"])
     assert settlement.total_cost == pytest.approx(result.summary["total_cost"])
     assert settlement.unserved.sum() + settlement.spilled.sum() < 1e-6
@@ -143,6 +143,6 @@ def test_a_follower_that_played_over_a_broker_keeps_its_exchange_with_a_warning(
 def test_a_follower_whose_day_is_as_planned_needs_no_model():
     case = load_case(shop(), {"followers": {"shed": {"devices": {"lamp": {"type": "load", "power": 1}, "gas": GAS}}}})
     plan, day = run(case, verify=False).outcome, load_case(case, {LOAD: [9, 12, 15, 19]})
-    rebuilt, kept = solve_recourse(day, plan, True), solve_recourse(day, plan, True, steady={"shed"})
+    rebuilt, kept = Recourse(plan).solve(day), Recourse(plan).solve(day, steady={"shed"})
     assert (kept.total_cost, *kept.unserved) == pytest.approx((rebuilt.total_cost, *rebuilt.unserved))
     assert kept.outcome.leader_profit == pytest.approx(rebuilt.outcome.leader_profit)

@@ -8,9 +8,9 @@ from pytest import approx
 
 from stackgrid import Device, island, run
 from tests.simulation.plugins import Building, Engine, Link, Pump, Tie, Wheel
-from tests.simulation.systems import GRID, HYDROGEN, battery, chain, generator, load, plan, tables
+from tests.simulation.systems import GRID, HYDROGEN, battery, chain, course, first, generator, load, plan, tables
 
-STEPS = 3
+STEPS = 4
 
 
 def profile(least, most):
@@ -83,7 +83,10 @@ def systems(draw):
     followers = {"home": {"devices": home, "max_export": 3, "bus": draw(buses)}}
     margin = 0.05 if wired else draw(st.sampled_from([0, 0.2]))
     network = chain(resistance=0.005) if wired else None
-    return tables(own, followers, network, STEPS, islanding_reserve=True, reserve_margin=margin)
+    step_hours = draw(st.sampled_from([0.25, 0.5, 1]))
+    for table in (table for table in (*own.values(), *home.values()) if table["type"] == "ev"):
+        table |= {"departure": STEPS * step_hours, "max_charge": 5 / step_hours}
+    return tables(own, followers, network, STEPS, step_hours, islanding_reserve=True, reserve_margin=margin)
 
 
 @settings(max_examples=30, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
@@ -95,6 +98,16 @@ def test_a_plan_that_holds_the_reserve_survives_the_replay(case):
     assert [(event["unserved_energy"], event["hours_survived"]) for event in outages.summary["events"]] == [
         (0, 1)
     ] * STEPS
+
+
+@pytest.mark.parametrize("hours", [0.5, 0.75, 1, 2])
+def test_with_short_steps_the_one_store_that_can_meet_a_peak_is_kept_for_it(hours):
+    """The merit order alone would spend `quick`, the cheaper, in the first half hour."""
+    stores = {"quick": battery(5), "slow": battery(30, max_discharge=10, cost=0.02)}
+    result = plan({"town": load([10, 10, 30, 10])} | stores, steps=4, step_hours=0.25, islanding_reserve=True)
+    outage = island(result, at=0, hours=hours)
+    assert first(outage)["hours_survived"] == min(hours, 1.5)
+    assert course(outage, "slow", "injection")[0.25] == approx(10)
 
 
 def unserved(devices, **leader):
