@@ -196,6 +196,8 @@ def stress_case(
         "spilled_energy": spread(days["spilled_energy"].to_numpy()),
         "missed_limits": chance(int(days["missed_limits"].sum()), len(days)),
     }
+    if "peak" in days:
+        summary["planned"]["peak"] = plan.outcome.objective
     if carriers := [name for name in days if name.startswith(_UNSERVED)]:
         summary["unserved_carriers"] = {
             name.removeprefix(_UNSERVED): spread(days[name].to_numpy()) for name in carriers

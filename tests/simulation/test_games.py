@@ -109,9 +109,9 @@ def test_combined_heat_and_power_gives_only_what_its_heat_allows():
     assert (course(outage, "gas", "injection"), course(outage, "boiler", "input")) == (approx({0: 20}), {0: 0})
     assert first(outage)["covered_by"] == approx({"op.chp": 8})
 
-    outage = island(plan(devices | {"tank": battery(20, carrier="heat", initial_energy=0, final_energy=0)}), at=0)
+    outage = island(plan(devices | {"tank": battery(20, carrier="heat", initial_energy=5, final_energy=5)}), at=0)
     assert first(outage)["unserved_energy"] == 0
-    assert course(outage, "tank", "energy") == approx({0: 2.5, 1: 0})
+    assert course(outage, "tank", "energy") == approx({0: 7.5, 1: 5})
 
 
 def test_heat_ties_the_parts_of_a_split_network_together():
