@@ -212,15 +212,19 @@ class Device(Plugin):
 
 
 _NO_TRAITS = Traits()
+_last_asked: list[tuple[Device | None, Traits]] = [(None, _NO_TRAITS)]  # one build of a device asks several times
 
 
 def traits_of(device: Device) -> Traits:
     """The traits that a device states. Ask this, never its class."""
+    if (last := _last_asked[0])[0] is device:
+        return last[1]
     who = f"The device {type(device).__name__}"
     with blaming(who, type(device).__module__):
         traits = device.__traits__()
     if not isinstance(traits, Traits):
         raise InputError(f"{who} must return a stackgrid.Traits from __traits__, not {type(traits).__name__}.")
+    _last_asked[0] = device, traits
     return traits
 
 

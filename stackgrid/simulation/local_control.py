@@ -249,7 +249,12 @@ class LocalController:
 
     @property
     def states(self) -> tuple[str, ...]:
-        return () if self.behaviour.is_fixed else tuple(self._equations(self._period).states)
+        return () if self._is_fixed else tuple(self._equations(self._period).states)
+
+    @cached_property
+    def _is_fixed(self) -> bool:
+        """Whether it has no variable. A store has one, which saves building it to ask."""
+        return not self.behaviour.traits.stores and self.behaviour.is_fixed
 
     @property
     def wishes_as_planned(self) -> bool:
@@ -313,9 +318,10 @@ class LocalController:
     def carry_out(self, injection: float, others: Mapping[str, float]) -> Values | None:
         """Obey an order, in which `others` are further carriers. Returns what it did, unless that was its plan."""
         values, planned = self.wish, self._planned
-        ordered = {self._others[carrier]: power for carrier, power in others.items()} | {self._power: injection}
-        if values is self._idle or not all(_same(power, values[key]) for key, power in ordered.items()):
-            values = {**self._reach(injection, ordered), **ordered}
+        if others or values is self._idle or not _same(injection, values[self._power]):
+            ordered = {self._others[carrier]: power for carrier, power in others.items()} | {self._power: injection}
+            if values is self._idle or not all(_same(power, values[key]) for key, power in ordered.items()):
+                values = {**self._reach(injection, ordered), **ordered}
         # In the next repeat of the horizon, the plan starts from its initial state again, and the device does not.
         self._kept_plan = values is planned and self._period.step < self._horizon.steps - 1
         self.state, self._solver = values, None
@@ -357,7 +363,7 @@ class LocalController:
                 yield Segment(near, start["to_injection"], reach, slope)
 
     def _reach(self, injection: float, ordered: Values) -> Values:
-        if self.behaviour.is_fixed:
+        if self._is_fixed:
             return {}
         modes, equations = self._modes(self._period), self._equations(self._period)
         held = self._held() | {key: (power, _FORCED) for key, power in ordered.items() if key != self._power}
