@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, ClassVar
 
+import numpy as np
 import pandas as pd
 
 from stackgrid.agents.aim import Aim
@@ -56,11 +57,18 @@ class Comparison(Storable):
 
     @property
     def league(self) -> pd.DataFrame:
-        """A row for each run, from the highest profit down. `followers_cost` is that of all members together."""
+        """A row for each run, from the best objective down. `followers_cost` is that of all members together.
+
+        Where the aim is not plain profit, the table has the column `objective` too.
+        """
         rows = {label: _row(result) for label, result in self.runs.items()}
         table = pd.DataFrame.from_dict(rows, orient="index", columns=["status", "verdict", *_FIGURES])
         table = table.astype(dict.fromkeys(_FIGURES, float)).rename_axis("label")
-        return table.sort_values("leader_profit", ascending=False, kind="stable", key=lambda profit: profit.round(6))
+        aim = Aim(self.case)
+        if not aim.is_profit:
+            table.insert(2, "objective", np.array([run.outcome.objective for run in self.runs.values()], dtype=float))
+        by = "leader_profit" if aim.is_profit else "objective"
+        return table.sort_values(by, kind="stable", key=lambda values: -aim.sense * values.round(6))
 
     @property
     def tables(self) -> Mapping[str, pd.DataFrame]:

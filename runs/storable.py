@@ -18,7 +18,7 @@ from stackgrid.runs.folder import REPORT, place, safe_name, write_record
 from stackgrid.runs.loading import CATALOGS, resolve
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.casefile import anchored
-from stackgrid.scenarios.device import traits_of
+from stackgrid.scenarios.device import ELECTRICITY, ports_of, traits_of
 from stackgrid.scenarios.plugins import FILE_REFERENCE, Catalog, Plugin
 
 _ADDRESSES = ("broker", "scheduler")  # they may hold a password, and run folders are passed around
@@ -85,16 +85,30 @@ class Storable:
         tables, plugins, fileless = pack(self.case)
         given: Any = getattr(self, "settings", {})
         settings = plain(given if isinstance(given, Mapping) else vars(given))
-        prices = {name: traits_of(device).wholesale_price for name, device in self.case.leader.devices.items()}
+        traits = {name: traits_of(device) for name, device in self.case.leader.devices.items()}
         about = {
             "created": datetime.now().astimezone().isoformat(timespec="seconds"),
             "settings": {key: value for key, value in settings.items() if key not in _ADDRESSES},
             "versions": _versions(),
             "fileless": fileless,
-            "wholesale": {name: plain(price) for name, price in prices.items() if price is not None},
+            "wholesale": {
+                name: plain(t.wholesale_price) for name, t in traits.items() if t.wholesale_price is not None
+            },
         }
+        exports = {name: plain(t.export_price) for name, t in traits.items() if t.export_price is not None}
+        about |= {key: value for key, value in (("export", exports), ("ports", _ports(self.case))) if value}
         parts = {path: part._record() for path, part in getattr(self, "parts", {}).items()}
         return RunRecord(self.kind, plain(self.summary), self.tables, tables, about, parts, plugins)
+
+
+def _ports(case: Case) -> dict[str, dict[str, dict[str, str]]]:
+    """By agent, for each device that touches another carrier than electricity, the variable of each carrier's flow."""
+    found: dict[str, dict[str, dict[str, str]]] = {}
+    for agent, owner in ({case.leader.name: case.leader} | case.followers).items():
+        for name, device in owner.devices.items():
+            if any(port.carrier != ELECTRICITY for port in ports_of(device)):
+                found.setdefault(agent, {})[name] = {port.carrier: port.power for port in ports_of(device)}
+    return found
 
 
 @cache

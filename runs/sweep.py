@@ -18,6 +18,7 @@ from uuid import uuid4
 import pandas as pd
 
 from stackgrid import __version__
+from stackgrid.agents.aim import Aim
 from stackgrid.errors import InputError, StackgridError
 from stackgrid.parallel import map_jobs
 from stackgrid.report.record import FORMAT, RunRecord, plain
@@ -216,7 +217,10 @@ class Sweep(Storable):
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each point: the values of its keys, its status, its figures and its verdict."""
+        """A row for each point: the values of its keys, its status, its figures and its verdict.
+
+        Where some point's aim is not plain profit, it has the column `objective` too.
+        """
         rows = [
             [json.dumps(v, default=str) if isinstance(v, list | dict) else v for v in run["set"].values()]
             + [run["status"], *(run[key] for key in _FIGURES)]
@@ -224,6 +228,9 @@ class Sweep(Storable):
             for run in self.summary["runs"]
         ]
         table = pd.DataFrame(rows, columns=[*self._varied, "status", *_FIGURES, "gap", "verdict", "reason"])
+        if not all(Aim(point.case).is_profit for point in self._finished):
+            objectives = pd.Series([result.outcome.objective for result in self.results], dtype=float)
+            table.insert(len(self._varied) + 1, "objective", objectives)
         return table.astype(dict.fromkeys(("leader_profit", "total_cost", "gap"), float))
 
     @property

@@ -54,13 +54,15 @@ def outcome_tables(case: Case, outcome: Outcome, verification: Verification) -> 
     }
     columns = _HISTORY if case.leader.objective == "profit" and not case.leader.risk else _HISTORY + _OBJECTIVES
     history = pd.DataFrame([asdict(progress) for progress in outcome.history], columns=columns, dtype=float)
+    tariff = case.leader.tariff if outcome.leader_profit is not None else None
+    itemised = tariff is not None and (len(tariff.bands) > 1 or tariff.periods is not None)
     return {
         "prices": by_step(horizon, {n: f.prices for n, f in followers.items() if f.prices is not None}, "follower"),
         "exchange": by_step(horizon, {name: f.exchange for name, f in followers.items()}, "follower"),
         "dispatch": by_step(horizon, dispatch, "agent", "device", "variable"),
         "followers": _followers(case, outcome, verification.follower_regret or {}),
         "history": history.astype({"round": int}).set_index("round"),
-    } | ({"bills": bills_table(case, outcome)} if any(f.other_prices for f in followers.values()) else {})
+    } | ({"bills": bills_table(case, outcome)} if itemised else {})
 
 
 def bills_table(case: Case, outcome: Outcome) -> pd.DataFrame:

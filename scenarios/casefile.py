@@ -52,6 +52,11 @@ NAMED = ("followers", "populations", "devices", "lines", "series")
 """The tables whose keys are names of the user's choosing."""
 
 BUNDLED = Path(__file__).parent / "cases"
+_FIRST_RELEASE = re.compile(
+    "aggregator-game|dc-microgrid(-uncertain)?|disco-microgrids(-stochastic)?|dso-hydrogen(-scenarios)?|feeder-33"
+    "|prosumer-reserves-[123]|remote-hybrid-[a-g]"
+)
+"""The bundled cases that come before a user's file of the same name."""
 SCHEMA = Path(__file__).parent / "case.schema.json"
 
 
@@ -240,15 +245,21 @@ def describe_bundled() -> dict[str, str]:
     return {name: read_text(path).partition("\n")[0].lstrip("# ") for name, path in bundled_cases().items()}
 
 
-def find_case(source: str | Path, folder: Path = Path()) -> Path:
-    """The file behind a bundled name, or behind a path from `folder`."""
-    bundled = bundled_cases()
+def find_case(source: str | Path, folder: Path = Path(), holder: Path | None = None) -> Path:
+    """The file behind a bundled name, or behind a path from `folder`. `holder` is the file that extends it.
+
+    A bundled case that is newer than the first release yields to a file, which that release would have run.
+    """
+    bundled, path = bundled_cases(), _path(str(source), folder)
+    candidates = path, path / "case.toml", Path(f"{path}.toml")
+    file = next(filter(os.path.isfile, candidates), None)  # Path.is_file raises on a name that is too long
     if isinstance(source, str) and source in bundled:
-        return bundled[source]
-    path = _path(str(source), folder)
-    for candidate in (path, path / "case.toml", Path(f"{path}.toml")):
-        if os.path.isfile(candidate):  # noqa: PTH113 (Path.is_file raises on a name that is too long)
-            return candidate
+        own = file and file.resolve() not in (bundled[source].resolve(), holder and holder.resolve())
+        if file is None or not own or _FIRST_RELEASE.fullmatch(source):
+            return bundled[source]
+        warn(f"{shown(file)} is used, and not the bundled case {source}. To say so, write ./{source} for the file.")
+    if file is not None:
+        return file
     nearby = [str(Path(source).with_name(file.name)) for file in _case_files(path.parent) if Path(source).name]
     nearest = hint(str(source), [*nearby, *bundled])
     advice = nearest if nearest.endswith("?") else "Check its path; `stackgrid cases` lists the bundled ones."
@@ -337,7 +348,7 @@ class Origin:
             if not isinstance(base, str | Path):
                 raise InputError(f"{holder}: extends is {base!r}, but must be one case's name or path, in quotes.")
             try:
-                path = find_case(base, path.parent if path else Path())
+                path = find_case(base, path.parent if path else Path(), path)
             except InputError as error:
                 raise InputError(f"{holder}: extends: {error}") from None
             if path.resolve() in seen:

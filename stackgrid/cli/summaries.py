@@ -8,6 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 from stackgrid.cli.console import err, out, print_json, print_table
 from stackgrid.errors import InputError, StackgridError, listing
+from stackgrid.report.bills import tariff_listing
+from stackgrid.report.parts import View
+from stackgrid.report.record import RunRecord
 from stackgrid.report.verdict import (
     Objective,
     best_and_bound,
@@ -80,6 +83,7 @@ def show_result(result: "Result") -> None:
     out.print()
     _print_methods(summary)
     out.print()
+    _print_tariff(result, summary)
     show_uncertainty(summary)
     if result.outcome.followers:
         _print_followers(result)
@@ -102,11 +106,20 @@ def _print_methods(summary: dict[str, Any]) -> None:
     if best is not None and summary["method"] != "exact":
         rows.append(["exact optimum" if solved else "exact solver", proof if solved else "best found", figure(best)])
     if bound is not None and not solved:
-        rows.append([aim.bound_title.lower(), proof, figure(bound)])
+        rows.append(["upper bound" if aim.sense > 0 else "lower bound", proof, figure(bound)])
     print_table([summary["case"], "Status", *figures, "Rounds", "Seconds"], rows, words=2)
     if check["gap"] is not None:
         regret = f"{figure(round(check['max_follower_regret'] or 0, 6))} {currency}"
         out.print(f"Gap: {percent(round(check['gap'], 6))}. Largest regret of a follower: {regret}.")
+
+
+def _print_tariff(result: "Result", summary: dict[str, Any]) -> None:
+    """Each product's price and what it brings in, where the tariff is more than a price of energy in each step."""
+    if "bills" in result.tables:
+        record = RunRecord(result.kind, summary, result.tables, result.case.tables(), {})
+        if listed := tariff_listing(View(record)):
+            print_table(listed.header, listed.rows)
+            out.print()
 
 
 def _print_followers(result: "Result") -> None:

@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import PurePath
 from typing import Any
@@ -13,6 +13,7 @@ from stackgrid.arrays import Array
 from stackgrid.report import style
 from stackgrid.report.parts import Panel, View
 from stackgrid.report.style import Figure
+from stackgrid.scenarios.device import ELECTRICITY
 
 MOST_SIDE_BY_SIDE = 4
 MOST_DEVICES = 9
@@ -32,6 +33,8 @@ _COLOURS = {
     "hydrogen": style.PINK,
     "air_conditioner": style.SKY,
     "load_reduction": style.OLIVE,
+    "shiftable_load": style.WINE,
+    "energy_converter": style.PINK,
 }
 
 
@@ -48,23 +51,41 @@ class _Unit:
     travels: bool = False
 
 
+def other_carriers(view: View) -> list[str]:
+    """Those beside electricity that some device draws or feeds in."""
+    agents = view.record.about.get("ports", {}).values()
+    return list(dict.fromkeys(c for devices in agents for ports in devices.values() for c in ports if c != ELECTRICITY))
+
+
 class Dispatch:
-    def __init__(self, view: View) -> None:
-        self._view, table = view, view.tables["dispatch"]
+    """The balance of one carrier."""
+
+    def __init__(self, view: View, carrier: str = ELECTRICITY) -> None:
+        self._view, self._carrier, table = view, carrier, view.tables["dispatch"]
+        self._ports = view.record.about.get("ports", {})
         self._schedules: dict[tuple[str, str], dict[str, Array]] = defaultdict(dict)
         for (agent, device, variable), values in zip(table, table.to_numpy().T, strict=True):
             self._schedules[agent, device][variable] = values
         self._exchange = dict(zip(view.tables["exchange"], view.tables["exchange"].to_numpy().T, strict=True))
         self._states = {"energy": f"Stored ({view.energy})", "mass": "Hydrogen (kg)", "temperature": "Temp. (°C)"}
+        self._states["shift"] = f"Shifted ({view.power})"
+        if carrier != ELECTRICITY:  # it balances exactly, so a follower buys what its devices lack
+            own = {name: units for name in self._exchange if (units := self._devices(name, view.followers[name]))}
+            self._exchange = {name: -np.sum([unit.power for unit in units], axis=0) for name, units in own.items()}
 
     def panels(self) -> list[Panel]:
         view, names, leader = self._view, list(self._exchange), self._view.leader["name"]
-        units = self._units(leader, view.leader) + [_Unit("Followers", FOLLOWERS, -self._demand)] * bool(names)
+        units, tag = self._units(leader, view.leader), f" {self._carrier}" * (self._carrier != ELECTRICITY)
+        if tag and self._carrier in view.leader.get("tariff", {}).get("carriers", ()):
+            units.append(_Unit("Followers", FOLLOWERS, -np.sum([0 * self._demand, *(u.power for u in units)], axis=0)))
+        elif names and (not tag or (units and "tariff" not in view.leader)):
+            units.append(_Unit("Followers", FOLLOWERS, -self._demand))
         few = len(names) <= MOST_SIDE_BY_SIDE
-        first = Panel("dispatch", leader, "The leader.", self._figure(units), wide=not few or len(names) % 2 == 0)
+        wide = not few or len(names) % 2 == 0
+        first = [Panel(f"dispatch{tag}", leader, "The leader.", self._figure(units), wide)] if units or not tag else []
         if few:
-            return [first, *(Panel(f"follower {n}", n, self._describe(n), self.follower(n)) for n in names)]
-        return [first, self._crowd(names)]
+            return [*first, *(Panel(f"follower {n}{tag}", n, self._describe(n), self.follower(n)) for n in names)]
+        return [*first, replace(self._crowd(names), name=f"followers{tag}")]
 
     def follower(self, name: str) -> Figure:
         units = self._units(name, self._view.followers[name])
@@ -94,25 +115,34 @@ class Dispatch:
         return f"A follower ({follower['role']}){members}.{means}"
 
     def _units(self, agent: str, table: dict[str, Any], members: int = 1) -> list[_Unit]:
+        if agent in self._exchange and not any((agent, name) in self._schedules for name in table["devices"]):
+            # A follower at a broker may keep its devices to itself.
+            return [_Unit("Undisclosed devices", "undisclosed", -members * self._exchange[agent])]
+        return self._devices(agent, table, members)
+
+    def _devices(self, agent: str, table: dict[str, Any], members: int = 1) -> list[_Unit]:
         units = []
         for name, device in table["devices"].items():
-            if not (schedule := self._schedules.get((agent, name))):
+            flow = self._ports.get(agent, {}).get(name, {ELECTRICITY: "injection"}).get(self._carrier)
+            if flow not in (schedule := self._schedules.get((agent, name), {})):
                 continue
-            kind = PurePath(device["type"]).name.rpartition(":")[2]
-            if "to_injection" in schedule and np.allclose(schedule["injection"], -schedule["to_injection"]):
+            kind, far_end = PurePath(device["type"]).name.rpartition(":")[2], schedule.get("to_injection")
+            if far_end is not None and np.allclose(schedule[flow], -far_end):
                 continue  # a converter that loses nothing adds nothing to the balance
-            label = f"{name} (loss)" if "to_injection" in schedule else name
-            unit = _Unit(label, kind, members * (schedule["injection"] + schedule.get("to_injection", 0)))
+            label, power = (name, schedule[flow]) if far_end is None else (f"{name} (loss)", schedule[flow] + far_end)
+            unit = _Unit(label, kind, members * power)
             unit.travels = {"arrival", "departure"} <= device.keys()
             unit.forgone = members * (schedule.get("curtailed", 0.0) - schedule.get("cut", 0.0))
             for state in (state for state in self._states if state in schedule and schedule[state].any()):
                 values = schedule[state]
                 given = device.get("tank", device).get(f"initial_{state}", np.nan)
-                first = values[-1] if unit.travels else given if isinstance(given, int | float) else np.nan
-                unit.states[state] = np.append(first, values) * (1 if state == "temperature" else members)
+                first = given if isinstance(given, int | float) else np.nan
+                if state == "shift":  # a power, which holds for its step
+                    values = np.append(values, values[-1])
+                else:
+                    values = np.append(values[-1] if unit.travels or device.get("cyclic") else first, values)
+                unit.states[state] = values * (1 if state == "temperature" else members)
             units.append(unit)
-        if not units and agent in self._exchange:  # a follower at a broker may keep its devices to itself
-            return [_Unit("Undisclosed devices", "undisclosed", -members * self._exchange[agent])]
         return units
 
     def _figure(self, units: list[_Unit]) -> Figure:
@@ -131,7 +161,8 @@ class Dispatch:
             for state, levels in unit.states.items():
                 shown = np.where(levels > 0, levels, np.nan) if unit.travels else levels  # a car that is away
                 place = {"yaxis": f"y{rows.index(state) + 2}", "showlegend": False}
-                data.append(view.levels(unit.name, shown, {"color": colour, "width": 2}, **place, **group))
+                line = {"color": colour, "width": 2} | ({"shape": "hv"} if state == "shift" else {})
+                data.append(view.levels(unit.name, shown, line, **place, **group))
         for name, side, colour in (("Curtailed", 1, style.GREEN), ("Load cut", -1, style.GREY)):
             if np.max(forgone := sum(np.maximum(side * unit.forgone, 0) for unit in units)) > noise:
                 hatched = {"stackgroup": str(side), "fillpattern": _HATCH | {"fgcolor": colour}}

@@ -16,7 +16,7 @@ from stackgrid.arrays import Array
 from stackgrid.report import style
 from stackgrid.report.record import RunRecord
 from stackgrid.report.style import Figure
-from stackgrid.report.verdict import figure
+from stackgrid.report.verdict import Objective, figure
 from stackgrid.scenarios.horizon import Horizon
 
 MOST_ROWS = 200
@@ -96,6 +96,11 @@ class View:
         self.followers: dict[str, Any] = self.case["followers"]
         self.power, self.currency = self.case["units"]["power"], self.case["units"]["currency"]
         self.energy, self.price = f"{self.power}h", f"{self.currency}/{self.power}h"
+
+    @cached_property
+    def aim(self) -> Objective:
+        """That of a run."""
+        return Objective.of(self.summary)
 
     def money(self, value: float | None) -> str:
         return f"{figure(value)} {self.currency}"

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from stackgrid.report import style
+from stackgrid.report.bills import CARRIERS, by_follower, products_of, rule_of, title_of
 from stackgrid.report.parts import MOST_ROWS, Listing, Panel, View, cut_short
-from stackgrid.report.verdict import figure, known_optimum
+from stackgrid.report.verdict import best_and_bound, figure, known_optimum
 
 MOST_LINES = 6
 
@@ -18,13 +19,17 @@ Item = tuple[str, float, str]
 
 
 def wholesale_lines(view: View) -> list[dict[str, Any]]:
+    return _reference_lines(view, "Wholesale", view.wholesale)
+
+
+def _reference_lines(view: View, what: str, prices: Mapping[str, Any]) -> list[dict[str, Any]]:
     return [
         view.steps(
-            f"Wholesale, {name}" if len(view.wholesale) > 1 else "Wholesale",
-            price,
+            f"{what}, {name}" if len(prices) > 1 else what,
+            view.profile(price),
             {"color": style.INK, "width": 1.5, "dash": style.DASHES[(2 + number) % 4]},
         )
-        for number, (name, price) in enumerate(view.wholesale.items())
+        for number, (name, price) in enumerate(prices.items())
     ]
 
 
@@ -32,13 +37,12 @@ def tariff(view: View) -> Panel | None:
     prices, rule, data = view.tables["prices"], view.leader.get("tariff"), []
     if rule and view.summary["method"] != "central":
         data += view.band("Allowed range", view.profile(rule["min"]), view.profile(rule["max"]), "#eef1f4")
-    if not prices.empty:
-        zones = _zones(view, prices)
-        if zones.shape[1] > MOST_LINES:
-            data += view.spread("tariffs", zones.to_numpy(), style.BLUE)
-        else:
-            data += [view.steps(name, zones[name], style.pen(at, 2.5)) for at, name in enumerate(zones)]
+    if "sell" in products_of(view):
+        title, caption = "Buying price against wholesale price", "What followers pay for a unit of energy."
+        data += _price_lines(view, prices)
+    elif not prices.empty:
         title, caption = "Tariff against wholesale price", "What followers pay, or are paid, for a unit of energy."
+        data += _price_lines(view, prices)
     elif data:
         title, caption = "Allowed prices", "The range within which the leader may set its tariff."
     elif view.wholesale:
@@ -46,6 +50,28 @@ def tariff(view: View) -> Panel | None:
     else:
         return None
     return Panel("tariff", title, caption, view.over_time(data + wholesale_lines(view), f"Price ({view.price})"))
+
+
+def other_tariffs(view: View) -> list[Panel]:
+    """The selling price beside the leader's export price, and the price of each other carrier."""
+    panels = []
+    for product in (name for name in products_of(view) if name == "sell" or name.startswith(CARRIERS)):
+        rule, carrier = rule_of(view, product), product.removeprefix(CARRIERS)
+        data = view.band("Allowed range", view.profile(rule["min"]), view.profile(rule["max"]), "#eef1f4")
+        data += _price_lines(view, by_follower(view, product))
+        title, caption = f"{title_of(product)} price", f"What followers pay for a unit of {carrier}."
+        if product == "sell":
+            title, caption = "Selling price against export price", "What followers are paid for what they feed in."
+            data += _reference_lines(view, "Export", view.wholesale | view.record.about.get("export", {}))
+        panels.append(Panel(f"tariff {carrier}", title, caption, view.over_time(data, f"Price ({view.price})")))
+    return panels
+
+
+def _price_lines(view: View, prices: pd.DataFrame) -> list[dict[str, Any]]:
+    zones = _zones(view, prices)
+    if zones.shape[1] > MOST_LINES:
+        return view.spread("tariffs", zones.to_numpy(), style.BLUE)
+    return [view.steps(name, zones[name], style.pen(at, 2.5)) for at, name in enumerate(zones)]
 
 
 def _zones(view: View, prices: pd.DataFrame) -> pd.DataFrame:
@@ -74,45 +100,71 @@ def exchange(view: View) -> Panel | None:
     return Panel("exchange", "Followers' exchange", caption, view.over_time(data, f"Power bought ({view.power})"))
 
 
-def progress(view: View) -> Panel | None:
-    history, summary = view.tables["history"], view.summary
-    blank = history[["profit", "estimate"]].isna().all(axis=None)
-    if history.empty or (blank and summary["leader_profit"] is None):
+def net_import(view: View) -> Panel | None:
+    """Where the leader's peak is its aim or is charged for, the net import of its grids, in each scenario."""
+    grids, devices = list(view.wholesale), view.leader["devices"]
+    if not grids or not (view.aim.noun == "peak" or any(devices[name].get("demand_charge") for name in grids)):
         return None
-    check, last, data = summary["verification"], max(summary["rounds"], 1), []
+    days = {f"Scenario {at}": part.tables for at, part in enumerate(view.record.under("scenarios"), 1)}
+    imports = {
+        label: sum(table[view.leader["name"], name, "injection"].to_numpy() for name in grids)
+        for label, tables in (days or {"Net import": view.tables}).items()
+        if not (table := tables["dispatch"]).empty
+    }
+    if len(imports) > MOST_LINES:
+        data = view.spread("scenarios", np.array(list(imports.values())).T, style.BLUE)
+    else:
+        data = [view.steps(label, values, style.pen(at, 2.5)) for at, (label, values) in enumerate(imports.items())]
+    peaks = {} if "scenarios" in view.summary else {"Peak": np.max(imports["Net import"])}
+    for name, peak in (peaks or ({"Expected peak": view.aim.value} if view.aim.noun == "peak" else {})).items():
+        line = {"color": style.RED, "width": 1.5, "dash": "dash"}
+        data.append(view.steps(f"{name}, {figure(peak)} {view.power}", view.profile(peak), line))
+    drawn = view.over_time(data, f"Power ({view.power})")
+    drawn["layout"]["yaxis"]["rangemode"] = "tozero"
+    return Panel("peak", "The leader's net import", "What all its electricity grids supply together.", drawn)
+
+
+def progress(view: View) -> Panel | None:
+    history, summary, aim = view.tables["history"], view.summary, view.aim
+    key = "objective" if "objective" in history else "profit"
+    blank = history[[key, "estimate"]].isna().all(axis=None)
+    if history.empty or (blank and aim.value is None):
+        return None
+    last, data = max(summary["rounds"], 1), []
     if history["estimate"].notna().any():
         hope = {"color": style.ORANGE, "width": 1.5}
         data.append(style.line("Estimate", history.index, history["estimate"], line=hope))
-    if len(posted := history["profit"].dropna()):
+    if len(posted := history[key].dropna()):
         dots = {"color": style.faded(style.BLUE, 0.45), "size": 5}
         data.append(style.line("Posted", posted.index, posted, "markers", marker=dots))
-    if history["best_profit"].count() > 1:
+    if history[f"best_{key}"].count() > 1:
         best = {"color": style.BLUE, "width": 2.5, "shape": "hv"}
-        data.append(style.line("Best so far", history.index, history["best_profit"], line=best))
-    levels = exact_levels(check)
+        data.append(style.line("Best so far", history.index, history[f"best_{key}"], line=best))
+    levels = exact_levels(summary["verification"], aim.sense)
     for (name, value), dash in zip(levels.items(), ("dash", "dot"), strict=False):
         data.append(style.line(name, [0, last], [value] * 2, line={"color": style.INK, "width": 1.5, "dash": dash}))
-    if (profit := summary["leader_profit"]) is not None:
+    if aim.value is not None:
         star = {"color": style.GREEN, "size": 11, "symbol": "diamond"}
-        data.append(style.line("Committed", [last], [profit], "markers", marker=star))
-        levels["Committed"] = profit
-    y, seen = style.axis(f"Leader's profit ({view.currency})"), history[["profit", "estimate"]].to_numpy()
-    caption = "A round has a profit where the leader posts prices and can serve the answers."
+        data.append(style.line("Committed", [last], [aim.value], "markers", marker=star))
+        levels["Committed"] = aim.value
+    y, seen = style.axis(f"{aim.title} ({aim.unit})"), history[[key, "estimate"]].to_numpy()
+    caption = f"A round has a {aim.noun} where the leader posts prices and can serve the answers."
+    caption += " The best so far also keeps min_profit and max_cost." * ("limits" in summary)
     caption += " The estimate is what the strategy still hopes for." * bool(history["estimate"].count())
     if blank:
         caption += " No round had one before the last."
     elif window := _window(seen[np.isfinite(seen)], list(levels.values())):
         y["range"], caption = window, f"{caption} Some rounds lie off the scale."
-    title = "The loop's progress" + " against the exact solver" * bool(exact_levels(check))
+    title = "The loop's progress" + " against the exact solver" * bool(exact_levels(summary["verification"]))
     return Panel("progress", title, caption, style.figure(data, style.axis("Round (number)"), y, showlegend=True))
 
 
-def exact_levels(check: dict[str, Any]) -> dict[str, float]:
-    """What the exact solver knows of the optimum."""
-    best, bound = check["exact_profit"], check["upper_bound"]
-    if known_optimum(check) is not None:
-        return {"Exact optimum": best}
-    return {name: value for name, value in (("Exact solver's best", best), ("Upper bound", bound)) if value is not None}
+def exact_levels(check: dict[str, Any], sense: int = 1) -> dict[str, float]:
+    """What the exact solver knows of the optimum. `sense` is −1 where the objective is minimised."""
+    if (optimum := known_optimum(check)) is not None:
+        return {"Exact optimum": optimum}
+    names = "Exact solver's best", "Upper bound" if sense > 0 else "Lower bound"
+    return {name: value for name, value in zip(names, best_and_bound(check), strict=True) if value is not None}
 
 
 def _window(seen: np.ndarray, levels: list[float]) -> list[float] | None:

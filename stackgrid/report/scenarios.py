@@ -9,7 +9,7 @@ from stackgrid.errors import listing
 from stackgrid.report import style
 from stackgrid.report.parts import MOST_ROWS, Listing, Panel, Section, View, cut_short
 from stackgrid.report.prices import MOST_LINES
-from stackgrid.report.verdict import figure, has_answer, percent
+from stackgrid.report.verdict import Objective, figure, has_answer, percent
 
 MOST_BARS = 30
 Games = list[dict[str, Any]]
@@ -30,11 +30,19 @@ def origin(facts: Mapping[str, Any]) -> str:
     return f"The scenarios are {days}" + (f", reduced by {facts['reduction']}." if "reduction" in facts else ".")
 
 
+def has_one_tariff(summary: Mapping[str, Any]) -> bool:
+    return summary.get("uncertainty", {}).get("plan") == "stochastic" and summary["leader_profit"] is not None
+
+
 def section(view: View) -> Section:
     games = view.summary.get("scenarios", [])
     if not games:
         return Section("Scenarios")
-    panels = [_figures(view, games), _tariffs(view, games), _series(view, games)]
+    panels = [
+        _figures(view, games),
+        None if has_one_tariff(view.summary) else _tariffs(view, games),
+        _series(view, games),
+    ]
     return Section("Scenarios", origin(view.summary.get("uncertainty", {})), panels, _listing(view, games))
 
 
@@ -54,24 +62,31 @@ def histogram(values: Any, weights: Any, title: str, marks: Mapping[str, float])
 def _figures(view: View, games: Games) -> Panel | None:
     if not has_answer(view.summary):
         return None
-    key, name = ("total_cost", "Total cost")
-    if view.summary["leader_profit"] is not None:
-        key, name = ("leader_profit", "Leader's profit")
-    title, mean = f"{name} ({view.currency})", view.summary[key]
+    summary, aim = view.summary, view.aim
+    priced = summary["leader_profit"] is not None
+    key, name = ("leader_profit", "Leader's profit") if priced and aim.sense > 0 else ("total_cost", "Total cost")
+    title, marks, values = f"{name} ({view.currency})", {"Expected": summary[key]}, [game.get(key) for game in games]
+    fixed = [game.get("fixed", {}).get(key) for game in games]
+    if priced and aim.noun == "peak" and aim.value is not None:
+        name, title, marks = "Peak", f"Peak ({aim.unit})", {"Expected": aim.value}
+        values, fixed = [Objective.of(game).value for game in games], []
+    if (risk := summary.get("risk")) and risk["cvar"] is not None:
+        marks[f"CVaR, the worst {percent(1 - risk['level'])}"] = risk["cvar"]
     if len(games) > MOST_BARS:
-        values, weights = np.array([(game[key], game["probability"]) for game in games if has_answer(game)]).T
-        drawn = histogram(values, weights, title, {"Expected": mean})
+        known = [(value, game["probability"]) for value, game in zip(values, games, strict=True) if value is not None]
+        drawn = histogram(*np.array(known).T, title, marks)
     else:
         places = range(len(games))
-        data = [style.bars(name, places, [game.get(key) for game in games], style.BLUE)]
-        if any(fixed := [game.get("fixed", {}).get(key) for game in games]):
-            data.append(style.bars("At fixed prices", places, fixed, style.ORANGE))
-        data.append(
-            style.line("Expected", [-0.5, len(games) - 0.5], [mean] * 2, line={"color": style.INK, "dash": "dash"})
-        )
+        data = [style.bars(name, places, values, style.BLUE)]
+        data += [style.bars("At fixed prices", places, fixed, style.ORANGE)] if any(fixed) else []
+        for (label, level), colour, dash in zip(marks.items(), (style.INK, style.RED), ("dash", "dot"), strict=False):
+            data.append(style.line(label, [-0.5, len(games) - 0.5], [level] * 2, line={"color": colour, "dash": dash}))
         labels = (f"{at} ({percent(game['probability'])})" for at, game in enumerate(games, 1))
         drawn = style.figure(data, style.categories("Scenario (probability)", labels), style.axis(title))
-    return Panel("scenarios", f"{name} by scenario", "Each scenario is solved by itself, with its day known.", drawn)
+    caption = "Each scenario is solved by itself, with its day known."
+    if has_one_tariff(summary):
+        caption = "One tariff is posted for all. Followers and the leader's devices then answer each day."
+    return Panel("scenarios", f"{name} by scenario", caption, drawn)
 
 
 def _by_scenario(view: View, values: Mapping[int, Any]) -> list[dict[str, Any]]:
@@ -115,7 +130,11 @@ def _listing(view: View, games: Games) -> Listing:
         "Total cost": [game["total_cost"] for game in games],
     }
     shown = {name: values for name, values in columns.items() if any(value is not None for value in values)}
-    judged = "Leader's profit" in shown
+    judged = "Leader's profit" in shown and not has_one_tariff(view.summary)
+    titles = [f"{name} ({view.currency})" for name in shown]
+    if view.aim.noun == "peak" and "objective" in games[0]:
+        shown["Peak"] = [Objective.of(game).value for game in games]
+        titles.append(f"Peak ({view.power})")
     rows = [
         [
             *(str(at + 1), game["status"].replace("_", " ")),
@@ -124,7 +143,6 @@ def _listing(view: View, games: Games) -> Listing:
         ]
         for at, game in enumerate(games[:MOST_ROWS])
     ]
-    header = ["Scenario", "Status", *["Verdict"] * judged, "Probability"]
-    header += [f"{name} ({view.currency})" for name in shown]
+    header = ["Scenario", "Status", *["Verdict"] * judged, "Probability", *titles]
     caption = "To draw one scenario: stackgrid report FOLDER/scenarios/1." * bool(view.record.under("scenarios"))
     return Listing(header, rows, caption + cut_short(games, "summary.json"), words=2 + judged)

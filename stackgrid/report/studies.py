@@ -3,40 +3,68 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
+from math import prod
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from stackgrid.errors import listing
 from stackgrid.report import style
-from stackgrid.report.parts import MOST_ROWS, Listing, Panel, Report, Section, Tile, View, cut_short
+from stackgrid.report.dispatch import MOST_CHOICES, MOST_VALUES
+from stackgrid.report.parts import MOST_ROWS, Listing, Panel, Report, Section, Tile, View
 from stackgrid.report.prices import MOST_LINES, exact_levels, wholesale_lines
 from stackgrid.report.scenarios import histogram, mean_tariff, synthetic
-from stackgrid.report.verdict import figure, has_answer, percent, status, study_remarks
+from stackgrid.report.verdict import Objective, figure, has_answer, percent, status, study_remarks
 
 Run = dict[str, Any]
 MONEY = {"leader_profit": "Leader's profit", "total_cost": "Total cost"}
 PANELS = {"leader_profit": "profit", "total_cost": "total cost"}
-
-
 MOST_DOTS = 3000
+MOST_LABELS = 24  # on an axis
+
+
+class Measure(NamedTuple):
+    """A figure by which runs are ranked, with its value in each."""
+
+    aim: Objective
+    values: list[float | None]
+
+    @property
+    def heading(self) -> str:
+        return f"{self.aim.title} ({self.aim.unit})"
+
+
+def measures(runs: Sequence[Run]) -> list[Measure]:
+    """The leader's aim, if all runs share one, and then the profit and the total cost."""
+    aims, currency = [Objective.of(run) for run in runs], runs[0]["units"]["currency"]
+    found = {aims[0].noun: Measure(aims[0], [aim.value for aim in aims])} if len({a.noun for a in aims}) == 1 else {}
+    for key, noun in PANELS.items():
+        found[noun] = Measure(Objective(noun, currency, None), [run[key] for run in runs])
+    return list(found.values())
+
+
+def ranked(runs: Sequence[Run]) -> list[int]:
+    """The places of the runs, from the best down."""
+    aim, values = next((each for each in measures(runs) if set(each.values) != {None}), measures(runs)[0])
+    return sorted(range(len(runs)), key=lambda at: (values[at] is None, -aim.sense * round(values[at] or 0, 6)))
 
 
 def study_report(
-    view: View, subject: str, runs: list[Run], names: Sequence[str], at: str, sections: list[Section]
+    subject: str, summary: Run, runs: list[Run], names: Sequence[str], at: str, sections: list[Section]
 ) -> Report:
     clauses, tiles = [], []
-    for key, sign, word in (("leader_profit", 1, "highest"), ("total_cost", -1, "lowest")):
-        if known := [(run[key], name) for run, name in zip(runs, names, strict=True) if run[key] is not None]:
-            best = sign * max(sign * value for value, _ in known)
+    for aim, values in measures(runs):
+        if known := [(value, name) for value, name in zip(values, names, strict=True) if value is not None]:
+            best, word = aim.sense * max(aim.sense * v for v, _ in known), "highest" if aim.sense > 0 else "lowest"
             ties = [name for value, name in known if abs(value - best) <= 1e-6 * abs(best)]
             where = listing(ties, most=3) if at == "under" or not ties[1:] else f"{len(ties):,} points"
-            clauses.append(f"The {MONEY[key].lower()} is {word} {at} {where}: {view.money(best)}.")
-            tiles.append(Tile(f"{word.title()} {MONEY[key].lower().split()[-1]}", figure(best), view.currency))
+            clauses.append(f"The {aim.title.lower()} is {word} {at} {where}: {aim.amount(best)}.")
+            tiles.append(Tile(f"{word.title()} {aim.noun.removeprefix('total ')}", figure(best), aim.unit))
     failed = [(name, run) for name, run in zip(names, runs, strict=True) if not has_answer(run)]
     remarks = clauses[1:] + [f"No answer {at} {name}. {run.get('reason', '')}" for name, run in failed[:3]]
     remarks += study_remarks(runs)
-    if view.summary.get("status") == "interrupted":
+    if summary.get("status") == "interrupted":
         remarks.append("The study was interrupted. These are the runs that it finished.")
     optimal = sum(run["verification"]["verdict"] == "optimal" for run in runs)
     tiles += [
@@ -55,7 +83,7 @@ def _warnings(runs: list[Run], names: Sequence[str], at: str) -> list[str]:
             carried.setdefault(warning, []).append(name)
     shown = [f"{at.title()} {listing(where, most=4)}: {warning}" for warning, where in list(carried.items())[:3]]
     if others := dict.fromkeys(name for where in list(carried.values())[3:] for name in where):
-        shown.append(f"There are further warnings {at} {listing(others)}. Each run's own report has them.")
+        shown.append(f"There are further warnings {at} {listing(others, most=4)}. Each run's own report has them.")
     return shown
 
 
@@ -73,95 +101,130 @@ def tariffs_panel(view: View, runs: list[Run], names: Sequence[str]) -> Panel | 
     drawn = view.over_time(spread + wholesale, title)
     choices = {"All runs": drawn} | {
         name: view.over_time([view.steps(name, prices, style.pen(0)), *wholesale], title)
-        for name, prices in tariffs[:MOST_ROWS]
+        for name, prices in tariffs[: min(MOST_CHOICES, MOST_VALUES // view.horizon.steps)]
     }
     return Panel("tariff", "Tariffs", "The mean over followers.", drawn, choices=choices)
 
 
 def runs_listing(view: View, runs: list[Run], keys: Sequence[str], labels: Sequence[Sequence[str]]) -> Listing:
-    rows = []
-    for label, run in zip(labels[:MOST_ROWS], runs, strict=False):
-        check = run["verification"]
-        words = [*label, status(run), check["verdict"].replace("_", " ")]
+    """Of more runs than a table holds, it lists the best."""
+    shown, rows = measures(runs), []
+    for at in range(len(runs)) if len(runs) <= MOST_ROWS else ranked(runs)[:MOST_ROWS]:
+        run, check = runs[at], runs[at]["verification"]
+        words = [*labels[at], status(run), check["verdict"].replace("_", " ")]
         gap = "–" if check["gap"] is None else percent(round(check["gap"], 6))
         rounds = f"{run['rounds']:,}" if run["strategy"] else "–"
-        rows.append([*words, *(figure(run[key]) for key in MONEY), gap, rounds, f"{run['seconds']:,.1f}"])
-    money = (f"{name} ({view.currency})" for name in MONEY.values())
+        rows.append([*words, *(figure(values[at]) for _, values in shown), gap, rounds, f"{run['seconds']:,.1f}"])
     caption = "To draw one run: stackgrid report FOLDER/runs/1." * bool(view.record.under("runs"))
-    header = [*keys, "Status", "Verdict", *money, "Gap", "Rounds", "Seconds"]
-    return Listing(header, rows, caption + cut_short(runs, "summary.json"), len(keys) + 2)
+    caption += f" The best {MOST_ROWS} of {len(runs):,} are shown; table.csv has them all." * (len(runs) > MOST_ROWS)
+    header = [*keys, "Status", "Verdict", *(measure.heading for measure in shown), "Gap", "Rounds", "Seconds"]
+    return Listing(header, rows, caption, len(keys) + 2)
 
 
 def comparison_report(view: View) -> Report:
-    """The report of a comparison: methods and strategies side by side."""
-    runs = sorted(view.summary["runs"], key=lambda run: (run["leader_profit"] is None, -(run["leader_profit"] or 0)))
+    """The report of a comparison: methods and strategies side by side, ranked by the leader's aim."""
+    runs = [view.summary["runs"][at] for at in ranked(view.summary["runs"])]
     names = [run["label"] for run in runs]
-    panels = [_ranking(view, runs, names, key) for key in MONEY]
+    panels = [_ranking(runs, names, measure) for measure in measures(runs)]
     sections = [
         Section("Side by side", "", panels, runs_listing(view, runs, ["Run"], [[name] for name in names])),
         Section("Prices", panels=[tariffs_panel(view, runs, names), _progress(view)]),
     ]
-    return study_report(view, f"A comparison of {len(runs)} methods and strategies", runs, names, "under", sections)
+    subject = f"A comparison of {len(runs)} methods and strategies"
+    return study_report(subject, view.summary, runs, names, "under", sections)
 
 
-def _ranking(view: View, runs: list[Run], names: Sequence[str], key: str) -> Panel | None:
-    """Profits are bars. Total costs differ by little, so they are dots on an axis that need not start at zero."""
-    rows = [(name, run[key]) for name, run in zip(names, runs, strict=True) if run[key] is not None]
+def _ranking(runs: list[Run], names: Sequence[str], measure: Measure) -> Panel | None:
+    """Total costs differ by little, so they are dots on an axis that need not start at zero. The rest are bars."""
+    aim = measure.aim
+    rows = [(name, value) for name, value in zip(names, measure.values, strict=True) if value is not None]
     if not rows:
         return None
     labels, values = zip(*rows, strict=True)
     places, written = range(len(rows)), {"text": [*map(figure, values)], "showlegend": False}
-    x = style.axis(f"{MONEY[key]} ({view.currency})", showgrid=True)
-    if key == "leader_profit":
-        data = [style.bars(MONEY[key], values, places, style.BLUE, orientation="h", **written)]
-        for (name, level), dash in zip(_levels(runs).items(), ("dash", "dot"), strict=False):
-            line = {"color": style.INK, "width": 1.5, "dash": dash}
-            data.append(style.line(name, [level] * 2, [-0.5, len(rows) - 0.5], line=line))
-        caption = "Runs that set no prices, or have no answer, are left out." * (len(rows) < len(runs))
-    else:
+    x = style.axis(measure.heading, showgrid=True)
+    known = (exact_levels(run["verification"], aim.sense) for run in runs)
+    levels = next(filter(None, known), {}) if aim.noun == Objective.of(runs[0]).noun else {}
+    if aim.noun == "total cost":
         dots = {"marker": {"color": style.ORANGE, "size": 11}, "textposition": "middle right", **written}
-        data = [style.line(MONEY[key], values, places, "markers+text", **dots)]
-        span = max(max(values) - min(values), 1e-3 * abs(values[0]), 1e-6)
-        x["range"] = [min(values) - 0.08 * span, max(values) + 0.35 * span]
+        data = [style.line(aim.title, values, places, "markers+text", **dots)]
+        low, high = min(*values, *levels.values(), values[0]), max(*values, *levels.values(), values[0])
+        span = max(high - low, 1e-3 * abs(values[0]), 1e-6)
+        x["range"] = [low - 0.08 * span, high + 0.35 * span]
         caption = "Everyone's own cost, without the payments between them."
+    else:
+        data = [style.bars(aim.title, values, places, style.BLUE, orientation="h", **written)]
+        caption = "Runs that set no prices, or have no answer, are left out." * (len(rows) < len(runs))
+    for (name, level), dash in zip(levels.items(), ("dash", "dot"), strict=False):
+        line = {"color": style.INK, "width": 1.5, "dash": dash}
+        data.append(style.line(name, [level] * 2, [-0.5, len(rows) - 0.5], line=line))
     y = style.categories("", labels, range=[len(rows) - 0.5, -0.5])
     drawn = style.figure(data, x, y, hovermode="closest", showlegend=True, height=max(300, 90 + 30 * len(runs)))
-    return Panel(PANELS[key], MONEY[key], caption, drawn)
-
-
-def _levels(runs: list[Run]) -> dict[str, float]:
-    return next(filter(None, (exact_levels(run["verification"]) for run in runs)), {})
+    return Panel(aim.noun, aim.title, caption, drawn)
 
 
 def _progress(view: View) -> Panel | None:
     data: list[dict[str, Any]] = []
-    finals = []
+    finals, aim = [], Objective.of(view.summary["runs"][0])
     for run, part in zip(view.summary["runs"], view.record.under("runs"), strict=False):
-        if len(best := part.tables["history"]["best_profit"].dropna()):
+        history = part.tables["history"]
+        if len(best := history["best_objective" if "best_objective" in history else "best_profit"].dropna()):
             pen, ends = style.pen(len(data)) | {"shape": "hv"}, {"size": [0] * (len(best) - 1) + [9]}
             data.append(style.line(run["label"], best.index, best, "lines+markers", line=pen, marker=ends))
             finals.append(best.iloc[-1])
     if not data:
         return None
     reach = max(max(finals) - min(finals), 0.1 * abs(max(finals)), 1e-6)
-    y = style.axis(f"Leader's profit ({view.currency})", range=[min(finals) - 0.6 * reach, max(finals) + 0.1 * reach])
+    below, above = (0.6, 0.1)[:: aim.sense]
+    y = style.axis(f"{aim.title} ({aim.unit})", range=[min(finals) - below * reach, max(finals) + above * reach])
     drawn = style.figure(data, style.axis("Round (logarithmic)", type="log", dtick=1), y, showlegend=True, height=400)
-    return Panel(
-        "progress", "The loops' progress", "The best profit so far. Early rounds may lie off the scale.", drawn
-    )
+    caption = f"The best {aim.noun} so far. Early rounds may lie off the scale."
+    return Panel("progress", "The loops' progress", caption, drawn)
 
 
 def sweep_report(view: View) -> Report:
-    """The report of a sweep: profit and cost against the keys that vary."""
+    """The report of a sweep: the aim, the profit and the cost against the keys that vary."""
     runs = view.summary["runs"]
     keys, values = list(runs[0]["set"]), [[f"{value!s:.40}" for value in run["set"].values()] for run in runs]
     names = [", ".join(f"{key} = {value}" for key, value in zip(keys, row, strict=True)) for row in values]
-    panels = [
-        *(_curves(view, runs, key) for key in MONEY),
-        tariffs_panel(view, runs, [_short(run["set"]) for run in runs]),
+    axes = sorted((_Axis(view, key, [run["set"][key] for run in runs]) for key in keys), key=lambda a: -len(a.labels))
+    shown = [measure for measure in measures(runs) if set(measure.values) != {None}]
+    crowded = prod(len(axis.labels) for axis in axes[1:]) > MOST_LINES
+    panels = [(_heat_map if crowded else _curves)(runs, axes, measure) for measure in shown]
+    effects = [_effect(axis, shown[0]) for axis in axes[:MOST_LINES] if axis.labels[1:]] if crowded and shown else []
+    numbered = [[str(number), *row] for number, row in enumerate(values, 1)]
+    sections = [
+        Section("Across the sweep", "", [*panels, tariffs_panel(view, runs, [_short(run["set"]) for run in runs])]),
+        Section("The effect of each key", "The other keys take all their values.", effects),
+        Section(
+            "The runs",
+            listing=runs_listing(
+                view, runs, ["Run", *(re.sub(r"^(leader|followers)\.|devices\.", "", key) for key in keys)], numbered
+            ),
+        ),
     ]
-    sections = [Section("Across the sweep", "", panels, runs_listing(view, runs, keys, values))]
-    return study_report(view, f"A sweep of {listing(keys)} over {len(runs):,} points", runs, names, "at", sections)
+    subject = f"A sweep of {listing(keys)} over {len(runs):,} points"
+    return study_report(subject, view.summary, runs, names, "at", sections)
+
+
+class _Axis:
+    """A key that varies: its distinct values in order, and which of them each run has."""
+
+    def __init__(self, view: View, key: str, given: list[Any]) -> None:
+        self.key, self.title = key, _with_unit(view, key)
+        self.numeric = all(type(value) in (int, float) for value in given)
+        self.labels = list(dict.fromkeys(map(str, sorted(given) if self.numeric else given)))
+        number = {label: at for at, label in enumerate(self.labels)}
+        self.of_run = np.array([number[str(value)] for value in given])
+        self.places = np.array(self.labels, dtype=float) if self.numeric else np.arange(len(self.labels))
+
+    def in_order(self) -> dict[str, Any]:
+        """An axis with the values side by side, of which it names only as many as can be read."""
+        axis, every = style.categories(self.title, self.labels), -(-len(self.labels) // MOST_LABELS)
+        return axis | {key: axis[key][::every] for key in ("tickvals", "ticktext")}
+
+    def to_scale(self) -> dict[str, Any]:
+        return style.axis(self.title, zeroline=False) if self.numeric else self.in_order()
 
 
 def _short(values: dict[str, Any]) -> str:
@@ -170,38 +233,80 @@ def _short(values: dict[str, Any]) -> str:
 
 def _with_unit(view: View, key: str) -> str:
     units = {
-        r"(tariff\.(min|max|mean|fixed)|\.(curtail_)?cost)$": view.price,
+        r"(tariff\.(sell\.|carriers\.[^.]+\.)?(min|max|mean|fixed)|\.(curtail_)?cost)$": view.price,
+        r"(min_profit|max_cost|\.fee\.\w+)$": view.currency,
+        r"\.demand_charge(\.\w+)?$": f"{view.currency}/{view.power}",
         r"(_power|\.power|max_(import|export|charge|discharge))$": view.power,
         r"_energy$": view.energy,
     }
     return next((f"{key} ({unit})" for pattern, unit in units.items() if re.search(pattern, key)), key)
 
 
-def _curves(view: View, runs: list[Run], key: str) -> Panel | None:
+def _grouped(runs: list[Run], axes: Sequence[_Axis]) -> dict[str, list[int]]:
+    """The places of the runs, for each setting of these keys."""
+    groups: dict[str, list[int]] = defaultdict(list)
+    for at, run in enumerate(runs):
+        groups[_short({axis.key: run["set"][axis.key] for axis in axes})].append(at)
+    return groups
+
+
+def _curves(runs: list[Run], axes: Sequence[_Axis], measure: Measure) -> Panel:
     """A figure against the key with the most values, and a line for each setting of the others."""
-    if all(run[key] is None for run in runs):
-        return None
-    along = max(runs[0]["set"], key=lambda varied: len({str(run["set"][varied]) for run in runs}))
-    given = [run["set"][along] for run in runs]
-    numeric, labels = all(type(value) in (int, float) for value in given), list(dict.fromkeys(map(str, given)))
-    places = given if numeric else [labels.index(str(value)) for value in given]
-    curves: dict[str, list[tuple[float, float | None]]] = defaultdict(list)
-    for place, run in sorted(zip(places, runs, strict=True), key=lambda point: point[0]):
-        others = _short({k: v for k, v in run["set"].items() if k != along})
-        curves[others or MONEY[key]].append((place, run[key]))
-    mode, many = "lines+markers" if numeric else "markers", len(curves) > len(style.COLOURS)
-    data = []
-    for at, (name, points) in enumerate(curves.items()):
-        pen, marker = style.pen(0 if many else at), {"size": 4 if many or len(points) > 50 else 8, "symbol": at % 5}
-        xs, ys = zip(*points, strict=True)
-        data.append(style.line(name, xs, ys, mode, line=pen, marker=marker, opacity=0.4 if many else 1))
-    x = style.axis(_with_unit(view, along), zeroline=False) if numeric else style.categories(along, labels)
-    y, caption = style.axis(f"{MONEY[key]} ({view.currency})"), f"Against {along}."
-    if gaps := sorted({place for place, run in zip(places, runs, strict=True) if not has_answer(run)}):
-        foot, cross = min(run[key] for run in runs if run[key] is not None), {"symbol": "x", "color": style.RED}
-        data.append(style.line("No answer", gaps, [foot] * len(gaps), "markers", marker=cross, hoverinfo="x+name"))
-    drawn = style.figure(data, x, y, hovermode="closest", showlegend=len(data) > 1 and not many)
-    return Panel(PANELS[key], MONEY[key], caption, drawn)
+    along, values, data = axes[0], np.array(measure.values, dtype=float), []
+    mode = "lines+markers" if along.numeric or len(along.labels) > MOST_LABELS else "markers"
+    for number, (name, members) in enumerate(_grouped(runs, axes[1:]).items()):
+        members.sort(key=lambda at: along.of_run[at])
+        marker, places = {"size": 4 if len(members) > 50 else 8, "symbol": number % 5}, along.of_run[members]
+        named = {} if along.numeric else {"hovertext": [style.text(along.labels[at]) for at in places]}
+        line = along.places[places], values[members], mode
+        data.append(style.line(name or measure.aim.title, *line, line=style.pen(number), marker=marker, **named))
+    if gaps := sorted({along.places[at] for at, run in zip(along.of_run, runs, strict=True) if not has_answer(run)}):
+        foot, cross = [np.nanmin(values)] * len(gaps), {"symbol": "x", "color": style.RED}
+        data.append(style.line("No answer", gaps, foot, "markers", marker=cross, hoverinfo="x+name"))
+    drawn = style.figure(
+        data, along.to_scale(), style.axis(measure.heading), hovermode="closest", showlegend=len(data) > 1
+    )
+    return Panel(measure.aim.noun, measure.aim.title, f"Against {along.key}.", drawn)
+
+
+def _heat_map(runs: list[Run], axes: Sequence[_Axis], measure: Measure) -> Panel:
+    """A figure over the two keys with the most values. A menu sets the others, on one scale of colour."""
+    (x, y), values, figures = axes[:2], np.array(measure.values, dtype=float), {}
+    scale = {"zmin": np.nanmin(values), "zmax": np.nanmax(values), "reversescale": measure.aim.sense < 0}
+    bar = {"colorscale": "Viridis", "colorbar": {"title": {"text": style.text(measure.aim.unit)}, "thickness": 12}}
+    for name, members in list(_grouped(runs, axes[2:]).items())[:MOST_CHOICES]:
+        grid, words = (
+            np.full((len(y.labels), len(x.labels)), np.nan),
+            np.full((len(y.labels), len(x.labels)), "", object),
+        )
+        grid[y.of_run[members], x.of_run[members]] = values[members]
+        for at in members:
+            where = (style.text(_short({axis.key: runs[at]["set"][axis.key]}), 60) for axis in (x, y))
+            words[y.of_run[at], x.of_run[at]] = "<br>".join([f"Run {at + 1}: {figure(measure.values[at])}", *where])
+        cells = {"z": style.numbers(grid), "text": words.tolist(), "hoverinfo": "text", "hoverongaps": False}
+        figures[name] = style.figure(
+            [{"type": "heatmap", **cells, **scale, **bar}],
+            x.in_order(),
+            y.in_order() | {"showgrid": False},
+            hovermode="closest",
+            height=420,
+        )
+    caption = "Lighter is better." + " A blank has no answer." * bool(np.isnan(values).any())
+    first = next(iter(figures.values()))
+    return Panel(measure.aim.noun, measure.aim.title, caption, first, choices=figures if len(figures) > 1 else {})
+
+
+def _effect(axis: _Axis, measure: Measure) -> Panel:
+    """The range and the median of a figure at each value of one key."""
+    spread = pd.Series(measure.values, dtype=float).groupby(axis.of_run).agg(["min", "max", "median"])
+    shade = {"fill": "tonexty", "fillcolor": style.faded(style.BLUE, 0.18)}
+    data = [
+        style.line("Lowest", axis.places, spread["min"], line={"width": 0}, showlegend=False),
+        style.line("Highest", axis.places, spread["max"], line={"width": 0}, showlegend=False, **shade),
+        style.line("Median", axis.places, spread["median"], "lines+markers", line=style.pen(0), marker={"size": 5}),
+    ]
+    drawn = style.figure(data, axis.to_scale(), style.axis(measure.heading), showlegend=False, height=280)
+    return Panel(f"effect {axis.key}", axis.key, "The median and the range of the runs with an answer.", drawn)
 
 
 def stress_report(view: View) -> Report:

@@ -30,7 +30,7 @@ def figure(value: float | None) -> str:
 
 
 def percent(share: float) -> str:
-    value = 100 * share
+    value = 100 * share + 0.0  # which clears the sign of −0
     return f"{value:,.0f}%" if abs(value) >= 99.95 or abs(value) < 1e-6 else f"{value:.{3 if value >= 1 else 2}g}%"
 
 
@@ -70,10 +70,6 @@ class Objective:
     def is_extra(self) -> bool:
         """Whether it is a figure of its own, besides the profit and the total cost."""
         return self.noun not in ("profit", "total cost")
-
-    @property
-    def bound_title(self) -> str:
-        return "Upper bound" if self.sense > 0 else "Lower bound"
 
     def amount(self, value: float | None) -> str:
         return f"{figure(value)} {self.unit}"
@@ -243,17 +239,17 @@ def _compared_with(strategy: str) -> str:
 
 def _ties(summary: Summary) -> str | None:
     ties, against = summary["ties"], "Followers break ties in the leader's favour. If they did the opposite"
-    if Objective.of(summary).noun != "profit":
-        against = "Followers break ties to serve the leader's aim. If they broke them against its profit"
     if ties["servable"] is None:
         return None
     if not ties["servable"]:
         return f"{against}, it could not serve them."
-    worst = ties["pessimistic_profit"]
-    if ties["exact"] and figure(worst) == figure(summary["leader_profit"]):
-        return "The profit does not depend on how followers break their ties."
-    amount = f"{figure(worst)} {summary['units']['currency']}"
-    return f"{against}, its profit would be {amount if ties['exact'] else f'at most {amount}, the worst case found'}."
+    aim = Objective.of(summary)
+    worst = ties["pessimistic_profit" if aim.noun == "profit" else "pessimistic_objective"]
+    if ties["exact"] and figure(worst) == figure(aim.value):
+        return f"The {aim.noun} does not depend on how followers break their ties."
+    found = f"at {'most' if aim.sense > 0 else 'least'} {aim.amount(worst)}, the worst case found"
+    whose = "the" if aim.noun == "total cost" else "its"
+    return f"{against}, {whose} {aim.noun} would be {aim.amount(worst) if ties['exact'] else found}."
 
 
 def clock(hour: float) -> str:

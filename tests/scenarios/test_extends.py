@@ -3,6 +3,7 @@ from pathlib import Path
 import pytest
 
 from stackgrid import load_case
+from stackgrid.errors import StackgridWarning
 from stackgrid.scenarios.casefile import bundled_cases
 from tests.scenarios.conftest import SHOP
 
@@ -24,6 +25,16 @@ def test_paths_are_relative_to_the_file_that_holds_them(write):
 def test_a_file_named_like_the_bundled_case_may_extend_it(write):
     case = load_case(write("dso-hydrogen.toml", 'extends = "dso-hydrogen"\nleader.tariff.max = 70'))
     assert (len(case.followers), case.leader.tariff.max[0]) == (4, 70)
+
+
+def test_a_newer_bundled_case_yields_to_a_file_of_its_name(write):
+    write("risk.toml", 'extends = "shop.toml"')
+    write("dso-hydrogen.toml", 'extends = "shop.toml"')
+    for source in ("risk", write("top.toml", 'extends = "risk"')):
+        with pytest.warns(StackgridWarning, match="risk.toml is used, and not the bundled case"):
+            assert load_case(source).horizon.steps == load_case("shop.toml").horizon.steps
+    assert len(load_case("dso-hydrogen").followers) == 4
+    assert load_case(write("time-of-use.toml", 'extends = "time-of-use"')).leader.tariff.periods
 
 
 def test_a_dict_may_extend_and_is_left_as_it_was(write):

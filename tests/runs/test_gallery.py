@@ -1,0 +1,106 @@
+"""The bundled cases that show each kind of tariff, aim and device, through every study."""
+
+import pandas as pd
+import pytest
+from pytest import approx
+
+import stackgrid
+from stackgrid.report.record import plain
+from stackgrid.report.verdict import remarks, verdict
+from tests.scenarios.uncertainty.small import flat_days, shop
+
+GALLERY = [
+    "buy-and-sell",
+    "cost-recovery",
+    "ev-retailer",
+    "heat",
+    "network-tariff",
+    "peak-shaving",
+    "quadratic",
+    "risk",
+    "time-of-use",
+]
+
+
+@pytest.mark.parametrize("name", GALLERY)
+def test_a_bundled_game_has_the_reference_numbers(shared, recwarn, name):
+    own, reference = (plain(stackgrid.load_case(s).tables()) for s in (name, shared(f"cases/games/{name}.toml")))
+    if own["leader"]["tariff"].get("periods") == ["flat"]:
+        own["leader"]["tariff"]["periods"] = ["all"] * 8
+    assert own == reference
+
+
+def test_the_ev_retailer_earns_the_reference_profit(cli):
+    ran = cli("run", "ev-retailer")
+    assert "proven optimal: the leader earns 2,388.84 CNY" in ran.out
+    assert "Warning" not in ran.err
+
+
+def peaky(**keys):
+    """Above 0.2 the home halves its 10 kW. It then pays 120·price + 24, and the leader earns 120·(price − 0.1)."""
+    cuts = {"followers.home.devices.demand": {"curtail_share": 0.5, "curtail_cost": 0.2}}
+    aim = {"leader.objective": "peak", "leader.tariff.periods": ["flat"], "leader.tariff.fixed": 0.15}
+    return stackgrid.load_case(shop(), cuts | aim | keys)
+
+
+@pytest.mark.parametrize("name", ["buy-and-sell", "heat", "network-tariff", "risk"])
+def test_a_run_folder_reopens_whole(tmp_path, name):
+    result = stackgrid.run(name, method="fixed", verify=False, out=tmp_path / "run")
+    stored = stackgrid.open_run(tmp_path / "run")
+    assert stored.summary == result.summary
+    pd.testing.assert_frame_equal(stored.bills, result.bills)
+    assert stored.bills.groupby("follower")["amount"].sum().tolist() == approx(result.followers["bill"].tolist())
+    for follower, own in stored.outcome.followers.items():
+        assert own.price_entries.items() <= result.summary["followers"][follower].items()
+    assert stackgrid.run(stored.case, method="fixed", verify=False).outcome.objective == approx(
+        result.outcome.objective
+    )
+
+
+def test_the_verdict_speaks_of_a_minimised_aim_in_its_unit():
+    summary = stackgrid.run(peaky(**{"leader.min_profit": 1}), method="fixed").summary
+    assert verdict(summary) == (
+        "The outcome is suboptimal: the peak is 10.00 kW, which is 5.00 kW above the exact solver's peak of 5.00 kW."
+    )
+    assert remarks(summary)[0] == "The leader earns 11.00 USD more than its min_profit of 1.00 USD."
+    summary["verification"] |= {"verdict": "bounded", "exact_objective": None}
+    assert verdict(summary).endswith("at most 100% above the optimum, which cannot be below 5.00 kW.")
+
+
+def test_the_remarks_name_the_limits_that_bind():
+    case = peaky(**{"leader.objective": "profit", "leader.tariff.max": 0.5, "followers.home.max_cost": 36})
+    summary = stackgrid.run(case, method="exact").summary
+    assert (summary["leader_profit"], remarks(summary)[0]) == (approx(12), "The max_cost of home binds.")
+
+
+def test_a_league_is_ranked_by_the_aim():
+    league = stackgrid.compare(peaky(), methods=["fixed"], leader_strategies=[{"name": "flat", "price": 0.21}]).league
+    assert league["objective"].to_dict() == {"flat": approx(5), "fixed": approx(10)}
+    assert list(league.index) == ["flat", "fixed"]
+
+
+def test_a_method_that_cannot_apply_is_left_out_of_a_league():
+    with pytest.warns(stackgrid.StackgridWarning, match="direct is left out.*sell"):
+        league = stackgrid.compare("buy-and-sell", methods=["direct", "fixed"], verify=False).league
+    assert list(league.index) == ["fixed"]
+
+
+def test_separate_games_weigh_a_minimised_objective_and_its_bound():
+    days = {"uncertainty": {"plan": "scenarios", "series": flat_days(6, 10)}}
+    summary = stackgrid.run(peaky(**days), method="fixed").summary
+    check = summary["verification"]
+    assert (summary["objective"]["value"], check["objective_bound"], check["gap"]) == approx((8, 4, 1))
+    assert (check["verdict"], check["upper_bound"]) == ("suboptimal", None)
+
+
+def test_a_large_sweep_is_drawn_as_a_heat_map_of_the_aim():
+    vary = {
+        "leader.tariff.fixed": [0.05 + n / 30 for n in range(7)],
+        "followers.home.devices.demand.power": range(7, 14),
+    }
+    swept = stackgrid.sweep(peaky(), vary, method="fixed", verify=False)
+    figures = swept.plot()
+    assert {"peak", "profit", "effect leader.tariff.fixed"} < figures.keys()
+    cells = figures["peak"].data[0].z
+    assert (cells[0][0], cells[6][0], cells[6][6]) == (7, None, 6.5)
+    assert swept.table["objective"].min() == approx(3.5)
