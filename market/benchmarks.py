@@ -22,6 +22,7 @@ from stackgrid.bilevel import solve_model
 from stackgrid.bilevel.slack_bounds import greatest
 from stackgrid.errors import InputError, listing
 from stackgrid.market.bus import InProcess, MessageBus, Transport
+from stackgrid.market.exact import OutOfReach
 from stackgrid.market.game import Game
 from stackgrid.market.joint import add_prices, build_joint, drawn_by, exchange_of, join, roster_of, values_of
 from stackgrid.market.outcome import FollowerResult, Outcome, Status, assemble
@@ -166,17 +167,17 @@ def solve_direct(case: Case, time_limit: float | None = None) -> Outcome:
 def _check_direct(case: Case, tariff: TariffRule) -> None:
     aim = Aim(case)
     if lacking := [name for name in ("sell", "demand_charge") if name in tariff.ranges]:
-        raise InputError(
+        raise OutOfReach(
             f"The method direct cannot bill {listing(lacking)}: a leader that runs its followers' devices would "
             "maximise a convex bill. Use the method central, or leave that key out of leader.tariff."
         )
     if aim.name == "total_cost":
-        raise InputError(
+        raise OutOfReach(
             'The method direct has no meaning with leader.objective = "total_cost": where the leader runs every '
             "device, prices change no one's own cost. Use the method central."
         )
     if keys := ["leader.risk"] * bool(aim.risk) + [f"followers.{name}.max_cost" for name in aim.max_cost]:
-        raise InputError(
+        raise OutOfReach(
             f"The method direct cannot heed {listing(keys, most=3)}: it sets the prices that earn the most expected "
             "revenue from a schedule. Use another method, or leave that out."
         )
