@@ -210,12 +210,15 @@ class Planner:
         return self._plan(solution.values) if solution.status == "optimal" else None
 
     def best_answers(self, prices: Array, like: Plan | None = None) -> Program:
-        """The LP whose points are the plans that cost least at `prices`. Integers keep the values of `like`."""
+        """The LP whose points are the plans that cost least at `prices`. Integers keep the values of `like`,
+        which is one of those plans.
+        """
         cost = self.program.cost.copy()
         cost[self._quantities] = self._costs(prices)
         program = self.program.with_objective(cost, self.program.squares)
         round_off = TIE * (np.abs(cost - self.program.cost).max() or np.abs(cost).max())
-        face = optimal_face(program.with_integers_at(like.values) if like else program, round_off)
+        known = None if program.integer.any() or not like else like.values  # with integers, `like` may merely tie
+        face = optimal_face(program.with_integers_at(like.values) if like else program, round_off, known)
         return face.with_objective(np.zeros_like(cost))
 
     def nearest_best(self, prices: Array, request: Array, like: Plan) -> Plan:

@@ -137,12 +137,12 @@ class _Elastic:
         return self.solve(flat.with_rows(sparse.hstack([own, -peaks]), -np.inf, 0.0))
 
 
-def optimal_face(program: Program, round_off: float) -> Program:
+def optimal_face(program: Program, round_off: float, known: Array | None = None) -> Program:
     """A continuous program shrunk to its optima, as an LP: whatever has a dual beyond `round_off` stays where it is.
 
-    Further rows hold the squared terms, which all optima share.
+    Further rows hold the squared terms, which all optima share. One that is `known` saves a solve.
     """
-    program, solver, optimum = _linear_at_optimum(program)
+    program, solver, optimum = _linear_at_optimum(program, known)
     if optimum.status != "optimal":
         raise SolverError(uncertified(f"a model that had an optimum has become {optimum.status}"))
     return _face(program, optimum.values, solver.duals(), round_off)
@@ -159,14 +159,15 @@ def _face(program: Program, values: Array, duals: Array, round_off: float) -> Pr
     )
 
 
-def _linear_at_optimum(program: Program) -> tuple[Program, Solver, Solution]:
+def _linear_at_optimum(program: Program, known: Array | None = None) -> tuple[Program, Solver, Solution]:
     """The linear program with the same optima, its solver and its solution."""
-    solver = Solver(program, **PRECISE)
-    optimum = solver.solve()
-    if program.squares is None or optimum.status != "optimal":
-        return program, solver, optimum
+    if program.squares is None or known is None:
+        optimum = (solver := Solver(program, **PRECISE)).solve()
+        if program.squares is None or optimum.status != "optimal":
+            return program, solver, optimum
+        known = optimum.values
     for leeway in (0, 1e-9, 1e-7):  # the optimum carries round-off
-        solver = Solver(linear := program.with_roots_at(optimum.values, leeway), **PRECISE)
+        solver = Solver(linear := program.with_roots_at(known, leeway), **PRECISE)
         if (again := solver.solve()).status == "optimal":
             return linear, solver, again
     raise SolverError(uncertified("the optimum of a quadratic cost breaks a limit"))

@@ -49,7 +49,7 @@ class Program:
     integer: NDArray[np.bool_]
     offset: float = 0.0
     squares: Any = None
-    """A sparse row for each square, or None if there is none. It may lack the last columns, which then have none."""
+    """A CSR matrix with a row for each square, or None if there is none. It may lack the last columns."""
     _cost_of_squares: Array | None = field(default=None, repr=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -59,6 +59,7 @@ class Program:
             return
         if self._cost_of_squares is not None and self._cost_of_squares is not self.cost:
             raise TypeError("This program has squares. Change its cost with with_objective, and keep or drop them.")
+        object.__setattr__(self, "squares", self.squares.tocsr())
         object.__setattr__(self, "_cost_of_squares", self.cost)
 
     def objective(self, values: Array) -> float:
@@ -75,7 +76,8 @@ class Program:
         """The objective's slope along each column, at a point."""
         slopes = self.cost.copy()
         if self.squares is not None:
-            slopes[: self.squares.shape[1]] += 2 * (self.roots(values) @ self.squares)
+            terms = np.repeat(2 * self.roots(values), np.diff(self.squares.indptr)) * self.squares.data
+            slopes += np.bincount(self.squares.indices, terms, len(slopes))
         return slopes
 
     def with_objective(self, cost: Array, squares: Any = None, offset: float = 0.0) -> "Program":
@@ -84,12 +86,14 @@ class Program:
 
     def with_rows(self, matrix: Any, lower: ArrayLike, upper: ArrayLike) -> "Program":
         """The program with further rows. `matrix` may lack the last columns."""
-        rows = sparse.csr_array(matrix)
-        rows = sparse.csr_array((rows.data, rows.indices, rows.indptr), shape=(rows.shape[0], len(self.cost)))
-        lower, upper = (np.broadcast_to(side, rows.shape[0]) for side in (lower, upper))
-        matrix = sparse.vstack([self.matrix, rows], format="csr")
+        own, new = self.matrix, matrix if isinstance(matrix, sparse.csr_array) else sparse.csr_array(matrix)
+        count, starts = new.shape[0], np.append(own.indptr, own.nnz + new.indptr[1:])
+        entries = np.append(own.data, new.data), np.append(own.indices, new.indices), starts
         return replace(
-            self, matrix=matrix, row_lower=np.r_[self.row_lower, lower], row_upper=np.r_[self.row_upper, upper]
+            self,
+            matrix=sparse.csr_array(entries, shape=(own.shape[0] + count, len(self.cost))),
+            row_lower=np.append(self.row_lower, np.full(count, lower)),
+            row_upper=np.append(self.row_upper, np.full(count, upper)),
         )
 
     def with_columns(
@@ -102,7 +106,7 @@ class Program:
         else:
             matrix = sparse.hstack([own, sparse.csr_array(matrix)], format="csr")
         added = {"cost": cost, "lower": lower, "upper": upper, "integer": integer}
-        parts = {name: np.r_[getattr(self, name), np.broadcast_to(part, count)] for name, part in added.items()}
+        parts = {name: np.append(getattr(self, name), np.full(count, part)) for name, part in added.items()}
         return replace(self, matrix=matrix, _cost_of_squares=None, **parts)
 
     def with_roots_at(self, values: Array, leeway: float = 0.0) -> "Program":

@@ -13,46 +13,143 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from stackgrid.arrays import Array
-from stackgrid.optim.matrices import Matrix, entry_rows, largest, span, widened
+from stackgrid.optim.matrices import Mask, Matrix, diagonal, entry_rows, largest, row_counts, span, widened
 from stackgrid.optim.program import Program
 
-_NEAR = 100.0 ** np.arange(5)  # distances of the tangents on each side of a point, in units of the nearest
-_WIDE = np.array([0.02, 0.06, 0.15, 0.3, 0.6, 1.0])  # further ones for a search over integers, in units of the range
+_NEAR = np.outer([-1, 1], 100.0 ** np.arange(5)).ravel()  # where tangents lie around a point, in units of the nearest
+_WIDE = np.outer([-1, 1], [0.02, 0.06, 0.15, 0.3, 0.6, 1]).ravel()  # further ones with integers, in units of the range
 _PROXIMAL = 1e-9
 
 
+class QuadraticForm:
+    """A program's matrix and its squares, each written `weight·y²`, for any costs and bounds.
+
+    Building sparse matrices takes longer than solving a small program, so they are kept from one solve to the next.
+    """
+
+    def __init__(self, program: Program) -> None:
+        self.matrix, self._squares = program.matrix, widened(program.squares, len(program.cost))
+        sizes = largest(entry_rows(self._squares), self._squares.data, self._squares.shape[0])
+        self.weights, self.y = sizes**2, diagonal(1 / sizes) @ self._squares
+        self._with_pieces: tuple[int, Matrix] = 0, None
+        self._method: tuple[bytes, _InteriorPoint] | None = None
+
+    def with_pieces(self, each: int) -> Matrix:
+        """The matrix with `each` further columns for a square, and a further row `y − Σ pieces`."""
+        if self._with_pieces[0] != each:
+            count = len(self.weights)
+            pieces = sparse.csr_array((-np.ones(count * each), np.arange(count * each), each * np.arange(count + 1)))
+            self._with_pieces = each, sparse.block_array([[self.matrix, None], [self.y, pieces]], format="csr")
+        return self._with_pieces[1]
+
+    def estimate_optimum(self, program: Program) -> Array:
+        """The optimum of the continuous relaxation, unproven. Where none is found, any point within the bounds."""
+        values, free = np.clip(0.0, program.lower, program.upper), program.lower < program.upper
+        if not free.any():
+            return values
+        equal = program.row_lower == program.row_upper
+        limited = np.isfinite(program.row_lower) | np.isfinite(program.row_upper)
+        key = free.tobytes() + equal.tobytes() + limited.tobytes()
+        if self._method is None or self._method[0] != key:
+            self._method = key, _InteriorPoint(self._squares[:, free], self.matrix[:, free], equal, limited & ~equal)
+        method, activity = self._method[1], self.matrix @ values
+        lower = np.append((program.row_lower - activity)[method.rows], (program.lower - values)[free])
+        upper = np.append((program.row_upper - activity)[method.rows], (program.upper - values)[free])
+        ends = abs(np.concatenate([program.lower, program.upper, program.row_lower, program.row_upper]))
+        size = _typical(ends[np.isfinite(ends) & (ends > 1e-9)])
+        unit = _cost_unit(program, np.clip(size, program.lower, program.upper))
+        found = method.solve(2 * size / unit, program.gradient(values)[free] / unit, lower / size, upper / size)
+        if found is not None:
+            values[free] += size * found
+        return values
+
+
+class _InteriorPoint:
+    """Minimises `cost·x + ½·curvature·‖squares·x‖²`, where the bounds limit the `rows` of `matrix·x`, and then `x`."""
+
+    def __init__(self, squares: Matrix, matrix: Matrix, equal: Mask, ranged: Mask) -> None:
+        equations, ranges = (np.flatnonzero(kind & (row_counts(matrix) > 0)) for kind in (equal, ranged))
+        self.rows, self._starts = np.append(equations, ranges), np.cumsum([len(equations), len(ranges)])
+        self._equations, self._ranges = sparse.csc_matrix(matrix[equations]), sparse.csc_matrix(matrix[ranges])
+        self._limits = sparse.vstack([matrix[self.rows], sparse.eye_array(matrix.shape[1])], format="csr")
+        self._hessian = sparse.csc_matrix(squares.T @ squares)
+        self._curved, self._entries = self._hessian.tocoo(copy=True), self._limits.tocoo()
+
+    def solve(self, curvature: float, cost: Array, lower: Array, upper: Array) -> Array | None:
+        solver = piqp.SparseSolver()
+        settings = solver.settings
+        settings.eps_abs, settings.eps_rel, settings.max_iter = 1e-10, 1e-11, 100
+        settings.eps_duality_gap_abs, settings.eps_duality_gap_rel = 1e-11, 1e-12
+        self._hessian.data = curvature * self._curved.data
+        (levels, low, least), (_, high, most) = np.split(lower, self._starts), np.split(upper, self._starts)
+        solver.setup(self._hessian, cost, self._equations, levels, self._ranges, low, high, least, most)
+        status, result = solver.solve(), solver.result
+        x = np.array(result.x)
+        if status not in (piqp.PIQP_SOLVED, piqp.PIQP_MAX_ITER_REACHED) or not abs(x).max() < 1e9:
+            return None
+        duals = np.concatenate([result.y, result.z_u - result.z_l, result.z_bu - result.z_bl])
+        return self._polished(cost, lower, upper, x, duals)
+
+    def _polished(self, cost: Array, lower: Array, upper: Array, x: Array, duals: Array) -> Array:
+        """The solution of the KKT equations on the limits that bind at `x`, or `x` if that breaks another limit.
+
+        Where a limit binds with a dual of zero, as at many equilibria, an interior point has only half of its digits.
+        The equations may be singular, so they are solved by proximal steps.
+        """
+        activity, count = self._limits @ x, len(x)
+        at_upper = upper - activity < duals
+        active = at_upper | (activity - lower < -duals) | (lower == upper)
+        shift = np.repeat([_PROXIMAL, -_PROXIMAL], [count, active.sum()])
+        kkt = self._kkt_matrix(active, shift)
+        try:
+            factors = splu(kkt)
+        except RuntimeError:  # singular to working precision
+            return x
+        target, point = np.append(-cost, np.where(at_upper, upper, lower)[active]), np.append(x, duals[active])
+        for _ in range(3):
+            point += factors.solve(target - kkt @ point + shift * point)
+        activity = self._limits @ point[:count]
+        holds = np.maximum(lower - activity, activity - upper) <= 1e-8 * (1 + abs(activity))
+        return point[:count] if holds.all() else x
+
+    def _kkt_matrix(self, active: Mask, shift: Array) -> Matrix:
+        """`[[hessian, Aᵀ], [A, 0]]` for the `active` limits `A`, plus `shift` on its diagonal."""
+        entries, curved, places = self._entries, self._curved, np.arange(len(shift))
+        kept = active[entries.row]
+        rows, columns = entries.shape[1] + active.cumsum()[entries.row[kept]] - 1, entries.col[kept]
+        values = np.concatenate([self._hessian.data, entries.data[kept], entries.data[kept], shift])
+        at = np.concatenate([curved.row, rows, columns, places]), np.concatenate([curved.col, columns, rows, places])
+        return sparse.csc_array((values, at), shape=(len(shift), len(shift)))
+
+
 class Tangents:
-    """A piecewise linear lower bound on a program's squares, each written `weight·y²`: the highest of its tangents.
+    """A piecewise linear lower bound on a program's squares: for each, the highest of its tangents.
 
     The pieces are columns with rising costs. As rows, two tangents close together would be all but parallel.
     """
 
-    def __init__(self, program: Program, near: Array) -> None:
-        """The first tangents lie around the point `near`."""
-        squares = widened(program.squares, len(program.cost))
-        rows = entry_rows(squares)
-        sizes = largest(rows, squares.data, squares.shape[0])
-        self._program, self._weights = program, sizes**2
-        self._y = sparse.csr_array((squares.data / sizes[rows], squares.indices, squares.indptr), squares.shape)
-        self.unit = cost_unit(program, near)
+    def __init__(self, program: Program, form: QuadraticForm) -> None:
+        """The first tangents lie around an estimate of the optimum."""
+        self._program, self._form, near = program, form, form.estimate_optimum(program)
+        self.unit = _cost_unit(program, near)
         """The unit of money of the `relaxation`."""
         size = max(float(abs(near).max(initial=0)), 1e-3)
         # The slopes on either side of a point differ by more than HiGHS's dual tolerance, so the LP stays on it.
-        self._step = np.minimum(1e-8 * self.unit / self._weights, 1e-6 * size)[:, None]
-        self._points = np.empty((len(sizes), 0))
+        self._step = np.minimum(1e-8 * self.unit / form.weights, 1e-6 * size)[:, None]
+        self._points = np.empty((len(form.weights), 0))
         self.add_around(near)
         if program.integer.any():
-            least, most = span(self._y, program.lower, program.upper)
-            self._add_at(np.minimum(most - least, size)[:, None] * np.r_[-_WIDE, _WIDE])
+            least, most = span(form.y, program.lower, program.upper)
+            self._add_at(np.minimum(most - least, size)[:, None] * _WIDE)
 
     def add(self, values: Array) -> None:
         """Add the tangents at a point."""
-        self._points = np.c_[self._points, self._y @ values]
+        self._add_at((self._form.y @ values)[:, None] - self._centre)
 
     def add_around(self, values: Array) -> None:
         """Add tangents on both sides of a point. The nearest two meet at it."""
-        self._centre = (self._y @ values)[:, None]
-        self._add_at(self._step * np.r_[-_NEAR, _NEAR])
+        self._centre = (self._form.y @ values)[:, None]
+        self._add_at(self._step * _NEAR)
 
     def widen(self) -> None:
         """Add steeper tangents than any so far."""
@@ -60,35 +157,31 @@ class Tangents:
 
     def relaxation(self) -> Program:
         """The program with the tangents in place of the squares. Its own rows and columns come first."""
-        program, points, centre, weights = self._program, np.sort(self._points), self._centre, self._weights[:, None]
-        ends = np.pad((points[:, 1:] + points[:, :-1]) / 2, ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
-        start = np.clip(centre, ends[:, :-1], ends[:, 1:])  # each piece counts from its point nearest the centre
-        (count, each), y = points.shape, centre.ravel()
-        pieces = sparse.csr_array((-np.ones(points.size), np.arange(points.size), each * np.arange(count + 1)))
-        constant = program.offset + float((self._weights * y**2).sum()) - self._shortfall(y)
-        linear = program.with_objective(program.cost / self.unit, offset=constant / self.unit)
-        slopes, lower, upper = 2 * weights * points / self.unit, ends[:, :-1] - start, ends[:, 1:] - start
-        linear = linear.with_columns(slopes.ravel(), lower.ravel(), upper.ravel())
-        return linear.with_rows(sparse.hstack([self._y, pieces], "csr"), y, y)
+        program, points, centre, weights = self._program, np.sort(self._points), self._centre, self._form.weights
+        ends = np.hstack([centre - np.inf, (points[:, 1:] + points[:, :-1]) / 2, centre + np.inf])
+        start, y = np.clip(centre, ends[:, :-1], ends[:, 1:]), centre.ravel()  # a piece is 0 nearest the centre
+        return Program(
+            np.append(program.cost, 2 * weights[:, None] * points) / self.unit,
+            self._form.with_pieces(points.shape[1]),
+            np.append(program.row_lower, y),
+            np.append(program.row_upper, y),
+            np.append(program.lower, ends[:, :-1] - start),
+            np.append(program.upper, ends[:, 1:] - start),
+            np.append(program.integer, np.zeros(points.size, dtype=bool)),
+            (program.offset + float((weights * y**2).sum()) - self._shortfall(y)) / self.unit,
+        )
 
     def are_tight_at(self, values: Array) -> bool:
         """Whether the tangents give the squares' own value at a point, to rounding error."""
-        y = self._y @ values
-        money = (abs(self._program.cost * values)).sum() + (self._weights * y**2).sum()
-        return bool(self._shortfall(y) <= 1e-15 * money + 4 * (self._weights * self._step.ravel() ** 2).sum())
+        y, weights = self._form.y @ values, self._form.weights
+        money = abs(self._program.cost * values).sum() + (weights * y**2).sum()
+        return bool(self._shortfall(y) <= 1e-15 * money + 4 * (weights * self._step.ravel() ** 2).sum())
 
     def _shortfall(self, y: Array) -> float:
-        return float((self._weights * ((self._points - y[:, None]) ** 2).min(axis=1)).sum())
+        return float((self._form.weights * ((self._points - y[:, None]) ** 2).min(axis=1)).sum())
 
     def _add_at(self, distances: Array) -> None:
-        self._points = np.c_[self._points, self._centre + distances]
-
-
-def cost_unit(program: Program, near: Array) -> float:
-    """The power of two nearest a typical cost per unit of a column, at the point `near`."""
-    slopes = abs(program.cost) + abs(program.gradient(near) - program.cost)
-    slopes = slopes[slopes > 1e-9 * slopes.max()]
-    return float(np.exp2(np.log2(np.median(slopes)).round())) if len(slopes) else 1.0
+        self._points = np.hstack([self._points, self._centre + distances])
 
 
 def rays(program: Program) -> Program:
@@ -100,73 +193,12 @@ def rays(program: Program) -> Program:
     return cone.with_objective(cone.cost / (abs(cone.cost).max() or 1))
 
 
-def estimate_optimum(program: Program) -> Array:
-    """A point at the optimum of the continuous relaxation, unproven. Where none is found, any point within bounds."""
-    values = np.clip(0.0, program.lower, program.upper)
-    free = np.flatnonzero(program.lower < program.upper)
-    if not len(free):
-        return values
-    ends = abs(np.r_[program.lower, program.upper, program.row_lower, program.row_upper])
-    ends = ends[np.isfinite(ends) & (ends > 1e-9)]
-    size = float(np.median(ends)) if len(ends) else 1.0
-    unit = cost_unit(program, np.clip(size, program.lower, program.upper))
-    # Over (x − values) / size, for the columns that are free, and the rows that hold one of them.
-    squares, matrix = widened(program.squares, len(values))[:, free], program.matrix[:, free]
-    rows, activity = np.flatnonzero(np.diff(matrix.indptr)), program.matrix @ values
-    found = _interior_point(
-        (2 * size / unit) * (squares.T @ squares),
-        program.gradient(values)[free] / unit,
-        matrix[rows],
-        np.r_[(program.row_lower - activity)[rows], (program.lower - values)[free]] / size,
-        np.r_[(program.row_upper - activity)[rows], (program.upper - values)[free]] / size,
-    )
-    if found is not None:
-        values[free] += size * found
-    return values
+def _cost_unit(program: Program, near: Array) -> float:
+    """A typical cost per unit of a column, at the point `near`."""
+    slopes = abs(program.cost) + abs(program.gradient(near) - program.cost)
+    return _typical(slopes[slopes > 1e-9 * slopes.max()])
 
 
-def _interior_point(hessian: Matrix, cost: Array, matrix: Matrix, lower: Array, upper: Array) -> Array | None:
-    """The minimum of `cost·x + ½·x·hessian·x`, where `lower` and `upper` limit `matrix·x` and then `x`."""
-    height = matrix.shape[0]
-    equal = np.flatnonzero((lower == upper)[:height])
-    ranged = np.flatnonzero(((lower < upper) & (np.isfinite(lower) | np.isfinite(upper)))[:height])
-    solver = piqp.SparseSolver()
-    settings = solver.settings
-    settings.eps_abs, settings.eps_rel, settings.max_iter = 1e-10, 1e-11, 100
-    settings.eps_duality_gap_abs, settings.eps_duality_gap_rel = 1e-11, 1e-12
-    solver.setup(
-        *(sparse.csc_matrix(hessian), cost, sparse.csc_matrix(matrix[equal]), lower[equal]),
-        *(sparse.csc_matrix(matrix[ranged]), lower[ranged], upper[ranged], lower[height:], upper[height:]),
-    )
-    status, result = solver.solve(), solver.result
-    x = np.array(result.x)
-    if status not in (piqp.PIQP_SOLVED, piqp.PIQP_MAX_ITER_REACHED) or not abs(x).max() < 1e9:
-        return None
-    duals = np.zeros(len(lower))
-    duals[equal], duals[ranged], duals[height:] = result.y, result.z_u - result.z_l, result.z_bu - result.z_bl
-    limits = sparse.vstack([matrix, sparse.eye_array(len(x), format="csr")], "csr")
-    return _polished(hessian, cost, limits, lower, upper, x, duals)
-
-
-def _polished(
-    hessian: Matrix, cost: Array, limits: Matrix, lower: Array, upper: Array, x: Array, duals: Array
-) -> Array:
-    """The solution of the KKT equations on the limits that bind at `x`, or `x` itself if that breaks another limit.
-
-    Where a limit binds with a dual of zero, as at many equilibria, an interior point has only half of its digits.
-    """
-    activity = limits @ x
-    at_upper = upper - activity < duals
-    active = np.flatnonzero(at_upper | (activity - lower < -duals) | (lower == upper))
-    kkt = sparse.block_array([[hessian, limits[active].T], [limits[active], None]], format="csc")
-    target, point = np.r_[-cost, np.where(at_upper, upper, lower)[active]], np.r_[x, duals[active]]
-    shift = sparse.diags_array(np.repeat([_PROXIMAL, -_PROXIMAL], [len(x), len(active)]), format="csc")
-    try:
-        factors = splu(kkt + shift)
-    except RuntimeError:  # singular to working precision
-        return x
-    for _ in range(3):
-        point += factors.solve(target - kkt @ point)
-    activity = limits @ point[: len(x)]
-    holds = np.maximum(lower - activity, activity - upper) <= 1e-8 * (1 + abs(activity))
-    return point[: len(x)] if holds.all() else x
+def _typical(sizes: Array) -> float:
+    """The power of two nearest the median, or 1."""
+    return float(np.exp2(np.log2(np.sort(sizes)[len(sizes) // 2]).round())) if len(sizes) else 1.0

@@ -16,7 +16,7 @@ from scipy import sparse
 from stackgrid.arrays import Array, Indices
 from stackgrid.optim.matrices import SCALINGS, AsWritten, Scaling, scaled
 from stackgrid.optim.program import ABSOLUTE, RELATIVE, Program, SolverError, uncertified
-from stackgrid.optim.quadratic import Tangents, estimate_optimum, rays
+from stackgrid.optim.quadratic import QuadraticForm, Tangents, rays
 
 Status = Literal["optimal", "infeasible", "unbounded", "time_limit"]
 _HIGHS = highspy.HighsModelStatus
@@ -73,13 +73,15 @@ class Solution:
 class Solver:
     """A program held in HiGHS, to be changed and re-solved from its last basis. `options` are HiGHS's own.
 
-    HiGHS holds the linear part. A program with squares is solved afresh each time, through tangent cuts.
+    HiGHS holds the linear part. A program with squares is solved through tangent cuts: see `quadratic`.
     """
 
     def __init__(self, program: Program, **options: float | str | bool) -> None:
         self._highs = highspy.Highs()
         self._integer = bool(program.integer.any())
         self._squares, self._duals = program.squares, np.empty(0)
+        self._form: QuadraticForm | None = None  # until the matrix or the squares change
+        self._relaxation: tuple[Program, Solver] | None = None
         self._options: dict[str, float | str | bool] = {}
         self.set_options(**{"output_flag": False, "threads": 1, "mip_rel_gap": 1e-7, "mip_abs_gap": 0.0, **options})
         matrix = program.matrix
@@ -106,7 +108,8 @@ class Solver:
         columns = np.arange(self._highs.getNumCol(), dtype=np.int32)
         self.set_costs(columns, np.r_[cost, np.zeros(len(columns) - len(cost))])
         _check(self._highs.changeObjectiveOffset(offset))
-        self._squares = squares if squares is not None and squares.nnz else None
+        self._squares = squares.tocsr() if squares is not None and squares.nnz else None
+        self._form = None
 
     def update(self, program: Program) -> None:
         """Take the objective and all bounds of a program with the same matrix. The basis stays."""
@@ -118,15 +121,13 @@ class Solver:
     def program(self) -> Program:
         """The program as it now stands."""
         lp = self._highs.getLp()
-        entries = lp.a_matrix_
-        kind = sparse.csr_array if entries.format_ == highspy.MatrixFormat.kRowwise else sparse.csc_array
-        matrix = kind((entries.value_, entries.index_, entries.start_), (lp.num_row_, lp.num_col_), dtype=float)
+        matrix = self._form.matrix if self._form else _matrix_of(lp)
         integer = np.zeros(lp.num_col_, dtype=bool)
         if self._integer:
             integer[:] = [kind == highspy.HighsVarType.kInteger for kind in lp.integrality_]
         cost, *limits = map(np.array, (lp.col_cost_, lp.row_lower_, lp.row_upper_, lp.col_lower_, lp.col_upper_))
         row_lower, row_upper, lower, upper = limits
-        return Program(cost, matrix.tocsr(), row_lower, row_upper, lower, upper, integer, lp.offset_, self._squares)
+        return Program(cost, matrix, row_lower, row_upper, lower, upper, integer, lp.offset_, self._squares)
 
     def set_bounds(self, columns: Indices, lower: ArrayLike, upper: ArrayLike) -> None:
         _check(self._highs.changeColsBounds(len(columns), columns, *_filled(len(columns), lower, upper)))
@@ -144,25 +145,27 @@ class Solver:
         self, entries: Array, rows: Indices, cost: ArrayLike, lower: ArrayLike, upper: ArrayLike
     ) -> Indices:
         """Add a column for each line of `entries`, which holds its coefficients in `rows`."""
-        first, count = self._highs.getNumCol(), len(entries)
+        first, count, self._form = self._highs.getNumCol(), len(entries), None
         _check(self._highs.addCols(count, *_filled(count, cost, lower, upper), *_packed(entries, rows)))
         return np.arange(first, first + count, dtype=np.int32)
 
     def add_rows(self, entries: Array, columns: Indices, lower: ArrayLike, upper: ArrayLike) -> Indices:
         """Add a row for each line of `entries`, which holds its coefficients in `columns`."""
-        first, count = self._highs.getNumRow(), len(entries)
+        first, count, self._form = self._highs.getNumRow(), len(entries), None
         _check(self._highs.addRows(count, *_filled(count, lower, upper), *_packed(entries, columns)))
         return np.arange(first, first + count, dtype=np.int32)
 
     def delete_columns(self, columns: Indices) -> None:
         """Later columns move down to close the gaps."""
         _check(self._highs.deleteCols(len(columns), np.sort(columns).astype(np.int32)))
+        self._form = None
         if self._squares is not None:
             self._squares = self._squares[:, np.setdiff1d(np.arange(self._squares.shape[1]), columns)]
 
     def delete_rows(self, rows: Indices) -> None:
         """Later rows move down to close the gaps."""
         _check(self._highs.deleteRows(len(rows), np.sort(rows).astype(np.int32)))
+        self._form = None
 
     def start_from(self, columns: Indices, values: Array) -> None:
         """Offer a MILP a first solution. HiGHS completes a partial one, and ignores an infeasible one."""
@@ -170,8 +173,9 @@ class Solver:
 
     def solve(self, time_limit: float | None = None) -> Solution:
         if self._squares is not None:
-            solve = self._solve_miqp if self._integer else self._solve_qp
-            return solve(self.program(), Clock(time_limit))
+            program, solve = self.program(), self._solve_miqp if self._integer else self._solve_qp
+            self._form = self._form or QuadraticForm(program)
+            return solve(program, self._form, Clock(time_limit))
         status = self._run(time_limit)
         if status == "optimal" and not self._integer:
             objective = self._highs.getObjectiveValue()
@@ -188,9 +192,9 @@ class Solver:
         """After a solve without integers: how much the optimum rises with each row's bound."""
         return np.array(self._highs.getSolution().row_dual) if self._squares is None else self._duals
 
-    def _solve_qp(self, program: Program, clock: Clock) -> Solution:
+    def _solve_qp(self, program: Program, form: QuadraticForm, clock: Clock) -> Solution:
         """One LP proves a good estimate of the optimum. After a bad one, Kelley's cutting planes go on from there."""
-        tangents = Tangents(program, estimate_optimum(program))
+        tangents = Tangents(program, form)
         for _ in range(_MOST_CUTS):
             found = self._solve_relaxation(program, tangents, clock, **PRECISE)
             if found.status != "optimal" or tangents.are_tight_at(found.values):
@@ -198,16 +202,16 @@ class Solver:
             tangents.add(found.values)
         raise SolverError(uncertified("the tangent cuts below the quadratic costs did not converge"))
 
-    def _solve_miqp(self, program: Program, clock: Clock) -> Solution:
+    def _solve_miqp(self, program: Program, form: QuadraticForm, clock: Clock) -> Solution:
         """Outer approximation (Duran and Grossmann): a MILP of tangents picks the integers, and a QP the rest."""
-        tangents, tried = Tangents(program, estimate_optimum(program)), set()
+        tangents, tried = Tangents(program, form), set()
         best, bound, gap = Solution("time_limit", inf, -inf, np.empty(0)), -inf, float(self._options["mip_rel_gap"])
         for _ in range(_MOST_CUTS):
             found = self._solve_relaxation(program, tangents, clock, mip_rel_gap=gap / 2)
             bound = max(bound, found.bound)
             if found.objective == inf:
                 return replace(best, status="time_limit", bound=bound) if found.status == "time_limit" else found
-            rest = self._solve_qp(program.with_integers_at(found.values), clock)
+            rest = self._solve_qp(program.with_integers_at(found.values), form, clock)
             point = rest if rest.status == "optimal" else found
             best = min(best, point, key=lambda solution: solution.objective)
             # Integers that come up again have tangents at their own optimum, so only HiGHS's tolerances are left.
@@ -225,7 +229,7 @@ class Solver:
     def _solve_relaxation(self, program: Program, tangents: Tangents, clock: Clock, **options: float) -> Solution:
         """The optimum over the tangents, with its true objective. The bound holds for the program with its squares."""
         for _ in range(12):
-            solver = Solver(tangents.relaxation(), **self._options | options)
+            solver = self._solver_of(tangents.relaxation(), **options)
             found = solver.solve(clock.left)
             if found.status != "unbounded" or Solver(rays(program), **PRECISE).solve().objective < -1e-9:
                 values = found.values[: len(program.cost)]
@@ -234,6 +238,15 @@ class Solver:
                 return Solution(found.status, objective, min(tangents.unit * found.bound, objective), values)
             tangents.widen()
         raise SolverError(uncertified("no tangent cut bounds the quadratic costs"))
+
+    def _solver_of(self, relaxation: Program, **options: float) -> "Solver":
+        """A solver that holds the relaxation: the last one, with its basis, where the matrix is the same."""
+        last = self._relaxation
+        if last and last[0].matrix is relaxation.matrix and np.array_equal(last[0].integer, relaxation.integer):
+            last[1].update(relaxation)
+            return last[1]
+        self._relaxation = relaxation, Solver(relaxation, **self._options | options)
+        return self._relaxation[1]
 
     def _run(self, time_limit: float | None) -> Status:
         # An LP's clock runs on from one solve to the next; a MILP's starts again.
@@ -360,6 +373,12 @@ def _beats_bound(found: Solution) -> str | None:
 def _check(status: Any, what: str = "the model: look for a value that is huge or not a number") -> None:
     if status == highspy.HighsStatus.kError:
         raise SolverError(f"HiGHS refused {what}.")
+
+
+def _matrix_of(lp: Any) -> Any:
+    entries = lp.a_matrix_
+    kind = sparse.csr_array if entries.format_ == highspy.MatrixFormat.kRowwise else sparse.csc_array
+    return kind((entries.value_, entries.index_, entries.start_), (lp.num_row_, lp.num_col_), dtype=float).tocsr()
 
 
 def _filled(count: int, *values: ArrayLike) -> list[Array]:

@@ -8,8 +8,8 @@ import pyomo.environ as pyo
 import pytest
 from scipy import sparse
 
-from stackgrid.optim import solver as bridge
 from stackgrid.optim.program import Compiled, LPBuilder, NonlinearError, Program, factor_squares
+from stackgrid.optim.quadratic import QuadraticForm
 from stackgrid.optim.solver import Solver, solve_checked
 
 ONE = np.array([0], dtype=np.int32)
@@ -102,7 +102,7 @@ def test_infeasible_and_unbounded_programs_are_told_from_those_with_a_distant_op
 def test_cutting_planes_alone_reach_the_same_optimum(seed, monkeypatch):
     program = random_program(seed)
     usual = Solver(program).solve()
-    monkeypatch.setattr(bridge, "estimate_optimum", lambda program: program.lower.copy())
+    monkeypatch.setattr(QuadraticForm, "estimate_optimum", lambda _, program: program.lower.copy())
     alone = Solver(program).solve()
     assert alone.objective == pytest.approx(usual.objective, abs=1e-9)
     assert program.roots(alone.values) == pytest.approx(program.roots(usual.values), abs=1e-5)
