@@ -109,7 +109,11 @@ def _build_day(
     block.cost = pyo.Expression(expr=devices_cost(block) + add_carbon(block, leader, window))
     if leader.objective == "peak":
         block.peak, links = pyo.Var(), [injections[name] for name in grid_links(leader)]
-        block.highest_import = pyo.Constraint(window.steps, rule=lambda b, t: sum(p[t] for p in links) <= b.peak)
+        day, *ahead = case.horizon.billing_periods
+        block.later_peak = pyo.Var(range(len(ahead)))  # that of a look-ahead, which counts pro rata in `peak`
+        caps = dict.fromkeys(day.steps, block.peak - sum(p.share * block.later_peak[k] for k, p in enumerate(ahead)))
+        caps |= {t: block.later_peak[k] for k, period in enumerate(ahead) for t in period.steps}
+        block.highest_import = pyo.Constraint(window.steps, rule=lambda _, t: sum(p[t] for p in links) <= caps[t])
 
 
 class SupplyDay(NamedTuple):
@@ -139,6 +143,7 @@ class Supply:
         self.compiled = Compiled(model, keep=model.draw.values(), quadratic=True)
         self.program = self.compiled.program
         self.buses: list[str] = list(model.buses)
+        self._periods = case.horizon.billing_periods
         self.draw_columns = self.compiled.columns(model.draw.values())
         self._solver = Solver(self.program, **PRECISE)
         self.peak_column = self.compiled.columns([model.peak] if case.leader.objective == "peak" else [])
@@ -199,7 +204,10 @@ class Supply:
         """The peak that a schedule reaches, which may lie below its column's value."""
         self.compiled.load(values, check=False)
         days = supply_days(self.model)
-        imports = [day.peak.value + max(-row.slack() for row in day.highest_import.values()) for day in days]
+        imports = [
+            day.peak.value - sum(share * min(day.highest_import[t].slack() for t in at) for at, share in self._periods)
+            for day in days
+        ]
         return float(np.dot([getattr(day, "probability", 1.0) for day in days], imports))
 
     def _solve(self, solver: Solver, draw: Array) -> Solution:
@@ -212,23 +220,24 @@ class Supply:
 def add_carbon(block: pyo.Block, leader: Leader, window: Window) -> Any:
     """Split the net emission into `carbon_tier[k]`, and return `Σ (price + k·tier_increment)·carbon_tier[k]`.
 
-    Tiers grow dearer, so the cheapest split fills them in order without binaries.
+    Tiers grow dearer, so the cheapest split fills them in order without binaries. Each billing period has its own.
     """
     carbon = leader.carbon
     if carbon is None:
         return 0
-    net = sum(
-        window.hours * (emission[t] - carbon.free_quota) * block.device[name].injection[t]
-        for name, device in leader.devices.items()
-        if (emission := getattr(device, "emission", None)) is not None
-        for t in window.steps
-    )
-    tiers = range(carbon.tiers)
-    block.carbon_tier = pyo.Var(
-        tiers, bounds=lambda _, k: (None if k == 0 else 0, None if k == tiers[-1] else carbon.tier_size)
-    )
-    block.net_emission = pyo.Constraint(expr=sum(block.carbon_tier.values()) == net)
-    return sum((carbon.price + k * carbon.tier_increment) * block.carbon_tier[k] for k in tiers)
+    periods, tiers = window.horizon.billing_periods, range(carbon.tiers)
+    block.carbon_tier, block.net_emission = pyo.Var(range(len(periods)), tiers), pyo.Constraint(range(len(periods)))
+    for number, (steps, share) in enumerate(periods):
+        for k in tiers:
+            size = None if k == tiers[-1] else share * (carbon.tier_size or 0)
+            block.carbon_tier[number, k].bounds = (None if k == 0 else 0, size)
+        block.net_emission[number] = sum(block.carbon_tier[number, :]) == sum(
+            window.hours * (emission[t] - carbon.free_quota) * block.device[name].injection[t]
+            for name, device in leader.devices.items()
+            if (emission := getattr(device, "emission", None)) is not None
+            for t in steps
+        )
+    return sum((carbon.price + k * carbon.tier_increment) * tier for (_, k), tier in block.carbon_tier.items())
 
 
 class ElasticSupply:

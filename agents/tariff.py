@@ -54,6 +54,10 @@ class TariffRule:
         self.wholesale = self._reference(case)
         """The prices of the leader's first grid, to buy and to export. For other products, the middle of the band."""
         self.fixed = self._given_or_nearest()
+        self.yesterday: Array | None = None
+        """In a run of days, the allowed prices nearest to those of the day before, by the clock."""
+        if case._start_prices:
+            self.yesterday = self.nearest([case._start_prices[names[zones.index(zone)]] for zone in self.zones])
 
     @cached_property
     def limits(self) -> tuple[sparse.csr_array, Array, Array]:

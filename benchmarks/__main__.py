@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-BENCHMARKS = ("bundled", "solvers", "search", "scale", "bracket", "counts", "sampling", "replay", "series")
+BENCHMARKS = ("bundled", "solvers", "search", "scale", "bracket", "counts", "sampling", "replay", "series", "year")
 
 if __name__ == "__main__":
     missed = []

@@ -127,7 +127,10 @@ def assemble(
         bills[who.scenario] += count * follower.bill
         own_costs[who.scenario] += count * follower.own_cost
     costs = np.array([day.cost for day in days])
-    peaks = np.array([np.max(sum(day.dispatch[name]["injection"] for name in links)) for day in days])
+    imports = [sum((day.dispatch[name]["injection"] for name in links), np.zeros(case.horizon.steps)) for day in days]
+    peaks = np.sum(
+        [share * np.array(imports)[:, steps].max(axis=1) for steps, share in case.horizon.billing_periods], 0
+    )
     billed = any(follower.prices is not None for follower in followers.values())
 
     def outcome(

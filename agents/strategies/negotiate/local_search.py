@@ -32,6 +32,7 @@ _MOST_MOVES = 160  # in a zone
 _UNBEATABLE, _CLOSE = 1e-5, 0.015  # gaps to the bound, at which the search and the restarts are left out
 _MOVES_TRIED = 6  # for each zone
 _PATIENT, _BLIND, _HASTY = 45, 20, 2  # restarts in a row that may fail
+_WARM_WEIGHT = 1.0  # on regret, in the descent from yesterday's prices
 _EFFORT, _MORE_EFFORT = 18_000, 80_000  # rounds × steps, after which the search is hasty
 
 STRIDES = (1e-4, 0.01, 0.2, 0.05, 0.01, 0.002)
@@ -273,6 +274,8 @@ class LocalSearch:
 
     def improve(self, restarts: int | None) -> None:
         first, failures = self.best, 0
+        if (yesterday := self._market.tariff.yesterday) is not None:
+            self.descend(yesterday, _WARM_WEIGHT, 2)
         self._scan()
         while failures < (self._patience(first) if restarts is None else restarts):
             failures = 0 if self._restart() else failures + 1
@@ -300,6 +303,8 @@ class LocalSearch:
         if not improved and self._is_within(_CLOSE):
             return 0
         coupled = market.tariff.mean is not None  # a mean rule defeats local moves
+        if market.tariff.yesterday is not None and not (improved or coupled):
+            return _HASTY  # a descent from a good tariff of another day has already found nothing better
         spent = market.leader.rounds * market.horizon.steps > (_MORE_EFFORT if improved or coupled else _EFFORT)
         if spent or self._descent.misleads:  # in which case each restart takes several MILPs
             return _HASTY
