@@ -1,6 +1,6 @@
 """Why a model is infeasible, in the case's own words: which limits must give way, whose they are, and when.
 
-Simple sums are tried first, then conflict analysis.
+Each device's own check of its keys is tried first, then an elastic solve.
 """
 
 import math
@@ -34,7 +34,7 @@ SECONDS = 10.0
 
 
 class Rank(IntEnum):
-    """The order in which limits are blamed: what is asked of a system comes before what it is made of."""
+    """The order in which limits are relaxed: requirements such as reserves first, a device's own equations last."""
 
     RESERVE = 0
     ISLAND = 1
@@ -144,7 +144,7 @@ class Place:
 
 @dataclass(frozen=True)
 class Agents:
-    """Those whose models were compiled. A model of one agent alone has no block that names it."""
+    """The agents of a compiled model. They are given, because a model of one agent has no block with its name."""
 
     followers: Mapping[str, Follower]
     leader: Leader | None = None
@@ -261,7 +261,7 @@ def _clause(limit: Limit, part: _Part, horizon: Horizon, power: str) -> str:
 
 
 def _rounded_up(size: float) -> str:
-    """Four digits, so that a limit that is moved by this much is kept."""
+    """`size` rounded up to four digits, so that moving a limit by the printed amount is enough."""
     digit = 10.0 ** (math.floor(math.log10(size)) - 3)
     return f"{math.ceil(size / digit - 1e-4) * digit:.10g}"
 
@@ -320,7 +320,7 @@ def _change(limit: Limit, key: str) -> str:
 
 
 def _uncurtailable(agents: Agents, fault: Limit) -> list[str]:
-    """Power that must be taken has no variable, so no conflict shows it."""
+    """Remedies for output that cannot be curtailed. It is a constant of the model, so no conflict names it."""
     owners = agents.by_name()
     return [
         f"make {who}.{name} curtailable"

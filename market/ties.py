@@ -31,7 +31,7 @@ LEEWAYS = (0, 1e-8, 1e-6)
 MOST_EXTREMES = 2_500  # tied followers × steps; beyond this, neither each step's extremes nor a proof are sought
 MOST_STEPS = 200
 DESCENTS = 4
-PENALTY = 1000  # times the highest price, so that an unservable draw ranks worst
+PENALTY = 1000  # on a draw that is not served, times the highest price, so that it ranks worst
 
 MOST_FOLLOWER_STEPS = 50_000  # each follower's model is built once more
 
@@ -55,7 +55,7 @@ class OptimalFaces:
                 self._add(j, Planner(case, name))
 
     def of_draw(self, costs: Array) -> Array:
-        """Costs on the quantities that come to these costs on the draw."""
+        """The costs on a row of quantities that equal these costs on its draw."""
         on_quantities: Array = self.products.rates(self.products.at_cost(costs / self.products.hours))
         return on_quantities
 

@@ -221,7 +221,7 @@ def _compiled(day: Case) -> tuple[pyo.ConcreteModel, Compiled]:
 
 
 def _read(day: Case, values: Array, spent: Array, priced: list[int]) -> Outcome:
-    """Where a price varies, the mean of price × power is not the product of their means. Book the difference."""
+    """The outcome of the mean solution, with each varying price's covariance with its power added to that cost."""
     model, compiled = _compiled(day)
     compiled.load(values, check=False)  # each day was checked, and their mean has fractional binaries
     outcome, missing = read_central(day, model, "optimal"), spent - compiled.program.cost * values
@@ -234,7 +234,7 @@ def _read(day: Case, values: Array, spent: Array, priced: list[int]) -> Outcome:
 
 
 def weighted_spread(values: Array, weights: Array, plain_sample: bool) -> dict[str, float]:
-    """Only a plain sample gives its mean a standard error."""
+    """The standard deviation, the 5th and 95th percentiles and, for an unweighted sample, the standard error."""
     sigma = float(np.sqrt(np.average((values - np.average(values, weights=weights)) ** 2, weights=weights)))
     low, high = np.quantile(values, [0.05, 0.95], weights=weights, method="inverted_cdf").tolist()
     error = {"standard_error": sigma / (len(values) - 1) ** 0.5} if plain_sample and len(values) > 1 else {}
@@ -242,7 +242,10 @@ def weighted_spread(values: Array, weights: Array, plain_sample: bool) -> dict[s
 
 
 def spread(values: Array) -> dict[str, Any]:
-    """The mean's interval is a bootstrap's, since unserved energy is mostly zero and far from normal."""
+    """A sample's mean with its bootstrap interval, its standard deviation and its quantiles.
+
+    Unserved energy is mostly zero, so a normal interval would not hold.
+    """
     rng = np.random.default_rng(0)
     means = [rng.choice(values, len(values)).mean() for _ in range(_RESAMPLES)]
     shares = {"min": 0, "p5": 0.05, "median": 0.5, "p95": 0.95, "max": 1}
@@ -255,7 +258,7 @@ def spread(values: Array) -> dict[str, Any]:
 
 
 def chance(hits: int, count: int) -> dict[str, Any]:
-    """Clopper and Pearson's interval, which still says something where nothing happened."""
+    """A probability with its Clopper-Pearson interval, which has a width even where there is no hit."""
     low = special.betaincinv(hits, count - hits + 1, 0.025) if hits else 0
     high = special.betaincinv(hits + 1, count - hits, 0.975) if hits < count else 1
     return {"probability": hits / count, "interval": [float(low), float(high)], "days": hits}

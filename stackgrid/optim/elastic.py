@@ -23,15 +23,15 @@ _NUDGE = 1e-4  # of the largest excess
 _TIGHT = {"primal_feasibility_tolerance": 1e-9, "mip_feasibility_tolerance": 1e-9, "mip_rel_gap": 1e-3}
 
 
-def with_slack(program: Program, rows: ArrayLike, penalty: float = 1.0, signs: Sequence[int] = (1, -1)) -> Program:
+def with_slack(program: Program, rows: ArrayLike, penalty: ArrayLike = 1.0, signs: Sequence[int] = (1, -1)) -> Program:
     """The elastic relaxation: for each of `signs` and `rows`, a last column that lets the row give way at `penalty`."""
     places = np.tile(np.asarray(rows, dtype=np.int32), len(signs))
     entries = np.repeat(signs, np.size(rows)).astype(float), (places, np.arange(len(places)))
     slack = sparse.csr_array(entries, shape=(len(program.row_lower), len(places)))
-    return program.with_columns(np.full(len(places), penalty), 0.0, np.inf, slack)
+    return program.with_columns(np.tile(np.full(np.size(rows), penalty), len(signs)), 0.0, np.inf, slack)
 
 
-def with_targets(program: Program, columns: Indices, targets: ArrayLike, penalty: float = 1.0) -> Program:
+def with_targets(program: Program, columns: Indices, targets: ArrayLike, penalty: ArrayLike = 1.0) -> Program:
     """The program with last rows that hold `columns` at `targets`, or else cost `penalty` for each unit of distance."""
     held = program.with_rows(sparse.eye_array(len(program.cost), format="csr")[columns], targets, targets)
     return with_slack(held, len(program.row_lower) + np.arange(len(columns)), penalty)
@@ -46,7 +46,7 @@ class Side:
     upper: bool
     rank: int
     group: Hashable
-    """The sides of one group are one limit, in different steps."""
+    """The same for the sides that are one limit in different steps."""
 
 
 @dataclass(frozen=True)
@@ -54,9 +54,9 @@ class Conflict:
     """Both arrays have an entry for each side."""
 
     excess: Array
-    """How far the closest point oversteps it. A group's largest excess is as small as it can be."""
+    """How far the closest point violates it. A group's largest excess is as small as it can be."""
     weight: Array
-    """Above zero where it takes part in the conflict: its dual, or 1 where it is overstepped."""
+    """Above zero where it takes part in the conflict: its dual, or 1 where it is violated."""
     least: bool
     """False where time ran out, so that a smaller excess may do."""
 
@@ -114,7 +114,7 @@ class _Elastic:
         return Conflict(excess, weight, closest.status == flattest.status == "optimal")
 
     def _duals(self, relaxed: Program, values: Array, nudge: float) -> Array:
-        """With the binaries held. Each side is eased by a `nudge`, so that one that merely touches gets no dual."""
+        """Each side's dual with the integers fixed. Sides are eased by `nudge`, so that a degenerate one gets none."""
         row_upper = relaxed.row_upper.copy()
         row_upper[self._rows] += [nudge * (1 + side.is_row) for side in self.sides]  # a bound before a row like it
         solver = Solver(replace(relaxed.with_integers_at(values), row_upper=row_upper))
@@ -124,9 +124,9 @@ class _Elastic:
         return np.where(duals > 1e-6, duals, 0)
 
     def _flatten(self, relaxed: Program, excess: Array) -> Solution:
-        """Minimise the sum of the overstepped groups' peaks: storage can spread an excess over many steps."""
-        overstepped = dict.fromkeys(side.group for side, size in zip(self.sides, excess, strict=True) if size)
-        groups = {group: number for number, group in enumerate(overstepped)}
+        """Minimise the sum of each violated group's largest excess, which storage can spread over many steps."""
+        violated = dict.fromkeys(side.group for side, size in zip(self.sides, excess, strict=True) if size)
+        groups = {group: number for number, group in enumerate(violated)}
         peak_of = np.array([groups.get(side.group, -1) for side in self.sides])
         members: Indices = np.flatnonzero(peak_of >= 0).astype(np.int32)
         upper = relaxed.upper.copy()

@@ -18,7 +18,7 @@ ROUNDING = 1e-12  # relative size below which a difference is taken for rounding
 
 _NARROWEST = 64  # no column's size exceeds its own bounds by more than this factor
 _LARGEST_ENTRY = 1024  # of a continuous column in a scaled row
-_CRUMB = 1e-12  # what substitution leaves of a zero
+_NEGLIGIBLE = 1e-12  # a limit this small is the rounding error of a substitution
 
 
 def diagonal(values: Array | Mask) -> Matrix:
@@ -28,7 +28,7 @@ def diagonal(values: Array | Mask) -> Matrix:
 
 
 def times(left: Matrix, right: Matrix) -> Matrix:
-    """The product, without the crumbs that terms leave when they cancel."""
+    """The product, without the rounding errors that remain where terms cancel."""
     product = left @ right
     return sparse.csr_array(product.multiply(abs(product) > ROUNDING * (abs(left) @ abs(right))))
 
@@ -96,7 +96,7 @@ def components(matrix: Matrix) -> tuple[Indices, Indices]:
 
 
 def members(labels: Indices) -> dict[int, Indices]:
-    """Where each label stands."""
+    """The positions that hold each label."""
     order = np.argsort(labels, kind="stable").astype(np.int32)
     names, starts = np.unique(labels[order], return_index=True)
     return dict(zip(names.tolist(), np.split(order, starts[1:]), strict=False))
@@ -137,10 +137,10 @@ class Scaling:
         row_limits = np.where(joins, [program.row_lower, program.row_upper], 0) / row_sizes
         limits = np.r_[program.lower / sizes, program.upper / sizes, row_limits.ravel()]
         labels = np.r_[groups, groups, row_groups, row_groups]
-        level = typical(labels, np.where(abs(limits) < _CRUMB, 0, limits), height + width, self.quantile, np.inf)
+        level = typical(labels, np.where(abs(limits) < _NEGLIGIBLE, 0, limits), height + width, self.quantile, np.inf)
         level = _coupled(program, matrix @ diagonal(sizes), ~joins, groups, level)
         reach = np.maximum(abs(program.lower), abs(program.upper))
-        cap = np.exp2(np.log2(np.where(reach > _CRUMB, _NARROWEST * reach, np.inf)).round())
+        cap = np.exp2(np.log2(np.where(reach > _NEGLIGIBLE, _NARROWEST * reach, np.inf)).round())
         return np.where(program.integer, 1, np.minimum(sizes * level[groups], cap))
 
 
