@@ -214,8 +214,10 @@ def show_stress(summary: dict[str, Any]) -> None:
     figures = [
         (f"Profit ({currency})", planned["leader_profit"], summary["leader_profit"]),
         (f"Total cost ({currency})", planned["total_cost"], summary["total_cost"]),
+        (f"Peak ({summary['units']['power']})", planned.get("peak"), summary.get("peak")),
         (f"Unserved energy ({energy})", 0, summary["unserved_energy"]),
         ("  without the outage", 0, connected["unserved_energy"] if hours else None),
+        *((f"Unserved {name} ({energy})", 0, spread) for name, spread in summary.get("unserved_carriers", {}).items()),
         (f"Spilled surplus ({energy})", 0, summary["spilled_energy"] if summary["spilled_energy"]["max"] else None),
     ]
     rows = [

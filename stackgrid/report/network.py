@@ -115,7 +115,7 @@ class _Drawing:
         marker = {
             "size": 28 if self._small else 22 if inside else 13 if labelled else 7,
             "symbol": ["square" if bus in _slacks(self._network) else "circle" for bus in self.places],
-            "color": style.numbers(self._voltage[t]),
+            "color": [style.PALE if value is None else value for value in style.numbers(self._voltage[t])],
             "colorscale": [[0, style.ORANGE], [0.5, "#f7f7f7"], [1, style.SKY]],
             "cmin": 1 - reach,
             "cmax": 1 + reach,

@@ -344,6 +344,10 @@ def stress_report(view: View) -> Report:
         )
         for key, name in money.items()
     ]
+    if "peak" in summary:
+        marks = {"Mean": summary["peak"]["mean"], "Planned": summary["planned"]["peak"]}
+        drawn = histogram(days["peak"], np.ones(len(days)), f"Peak ({view.power})", marks)
+        panels.insert(0, Panel("peak", "Peak on a day", "The highest net import of the leader's grids.", drawn))
     sections = [Section("The spread", "", [*panels, _unserved(view)], _spreads(view, money))]
     subject, tone = "A committed plan, on days that it did not expect", "open" if loss["days"] else "good"
     return Report(subject, verdict, tone, [*filter(None, remarks)], tiles, sections, synthetic(summary))
@@ -368,15 +372,18 @@ def _unserved(view: View) -> Panel:
 
 def _spreads(view: View, money: dict[str, str]) -> Listing:
     names = {key: f"{name} ({view.currency})" for key, name in money.items()}
+    carriers = {f"unserved {name}": spread for name, spread in view.summary.get("unserved_carriers", {}).items()}
     names |= {
+        "peak": f"Peak ({view.power})",
         "unserved_energy": f"Unserved energy ({view.energy})",
+        **{key: f"{key.capitalize()} ({view.energy})" for key in carriers},
         "spilled_energy": f"Spilled surplus ({view.energy})",
     }
     rows = [
         [name, figure(view.summary["planned"].get(key, 0)), figure(s["mean"]), " to ".join(map(figure, s["interval"]))]
         + [figure(s[part]) for part in ("sigma", "p5", "median", "p95")]
         for key, name in names.items()
-        if (s := view.summary[key])
+        if (s := (view.summary | carriers).get(key))
     ]
     header = ["A day", "Planned", "Mean", "95% interval of the mean", "Standard deviation", "P5", "Median", "P95"]
     return Listing(header, rows)

@@ -93,6 +93,26 @@ def test_separate_games_weigh_a_minimised_objective_and_its_bound():
     assert (check["verdict"], check["upper_bound"]) == ("suboptimal", None)
 
 
+def wired_days(**keys):
+    """The voltage binds when the home draws its 10 kW, and the true flow falls lower than the linear one."""
+    network = {"type": "dc", "voltage": 400, "slack": 1, "min_voltage": 0.95, "max_voltage": 1.1}
+    network["lines"] = {"L": {"from": 1, "to": 2, "resistance": 0.8}}
+    days = {"uncertainty": {"plan": "stochastic", "series": flat_days(6, 10)}, "leader.objective": "profit"}
+    return peaky(**{"network": network, "followers.home.bus": 2, "leader.tariff.max": 0.2} | days | keys)
+
+
+def test_under_one_tariff_each_scenario_is_replayed_and_the_margins_serve_all():
+    with pytest.warns(stackgrid.StackgridWarning, match="min_voltage in 1 of 2 scenarios"):
+        result = stackgrid.run(wired_days(), method="exact")
+    assert [day.replay.summary["worst_unserved_energy"] for day in result.scenarios] == approx([3, 5])
+    assert result.replay is result.scenarios[1].replay
+    assert "network" in result.replay.plot()
+    tight = stackgrid.run(wired_days(**{"network.tighten_limits": True}), method="exact")
+    assert min(day.tables["buses"]["2", "voltage"].min() for day in tight.scenarios) == approx(0.95, abs=1e-3)
+    assert "warnings" not in tight.summary
+    assert tight.case.network.margins == tight.scenarios[0].case.network.margins
+
+
 def test_a_large_sweep_is_drawn_as_a_heat_map_of_the_aim():
     vary = {
         "leader.tariff.fixed": [0.05 + n / 30 for n in range(7)],
