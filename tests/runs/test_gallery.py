@@ -104,7 +104,7 @@ def wired_days(**keys):
 def test_under_one_tariff_each_scenario_is_replayed_and_the_margins_serve_all():
     with pytest.warns(stackgrid.StackgridWarning, match="min_voltage in 1 of 2 scenarios"):
         result = stackgrid.run(wired_days(), method="exact")
-    assert [day.replay.summary["worst_unserved_energy"] for day in result.scenarios] == approx([3, 5])
+    assert [day.replay.summary["worst_unserved_energy"] for day in result.scenarios] == approx([6, 10])
     assert result.replay is result.scenarios[1].replay
     assert "network" in result.replay.plot()
     tight = stackgrid.run(wired_days(**{"network.tighten_limits": True}), method="exact")

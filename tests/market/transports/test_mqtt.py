@@ -189,3 +189,23 @@ def test_an_unknown_follower_is_refused(cli):
     ran = cli("agent", "dso-hydrogen", "--follower", "MG9", "--broker", "127.0.0.1:1")
     assert ran.status == 2
     assert "has no follower 'MG9'" in ran.err
+
+
+def test_an_agent_buys_every_product_with_a_case_that_holds_no_tariff(broker, cli):
+    rule = {"sell": {"min": 0, "max": 0.1}, "demand_charge": {"max": 1}, "carriers": {"heat": {"min": 0, "max": 0.1}}}
+    tables = shop() | {"format": 1, "name": "shop"}
+    tables["leader"]["tariff"] |= rule
+    tables["leader"]["devices"]["heat"] = {"type": "grid", "carrier": "heat", "price": 0.05}
+    home = tables["followers"]["home"]
+    home["devices"]["radiator"] = {"type": "load", "carrier": "heat", "power": 2}
+    home["devices"]["demand"] |= {"curtail_cost": 0.1, "quadratic_cost": 0.02}
+    Path("home.toml").write_text(tomli_w.dumps({key: value for key, value in tables.items() if key != "leader"}))
+    short = {"name": "flat", "max_rounds": 5}
+    with ThreadPoolExecutor() as threads:
+        remote = threads.submit(play, tables, broker=broker, leader_strategy=short, set={"leader.reply_timeout": 20})
+        told = cli("agent", "home.toml", "--follower", "home", "--broker", broker, "--json")
+    assert told.status == 0, told.err
+    own = remote.result().summary["followers"]["home"]
+    assert own.items() <= told.json.items()
+    assert own == play(tables, leader_strategy=short).summary["followers"]["home"]
+    assert "unseen" not in remote.result().summary
