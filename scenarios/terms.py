@@ -13,7 +13,7 @@ from stackgrid.errors import hint, listing
 from stackgrid.scenarios.device import ELECTRICITY, Carrier
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.profiles import Amount, Positive, PowerProfile, PriceProfile, Share, check_order, default
-from stackgrid.scenarios.table import Table
+from stackgrid.scenarios.table import WITHOUT_UNSET, Table
 
 CARRIERS = "carriers."
 """What the name of a carrier's product starts with."""
@@ -143,7 +143,7 @@ class Tariff(Band):
     """A price per unit of power on each member's highest import of the horizon."""
     fee: Charge | None = None
     """An amount per member for the horizon."""
-    carriers: dict[Carrier, CarrierBand] | None = None
+    carriers: Annotated[dict[Carrier, CarrierBand], WITHOUT_UNSET] | None = None
     """The other carriers that followers may buy from the leader, such as `heat`."""
 
     @property

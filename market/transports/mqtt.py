@@ -38,6 +38,7 @@ from stackgrid.market.wire import NAMES
 from stackgrid.scenarios.case import SINGLE_BUS, Case
 from stackgrid.scenarios.draws import follower_on
 from stackgrid.scenarios.plugins import FILE_REFERENCE
+from stackgrid.scenarios.terms import CARRIERS
 
 _REPLY_TO: dict[type, type] = {Invitation: Introduction, Offer: Answer}
 
@@ -94,6 +95,8 @@ def _quantity_fault(answer: Answer, products: Products) -> str | None:
     for product in (product for product in products if product.name in ("sell", "demand_charge")):
         if (stated[product.name] < product.measure(answer.exchange) - slack).any():
             return f"its other_quantities.{product.name} is less than its exchange comes to"
+    for name in (name for name, taken in stated.items() if name.startswith(CARRIERS) and taken.min() < -slack):
+        return f"its other_quantities.{name} is negative, but a follower can only buy that"
     return "its other_quantities.fee is not [1]" if abs(stated.get("fee", [1])[0] - 1) > 1e-6 else None
 
 

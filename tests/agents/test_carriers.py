@@ -24,6 +24,7 @@ from stackgrid.agents import follower
 from stackgrid.agents.products import Products
 from stackgrid.agents.tariff import TariffRule
 from stackgrid.market.joint import roster_of
+from stackgrid.runs.flows import flows_of
 from tests.agents.test_devices import Plan
 from tests.agents.test_devices import h as h
 
@@ -169,6 +170,15 @@ def test_a_habit_leaves_the_pump_and_the_tank_at_rest():
     assert home.other_prices["carriers.heat"] == approx([7, 7])
 
 
+def test_heat_does_not_flow_on_the_lines():
+    line = {"from": "a", "to": "b", "resistance": 0.1, "max_current": 20}
+    network = {"type": "dc", "voltage": 400, "slack": "a", "lines": {"ab": line}}
+    changes = {"network": network, "followers__home__bus": "b", "leader__devices__gas__bus": "b"}
+    result = run(game(**changes), method="exact")
+    assert result.outcome.leader_profit == approx(3 * 55)
+    assert flows_of(result.case, result.outcome).power[0] == approx([6, 0], abs=0.05)
+
+
 def test_an_agent_that_does_not_understand_heat_is_refused_by_name(monkeypatch):
     join = follower.FollowerAgent._join
     monkeypatch.setattr(follower.FollowerAgent, "_join", lambda *given: replace(join(*given), products=None))
@@ -233,6 +243,7 @@ def test_a_plug_in_may_have_a_port_for_another_carrier():
         ({"leader__devices__boiler": TANK}, r"carriers\.heat: the leader sells heat, but nothing supplies it"),
         ({"leader__tariff__carriers": None}, "boiler makes heat, but nothing takes it"),
         ({"leader__devices__boiler__outputs__heat": None}, "has no outputs"),
+        ({"leader__tariff__carriers__heat": None}, "boiler makes heat, but nothing takes it"),
         ({"followers__home__devices__rooms": TANK}, "home.devices.pump makes heat, but nothing takes it"),
         ({"followers__home__devices__boiler": BOILER}, r"needs gas.*price it in leader\.tariff\.carriers\.gas"),
         ({"leader__tariff__carriers__electricity": {"min": 0, "max": 1}}, "priced by min and max themselves"),

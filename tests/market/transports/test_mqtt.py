@@ -18,6 +18,7 @@ from stackgrid.market.transports.mqtt import BrokerTransport, RemoteFollower, fi
 from stackgrid.runs.scenarios import one_game
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.scenario_sets import scenarios_of
+from tests.agents.test_carriers import game as heat_game
 from tests.market.transports.games import GAME, assert_same, play
 from tests.scenarios.uncertainty.small import flat_days, shop
 
@@ -51,6 +52,13 @@ def test_a_follower_is_a_program_of_its_own_whose_model_the_leader_never_has(bro
     assert ran.json["verification"]["verdict"] in ("not_checked", "bounded")
     assert ran.json["verification"]["max_follower_regret"] is None
     assert "f1, f2 and f3" in ran.json["verification"]["reason"]
+
+
+def test_an_agent_that_knows_nothing_of_the_leader_buys_heat(broker, agents):
+    whole = heat_game().tables()
+    agents(broker, whole | {"leader": {}})
+    result = stackgrid.run(whole | {"followers": {"home": {"count": 3, "devices": {}}}}, broker=broker, verify=False)
+    assert result.outcome.leader_profit == pytest.approx(165)
 
 
 def test_verification_uses_only_true_copies_of_the_models(broker, agents):
@@ -172,14 +180,16 @@ def test_an_agent_of_the_first_release_is_refused_by_name(broker, agents, monkey
         ({}, None),
         ({"sell": [0, 1]}, "sell is less than"),
         ({"demand_charge": [2]}, "demand_charge is less than"),
+        ({"carriers.heat": [1, -1]}, "carriers.heat is negative"),
         ({"fee": [0]}, "fee is not"),
         ({"fee": []}, "fee has 0 values"),
         ({"tax": [1]}, "'tax', which is not among"),
     ],
 )
 def test_an_answer_must_state_the_quantities_that_its_exchange_comes_to(change, fault):
-    products = Products(Horizon(steps=2), ["sell", "demand_charge", "fee"])
-    stated = {name: np.array(v) for name, v in ({"sell": [0, 2], "demand_charge": [3], "fee": [1]} | change).items()}
+    products = Products(Horizon(steps=2), ["sell", "demand_charge", "fee", "carriers.heat"])
+    right = {"sell": [0, 2], "demand_charge": [3], "fee": [1], "carriers.heat": [1, 0]}
+    stated = {name: np.array(values) for name, values in (right | change).items()}
     answer = Answer(1, "home", np.array([3, -2]), 0, other_quantities=stated)
     found = find_fault(answer, "home", Offer(1, ("home",), "post", np.ones(2)), products)
     assert fault in found if fault else found is None
