@@ -22,6 +22,7 @@ from stackgrid.scenarios.case import Case, Follower
 from stackgrid.scenarios.device import ELECTRICITY, Device, Window, is_electric, ports_of, traits_of
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.plugins import blaming
+from stackgrid.scenarios.terms import CARRIERS
 from stackgrid.scenarios.uncertainty.schema import combine
 
 PRIMAL_SIMPLEX = 4  # new prices leave the last basis feasible, so it needs a few pivots and no first phase
@@ -277,8 +278,9 @@ class RulePlanner(Planner):
     def follow(self, exchange: ArrayLike) -> Plan | None:
         self._solver = Solver(self.program, **PRECISE)
         if self.products.carriers:  # the exchange leaves open how much of these it buys
-            carried = self.products.draw(np.arange(self.products.size))[self.horizon.steps :]
-            self._solver.set_costs(self._quantities[carried], self._costs(np.zeros(self.horizon.steps))[carried])
+            costs = self._costs(np.zeros(self.horizon.steps))
+            for place in (self.products.places[CARRIERS + carrier] for carrier in self.products.carriers):
+                self._solver.set_costs(self._quantities[place], costs[place])
         return super().follow(self._row(exchange, "an exchange"))
 
     def within(self, prices: ArrayLike, least: ArrayLike = -np.inf, most: ArrayLike = np.inf) -> Plan | None:

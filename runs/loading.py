@@ -88,7 +88,7 @@ def _build(origin: Origin) -> Case:
 def _device_warnings(case: Case) -> tuple[str, ...]:
     """The devices' own warnings, each once however many devices share it."""
     owners = {case.leader.name: case.leader.devices} | {name: f.devices for name, f in case.followers.items()}
-    places = defaultdict(list)
+    places: dict[str, list[str]] = defaultdict(list)
     for owner, devices in owners.items():
         sold = case.leader.traded_carriers if owner == case.leader.name and case.followers else ()
         for carrier, ports in carriers_of(devices).items():
