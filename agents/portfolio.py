@@ -82,6 +82,8 @@ def add_device(block: pyo.Block, device: Device, window: Window) -> None:
     who = f"The device {block.index()} ({type(device).__name__})"
     with blaming(who, type(device).__module__):
         device.build(block, window)
+    if traits_of(device).reserve_cost and not hasattr(block, "cost"):  # the reserve's cost is added to it later
+        block.cost = pyo.Expression(window.steps, initialize=0)
     ports = ports_of(device)
     electric = [(port.power, port.bus is None) for port in ports if port.carrier == ELECTRICITY]
     if (

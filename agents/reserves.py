@@ -98,8 +98,6 @@ def _hold(block: pyo.Block, devices: Mapping[str, Device], window: Window, way: 
             own.add_component(f"{way}_reserve", pyo.Var(window.steps, bounds=(0, None)))
         held[name] = reserve = own.component(f"{way}_reserve")
         own.add_component(f"max_{way}_reserve", limits := pyo.Constraint(pyo.Any))
-        if not hasattr(own, "cost"):
-            own.cost = pyo.Expression(window.steps, initialize=0)
         for t in window.steps:
             own.cost[t] += window.hours * traits.reserve_cost[way][t] * reserve[t]
             for key, limit in traits.reserve_room(own, t)[way].items():
