@@ -2,6 +2,7 @@
 
 import tomllib
 from collections.abc import Iterable
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option
@@ -9,7 +10,7 @@ from typer import Argument, Exit, Option
 from stackgrid.cli import options
 from stackgrid.cli.console import err, out, print_json, print_table, watching
 from stackgrid.cli.options import INTERRUPTED, AsJson
-from stackgrid.errors import InfeasibleError, InputError, hint
+from stackgrid.errors import InfeasibleError, InputError, hint, warn
 from stackgrid.report.verdict import figure
 from stackgrid.runs.settings import METHODS
 
@@ -33,6 +34,7 @@ Strategies = Annotated[
 Vary = Annotated[list[str], Option(metavar="KEY=A,B,C", help="A key of the case, and its values. Several make a grid.")]
 
 _STUDIES = "disco-microgrids, dso-hydrogen, dc-microgrid, remote-hybrid or prosumer-reserves. The default is all five."
+_STUDY_FOLDER = "The run folder, or for all five the folder of theirs. The default is a new one under results/."
 
 
 def run(
@@ -244,19 +246,29 @@ def _show_sweep(summary: dict[str, Any], currency: str) -> None:
 
 def reproduce(
     study: Annotated[str | None, Argument(metavar="[STUDY]", help=_STUDIES, show_default=False)] = None,
+    folder: Annotated[Path | None, Option("--out", metavar="DIR", help=_STUDY_FOLDER)] = None,
+    overwrite: options.Overwrite = False,
     as_json: AsJson = False,
 ) -> None:
-    """Compute a published study's figures, and set them beside the print."""
-    from stackgrid.cli.summaries import show_study
-    from stackgrid.runs.published import RULE
-    from stackgrid.runs.reproduce import Reproduction, chosen, compute
+    """Set a published study's figures beside ours, and draw its charts in a report."""
+    from stackgrid.report.published import comparison
+    from stackgrid.runs.folder import REPORT
+    from stackgrid.runs.published.findings import RULE
+    from stackgrid.runs.reproduce import Reproduction, compute, folders_of
 
     studies = []
-    for name in chosen(study):
+    for name, place in folders_of(study, folder, overwrite).items():
         with watching() as watcher:
-            studies.append(compute(name, watcher))
+            studies.append(found := compute(name, watcher))
         if not as_json:
-            show_study(studies[-1])
+            header, rows, notes = comparison(found.summary)
+            out.print(f"{name}: {found.source}", style="bold", soft_wrap=False)
+            print_table(header, rows, words=2)
+            out.print("\n".join(notes), soft_wrap=False)
+        try:
+            (err if as_json else out).print(f"Report: {found.save(place, overwrite=overwrite) / REPORT}\n")
+        except InputError as error:  # the figures are still printed, and the other studies still run
+            warn(f"The report of {name} was not saved. {error}")
     if as_json:
         print_json(Reproduction(studies).summary)
     else:

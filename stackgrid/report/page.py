@@ -15,6 +15,7 @@ from stackgrid.report.dispatch import Dispatch
 from stackgrid.report.network import network_panel
 from stackgrid.report.outages import replay_report
 from stackgrid.report.parts import Report, Section, Tile, View
+from stackgrid.report.published import reproduction_report
 from stackgrid.report.record import RunRecord, plain
 from stackgrid.report.studies import comparison_report, stress_report, sweep_report
 from stackgrid.report.style import TEMPLATE, Figure
@@ -96,6 +97,7 @@ _REPORTS = {
     "sweep": sweep_report,
     "stress": stress_report,
     "simulation": days_report,
+    "reproduction": reproduction_report,
 }
 
 
