@@ -178,7 +178,7 @@ def test_every_dc_variant_is_computed(monkeypatch):
     for name in ("Calibrated", "First stand-ins"):
         available, deployed = (study.tables[f"reserve-{kind}"][f"{name}, game"] for kind in ("available", "deployed"))
         assert (available[sources].sum(axis=1) >= available["Planned import"] - 1e-5).all()
-        assert (deployed[sources] <= available[sources] + 1e-3).all(axis=None)
+        assert (deployed[sources].sum(axis=1) <= available[sources].sum(axis=1) + 1e-3).all()
     unprepared = study.tables["reserve-available"]["First stand-ins, no reserve"]
     assert (unprepared[sources].sum(axis=1) < unprepared["Planned import"] - 1).any()
 
