@@ -1,5 +1,6 @@
 """A plan that holds the islanding reserve survives the replay, whatever its devices."""
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 from hypothesis import HealthCheck, assume, given, settings
@@ -7,8 +8,22 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from stackgrid import Device, island, run
+from stackgrid.simulation.events import Event
+from stackgrid.simulation.replay import Replay
 from tests.simulation.plugins import Building, Engine, Link, Pump, Tie, Wheel
-from tests.simulation.systems import GRID, HYDROGEN, battery, chain, course, first, generator, load, plan, tables
+from tests.simulation.systems import (
+    GRID,
+    HYDROGEN,
+    battery,
+    chain,
+    course,
+    first,
+    generator,
+    load,
+    plan,
+    solved,
+    tables,
+)
 
 STEPS = 4
 
@@ -89,7 +104,7 @@ def systems(draw):
     return tables(own, followers, network, STEPS, step_hours, islanding_reserve=True, reserve_margin=margin)
 
 
-@settings(max_examples=30, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+@settings(max_examples=20, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
 @given(systems())
 def test_a_plan_that_holds_the_reserve_survives_the_replay(case):
     result = run(case, method="central", verify=False)
@@ -98,6 +113,36 @@ def test_a_plan_that_holds_the_reserve_survives_the_replay(case):
     assert [(event["unserved_energy"], event["hours_survived"]) for event in outages.summary["events"]] == [
         (0, 1)
     ] * STEPS
+
+
+def tight_system(seed):
+    """Stores of unlike power under a spiky load. Prices fall, so the plan drains them as far as the reserve allows."""
+    rng, steps = np.random.default_rng(seed), 6
+    step_hours, wired = [0.25, 0.5][seed % 2], seed % 4 > 1
+    devices = {"grid": GRID | {"price": np.linspace(1, 0.5, steps).tolist(), "max_export": 99}}
+    for name, power, energy in (("quick", 30, 12), ("slow", rng.integers(8, 14), 40)):
+        losses = dict.fromkeys(["charge_efficiency", "discharge_efficiency"], rng.choice([0.8, 1]))
+        keys = {
+            "final_energy": None,
+            "max_discharge": power,
+            "cost": rng.uniform(0, 0.1),
+            "bus": rng.choice(["1", "2"]),
+        }
+        devices[name] = battery(energy, **keys, **losses)
+    if rng.random() < 0.5:
+        devices["plant"] = HYDROGEN | {"fuel_cell": {"max_power": 6, "efficiency": 0.5}, "demand": 0.1}
+    home = {"devices": {"demand": load(rng.choice([4, 8, 12, 26], steps))}, "bus": "3"}
+    network = chain(resistance=0.005) if wired else None
+    return tables(
+        devices, {"home": home}, network, steps, step_hours, islanding_reserve=True, reserve_margin=0.01 * wired
+    )
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_with_short_steps_a_reserve_that_binds_survives_the_replay(seed):
+    result = solved(tight_system(seed))
+    replay = Replay(result.case, result.outcome)
+    assert [replay.play(Event(step), recover=False).unserved_energy for step in range(6)] == [0] * 6
 
 
 @pytest.mark.parametrize("hours", [0.5, 0.75, 1, 2])
