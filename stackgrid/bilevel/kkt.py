@@ -1,7 +1,7 @@
 """The single-level model: the leader's problem with the followers' optimality conditions as constraints.
 
 Each side of a limit that can bind has a slack `s ≥ 0` and a multiplier `λ ≥ 0`. A follower's answer is optimal exactly
-when its multipliers add up to its costs, `Σ ±own·λ = cost + prices·z`, and `λ·s = 0` in every pair.
+when its multipliers add up to its costs, `Σ ±own·λ = cost + (prices + hessian)·z`, and `λ·s = 0` in every pair.
 """
 
 from dataclasses import dataclass
@@ -13,8 +13,9 @@ from stackgrid.arrays import Array, Indices
 from stackgrid.bilevel.multiplier_bounds import Bounds
 from stackgrid.bilevel.problem import OBJECTIVE, Problem
 from stackgrid.bilevel.slack_bounds import ZERO, Limits
+from stackgrid.bilevel.squares import NO_SQUARES, Squares, direction, separate
 from stackgrid.optim.matrices import Matrix, diagonal, entry_rows, line_at, typical, widened
-from stackgrid.optim.program import Program
+from stackgrid.optim.program import Program, factor_squares
 
 
 @dataclass(frozen=True)
@@ -37,12 +38,13 @@ class Pairs:
 
 @dataclass(frozen=True)
 class SingleLevel:
-    """`program` holds all but the pairs, over `z` and then the multipliers. Its objective counts in `unit`s."""
+    """`program` holds all but the pairs, over `z`, the multipliers and the `squares`. Its objective counts in `unit`s."""
 
     program: Program
     products: dict[int, Matrix]
     pairs: Pairs
     unit: float
+    squares: Squares = NO_SQUARES
 
 
 def single_level(problem: Problem, limits: Limits, bounds: Bounds) -> SingleLevel:
@@ -61,10 +63,14 @@ def single_level(problem: Problem, limits: Limits, bounds: Bounds) -> SingleLeve
     lines = widened(sparse.vstack([leader.matrix, sparse.csr_array([leader.cost])], format="csr"), width)
     products, stakes = {}, np.zeros(len(sides))
     for row, product in problem.products.items():
-        weights = _bill_weights(product, problem, limits)
+        among_followers = diagonal(mine) @ product @ diagonal(mine)
+        weights = _bill_weights(product - among_followers, problem, limits)
+        if factor_squares(direction(leader, row) * product) is not None and direction(leader, row):
+            weights[:] = 0  # it is convex as it stands
         by_column, by_side = weights[followers.blocks[1]], weights[limits.block[sides]]
         lines += line_at(row, np.r_[-by_column * followers.cost, by_side * levels], height + 1)
-        if (rest := diagonal(by_column == 0) @ product @ diagonal(by_column == 0)).nnz:
+        unbilled = diagonal(by_column == 0) @ (product - among_followers) @ diagonal(by_column == 0)
+        if (rest := unbilled + among_followers - diagonal(by_column) @ followers.hessian).nnz:
             products[row] = rest
         if row == OBJECTIVE:
             stakes = abs(by_side)
@@ -76,7 +82,7 @@ def single_level(problem: Problem, limits: Limits, bounds: Bounds) -> SingleLeve
     # A side with no room always binds: it is an equation, and needs no pair.
     paired, held = room > ZERO, (room <= ZERO) & ~equal[sides]
     slack_lines = widened(sign @ (limits.own + limits.given)[sides], width)
-    costs = sparse.hstack([-followers.prices, (sign @ limits.own[sides]).T], format="csr")[mine]
+    costs = sparse.hstack([-followers.prices - followers.hessian, (sign @ limits.own[sides]).T], format="csr")[mine]
     rows = [lines[:height], widened(followers.own + followers.given, width), slack_lines[held], costs]
     program = Program(
         cost / unit,
@@ -90,14 +96,19 @@ def single_level(problem: Problem, limits: Limits, bounds: Bounds) -> SingleLeve
     )
     columns = (size + np.flatnonzero(paired)).astype(np.int32)
     stakes = np.where(stakes > 0, stakes / unit, 1)
-    pairs = Pairs(columns, slack_lines[paired], levels[paired], room[paired], stakes[paired])
-    return SingleLevel(program, products, pairs, unit)
+    squares, ranges = NO_SQUARES, (program.lower.copy(), program.upper.copy())
+    for end, reached in zip(ranges, (bounds.lowest, bounds.highest), strict=True):
+        end[np.flatnonzero(mine)] = reached[len(followers.row_lower) :]
+    if products and (separated := separate(program, products, *ranges)):
+        (program, squares), products = separated, {}
+    pairs = Pairs(columns, widened(slack_lines[paired], len(program.cost)), levels[paired], room[paired], stakes[paired])
+    return SingleLevel(program, products, pairs, unit, squares)
 
 
 def _bill_weights(product: Matrix, problem: Problem, limits: Limits) -> Array:
     """For each block, the multiple of its bill `y·prices·z` that makes up its terms in `z·product·z`, or else 0.
 
-    By strong duality a steady block's bill is `levels·λ − cost·y`, which is linear.
+    By strong duality a steady block's bill is `levels·λ − cost·y − y·hessian·y`, which is linear or concave.
     """
     followers = problem.followers
     prices, blocks = followers.prices, followers.blocks[1]

@@ -74,8 +74,9 @@ def derive_bounds(problem: Problem, limits: Limits, clock: Clock) -> Bounds:
 
 def _by_structure(problem: Problem, limits: Limits, clock: Clock) -> tuple[Array, Array]:
     followers = problem.followers
-    costs = [followers.cost + end for end in span(followers.prices, problem.leader.lower, problem.leader.upper)]
-    cheapest, dearest = costs
+    leader, slopes = problem.leader, followers.prices + followers.hessian
+    # A quadratic follower's answer and multipliers also solve the LP whose costs are its gradient there.
+    cheapest, dearest = (followers.cost + end for end in span(slopes, leader.lower, leader.upper))
     least, most = network_bounds(problem, limits, cheapest, dearest, clock)
     # A column's multiplier is its cost less what its rows pay for it.
     paid_least, paid_most = span(followers.own.T.tocsr(), least, most)
@@ -229,6 +230,7 @@ def duality_bounds(problem: Problem, limits: Limits, rows: Indices, wanted: Indi
     own, lower, upper = limits.own[rows][:, columns], limits.lower[rows], limits.upper[rows]
     cost, prices = problem.followers.cost[columns], problem.followers.prices[columns]
     posted = np.unique(prices.indices)
+    hessian = problem.followers.hessian[columns][:, columns]
     prices, cheap, dear = prices[:, posted], problem.leader.lower[posted], problem.leader.upper[posted]
     free = np.full(len(columns), np.inf)
     primal = Program(np.zeros(len(columns)), own, lower, upper, -free, free, np.zeros(len(columns), dtype=bool))
@@ -241,7 +243,7 @@ def duality_bounds(problem: Problem, limits: Limits, rows: Indices, wanted: Indi
     exists, products = np.isfinite(levels), sparse.eye_array(count)
     matrix = sparse.block_array(
         [
-            [sparse.hstack([own.T, -own.T]), -prices, None, None],
+            [sparse.hstack([own.T, -own.T]), -prices, -hessian, None],
             [None, None, own, None],
             [np.where(exists, levels, 0)[None], None, -cost[None], -np.ones((1, count))],
             [None, sparse.diags_array(-least), -prices.T * cheap[:, None], products],

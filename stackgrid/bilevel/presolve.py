@@ -77,7 +77,7 @@ def _without_sums(problem: Problem) -> Problem:
     leader, followers = problem.leader, problem.followers
     own, rows = followers.own, entry_rows(followers.own)
     equation = (followers.row_lower == followers.row_upper) & (row_counts(followers.given) == 0)
-    entries = np.flatnonzero(equation[rows] & (column_counts(own)[own.indices] == 1))
+    entries = np.flatnonzero(equation[rows] & ((column_counts(own) == 1) & ~followers.quadratic)[own.indices])
     rows, columns, pivots = rows[entries], own.indices[entries], own.data[entries]
     # One line for each candidate: column = terms·z + constant.
     terms = own[rows]
@@ -141,6 +141,7 @@ def merge_twins(problem: Problem) -> Problem:
     row_limits = rounded(np.c_[followers.row_lower, followers.row_upper] / size[row_blocks, None])
 
     tied = ~followers.columns | (column_counts(followers.given) > 0) | (column_counts(followers.prices) > 0)
+    tied |= followers.quadratic
     for product in problem.products.values():
         tied |= abs(product + product.T) @ followers.columns > 0
     apart = {*blocks[tied].tolist(), *row_blocks[row_counts(followers.given) > 0].tolist()}
@@ -178,13 +179,14 @@ def scale(problem: Problem, scaling: Scaling = SCALINGS[0]) -> Problem:
     products = {row: product if row == OBJECTIVE else product / rows[row] for row, product in problem.products.items()}
 
     blocks = followers.blocks[1]
-    labels = np.r_[blocks, blocks[entry_rows(followers.prices)]]
-    costs = typical(labels, np.r_[followers.cost, followers.prices.data], size)[blocks]
+    slopes = followers.prices + followers.hessian
+    costs = typical(np.r_[blocks, blocks[entry_rows(slopes)]], np.r_[followers.cost, slopes.data], size)[blocks]
     rows = row_sizes(followers.own, leader.integer)
     followers = Followers(
         followers.columns,
         followers.cost / costs,
         diagonal(1 / costs) @ followers.prices,
+        diagonal(1 / costs) @ followers.hessian,
         diagonal(1 / rows) @ followers.own,
         diagonal(1 / rows) @ followers.given,
         followers.row_lower / rows,

@@ -17,8 +17,8 @@ from scipy import sparse
 
 from stackgrid.arrays import Array, Indices
 from stackgrid.errors import InputError, listing, warn
-from stackgrid.optim.matrices import Mask, Matrix, components, diagonal, line_at, times
-from stackgrid.optim.program import NonlinearError, Program
+from stackgrid.optim.matrices import Mask, Matrix, components, diagonal, line_at, row_counts, times
+from stackgrid.optim.program import NonlinearError, Program, factor_squares
 
 OBJECTIVE = -1
 
@@ -29,7 +29,7 @@ Entries = list[tuple[int, int, float]]
 
 @dataclass(frozen=True)
 class Followers:
-    """The followers' LPs side by side. Each minimises `(cost + prices·z)·y` over its own columns `y` of `z`.
+    """The followers side by side. Each minimises `(cost + prices·z)·y + y·hessian·y / 2` over its columns `y` of `z`.
 
     Their rows are `row_lower ≤ own·z + given·z ≤ row_upper`, where `given` holds the terms that someone else decides.
     """
@@ -37,6 +37,7 @@ class Followers:
     columns: Mask
     cost: Array
     prices: Matrix
+    hessian: Matrix
     own: Matrix
     given: Matrix
     row_lower: Array
@@ -44,8 +45,14 @@ class Followers:
 
     @cached_property
     def blocks(self) -> tuple[Indices, Indices]:
-        """The block of each row and of each column. A block is a part of one LP that shares no row with the rest."""
-        return components(self.own)
+        """The block of each row and of each column. A block shares no row and no square with the rest."""
+        rows, columns = components(sparse.vstack([self.own, self.hessian[self.quadratic]], format="csr"))
+        return rows[: self.own.shape[0]], columns
+
+    @property
+    def quadratic(self) -> Mask:
+        """The columns whose cost is not linear."""
+        return row_counts(self.hessian) > 0
 
     def with_rows(self, rows: Mask) -> "Followers":
         lower, upper = self.row_lower[rows], self.row_upper[rows]
@@ -103,8 +110,9 @@ class Problem:
             {row: times(back, times(product, mapping)) for row, product in self.products.items()},
             Followers(
                 followers.columns[kept],
-                back @ (followers.cost + followers.prices @ shift),
+                back @ (followers.cost + followers.prices @ shift + followers.hessian @ shift),
                 times(back, times(followers.prices, mapping)),
+                times(back, times(followers.hessian, mapping)),
                 times(followers.own, mapping),
                 times(followers.given, mapping),
                 followers.row_lower - moved,
@@ -158,6 +166,7 @@ class ParsedModel:
         own: Entries = []
         given: Entries = []
         prices: Entries = []
+        hessian: Entries = []
         cost: list[tuple[int, float]] = []
         limits: list[list[float | None]] = []
         for place, block in enumerate(self.followers):
@@ -177,16 +186,22 @@ class ParsedModel:
             used = {column for column, _ in linear}.union(*(term[:2] for term in products))
             self._check_decides(place, used, in_rows)
             cost += [(column, value) for column, value in linear if self.owners[column] == place]
-            for first, second, value in products:
-                if self.owners[first] == self.owners[second] == place:
-                    raise NonlinearError(
-                        f"{objective.name} multiplies {self.variables[first].name} by {self.variables[second].name}. "
-                        "A follower's objective must be linear in its own variables."
-                    )
-                prices += [(y, x, value) for y, x in ((first, second), (second, first)) if self.owners[y] == place]
+            slopes = [(y, x, value) for a, b, value in products for y, x in ((a, b), (b, a)) if self.owners[y] == place]
+            prices += [entry for entry in slopes if self.owners[entry[1]] != place]
+            hessian += self._convex([entry for entry in slopes if self.owners[entry[1]] == place], objective)
         size, rows = len(self.variables), len(limits)
-        matrices = _matrix(prices, size, size), _matrix(own, rows, size), _matrix(given, rows, size)
+        matrices = *(_matrix(each, size, size) for each in (prices, hessian)), *(_matrix(each, rows, size) for each in (own, given))
         return Followers(np.array(self.owners) != LEADER, _vector(cost, size), *matrices, *_sides(limits))
+
+    def _convex(self, hessian: Entries, objective: Any) -> Entries:
+        size = len(self.variables)
+        if hessian and factor_squares(_matrix(hessian, size, size)) is None:
+            names = listing((self.variables[column].name for column in sorted({entry[0] for entry in hessian})), most=4)
+            raise NonlinearError(
+                f"{objective.name} multiplies {names} in a way that is not convex. A follower's cost must be linear "
+                "or convex quadratic in its own variables, and a benefit concave."
+            )
+        return hessian
 
     def _check_decides(self, place: int, objective: set[int], rows: list[set[int]]) -> None:
         """A variable belongs to the block that declares it. One declared on the parent would pass to the leader."""

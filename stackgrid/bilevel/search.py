@@ -37,6 +37,7 @@ _PROVING = {
 }
 
 
+_LEAK = 1e-4  # a smaller product λ·s is branched on only once the squares are exact
 _NEW = 1e-9  # an answer that gains less is the known one again
 
 _PENALTIES = 0.03 * 1.8 ** np.arange(22)
@@ -128,7 +129,7 @@ def solve_node(model: SingleLevel, choices: Choices, clock: Clock, known: Soluti
     pairs, width = model.pairs, len(model.program.cost)
     switched = (choices == OPEN) & (np.maximum(pairs.room, model.program.upper[pairs.columns]) < _LARGEST)
     bare = (choices == OPEN) & ~switched
-    program = _program(model, choices, switched)
+    program = model.squares.relax(_program(model, choices, switched))
     bare &= bool(bare.any() and find_spec("pyscipopt") and _has_floor(model, clock))
     if model.products or bare.any():
         sets = pairs.columns[bare], pairs.lines[bare], pairs.levels[bare]
@@ -140,7 +141,17 @@ def solve_node(model: SingleLevel, choices: Choices, clock: Clock, known: Soluti
             solver.start_from(np.arange(len(start), dtype=np.int32), start)
             solver.set_options(**_PROVING)
         found = solver.solve(clock.left)
+    if found.status == "unbounded" and model.squares.widen(model.program):
+        return solve_node(model, choices, clock, known)
     return replace(found, values=found.values[:width])
+
+
+def solve_exactly(model: SingleLevel, sides: Choices, values: Array) -> Solution:
+    """The best answer with every pair decided and the integers as in `values`, with each square at its true value."""
+    model = replace(model, program=model.program.with_integers_at(values))
+    if len(model.squares.roots):
+        return model.squares.solve(_program(model, sides, sides == OPEN), values) or NOTHING
+    return solve_node(model, sides, Clock(None))
 
 
 def sides_of(model: SingleLevel, values: Array) -> Choices:
@@ -149,18 +160,12 @@ def sides_of(model: SingleLevel, values: Array) -> Choices:
     return (multipliers > slacks).astype(np.int8)
 
 
-def with_integers_at(model: SingleLevel, values: Array) -> SingleLevel:
-    program = model.program
-    lower, upper = (np.where(program.integer, values.round(), end) for end in (program.lower, program.upper))
-    return replace(model, program=replace(program, lower=lower, upper=upper, integer=np.zeros_like(program.integer)))
-
-
 def relaxation(model: SingleLevel) -> Program:
     """The LP that is left without the pairs, the integers and the rows that hold products."""
     program = model.program
     free = np.where(np.isin(np.arange(len(program.row_lower)), list(model.products)), np.inf, 0)
     lower, upper = program.row_lower - free, program.row_upper + free
-    return replace(program, integer=np.zeros_like(program.integer), row_lower=lower, row_upper=upper)
+    return model.squares.relax(replace(program, row_lower=lower, row_upper=upper)).relaxed()
 
 
 def _program(model: SingleLevel, choices: Choices, switched: Mask) -> Program:
@@ -210,13 +215,17 @@ def _broken_limit(reading: ParsedModel, values: Array) -> str | None:
 
 
 def _regret(reading: ParsedModel, values: Array) -> str | None:
-    """Re-solve the followers' LPs, side by side, with every other variable held."""
+    """Re-solve the followers' LPs, side by side, with every other variable held.
+
+    A convex cost lies above its tangent, so an answer that is best for its own gradient, even nearby, is best.
+    """
     leader, followers = reading.problem.leader, reading.problem.followers
     mine, count = followers.columns, len(reading.followers)
     if not mine.any():
         return None
-    owners, cost = np.array(reading.owners)[mine], (followers.cost + followers.prices @ values)[mine]
-    weight = (abs(followers.cost) + abs(followers.prices) @ abs(values))[mine]
+    owners, cost = np.array(reading.owners)[mine], (followers.cost + (followers.prices + followers.hessian) @ values)[mine]
+    nearby = np.where(followers.quadratic, abs(values) + 1, np.inf)
+    weight = (abs(followers.cost) + abs(followers.prices) @ abs(values) + abs(followers.hessian) @ nearby)[mine]
     unit = np.bincount(owners, weight, count)
     # The rows give way to the round-off in `values`, which the check of the limits has already judged.
     activity, given = followers.own @ values, followers.given @ values
@@ -224,7 +233,8 @@ def _regret(reading: ParsedModel, values: Array) -> str | None:
     lower = np.where(equation, activity, np.minimum(followers.row_lower - given, activity))
     upper = np.where(equation, activity, np.maximum(followers.row_upper - given, activity))
     cost = np.where(abs(cost) > 1e-7 * weight, cost, 0)  # a tie, whose round-off must not open an endless ray
-    limits = lower, upper, leader.lower[mine], leader.upper[mine], leader.integer[mine]
+    least, most = np.maximum(leader.lower, values - nearby), np.minimum(leader.upper, values + nearby)
+    limits = lower, upper, least[mine], most[mine], leader.integer[mine]
     best = solve_checked(Program(cost / np.where(unit > 0, unit, 1)[owners], followers.own[:, mine], *limits))
     if best.status != "optimal":
         return f"the followers' own problems are {best.status} at the leader's decision"
@@ -262,22 +272,28 @@ def branch_and_bound(model: SingleLevel, clock: Clock, best: Solution = NOTHING,
             bounds.append(inherited)
             continue
         found, undecided = solve_node(model, choices, clock, best), choices == OPEN
-        exact, leaks = found if not undecided.any() else NOTHING, undecided.astype(float)
-        if len(found.values) and undecided.any():
+        exact, leaks, refined = found if not undecided.any() else NOTHING, undecided.astype(float), False
+        if len(found.values):
             leaks *= np.multiply(*model.pairs.measure(found.values))
-            if not leaks.any():
-                exact = found
-            elif found.objective < best.objective - _NEW:
-                sides = np.where(undecided, sides_of(model, found.values), choices)
-                exact = solve_node(with_integers_at(model, found.values), sides, Clock(None))
+            refined = model.squares.refine(model.program, found.values)
+            exact = NOTHING if leaks.any() or refined else found
+            if exact is NOTHING and found.objective < best.objective - _NEW:
+                exact = solve_exactly(model, np.where(undecided, sides_of(model, found.values), choices), found.values)
+                if len(exact.values) and exact.objective < best.objective:
+                    model.squares.surround(exact.values)
+        elif exact.status == "unbounded" and len(model.squares.roots):
+            model.squares.confirm_unbounded(_program(model, choices, undecided))
         if exact.status == "unbounded":
             return exact
         best, bound = better(best, exact), max(found.bound, inherited)
         if found.status == "time_limit":
             nodes.append((bound, choices))
             break
-        if _closed(bound, best) or not leaks.any():
+        if _closed(bound, best) or not (leaks.any() or refined):
             bounds.append(bound)
+            continue
+        if refined and leaks.max(initial=0) < _LEAK:
+            nodes.append((bound, choices))
             continue
         for side in (LOOSE, TIGHT):
             nodes.append((bound, choices.copy()))
@@ -309,7 +325,7 @@ def find_incumbent(model: SingleLevel, clock: Clock, held: Indices, values: Arra
     """An answer, if one is found, and a bound. One descent starts with the columns `held` at `values`."""
     if model.products or not clock.left:
         return NOTHING, -np.inf
-    program = relaxation(model)
+    program, width = relaxation(model), len(model.program.cost)
     solver = Solver(program)
     relaxed = solver.solve(clock.left)
     if relaxed.status != "optimal":
@@ -318,19 +334,24 @@ def find_incumbent(model: SingleLevel, clock: Clock, held: Indices, values: Arra
     if len(held):
         solver.set_bounds(held, values, values)
         if (start := solver.solve(descending.left)).status == "optimal":
-            starts.append((start.values, model.pairs.stakes, _PENALTIES[_PENALTIES > 100]))
+            starts.append((start.values[:width], model.pairs.stakes, _PENALTIES[_PENALTIES > 100]))
         solver.set_bounds(held, program.lower[held], program.upper[held])
-    starts += [(relaxed.values, stakes, _PENALTIES) for stakes in _weightings(model.pairs.stakes)]
+    starts += [(relaxed.values[:width], stakes, _PENALTIES) for stakes in _weightings(model.pairs.stakes)]
 
     solver.set_options(simplex_strategy=PRIMAL_SIMPLEX)
     ends = [_descend(model, solver, *start, descending) for start in starts]
-    by_cost = {round(float(program.cost @ end), 6): end for end in ends if end is not None}
+    by_cost = {round(float(model.program.cost @ end), 6): end for end in ends if end is not None}
     finalists = sorted(by_cost)[:_FINALISTS]
     best = NOTHING
     # The descents ignore the leader's integers, so the one from the given start may do better than it looks.
     for end in [ends[0], *(by_cost[cost] for cost in finalists)]:
-        if end is not None and program.cost @ end + program.offset < best.objective - _SMALL:
-            best = better(best, solve_node(model, sides_of(model, end), clock))
+        if end is not None and model.program.cost @ end + program.offset < best.objective - _SMALL:
+            found = solve_node(model, sides := sides_of(model, end), clock)
+            if len(model.squares.roots):
+                found = solve_exactly(model, sides, found.values) if len(found.values) else NOTHING
+            best = better(best, found)
+    if len(best.values):
+        model.squares.surround(best.values)
     return best, relaxed.bound
 
 
@@ -356,13 +377,14 @@ def _descend(
             solver.set_costs(columns, penalised)
             if not clock.left or (found := solver.solve(clock.left)).status != "optimal":
                 return None
-            now, turn = pairs.measure(found.values), 1 - turn
+            values = found.values[columns]
+            now, turn = pairs.measure(values), 1 - turn
             held[turn] = now[turn]
             regret = stakes @ (now[0] * now[1])
-            merit = cost @ found.values + penalty * regret
+            merit = cost @ values + penalty * regret
             if merit > last - _SMALL * abs(last):
                 break
             last = merit
         if regret < _SMALL:
-            return found.values
+            return values
     return None
