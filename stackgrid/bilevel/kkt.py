@@ -14,7 +14,7 @@ from stackgrid.bilevel.multiplier_bounds import Bounds
 from stackgrid.bilevel.problem import OBJECTIVE, Problem
 from stackgrid.bilevel.slack_bounds import ZERO, Limits
 from stackgrid.bilevel.squares import NO_SQUARES, Squares, direction, separate
-from stackgrid.optim.matrices import Matrix, diagonal, entry_rows, line_at, typical, widened
+from stackgrid.optim.matrices import Matrix, diagonal, entry_rows, fingerprints, largest, line_at, typical, widened
 from stackgrid.optim.program import Program, factor_squares
 
 
@@ -30,6 +30,8 @@ class Pairs:
     levels: Array
     room: Array
     stakes: Array
+    groups: Indices
+    """Pairs with one number here have multipliers that are zero together, so they can share a binary."""
 
     def measure(self, values: Array) -> tuple[Array, Array]:
         """The multipliers and the slacks."""
@@ -44,6 +46,7 @@ class SingleLevel:
     products: dict[int, Matrix]
     pairs: Pairs
     unit: float
+    dual_objectives: Matrix
     squares: Squares = NO_SQUARES
 
 
@@ -60,6 +63,8 @@ def single_level(problem: Problem, limits: Limits, bounds: Bounds) -> SingleLeve
     )
     size, width, height = len(mine), len(mine) + len(sides), len(leader.row_lower)
 
+    owners = np.r_[followers.blocks[1], limits.block[sides]]
+    duals = sparse.csr_array((np.r_[-followers.cost, levels], (owners, np.arange(width))), (sum(followers.own.shape), width))
     lines = widened(sparse.vstack([leader.matrix, sparse.csr_array([leader.cost])], format="csr"), width)
     products, stakes = {}, np.zeros(len(sides))
     for row, product in problem.products.items():
@@ -95,14 +100,29 @@ def single_level(problem: Problem, limits: Limits, bounds: Bounds) -> SingleLeve
         leader.offset / unit,
     )
     columns = (size + np.flatnonzero(paired)).astype(np.int32)
+    groups = 2 * _alike(problem)[sides] + (np.arange(len(sides)) >= len(floors))
     stakes = np.where(stakes > 0, stakes / unit, 1)
     squares, ranges = NO_SQUARES, (program.lower.copy(), program.upper.copy())
     for end, reached in zip(ranges, (bounds.lowest, bounds.highest), strict=True):
         end[np.flatnonzero(mine)] = reached[len(followers.row_lower) :]
     if products and (separated := separate(program, products, *ranges)):
         (program, squares), products = separated, {}
-    pairs = Pairs(columns, widened(slack_lines[paired], len(program.cost)), levels[paired], room[paired], stakes[paired])
-    return SingleLevel(program, products, pairs, unit, squares)
+    pairs = Pairs(columns, widened(slack_lines[paired], len(program.cost)), levels[paired], room[paired], stakes[paired], groups[paired])
+    return SingleLevel(program, products, pairs, unit, duals, squares)
+
+
+def _alike(problem: Problem) -> Indices:
+    """A number for each limit, which is the same for the bounds of columns whose reduced costs are in proportion.
+
+    So it is for a shiftable load in all steps of one tariff period.
+    """
+    followers = problem.followers
+    terms = [followers.own.T, sparse.csr_array(followers.cost[:, None]), followers.prices, followers.hessian]
+    matrix, height = sparse.hstack(terms, format="csr")[followers.columns].sorted_indices(), len(followers.row_lower)
+    matrix.data /= largest(entry_rows(matrix), matrix.data, matrix.shape[0])[entry_rows(matrix)]
+    first: dict[bytes, int] = {}
+    columns = [first.setdefault(key, height + at) for at, key in enumerate(fingerprints(matrix))]
+    return np.r_[np.arange(height), columns].astype(np.int32)
 
 
 def _bill_weights(product: Matrix, problem: Problem, limits: Limits) -> Array:

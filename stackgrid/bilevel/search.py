@@ -137,7 +137,8 @@ def solve_node(model: SingleLevel, choices: Choices, clock: Clock, known: Soluti
     else:
         solver = Solver(program, mip_rel_gap=GAP / 2)
         if len(known.values) and program.integer.any():
-            start = np.r_[known.values, sides_of(model, known.values)[switched]]
+            group = np.unique(pairs.groups[switched], return_inverse=True)[1]
+            start = np.r_[known.values, np.bincount(group, sides_of(model, known.values)[switched] == LOOSE) == 0]
             solver.start_from(np.arange(len(start), dtype=np.int32), start)
             solver.set_options(**_PROVING)
         found = solver.solve(clock.left)
@@ -170,20 +171,21 @@ def relaxation(model: SingleLevel) -> Program:
 
 def _program(model: SingleLevel, choices: Choices, switched: Mask) -> Program:
     program, pairs, tight = model.program, model.pairs, choices == TIGHT
-    count, width = int(switched.sum()), len(program.cost)
     columns, room, upper = pairs.columns[switched], pairs.room[switched], program.upper.copy()
     upper[pairs.columns[choices == LOOSE]] = 0
+    groups, group = np.unique(pairs.groups[switched], return_inverse=True)
+    count, width, binaries = len(groups), len(program.cost), diagonal(np.ones(len(groups)))[group]
     rows = [
         widened(program.matrix, width + count),
         widened(pairs.lines[tight], width + count),
-        sparse.hstack([diagonal(np.ones(width))[columns], diagonal(-upper[columns])]),
-        sparse.hstack([pairs.lines[switched], diagonal(room)]),
+        sparse.hstack([diagonal(np.ones(width))[columns], diagonal(-upper[columns]) @ binaries]),
+        sparse.hstack([pairs.lines[switched], diagonal(room) @ binaries]),
     ]
     return Program(
         np.r_[program.cost, np.zeros(count)],
         sparse.vstack(rows, format="csr"),
-        np.r_[program.row_lower, pairs.levels[tight], np.full(2 * count, -np.inf)],
-        np.r_[program.row_upper, pairs.levels[tight], np.zeros(count), pairs.levels[switched] + room],
+        np.r_[program.row_lower, pairs.levels[tight], np.full(2 * len(room), -np.inf)],
+        np.r_[program.row_upper, pairs.levels[tight], np.zeros(len(room)), pairs.levels[switched] + room],
         np.r_[program.lower, np.zeros(count)],
         np.r_[upper, np.ones(count)],
         np.r_[program.integer, np.ones(count, dtype=bool)],
