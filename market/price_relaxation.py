@@ -46,10 +46,14 @@ class AggregateDemand:
         followers = InProcess(model := mesa.Model(rng=0), case, _in_time(case, clock.share(0.5)))
         release(model)
         for name, agent in followers.agents.items():
+            if agent.planner.program.squares is not None:
+                raise BoundNotApplicable(f"{name} has a quadratic cost.")
             if not (agent.strategy.optimises and has_substitutes(agent.planner.program, case.horizon.steps)):
                 raise BoundNotApplicable(f"A higher price in one step may lower what {name} draws in another.")
         self._game = Game(case, transport=followers)
         self.leader, self.tariff = self._game.leader, self._game.leader.tariff
+        if self.leader.supply.program.squares is not None:
+            raise BoundNotApplicable("The leader has a quadratic cost.")
         self.pool = ColumnPool(Market(self.leader, "crowding", sys.maxsize, clock.left, lambda _: None), _ROUNDS_KEPT)
         self.groups = Groups(self.pool, _GROUPS)
 

@@ -64,7 +64,9 @@ def single_level(problem: Problem, limits: Limits, bounds: Bounds) -> SingleLeve
     size, width, height = len(mine), len(mine) + len(sides), len(leader.row_lower)
 
     owners = np.r_[followers.blocks[1], limits.block[sides]]
-    duals = sparse.csr_array((np.r_[-followers.cost, levels], (owners, np.arange(width))), (sum(followers.own.shape), width))
+    duals = sparse.csr_array(
+        (np.r_[-followers.cost, levels], (owners, np.arange(width))), (sum(followers.own.shape), width)
+    )
     lines = widened(sparse.vstack([leader.matrix, sparse.csr_array([leader.cost])], format="csr"), width)
     products, stakes = {}, np.zeros(len(sides))
     for row, product in problem.products.items():
@@ -107,7 +109,14 @@ def single_level(problem: Problem, limits: Limits, bounds: Bounds) -> SingleLeve
         end[np.flatnonzero(mine)] = reached[len(followers.row_lower) :]
     if products and (separated := separate(program, products, *ranges)):
         (program, squares), products = separated, {}
-    pairs = Pairs(columns, widened(slack_lines[paired], len(program.cost)), levels[paired], room[paired], stakes[paired], groups[paired])
+    pairs = Pairs(
+        columns,
+        widened(slack_lines[paired], len(program.cost)),
+        levels[paired],
+        room[paired],
+        stakes[paired],
+        groups[paired],
+    )
     return SingleLevel(program, products, pairs, unit, duals, squares)
 
 

@@ -225,7 +225,10 @@ def _regret(reading: ParsedModel, values: Array) -> str | None:
     mine, count = followers.columns, len(reading.followers)
     if not mine.any():
         return None
-    owners, cost = np.array(reading.owners)[mine], (followers.cost + (followers.prices + followers.hessian) @ values)[mine]
+    owners, cost = (
+        np.array(reading.owners)[mine],
+        (followers.cost + (followers.prices + followers.hessian) @ values)[mine],
+    )
     nearby = np.where(followers.quadratic, abs(values) + 1, np.inf)
     weight = (abs(followers.cost) + abs(followers.prices) @ abs(values) + abs(followers.hessian) @ nearby)[mine]
     unit = np.bincount(owners, weight, count)

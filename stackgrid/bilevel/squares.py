@@ -15,7 +15,16 @@ from scipy import sparse
 
 from stackgrid.arrays import Array, Indices
 from stackgrid.bilevel.problem import OBJECTIVE
-from stackgrid.optim.matrices import Mask, Matrix, components, diagonal, entry_rows, fingerprints, largest, members, span, widened
+from stackgrid.optim.matrices import (
+    Mask,
+    Matrix,
+    diagonal,
+    entry_rows,
+    fingerprints,
+    largest,
+    span,
+    widened,
+)
 from stackgrid.optim.program import LPBuilder, Program, SolverError, factor_squares
 from stackgrid.optim.solver import PRECISE, Solution, Solver
 
@@ -50,7 +59,10 @@ class Squares:
                     builder.row(-(point**2), np.inf, {value: 1, root: -2 * point})
                 continue
             # The incremental model: a segment is entered only once the one before it is full.
-            total, chord = builder.row(points[0], points[0], {root: 1}), builder.row(-np.inf, points[0] ** 2, {value: 1})
+            total, chord = (
+                builder.row(points[0], points[0], {root: 1}),
+                builder.row(-np.inf, points[0] ** 2, {value: 1}),
+            )
             pieces = zip(np.diff(points), np.diff(points**2), strict=True)
             shares = [builder.column(0, 0, 1, {total: -run, chord: -rise}) for run, rise in pieces]
             for before, after in pairwise(shares):
@@ -81,7 +93,11 @@ class Squares:
             root, points = values[self.roots[k]], self.points[k]
             steps = min(np.ptp(points), 4 * max(abs(root), 1)) * _AROUND
             near = np.r_[root - steps, root + steps]
-            new = (abs(near[:, None] - points).min(axis=1) > np.tile(steps, 2) / 2) & (near > points[0]) & (near < points[-1])
+            new = (
+                (abs(near[:, None] - points).min(axis=1) > np.tile(steps, 2) / 2)
+                & (near > points[0])
+                & (near < points[-1])
+            )
             self.points[k] = np.union1d(points, near[new])
 
     def widen(self, program: Program) -> bool:
@@ -95,7 +111,9 @@ class Squares:
     def confirm_unbounded(self, program: Program) -> None:
         """Raise unless `program`, which is unbounded under the tangents, is so along a ray that changes no square."""
         lower, upper = program.lower.copy(), program.upper.copy()
-        lower[self.roots], upper[self.roots] = (np.clip(end[self.roots], -_FARTHEST, _FARTHEST) for end in (lower, upper))
+        lower[self.roots], upper[self.roots] = (
+            np.clip(end[self.roots], -_FARTHEST, _FARTHEST) for end in (lower, upper)
+        )
         if Solver(self.relax(replace(program, lower=lower, upper=upper))).solve().status != "unbounded":
             raise SolverError("no tangent bounds a quadratic term. Give its variables finite bounds")
 
@@ -106,7 +124,9 @@ class Squares:
         answer in turn, which never leaves the feasible set (the convex-concave procedure).
         """
         convex = np.flatnonzero(~self.concave)
-        tangents = Squares(self.roots[convex], self.values[convex], self.concave[convex], [self.points[k] for k in convex])
+        tangents = Squares(
+            self.roots[convex], self.values[convex], self.concave[convex], [self.points[k] for k in convex]
+        )
         best, values = None, start
         for _ in range(_MOST_LINEARISATIONS if self.concave.any() else 1):
             solver = Solver(tangents.relax(program), **PRECISE)
@@ -162,7 +182,9 @@ NO_SQUARES = Squares(np.empty(0, dtype=np.int32), np.empty(0, dtype=np.int32), n
 
 def direction(program: Program, row: int) -> int:
     """1 where the leader gains from a small value of the row, −1 where from a large one, and 0 if it has two limits."""
-    return 1 if row == OBJECTIVE else int(np.isfinite(program.row_upper[row])) - int(np.isfinite(program.row_lower[row]))
+    return (
+        1 if row == OBJECTIVE else int(np.isfinite(program.row_upper[row])) - int(np.isfinite(program.row_lower[row]))
+    )
 
 
 def separate(

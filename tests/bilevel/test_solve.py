@@ -120,8 +120,8 @@ def integer_follower(model):
     model.buyer[0].amount.domain = pyo.Integers
 
 
-def quadratic_follower(model):
-    model.buyer[0].goal.expr += model.buyer[0].amount ** 2
+def concave_follower(model):
+    model.buyer[0].goal.expr -= model.buyer[0].amount ** 2
 
 
 def product_in_a_follower_row(model):
@@ -145,7 +145,7 @@ def not_a_number(model):
     ("change", "words"),
     [
         (integer_follower, r"buyer\[0\].amount .* continuous"),
-        (quadratic_follower, r"buyer\[0\].goal multiplies buyer\[0\].amount"),
+        (concave_follower, r"buyer\[0\].goal multiplies buyer\[0\].amount .* not convex"),
         (product_in_a_follower_row, r"buyer\[1\].budget multiplies"),
         (nonlinear_leader, "odd is nonlinear"),
         (special_ordered_set, "one is a SOSConstraint"),
@@ -203,7 +203,7 @@ def test_an_error_inside_scip_becomes_ours(monkeypatch):
 
     monkeypatch.setattr(scip, "Model", Failing)
     model = market((4, 5))
-    model.profit.expr -= model.price**2
+    model.profit.expr -= model.buyer[0].amount * model.buyer[1].amount
     with pytest.raises(StackgridError, match=r"SCIP failed.*finite bounds"):
         solve_bilevel(model, model.buyer)
 

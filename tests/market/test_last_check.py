@@ -92,7 +92,7 @@ def test_infeasibility_needs_a_second_scaling(monkeypatch):
 def test_scip_is_checked_too(monkeypatch):
     pytest.importorskip("pyscipopt")
     model = market((4, 5))
-    model.profit.expr -= model.price**2
+    model.profit.expr -= model.buyer[0].amount * model.buyer[1].amount
     lie(monkeypatch, search, "solve_with_scip", lambda found: replace(found, objective=found.objective - 1))
     with pytest.raises(stackgrid.StackgridError, match=NOTHING):
         stackgrid.solve_bilevel(model, model.buyer)
