@@ -8,16 +8,18 @@ from typing import Any, Literal
 import numpy as np
 import pyomo.environ as pyo
 from pydantic import BaseModel
+from scipy import sparse
 
 from stackgrid.agents.aim import Aim
 from stackgrid.agents.diagnosis import explain_draw, explain_joint
-from stackgrid.agents.follower_model import Planner, build_site
+from stackgrid.agents.follower_model import Planner, build_site, days_of
 from stackgrid.agents.products import Products
 from stackgrid.agents.strategies.base import strategy_of
 from stackgrid.agents.supply import Supply, node_of
 from stackgrid.agents.tariff import TariffRule
 from stackgrid.arrays import Array
 from stackgrid.bilevel import BilevelResult, solve_model
+from stackgrid.bilevel.slack_bounds import greatest
 from stackgrid.errors import InfeasibleError, InputError, listing
 from stackgrid.market.joint import add_game, build_joint, drawn_by, join, roster_of, values_of
 from stackgrid.market.outcome import Outcome
@@ -28,6 +30,7 @@ from stackgrid.scenarios.case import Case, Follower
 
 MOST_DEVICE_STEPS = 100_000  # each takes about 10 kB across Pyomo, the arrays and HiGHS
 DIAGNOSIS_SECONDS = 10.0
+FEW_PRICES = 10
 
 
 class OutOfReach(InputError):
@@ -69,13 +72,15 @@ def solve_exact(
             raise TimeoutError
         build_site(site, case.followers[name], case.horizon, tariff.products)
         _check_continuous(site, name, case.followers[name])
+        _bound_peaks(site, building)
 
     try:
         model = join(case, roster, build_follower, scheduled=False)
     except TimeoutError:  # reading the model takes longer than building it
         return Equilibrium("time_limit")
     add_game(model, case, tariff)
-    result = solve_model(model, model.follower, clock, _post(model, tariff, start) if start else (), scalings)
+    posted = _post(model, tariff, start) if start else ()
+    result = solve_model(model, model.follower, clock, posted, scalings, few_prices=_has_few_prices(model))
     if result.status == "unbounded":
         raise InputError(f"{case.name} can earn without limit. Give each grid a max_import.")
     if result.status == "infeasible":
@@ -121,7 +126,7 @@ def _check_continuous(site: pyo.Block, name: str, follower: Follower) -> None:
         )
         raise OutOfReach(
             f"{name if device is None else f'{name}.{block.index()}'} has on/off decisions, and the exact solver needs "
-            f"followers that are linear programs. Use the method iterative, or {remedy}."
+            f"followers without them. Use the method iterative, or {remedy}."
         )
 
 
@@ -133,6 +138,22 @@ def _commitment_key(table: BaseModel) -> str | None:
         if isinstance(value, BaseModel) and (inner := _commitment_key(value)):
             return f"{key}.{inner}"
     return None
+
+
+def _bound_peaks(site: pyo.Block, clock: Clock) -> None:
+    """Bound each billed peak by the most that the follower can import, which gives its rows finite slacks."""
+    for _, day in days_of(site):
+        if (peaks := getattr(getattr(day, "meter", None), "peak", None)) is not None:
+            program = Compiled(day, keep=day.exchange.values()).program
+            most = greatest(program, sparse.eye_array(len(day.exchange), len(program.cost), format="csr"), clock).max()
+            for peak in peaks.values() if isfinite(most) else ():
+                peak.setub(max(most, peak.lb))
+
+
+def _has_few_prices(model: pyo.ConcreteModel) -> bool:
+    """Whether tariff periods leave so few prices that it pays to branch on them."""
+    free = sum(price.lb < price.ub for price in model.price.values())
+    return bool(free <= FEW_PRICES and len(model.price) < model.prices.size)
 
 
 def _post(model: pyo.ConcreteModel, tariff: TariffRule, start: Outcome) -> list[pyo.Var]:
@@ -162,7 +183,7 @@ def _solve_for(model: pyo.ConcreteModel, loss: Any, clock: Clock) -> BilevelResu
     """The game's solution where the leader minimises `loss`."""
     model.del_component("loss")
     model.loss = pyo.Objective(expr=loss)
-    return solve_model(model, model.follower, clock)
+    return solve_model(model, model.follower, clock, few_prices=_has_few_prices(model))
 
 
 def _explain_min_profit(case: Case, model: pyo.ConcreteModel, clock: Clock) -> str | None:

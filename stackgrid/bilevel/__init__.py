@@ -1,26 +1,30 @@
-"""An exact solver for bilevel problems whose followers are linear programs. It knows no electricity.
+"""An exact solver for bilevel problems whose followers are LPs or convex QPs. It knows no electricity.
 
-A solve passes through `problem`, `presolve`, `slack_bounds`, `multiplier_bounds`, `kkt` and `search`, in that order.
+A solve passes through `problem`, `presolve`, `slack_bounds`, `multiplier_bounds`, `kkt`, `squares`, and then `search`
+or `price_boxes`. Its answer must pass the last check, which is here.
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from stackgrid.arrays import Array, Indices
 from stackgrid.bilevel.kkt import single_level
-from stackgrid.bilevel.multiplier_bounds import bound_prices, derive_bounds
+from stackgrid.bilevel.multiplier_bounds import bound_prices, bound_quadratic_columns, derive_bounds
 from stackgrid.bilevel.presolve import merge_twins, reduce_problem, scale
-from stackgrid.bilevel.problem import ParsedModel, Problem
-from stackgrid.bilevel.search import branch_and_bound, find_fault, find_incumbent
+from stackgrid.bilevel.price_boxes import search_prices, with_bill_terms
+from stackgrid.bilevel.problem import OBJECTIVE, ParsedModel, Problem
+from stackgrid.bilevel.search import branch_and_bound, find_incumbent
 from stackgrid.bilevel.slack_bounds import list_limits
 from stackgrid.errors import InputError
-from stackgrid.optim.matrices import SCALINGS, Scaling, row_counts
-from stackgrid.optim.solver import Clock, Solution, Status, first_certified
+from stackgrid.optim.matrices import SCALINGS, Scaling, line_at, row_counts
+from stackgrid.optim.program import ABSOLUTE, RELATIVE, Program
+from stackgrid.optim.solver import Clock, Solution, Status, first_certified, solve_checked
 
 _MOST_PAIRS = 30_000  # with more, branch and bound would spend a time limit, and much memory, on its first node
+_MOST_PAIRS_IN_BOXES = 10_000  # a box takes two LPs of this size for each price of each block
 
 
 @dataclass(frozen=True)
@@ -50,16 +54,19 @@ def solve_model(
     clock: Clock,
     start: Sequence[Any] = (),
     scalings: Sequence[Scaling] = SCALINGS,
+    *,
+    few_prices: bool = False,
 ) -> BilevelResult:
     """The first answer that passes the last check, of those that the `scalings` give in turn.
 
-    `start` lists variables of the leader whose present values are a good decision to start from.
+    `start` lists variables of the leader whose present values are a good decision to start from. With `few_prices`,
+    the search also branches on the prices themselves.
     """
     reading = ParsedModel(model, followers)
     reduced = merge_twins(reduce_problem(reading.problem))
     solution = first_certified(
-        lambda scaling: _solve(reading, scale(reduced, scaling), clock, start),
-        lambda found: find_fault(reading, found.values, found.objective),
+        lambda scaling: _solve(reading, scale(reduced, scaling), clock, start, few_prices),
+        lambda found: _find_fault(reading, found.values, found.objective),
         scalings,
     )
     bound = float(reading.sense * solution.bound) + 0.0
@@ -70,14 +77,21 @@ def solve_model(
     return BilevelResult(solution.status, float(reading.sense * solution.objective) + 0.0, bound)
 
 
-def _solve(reading: ParsedModel, problem: Problem, clock: Clock, start: Sequence[Any]) -> Solution:
+def _solve(reading: ParsedModel, problem: Problem, clock: Clock, start: Sequence[Any], few_prices: bool) -> Solution:
     """The solution of a scaled `problem`, in the variables and the units of the model that was read."""
-    problem = bound_prices(problem, clock.share(0.2))
+    problem = bound_quadratic_columns(bound_prices(problem, clock.share(0.2)))
     limits = list_limits(problem)
     single = single_level(problem, limits, derive_bounds(problem, limits, clock.share(0.3)))
+    terms = None
+    if few_prices and len(single.pairs.columns) <= _MOST_PAIRS_IN_BOXES and problem.followers.prices.nnz:
+        single, terms = with_bill_terms(problem, single)
+    single = single.with_squares()
     first, floor = find_incumbent(single, clock, *_held(reading, problem, start))
     hopeless = len(single.pairs.columns) > _MOST_PAIRS and clock.left < np.inf and floor > -np.inf
-    found = branch_and_bound(single, Clock(0) if hopeless else clock, first, floor)
+    if terms and not single.products and floor > -np.inf:
+        found = search_prices(single, terms, clock, first, floor)
+    else:
+        found = branch_and_bound(single, Clock(0) if hopeless else clock, first, floor)
     values = found.values
     if found.objective < np.inf:
         values = reading.problem.leader.snapped(problem.origin @ values[: len(problem.leader.cost)] + problem.shift)
@@ -88,3 +102,62 @@ def _held(reading: ParsedModel, problem: Problem, start: Sequence[Any]) -> tuple
     """The columns that `start` has become, and their values. The leader's variables are only ever scaled or fixed."""
     origin = problem.origin[np.array([reading.column(variable) for variable in start], dtype=np.int32)]
     return origin.indices, np.array([variable.value for variable in start])[row_counts(origin) > 0] / origin.data
+
+
+# The last check, on the model as it was read.
+
+
+def _find_fault(reading: ParsedModel, values: Array, objective: float) -> str | None:
+    """Why `values` are not an answer that gives the leader the minimised `objective`, or None if they are."""
+    return _broken_limit(reading, values) or _regret(reading, values) or _wrong_objective(reading, values, objective)
+
+
+def _broken_limit(reading: ParsedModel, values: Array) -> str | None:
+    program = reading.problem.joint
+    matrix = program.matrix
+    for row, product in reading.problem.products.items():
+        if row != OBJECTIVE:  # with one factor held, a product is a linear term
+            matrix = matrix + line_at(row, product @ values, matrix.shape[0])
+    return replace(program, matrix=matrix).breach(values, reading.constraints, reading.variables)
+
+
+def _regret(reading: ParsedModel, values: Array) -> str | None:
+    """Re-solve the followers' LPs, side by side, with every other variable held.
+
+    A convex cost lies above its tangent, so an answer that is best for its own gradient, even nearby, is best.
+    """
+    leader, followers = reading.problem.leader, reading.problem.followers
+    mine, count = followers.columns, len(reading.followers)
+    if not mine.any():
+        return None
+    owners = np.array(reading.owners)[mine]
+    cost = (followers.cost + (followers.prices + followers.hessian) @ values)[mine]
+    nearby = np.where(followers.quadratic, abs(values) + 1, np.inf)
+    weight = (abs(followers.cost) + abs(followers.prices) @ abs(values) + abs(followers.hessian) @ nearby)[mine]
+    unit = np.bincount(owners, weight, count)
+    # The rows give way to the round-off in `values`, which the check of the limits has already judged.
+    activity, given = followers.own @ values, followers.given @ values
+    equation = followers.row_lower == followers.row_upper
+    lower = np.where(equation, activity, np.minimum(followers.row_lower - given, activity))
+    upper = np.where(equation, activity, np.maximum(followers.row_upper - given, activity))
+    cost = np.where(abs(cost) > 1e-7 * weight, cost, 0)  # a tie, whose round-off must not open an endless ray
+    least, most = np.maximum(leader.lower, values - nearby), np.minimum(leader.upper, values + nearby)
+    limits = lower, upper, least[mine], most[mine], leader.integer[mine]
+    best = solve_checked(Program(cost / np.where(unit > 0, unit, 1)[owners], followers.own[:, mine], *limits))
+    if best.status != "optimal":
+        return f"the followers' own problems are {best.status} at the leader's decision"
+    regret = np.bincount(owners, cost * (values[mine] - best.values), count)
+    moved = np.bincount(owners, weight * np.maximum(abs(values[mine]), abs(best.values)), count)
+    for at in np.flatnonzero(regret > RELATIVE * moved + ABSOLUTE * unit):
+        return f"{reading.followers[at].name} would save {regret[at]:g} by another answer"
+    return None
+
+
+def _wrong_objective(reading: ParsedModel, values: Array, claimed: float) -> str | None:
+    leader, product = reading.problem.leader, reading.problem.products.get(OBJECTIVE)
+    true, weight = leader.cost @ values + leader.offset, abs(leader.cost)
+    if product is not None:
+        true, weight = true + values @ (product @ values), weight + abs(product + product.T) @ abs(values) / 2
+    if abs(true - claimed) <= weight @ (RELATIVE * abs(values) + ABSOLUTE) + 1e-12 * abs(leader.offset):
+        return None
+    return f"the objective is {reading.sense * true:g}, where the solver gives {reading.sense * claimed:g}"

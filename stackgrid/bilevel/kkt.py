@@ -4,7 +4,7 @@ Each side of a limit that can bind has a slack `s ≥ 0` and a multiplier `λ �
 when its multipliers add up to its costs, `Σ ±own·λ = cost + (prices + hessian)·z`, and `λ·s = 0` in every pair.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -20,34 +20,41 @@ from stackgrid.optim.program import Program, factor_squares
 
 @dataclass(frozen=True)
 class Pairs:
-    """The multiplier in `columns[i]` is zero, or else the slack `lines[i]·values − levels[i]` is.
+    """The multiplier in `columns[i]` is zero, or else the slack `rows[i]·values − levels[i]` is.
 
-    No slack exceeds its `room`. A product `λ·s` of 1 is a regret that is worth `stakes` to the leader.
+    No slack exceeds its `room`. A product `λ·s` of 1 is a regret that is worth `stakes` to the leader. Pairs with one
+    number in `groups` have multipliers that are zero together, so they can share a binary.
     """
 
     columns: Indices
-    lines: Matrix
+    rows: Matrix
     levels: Array
     room: Array
     stakes: Array
     groups: Indices
-    """Pairs with one number here have multipliers that are zero together, so they can share a binary."""
 
     def measure(self, values: Array) -> tuple[Array, Array]:
         """The multipliers and the slacks."""
-        return np.maximum(values[self.columns], 0), np.maximum(self.lines @ values - self.levels, 0)
+        slacks = self.rows @ values[: self.rows.shape[1]] - self.levels
+        return np.maximum(values[self.columns], 0), np.maximum(slacks, 0)
 
 
 @dataclass(frozen=True)
 class SingleLevel:
-    """`program` holds all but the pairs, over `z`, the multipliers and the `squares`. Its objective counts in `unit`s."""
+    """`program` holds all but the pairs, over `z` and then the multipliers. Its objective counts in `unit`s."""
 
     program: Program
     products: dict[int, Matrix]
     pairs: Pairs
     unit: float
-    dual_objectives: Matrix
+    bills: Matrix
+    """A row `levels·λ − cost·y` for each block. By strong duality, that less `y·hessian·y` is a steady block's bill."""
     squares: Squares = NO_SQUARES
+
+    def with_squares(self) -> "SingleLevel":
+        """The model with `squares` in place of its `products`, if all of them can be written so."""
+        separated = separate(self.program, self.products) if self.products else None
+        return replace(self, program=separated[0], products={}, squares=separated[1]) if separated else self
 
 
 def single_level(problem: Problem, limits: Limits, bounds: Bounds) -> SingleLevel:
@@ -63,61 +70,54 @@ def single_level(problem: Problem, limits: Limits, bounds: Bounds) -> SingleLeve
     )
     size, width, height = len(mine), len(mine) + len(sides), len(leader.row_lower)
 
-    owners = np.r_[followers.blocks[1], limits.block[sides]]
-    duals = sparse.csr_array(
-        (np.r_[-followers.cost, levels], (owners, np.arange(width))), (sum(followers.own.shape), width)
-    )
-    lines = widened(sparse.vstack([leader.matrix, sparse.csr_array([leader.cost])], format="csr"), width)
+    blocks = np.r_[followers.blocks[1], limits.block[sides]]
+    shape = sum(followers.own.shape), width
+    bills = sparse.csr_array((np.r_[-followers.cost, levels], (blocks, np.arange(width))), shape)
+    linear = widened(sparse.vstack([leader.matrix, sparse.csr_array([leader.cost])], format="csr"), width)
     products, stakes = {}, np.zeros(len(sides))
     for row, product in problem.products.items():
-        among_followers = diagonal(mine) @ product @ diagonal(mine)
-        weights = _bill_weights(product - among_followers, problem, limits)
-        if factor_squares(direction(leader, row) * product) is not None and direction(leader, row):
-            weights[:] = 0  # it is convex as it stands
-        by_column, by_side = weights[followers.blocks[1]], weights[limits.block[sides]]
-        lines += line_at(row, np.r_[-by_column * followers.cost, by_side * levels], height + 1)
-        unbilled = diagonal(by_column == 0) @ (product - among_followers) @ diagonal(by_column == 0)
-        if (rest := unbilled + among_followers - diagonal(by_column) @ followers.hessian).nnz:
+        weights, rest = _without_bills(product, direction(leader, row), problem, limits)
+        linear += line_at(row, weights @ bills, height + 1)
+        if rest.nnz:
             products[row] = rest
         if row == OBJECTIVE:
-            stakes = abs(by_side)
-    cost = lines[[OBJECTIVE]].toarray()[0]
+            stakes = abs(weights[limits.block[sides]])
+    cost = linear[[OBJECTIVE]].toarray()[0]
     sizes = np.r_[cost, products[OBJECTIVE].data if OBJECTIVE in products else []]
     unit = float(typical(np.zeros(len(sizes), dtype=np.int32), sizes, 1)[0])
     products = {row: product / unit if row == OBJECTIVE else product for row, product in products.items()}
 
     # A side with no room always binds: it is an equation, and needs no pair.
     paired, held = room > ZERO, (room <= ZERO) & ~equal[sides]
-    slack_lines = widened(sign @ (limits.own + limits.given)[sides], width)
-    costs = sparse.hstack([-followers.prices - followers.hessian, (sign @ limits.own[sides]).T], format="csr")[mine]
-    rows = [lines[:height], widened(followers.own + followers.given, width), slack_lines[held], costs]
+    slacks = widened(sign @ (limits.own + limits.given)[sides], width)
+    gradients = followers.prices + followers.hessian
+    stationarity = sparse.hstack([-gradients, (sign @ limits.own[sides]).T], format="csr")[mine]
+    rows = [linear[:height], widened(followers.own + followers.given, width), slacks[held], stationarity]
+    lower, upper = _column_bounds(problem, bounds)
     program = Program(
         cost / unit,
         sparse.vstack(rows, format="csr"),
         np.r_[leader.row_lower, followers.row_lower, levels[held], followers.cost[mine]],
         np.r_[leader.row_upper, followers.row_upper, levels[held], followers.cost[mine]],
-        np.r_[leader.lower, np.where(equal[sides], least, np.maximum(least, 0))],
-        np.r_[leader.upper, most],
+        np.r_[lower, np.where(equal[sides], least, np.maximum(least, 0))],
+        np.r_[upper, most],
         np.r_[leader.integer, np.zeros(len(sides), dtype=bool)],
         leader.offset / unit,
     )
     columns = (size + np.flatnonzero(paired)).astype(np.int32)
-    groups = 2 * _alike(problem)[sides] + (np.arange(len(sides)) >= len(floors))
     stakes = np.where(stakes > 0, stakes / unit, 1)
-    squares, ranges = NO_SQUARES, (program.lower.copy(), program.upper.copy())
-    for end, reached in zip(ranges, (bounds.lowest, bounds.highest), strict=True):
-        end[np.flatnonzero(mine)] = reached[len(followers.row_lower) :]
-    if products and (separated := separate(program, products, *ranges)):
-        (program, squares), products = separated, {}
-    pairs = Pairs(
-        columns,
-        widened(slack_lines[paired], len(program.cost)),
-        levels[paired],
-        room[paired],
-        stakes[paired],
-        groups[paired],
-    )
-    return SingleLevel(program, products, pairs, unit, duals, squares)
+    groups = 2 * _alike(problem)[sides] + (np.arange(len(sides)) >= len(floors))
+    pairs = Pairs(columns, *(each[paired] for each in (slacks, levels, room, stakes, groups)))
+    return SingleLevel(program, products, pairs, unit, bills)
+
+
+def _column_bounds(problem: Problem, bounds: Bounds) -> tuple[Array, Array]:
+    """The bounds of `z`. A quadratic column gets the range that it can reach, over which its square is relaxed."""
+    followers, lower, upper = problem.followers, problem.leader.lower.copy(), problem.leader.upper.copy()
+    limits = len(followers.row_lower) + np.flatnonzero(followers.quadratic[followers.columns])
+    upper[followers.quadratic] = bounds.highest[limits]
+    lower[followers.quadratic] = np.minimum(bounds.lowest, bounds.highest)[limits]
+    return lower, upper
 
 
 def _alike(problem: Problem) -> Indices:
@@ -134,11 +134,23 @@ def _alike(problem: Problem) -> Indices:
     return np.r_[np.arange(height), columns].astype(np.int32)
 
 
-def _bill_weights(product: Matrix, problem: Problem, limits: Limits) -> Array:
-    """For each block, the multiple of its bill `y·prices·z` that makes up its terms in `z·product·z`, or else 0.
+def _without_bills(product: Matrix, side: int, problem: Problem, limits: Limits) -> tuple[Array, Matrix]:
+    """The multiple of each block's row of `bills` that stands for its bill in `z·product·z`, and the products left.
 
-    By strong duality a steady block's bill is `levels·λ − cost·y − y·hessian·y`, which is linear or concave.
+    A product that is convex as it stands, in the `direction` that is its `side`, is left as it is.
     """
+    followers = problem.followers
+    if side and factor_squares(side * product) is not None:
+        return np.zeros(sum(followers.own.shape)), product
+    among_followers = diagonal(followers.columns) @ product @ diagonal(followers.columns)
+    weights = _bill_weights(product - among_followers, problem, limits)
+    by_column = weights[followers.blocks[1]]
+    unbilled = diagonal(by_column == 0) @ (product - among_followers) @ diagonal(by_column == 0)
+    return weights, unbilled + among_followers - diagonal(by_column) @ followers.hessian
+
+
+def _bill_weights(product: Matrix, problem: Problem, limits: Limits) -> Array:
+    """For each block, the multiple of its bill `y·prices·z` that makes up its terms in `z·product·z`, or else 0."""
     followers = problem.followers
     prices, blocks = followers.prices, followers.blocks[1]
     count, both = sum(followers.own.shape), product + product.T

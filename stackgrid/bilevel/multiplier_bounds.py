@@ -24,7 +24,7 @@ _MARGIN = 1 + 1e-6  # for the LPs' own tolerance
 
 @dataclass(frozen=True)
 class Bounds:
-    """Whatever the leader does, every best answer keeps each limit's line between `lowest` and `highest`, and some
+    """Whatever the leader does, every best answer keeps each limit's row between `lowest` and `highest`, and some
     optimal multipliers lie between `least` and `most`."""
 
     lowest: Array
@@ -55,6 +55,18 @@ def bound_prices(problem: Problem, clock: Clock) -> Problem:
     return replace(problem, leader=replace(leader, lower=lower, upper=upper))
 
 
+def bound_quadratic_columns(problem: Problem) -> Problem:
+    """Narrow each quadratic column that is a block by itself to where its gradient can be zero at some prices."""
+    leader, followers = problem.leader, problem.followers
+    alone = (row_counts(followers.hessian) == 1) & (column_counts(followers.own) == 0)
+    if not alone.any():
+        return problem
+    curvature, lower, upper = followers.hessian.diagonal()[alone], leader.lower.copy(), leader.upper.copy()
+    for bound, price in zip((upper, lower), span(followers.prices[alone], leader.lower, leader.upper), strict=True):
+        bound[alone] = np.clip(-(followers.cost[alone] + price) / curvature, leader.lower[alone], leader.upper[alone])
+    return replace(problem, leader=replace(leader, lower=lower, upper=upper))
+
+
 def derive_bounds(problem: Problem, limits: Limits, clock: Clock) -> Bounds:
     least, most = _by_structure(problem, limits, clock)
     lowest, highest = reach(problem, hold(limits, least, most), clock)
@@ -80,8 +92,14 @@ def _by_structure(problem: Problem, limits: Limits, clock: Clock) -> tuple[Array
     least, most = network_bounds(problem, limits, cheapest, dearest, clock)
     # A column's multiplier is its cost less what its rows pay for it.
     paid_least, paid_most = span(followers.own.T.tocsr(), least, most)
-    least = np.r_[least, (cheapest - paid_most)[followers.columns]]
-    most = np.r_[most, (dearest - paid_least)[followers.columns]]
+    # At a bound, a quadratic column's own part of its gradient is known.
+    curvature = diagonal(followers.hessian.diagonal())
+    below, above = (followers.cost + end for end in span(slopes - curvature, leader.lower, leader.upper))
+    with np.errstate(invalid="ignore"):
+        at_upper = np.fmin(below + curvature @ leader.upper - paid_most, 0)
+        at_lower = np.fmax(above + curvature @ leader.lower - paid_least, 0)
+    least = np.r_[least, np.maximum(cheapest - paid_most, at_upper)[followers.columns]]
+    most = np.r_[most, np.minimum(dearest - paid_least, at_lower)[followers.columns]]
     chained_least, chained_most = chain_bounds(problem, limits, cheapest, dearest, clock)
     return _snapped(np.maximum(least, chained_least)), _snapped(np.minimum(most, chained_most))
 
@@ -221,6 +239,7 @@ def _entries(matrix: Matrix) -> list[dict[int, float]]:
 #
 # Optimal multipliers make the dual objective equal the cost `cost·y + Σ p_k·x_k`, with `x = pricesᵀ·y`. Each product
 # lies above its two McCormick planes, so they also obey a linear inequality, over which a multiplier can be maximised.
+# A quadratic cost only adds to the dual objective, so the inequality holds without it.
 # This is the best of the bounds `multiplier ≤ (cost of y − least cost) / slack of y`, over all feasible `y`.
 
 

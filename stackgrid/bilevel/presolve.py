@@ -79,7 +79,7 @@ def _without_sums(problem: Problem) -> Problem:
     equation = (followers.row_lower == followers.row_upper) & (row_counts(followers.given) == 0)
     entries = np.flatnonzero(equation[rows] & ((column_counts(own) == 1) & ~followers.quadratic)[own.indices])
     rows, columns, pivots = rows[entries], own.indices[entries], own.data[entries]
-    # One line for each candidate: column = terms·z + constant.
+    # One row for each candidate: column = terms·z + constant.
     terms = own[rows]
     terms.data = np.where(terms.indices == columns[entry_rows(terms)], 0, -terms.data / pivots[entry_rows(terms)])
     terms.eliminate_zeros()
@@ -124,7 +124,7 @@ def merge_twins(problem: Problem) -> Problem:
     limits = np.r_[leader.lower, leader.upper, followers.row_lower, followers.row_upper]
     size = largest(np.r_[blocks, blocks, row_blocks, row_blocks], limits, count)
 
-    # Each column as a line of bytes: its bounds, its rows, its cost, and how the leader sees it.
+    # Each column as bytes: its bounds, its rows, its cost, and how the leader sees it.
     rows_of, place = members(row_blocks), np.zeros(len(row_blocks), dtype=np.int32)
     for rows in rows_of.values():
         place[rows] = np.arange(len(rows))
@@ -149,8 +149,8 @@ def merge_twins(problem: Problem) -> Problem:
     twin = np.arange(len(blocks))
     for block, columns in members(blocks).items():
         if block not in apart:
-            lines = tuple(part[column] for column in columns.tolist() for part in parts)
-            key = lines, bounds[columns].tobytes(), row_limits[rows_of.get(block, [])].tobytes()
+            columns_as_bytes = tuple(part[column] for column in columns.tolist() for part in parts)
+            key = columns_as_bytes, bounds[columns].tobytes(), row_limits[rows_of.get(block, [])].tobytes()
             twin[columns] = first.setdefault(key, columns)
 
     kept = twin == np.arange(len(twin))

@@ -190,11 +190,9 @@ class ParsedModel:
             prices += [entry for entry in slopes if self.owners[entry[1]] != place]
             hessian += self._convex([entry for entry in slopes if self.owners[entry[1]] == place], objective)
         size, rows = len(self.variables), len(limits)
-        matrices = (
-            *(_matrix(each, size, size) for each in (prices, hessian)),
-            *(_matrix(each, rows, size) for each in (own, given)),
-        )
-        return Followers(np.array(self.owners) != LEADER, _vector(cost, size), *matrices, *_sides(limits))
+        costs = _vector(cost, size), _matrix(prices, size, size), _matrix(hessian, size, size)
+        matrices = _matrix(own, rows, size), _matrix(given, rows, size)
+        return Followers(np.array(self.owners) != LEADER, *costs, *matrices, *_sides(limits))
 
     def _convex(self, hessian: Entries, objective: Any) -> Entries:
         size = len(self.variables)

@@ -17,12 +17,12 @@ from scipy import sparse
 
 from stackgrid.arrays import Array, Indices
 from stackgrid.bilevel.kkt import SingleLevel
-from stackgrid.bilevel.problem import OBJECTIVE, ParsedModel
+from stackgrid.bilevel.problem import OBJECTIVE
 from stackgrid.bilevel.slack_bounds import PRIMAL_SIMPLEX
 from stackgrid.errors import require
-from stackgrid.optim.matrices import Mask, Matrix, diagonal, line_at, widened
-from stackgrid.optim.program import ABSOLUTE, RELATIVE, Program, SolverError
-from stackgrid.optim.solver import Clock, Solution, Solver, solve_checked
+from stackgrid.optim.matrices import Mask, Matrix, diagonal, widened
+from stackgrid.optim.program import Program, SolverError
+from stackgrid.optim.solver import Clock, Solution, Solver
 
 GAP = 1e-6
 OPEN, LOOSE, TIGHT = -1, 0, 1  # a pair is undecided, has no multiplier, or has no slack
@@ -56,7 +56,7 @@ def solve_with_scip(
     gap: float,
     time_limit: float,
 ) -> Solution:
-    """Solve globally. `pairs` holds columns, lines and levels: each column is zero, or its line is at its level."""
+    """Solve globally. `pairs` holds columns, rows and levels: a column is zero, or its row is at its level."""
     scip = require("pyscipopt", "scip", "A product of variables that strong duality cannot remove")
     model = scip.Model()
     model.hideOutput()
@@ -67,7 +67,7 @@ def solve_with_scip(
         for kind, lower, upper in zip(kinds, program.lower, program.upper, strict=True)
     ]
 
-    def line(matrix: Matrix, row: int) -> Any:
+    def linear(matrix: Matrix, row: int) -> Any:
         entries = slice(*matrix.indptr[row : row + 2])
         terms = zip(matrix.indices[entries], matrix.data[entries].tolist(), strict=True)
         return scip.quicksum(value * columns[column] for column, value in terms)
@@ -78,14 +78,14 @@ def solve_with_scip(
 
     for row, (lower, upper) in enumerate(zip(program.row_lower, program.row_upper, strict=True)):
         if np.isfinite([lower, upper]).any():
-            model.addCons(scip.ExprCons(line(program.matrix, row) + square(row), _finite(lower), _finite(upper)))
-    multipliers, lines, levels = pairs
+            model.addCons(scip.ExprCons(linear(program.matrix, row) + square(row), _finite(lower), _finite(upper)))
+    multipliers, slacks, levels = pairs
     for row, (column, level) in enumerate(zip(multipliers, levels.tolist(), strict=True)):
         slack = model.addVar()
-        model.addCons(line(lines, row) - slack == level)
+        model.addCons(linear(slacks, row) - slack == level)
         model.addConsSOS1([columns[column], slack])
     objective = model.addVar(lb=None, obj=1)  # SCIP's objective must be linear
-    model.addCons(line(sparse.csr_array([program.cost]), 0) + square(OBJECTIVE) + program.offset <= objective)
+    model.addCons(linear(sparse.csr_array([program.cost]), 0) + square(OBJECTIVE) + program.offset <= objective)
     _optimize(model)
     return _solution(model, columns, objective)
 
@@ -125,25 +125,28 @@ def _finite(value: float) -> float | None:
     return float(value) if np.isfinite(value) else None
 
 
-def solve_node(model: SingleLevel, choices: Choices, clock: Clock, known: Solution = NOTHING) -> Solution:
+def solve_node(
+    model: SingleLevel, choices: Choices, clock: Clock, known: Solution = NOTHING, most_nodes: int | None = None
+) -> Solution:
+    """The optimum with the pairs decided as in `choices`. After `most_nodes` of a MILP, its time counts as up."""
     pairs, width = model.pairs, len(model.program.cost)
-    switched = (choices == OPEN) & (np.maximum(pairs.room, model.program.upper[pairs.columns]) < _LARGEST)
-    bare = (choices == OPEN) & ~switched
-    program = model.squares.relax(_program(model, choices, switched))
+    binary = (choices == OPEN) & (np.maximum(pairs.room, model.program.upper[pairs.columns]) < _LARGEST)
+    bare = (choices == OPEN) & ~binary
+    program = model.squares.relax(_program(model, choices, binary))
     bare &= bool(bare.any() and find_spec("pyscipopt") and _has_floor(model, clock))
     if model.products or bare.any():
-        sets = pairs.columns[bare], pairs.lines[bare], pairs.levels[bare]
+        sets = pairs.columns[bare], pairs.rows[bare], pairs.levels[bare]
         found = solve_with_scip(program, model.products, sets, gap=GAP / 2, time_limit=clock.left)
     else:
-        solver = Solver(program, mip_rel_gap=GAP / 2)
+        solver = Solver(program, mip_rel_gap=GAP / 2, **{"mip_max_nodes": most_nodes} if most_nodes else {})
         if len(known.values) and program.integer.any():
-            group = np.unique(pairs.groups[switched], return_inverse=True)[1]
-            start = np.r_[known.values, np.bincount(group, sides_of(model, known.values)[switched] == LOOSE) == 0]
+            group = np.unique(pairs.groups[binary], return_inverse=True)[1]
+            start = np.r_[known.values, np.bincount(group, sides_of(model, known.values)[binary] == LOOSE) == 0]
             solver.start_from(np.arange(len(start), dtype=np.int32), start)
             solver.set_options(**_PROVING)
         found = solver.solve(clock.left)
     if found.status == "unbounded" and model.squares.widen(model.program):
-        return solve_node(model, choices, clock, known)
+        return solve_node(model, choices, clock, known, most_nodes)
     return replace(found, values=found.values[:width])
 
 
@@ -169,23 +172,23 @@ def relaxation(model: SingleLevel) -> Program:
     return model.squares.relax(replace(program, row_lower=lower, row_upper=upper)).relaxed()
 
 
-def _program(model: SingleLevel, choices: Choices, switched: Mask) -> Program:
+def _program(model: SingleLevel, choices: Choices, binary: Mask) -> Program:
     program, pairs, tight = model.program, model.pairs, choices == TIGHT
-    columns, room, upper = pairs.columns[switched], pairs.room[switched], program.upper.copy()
+    columns, room, upper = pairs.columns[binary], pairs.room[binary], program.upper.copy()
     upper[pairs.columns[choices == LOOSE]] = 0
-    groups, group = np.unique(pairs.groups[switched], return_inverse=True)
+    groups, group = np.unique(pairs.groups[binary], return_inverse=True)
     count, width, binaries = len(groups), len(program.cost), diagonal(np.ones(len(groups)))[group]
     rows = [
         widened(program.matrix, width + count),
-        widened(pairs.lines[tight], width + count),
+        widened(pairs.rows[tight], width + count),
         sparse.hstack([diagonal(np.ones(width))[columns], diagonal(-upper[columns]) @ binaries]),
-        sparse.hstack([pairs.lines[switched], diagonal(room) @ binaries]),
+        sparse.hstack([widened(pairs.rows[binary], width), diagonal(room) @ binaries]),
     ]
     return Program(
         np.r_[program.cost, np.zeros(count)],
         sparse.vstack(rows, format="csr"),
         np.r_[program.row_lower, pairs.levels[tight], np.full(2 * len(room), -np.inf)],
-        np.r_[program.row_upper, pairs.levels[tight], np.zeros(len(room)), pairs.levels[switched] + room],
+        np.r_[program.row_upper, pairs.levels[tight], np.zeros(len(room)), pairs.levels[binary] + room],
         np.r_[program.lower, np.zeros(count)],
         np.r_[upper, np.ones(count)],
         np.r_[program.integer, np.ones(count, dtype=bool)],
@@ -202,64 +205,6 @@ def _has_floor(model: SingleLevel, clock: Clock) -> bool:
     return Solver(relaxation(model)).solve(clock.left).status == "optimal"
 
 
-def find_fault(reading: ParsedModel, values: Array, objective: float) -> str | None:
-    """Why `values` are not an answer that gives the leader the minimised `objective`, or None if they are."""
-    return _broken_limit(reading, values) or _regret(reading, values) or _wrong_objective(reading, values, objective)
-
-
-def _broken_limit(reading: ParsedModel, values: Array) -> str | None:
-    program = reading.problem.joint
-    matrix = program.matrix
-    for row, product in reading.problem.products.items():
-        if row != OBJECTIVE:  # with one factor held, a product is a linear term
-            matrix = matrix + line_at(row, product @ values, matrix.shape[0])
-    return replace(program, matrix=matrix).breach(values, reading.constraints, reading.variables)
-
-
-def _regret(reading: ParsedModel, values: Array) -> str | None:
-    """Re-solve the followers' LPs, side by side, with every other variable held.
-
-    A convex cost lies above its tangent, so an answer that is best for its own gradient, even nearby, is best.
-    """
-    leader, followers = reading.problem.leader, reading.problem.followers
-    mine, count = followers.columns, len(reading.followers)
-    if not mine.any():
-        return None
-    owners, cost = (
-        np.array(reading.owners)[mine],
-        (followers.cost + (followers.prices + followers.hessian) @ values)[mine],
-    )
-    nearby = np.where(followers.quadratic, abs(values) + 1, np.inf)
-    weight = (abs(followers.cost) + abs(followers.prices) @ abs(values) + abs(followers.hessian) @ nearby)[mine]
-    unit = np.bincount(owners, weight, count)
-    # The rows give way to the round-off in `values`, which the check of the limits has already judged.
-    activity, given = followers.own @ values, followers.given @ values
-    equation = followers.row_lower == followers.row_upper
-    lower = np.where(equation, activity, np.minimum(followers.row_lower - given, activity))
-    upper = np.where(equation, activity, np.maximum(followers.row_upper - given, activity))
-    cost = np.where(abs(cost) > 1e-7 * weight, cost, 0)  # a tie, whose round-off must not open an endless ray
-    least, most = np.maximum(leader.lower, values - nearby), np.minimum(leader.upper, values + nearby)
-    limits = lower, upper, least[mine], most[mine], leader.integer[mine]
-    best = solve_checked(Program(cost / np.where(unit > 0, unit, 1)[owners], followers.own[:, mine], *limits))
-    if best.status != "optimal":
-        return f"the followers' own problems are {best.status} at the leader's decision"
-    regret = np.bincount(owners, cost * (values[mine] - best.values), count)
-    moved = np.bincount(owners, weight * np.maximum(abs(values[mine]), abs(best.values)), count)
-    for at in np.flatnonzero(regret > RELATIVE * moved + ABSOLUTE * unit):
-        return f"{reading.followers[at].name} would save {regret[at]:g} by another answer"
-    return None
-
-
-def _wrong_objective(reading: ParsedModel, values: Array, claimed: float) -> str | None:
-    leader, product = reading.problem.leader, reading.problem.products.get(OBJECTIVE)
-    true, weight = leader.cost @ values + leader.offset, abs(leader.cost)
-    if product is not None:
-        true, weight = true + values @ (product @ values), weight + abs(product + product.T) @ abs(values) / 2
-    if abs(true - claimed) <= weight @ (RELATIVE * abs(values) + ABSOLUTE) + 1e-12 * abs(leader.offset):
-        return None
-    return f"the objective is {reading.sense * true:g}, where the solver gives {reading.sense * claimed:g}"
-
-
 # Solve the single-level model, and trust no answer until its complementarity holds exactly.
 #
 # A solver's answer only says which member of each pair is zero. Those zeros are then fixed, and the rest is solved
@@ -267,16 +212,18 @@ def _wrong_objective(reading: ParsedModel, values: Array, claimed: float) -> str
 # proof.
 
 
-def branch_and_bound(model: SingleLevel, clock: Clock, best: Solution = NOTHING, floor: float = -np.inf) -> Solution:
+def branch_and_bound(
+    model: SingleLevel, clock: Clock, best: Solution = NOTHING, floor: float = -np.inf, most_nodes: int | None = None
+) -> Solution:
     """`best` is an answer already known, and `floor` a bound already proved."""
     nodes = [(floor, np.full(len(model.pairs.columns), OPEN, dtype=np.int8))]
     bounds = []
     while nodes and clock.left:
         inherited, choices = nodes.pop()
-        if _closed(inherited, best):
+        if is_closed(inherited, best):
             bounds.append(inherited)
             continue
-        found, undecided = solve_node(model, choices, clock, best), choices == OPEN
+        found, undecided = solve_node(model, choices, clock, best, most_nodes), choices == OPEN
         exact, leaks, refined = found if not undecided.any() else NOTHING, undecided.astype(float), False
         if len(found.values):
             leaks *= np.multiply(*model.pairs.measure(found.values))
@@ -294,7 +241,7 @@ def branch_and_bound(model: SingleLevel, clock: Clock, best: Solution = NOTHING,
         if found.status == "time_limit":
             nodes.append((bound, choices))
             break
-        if _closed(bound, best) or not (leaks.any() or refined):
+        if is_closed(bound, best) or not (leaks.any() or refined):
             bounds.append(bound)
             continue
         if refined and leaks.max(initial=0) < _LEAK:
@@ -303,8 +250,13 @@ def branch_and_bound(model: SingleLevel, clock: Clock, best: Solution = NOTHING,
         for side in (LOOSE, TIGHT):
             nodes.append((bound, choices.copy()))
             nodes[-1][1][leaks.argmax()] = side
-    bound = min([best.objective, *bounds, *(bound for bound, _ in nodes)])
-    if nodes and not _closed(bound, best):
+    return conclude(best, min([np.inf, *bounds, *(bound for bound, _ in nodes)]), finished=not nodes)
+
+
+def conclude(best: Solution, bound: float, finished: bool) -> Solution:
+    """`best` with the status and the bound that a search has proved."""
+    bound = min(bound, best.objective)
+    if not (finished or is_closed(bound, best)):
         return replace(best, status="time_limit", bound=bound)
     return replace(best, status="optimal" if best.objective < np.inf else "infeasible", bound=bound)
 
@@ -313,7 +265,7 @@ def better(first: Solution, second: Solution) -> Solution:
     return first if first.objective <= second.objective else second
 
 
-def _closed(bound: float, best: Solution) -> bool:
+def is_closed(bound: float, best: Solution) -> bool:
     """Whether nothing above `bound` can beat `best`. Near zero the gap is absolute, in the scaled model's units."""
     return bound == np.inf or best.objective - bound <= GAP * max(min(abs(best.objective), abs(bound)), 1) < np.inf
 
@@ -372,7 +324,7 @@ def _descend(
 ) -> Array | None:
     """A point with no regret, or None where the turns stall or time runs out."""
     pairs, cost = model.pairs, model.program.cost
-    columns, across = np.arange(len(cost), dtype=np.int32), pairs.lines.T.tocsr()
+    columns, across = np.arange(len(cost), dtype=np.int32), widened(pairs.rows, len(cost)).T.tocsr()
     held, turn = list(pairs.measure(values)), 0  # the multipliers and the slacks
     for penalty in penalties:
         last = np.inf

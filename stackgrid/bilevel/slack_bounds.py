@@ -18,7 +18,7 @@ PRIMAL_SIMPLEX = 4  # HiGHS's strategy; a new cost leaves the last basis feasibl
 
 @dataclass(frozen=True)
 class Limits:
-    """`lower ≤ own·z + given·z ≤ upper`: the followers' rows, and then one line for each of their columns.
+    """`lower ≤ own·z + given·z ≤ upper`: the followers' rows, and then one row for each of their columns.
 
     Each has one multiplier, which is positive only at `lower` and negative only at `upper`. A limit is `steady` where
     nobody else's variable stands in a row of its block, so that the block's feasible set never changes.
@@ -64,45 +64,45 @@ def hold(limits: Limits, least: Array, most: Array) -> Limits:
 
 
 def reach(problem: Problem, limits: Limits, clock: Clock) -> tuple[Array, Array]:
-    """The least and the greatest value of each limit's line over the followers' feasible sets.
+    """The least and the greatest value of each limit's row over the followers' feasible sets.
 
-    One LP pushes one line of every block at once, and a line that any answer has shown at its end needs no LP.
+    One LP pushes one row of every block at once, and a row that any answer has shown at its end needs no LP.
     """
     least, most = span(limits.own + limits.given, problem.leader.lower, problem.leader.upper)
-    lines = sparse.vstack([-limits.own, limits.own], format="csr")
+    rows = sparse.vstack([-limits.own, limits.own], format="csr")
     tops = np.r_[-np.maximum(least, limits.lower), np.minimum(most, limits.upper)]
     pushed = limits.steady & np.isin(limits.block, problem.followers.blocks[0])
     waiting, block = np.tile(pushed & (limits.lower < limits.upper), 2), np.tile(limits.block, 2)
     solver = Solver(program_of(problem, limits, pushed), simplex_strategy=PRIMAL_SIMPLEX, **PRECISE)
-    columns, across = np.arange(lines.shape[1], dtype=np.int32), lines.T.tocsr()
+    columns, across = np.arange(rows.shape[1], dtype=np.int32), rows.T.tocsr()
     width = len(block)
     while waiting.any() and clock.left:
         chosen = np.flatnonzero(waiting)[np.unique(block[waiting], return_index=True)[1]][:width]
         solver.set_costs(columns, -(across @ np.bincount(chosen, minlength=len(block))))
         solution = solver.solve(clock.left)
         if solution.status == "optimal":
-            values = lines @ solution.values
+            values = rows @ solution.values
             tops[chosen] = np.minimum(tops[chosen], values[chosen])
             waiting &= values < tops - ZERO
         elif solution.status != "unbounded":
             break
         elif len(chosen) > 1:
-            width = 1  # to learn which line has no end
+            width = 1  # to learn which row has no end
         else:
             waiting[chosen] = False
     return -tops[: len(least)], tops[len(least) :]
 
 
-def greatest(program: Program, lines: Matrix, clock: Clock) -> Array:
-    """The maximum of each line, or infinity where the LP gives none."""
+def greatest(program: Program, rows: Matrix, clock: Clock) -> Array:
+    """The maximum of each row, or infinity where the LP gives none."""
     solver, columns = Solver(program, simplex_strategy=PRIMAL_SIMPLEX), np.arange(len(program.cost), dtype=np.int32)
-    tops = np.full(lines.shape[0], np.inf)
-    for line in range(len(tops)):
+    tops = np.full(rows.shape[0], np.inf)
+    for row in range(len(tops)):
         if not clock.left:
             break
-        cost, entries = np.zeros(len(columns)), slice(*lines.indptr[line : line + 2])
-        cost[lines.indices[entries]] = -lines.data[entries]
+        cost, entries = np.zeros(len(columns)), slice(*rows.indptr[row : row + 2])
+        cost[rows.indices[entries]] = -rows.data[entries]
         solver.set_costs(columns, cost)
         if (solution := solver.solve(clock.left)).status == "optimal":
-            tops[line] = -solution.objective
+            tops[row] = -solution.objective
     return tops

@@ -8,7 +8,7 @@ exact at the points. The search adds a point wherever an answer exploits the dif
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import compress, pairwise
 
 import numpy as np
 from scipy import sparse
@@ -31,7 +31,7 @@ from stackgrid.optim.solver import PRECISE, Solution, Solver
 _EXACT = 4e-9  # the error that a square of size 1 may keep: just above the LPs' tolerance
 _FIRST_TANGENTS = 9
 _AROUND = 0.5 ** np.arange(2, 9)  # distances of further tangents from an incumbent, as shares of the square's size
-_MOST_CUTS, _MOST_LINEARISATIONS = 200, 12
+_MOST_CUTS, _MOST_LINEARISATIONS = 200, 30
 _FARTHEST = 1e6
 
 
@@ -39,7 +39,7 @@ _FARTHEST = 1e6
 class Squares:
     """The column `values[k]` stands for the square of the column `roots[k]`, and is exact at `points[k]`.
 
-    It has chords where `concave`, and else tangents.
+    It has chords where `concave`, and else tangents. A root may have a column of each kind.
     """
 
     roots: Indices
@@ -58,11 +58,11 @@ class Squares:
                 for point in points:
                     builder.row(-(point**2), np.inf, {value: 1, root: -2 * point})
                 continue
+            for twin in self.values[(self.roots == root) & ~self.concave]:  # overstating the square then has a price
+                builder.row(0, np.inf, {twin: 1, value: -1})
             # The incremental model: a segment is entered only once the one before it is full.
-            total, chord = (
-                builder.row(points[0], points[0], {root: 1}),
-                builder.row(-np.inf, points[0] ** 2, {value: 1}),
-            )
+            total = builder.row(points[0], points[0], {root: 1})
+            chord = builder.row(-np.inf, points[0] ** 2, {value: 1})
             pieces = zip(np.diff(points), np.diff(points**2), strict=True)
             shares = [builder.column(0, 0, 1, {total: -run, chord: -rise}) for run, rise in pieces]
             for before, after in pairwise(shares):
@@ -75,7 +75,7 @@ class Squares:
 
     def refine(self, program: Program, values: Array) -> bool:
         """Add a point to each square whose error helps `values` in the objective or a row. False if none does."""
-        true, errors = self._corrected(values), self._errors(values)
+        true, errors = self._corrected(values), self.errors(values)
         activity = program.matrix @ true
         broken = np.maximum(program.row_lower - activity, activity - program.row_upper) > _EXACT
         matters = (program.cost != 0) | (abs(program.matrix).T @ broken > 0)
@@ -93,11 +93,8 @@ class Squares:
             root, points = values[self.roots[k]], self.points[k]
             steps = min(np.ptp(points), 4 * max(abs(root), 1)) * _AROUND
             near = np.r_[root - steps, root + steps]
-            new = (
-                (abs(near[:, None] - points).min(axis=1) > np.tile(steps, 2) / 2)
-                & (near > points[0])
-                & (near < points[-1])
-            )
+            new = abs(near[:, None] - points).min(axis=1) > np.tile(steps, 2) / 2
+            new &= (near > points[0]) & (near < points[-1])
             self.points[k] = np.union1d(points, near[new])
 
     def widen(self, program: Program) -> bool:
@@ -110,10 +107,8 @@ class Squares:
 
     def confirm_unbounded(self, program: Program) -> None:
         """Raise unless `program`, which is unbounded under the tangents, is so along a ray that changes no square."""
-        lower, upper = program.lower.copy(), program.upper.copy()
-        lower[self.roots], upper[self.roots] = (
-            np.clip(end[self.roots], -_FARTHEST, _FARTHEST) for end in (lower, upper)
-        )
+        limit = np.where(np.isin(np.arange(len(program.cost)), self.roots), _FARTHEST, np.inf)
+        lower, upper = np.clip(program.lower, -limit, limit), np.clip(program.upper, -limit, limit)
         if Solver(self.relax(replace(program, lower=lower, upper=upper))).solve().status != "unbounded":
             raise SolverError("no tangent bounds a quadratic term. Give its variables finite bounds")
 
@@ -123,13 +118,12 @@ class Squares:
         Without concave squares it is the optimum. Those are replaced by their tangents at `start`, and then at each
         answer in turn, which never leaves the feasible set (the convex-concave procedure).
         """
-        convex = np.flatnonzero(~self.concave)
-        tangents = Squares(
-            self.roots[convex], self.values[convex], self.concave[convex], [self.points[k] for k in convex]
-        )
+        convex = ~self.concave
+        points = list(compress(self.points, convex))
+        below = Squares(self.roots[convex], self.values[convex], self.concave[convex], points).relax(program)
         best, values = None, start
         for _ in range(_MOST_LINEARISATIONS if self.concave.any() else 1):
-            solver = Solver(tangents.relax(program), **PRECISE)
+            solver = Solver(below, **PRECISE)
             self._add_tangents(solver, self.concave, values, above=True)
             found = self._cut_until_exact(solver)
             if found is None or (best and found.objective > best.objective - _EXACT):
@@ -147,7 +141,7 @@ class Squares:
         for _ in range(_MOST_CUTS):
             if (found := solver.solve()).status != "optimal":
                 return None
-            if not (loose := ~self.concave & (self._errors(found.values) > _EXACT)).any():
+            if not (loose := ~self.concave & (self.errors(found.values) > _EXACT)).any():
                 break
             tried.append(np.where(loose, found.values[self.roots], np.nan))
             self._add_tangents(solver, loose, found.values)
@@ -171,7 +165,7 @@ class Squares:
         true[self.values] = values[self.roots] ** 2
         return true
 
-    def _errors(self, values: Array) -> Array:
+    def errors(self, values: Array) -> Array:
         """How far each column is from its square in the leader's favour, as a share of the square or of 1."""
         true = values[self.roots] ** 2
         return np.asarray(np.where(self.concave, -1, 1) * (true - values[self.values]) / np.maximum(true, 1))
@@ -181,22 +175,21 @@ NO_SQUARES = Squares(np.empty(0, dtype=np.int32), np.empty(0, dtype=np.int32), n
 
 
 def direction(program: Program, row: int) -> int:
-    """1 where the leader gains from a small value of the row, −1 where from a large one, and 0 if it has two limits."""
-    return (
-        1 if row == OBJECTIVE else int(np.isfinite(program.row_upper[row])) - int(np.isfinite(program.row_lower[row]))
-    )
+    """1 where the leader gains from a small value of a row, −1 where from a large one, and 0 if it has two limits."""
+    if row == OBJECTIVE:
+        return 1
+    return int(np.isfinite(program.row_upper[row])) - int(np.isfinite(program.row_lower[row]))
 
 
-def separate(
-    program: Program, products: dict[int, Matrix], least: Array, most: Array
-) -> tuple[Program, Squares] | None:
-    """`program` with columns for the squares that make up `products`, whose columns lie between `least` and `most`.
+def separate(program: Program, products: dict[int, Matrix]) -> tuple[Program, Squares] | None:
+    """`program` with columns for the squares that make up `products`, and those squares.
 
     None where the products are no such sums, or a square that needs chords has no bounds.
     """
     width, height = len(program.cost), len(program.row_lower)
-    places: dict[tuple[bytes, bool], int] = {}
-    roots, entries = [], []
+    roots: dict[bytes, tuple[int, Matrix]] = {}
+    places: dict[tuple[int, bool], int] = {}
+    entries = []
     for row, product in products.items():
         for sign, factor in _signed_factors(product):
             if factor is None or not (side := direction(program, row)):
@@ -204,32 +197,24 @@ def separate(
             sizes = largest(entry_rows(factor), factor.data, factor.shape[0])
             factor = widened((diagonal(1 / sizes) @ factor).sorted_indices(), width)
             for at, key in enumerate(fingerprints(factor)):
-                if (place := places.setdefault((key, sign != side), len(places))) == len(roots):
-                    roots.append(factor[[at]])
+                if key not in roots:
+                    roots[key] = len(roots), factor[[at]]
+                place = places.setdefault((roots[key][0], sign != side), len(places))
                 entries.append((sign * sizes[at] ** 2, row % (height + 1), place))
-    count, matrix = len(roots), sparse.vstack(roots, format="csr")
-    concave = np.array([key[1] for key in places])
-    lower, upper = span(matrix, least, most)
-    if not np.isfinite(upper - lower)[concave].all():
+    matrix = sparse.vstack([terms for _, terms in roots.values()], format="csr")
+    root_of, concave = map(np.array, zip(*places, strict=True))
+    lower, upper = span(matrix, program.lower, program.upper)
+    if not np.isfinite(upper - lower)[root_of[concave]].all():
         return None
 
     weights, rows, columns = zip(*entries, strict=True)
-    terms = sparse.csr_array((weights, (rows, columns)), shape=(height + 1, count))
-    blocks = [[program.matrix, None, terms[:height]], [matrix, -sparse.eye_array(count), None]]
-    zeros = np.zeros(count)
-    separated = Program(
-        np.r_[program.cost, zeros, terms[[OBJECTIVE]].toarray()[0]],
-        sparse.block_array(blocks, format="csr"),
-        np.r_[program.row_lower, zeros],
-        np.r_[program.row_upper, zeros],
-        np.r_[program.lower, lower, zeros],
-        np.r_[program.upper, upper, np.maximum(lower**2, upper**2)],
-        np.r_[program.integer, np.zeros(2 * count, dtype=bool)],
-        program.offset,
-    )
-    points = [_first_points(*square) for square in zip(lower, upper, concave, strict=True)]
-    first = width + np.arange(count, dtype=np.int32)
-    return separated, Squares(first, first + count, concave, points)
+    terms = sparse.csr_array((weights, (rows, columns)), shape=(height + 1, len(places)))
+    program = program.with_columns(np.zeros(len(roots)), lower, upper)
+    program = program.with_columns(terms[[OBJECTIVE]].toarray()[0], 0, np.inf, terms[:height])
+    program = program.with_rows(sparse.hstack([matrix, -sparse.eye_array(len(roots))]), 0, 0)
+    points = [_first_points(*square) for square in zip(lower[root_of], upper[root_of], concave, strict=True)]
+    values = width + len(roots) + np.arange(len(places), dtype=np.int32)
+    return program, Squares((width + root_of).astype(np.int32), values, concave, points)
 
 
 def _signed_factors(product: Matrix) -> Iterator[tuple[int, Matrix | None]]:

@@ -25,6 +25,7 @@ _STATUSES: dict[Any, Status] = {
     _HIGHS.kInfeasible: "infeasible",
     _HIGHS.kUnbounded: "unbounded",
     _HIGHS.kTimeLimit: "time_limit",
+    _HIGHS.kSolutionLimit: "time_limit",  # the option mip_max_nodes
 }
 # For a second try, from scratch. A warm start or the primal simplex can end without a verdict, and presolve can give a
 # wrong one.
@@ -253,7 +254,7 @@ class Solver:
         spent = 0.0 if self._integer or time_limit is None else self._highs.getRunTime()
         self.set_options(time_limit=np.inf if time_limit is None else spent + max(time_limit, 0.0))
         self._search()
-        if self._highs.getModelStatus() not in (_HIGHS.kOptimal, _HIGHS.kTimeLimit):
+        if self._highs.getModelStatus() not in (_HIGHS.kOptimal, _HIGHS.kTimeLimit, _HIGHS.kSolutionLimit):
             usual = {name: self._highs.getOptionValue(name)[1] for name in _CAREFUL}
             self._highs.clearSolver()
             self.set_options(**_CAREFUL)
