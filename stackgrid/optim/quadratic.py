@@ -12,12 +12,12 @@ import piqp
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from stackgrid.arrays import Array
+from stackgrid.arrays import Array, Indices
 from stackgrid.optim.matrices import Mask, Matrix, diagonal, entry_rows, largest, row_counts, span, widened
 from stackgrid.optim.program import Program
 
 _NEAR = np.outer([-1, 1], 100.0 ** np.arange(5)).ravel()  # where tangents lie around a point, in units of the nearest
-_WIDE = np.outer([-1, 1], [0.02, 0.06, 0.15, 0.3, 0.6, 1]).ravel()  # further ones with integers, in units of the range
+_SPREAD = np.linspace(0, 1, 12)  # where the first tangents lie for a search over integers, within a square's range
 _PROXIMAL = 1e-9
 
 
@@ -123,10 +123,7 @@ class _InteriorPoint:
 
 
 class Tangents:
-    """A piecewise linear lower bound on a program's squares: for each, the highest of its tangents.
-
-    The pieces are columns with rising costs. As rows, two tangents close together would be all but parallel.
-    """
+    """A piecewise linear lower bound on a program's squares: for each, the highest of its tangents."""
 
     def __init__(self, program: Program, form: QuadraticForm) -> None:
         """The first tangents lie around an estimate of the optimum."""
@@ -137,19 +134,19 @@ class Tangents:
         # The slopes on either side of a point differ by more than HiGHS's dual tolerance, so the LP stays on it.
         self._step = np.minimum(1e-8 * self.unit / form.weights, 1e-6 * size)[:, None]
         self._points = np.empty((len(form.weights), 0))
-        self.add_around(near)
+        self._centre = (form.y @ near)[:, None]
         if program.integer.any():
-            least, most = span(form.y, program.lower, program.upper)
-            self._add_at(np.minimum(most - least, size)[:, None] * _WIDE)
+            least, most = (end[:, None] - self._centre for end in span(form.y, program.lower, program.upper))
+            least, most = np.maximum(least, -size), np.minimum(most, size)
+            self._range = np.where(most > least, most - least, size)
+            self._add_at(least + (most - least) * _SPREAD)
+            self.add(near)
+        else:
+            self._add_at(self._step * _NEAR)  # the nearest two meet at the estimate
 
     def add(self, values: Array) -> None:
         """Add the tangents at a point."""
         self._add_at((self._form.y @ values)[:, None] - self._centre)
-
-    def add_around(self, values: Array) -> None:
-        """Add tangents on both sides of a point. The nearest two meet at it."""
-        self._centre = (self._form.y @ values)[:, None]
-        self._add_at(self._step * _NEAR)
 
     def widen(self) -> None:
         """Add steeper tangents than any so far."""
@@ -157,6 +154,31 @@ class Tangents:
 
     def relaxation(self) -> Program:
         """The program with the tangents in place of the squares. Its own rows and columns come first."""
+        return self._as_rows() if self._program.integer.any() else self._as_columns()
+
+    def _as_rows(self) -> Program:
+        """A column `z` for each square, and a row `z ≥ 2·a·y − a²` for each tangent, in units of the range of `y`.
+
+        Where a binary `u` switches `y` off, the row is the far tighter perspective cut `z ≥ 2·a·y − a²·u` (Frangioni
+        and Gentile, Mathematical Programming, 2006).
+        """
+        program, form, ranges = self._program, self._form, self._range.ravel()
+        points = np.sort(self._points) / self._range
+        square, place = np.nonzero(np.diff(points, prepend=-np.inf) > 1e-9)
+        a, width, rows = points[square, place], len(program.cost), np.arange(len(square))
+        switch, alone = np.full(len(ranges), -1), row_counts(form.y) == 1
+        switch[alone] = _switches(program)[form.y.indices[form.y.indptr[:-1][alone]]]
+        switch = switch[square]
+        on, shape = switch >= 0, (len(a), width + len(ranges))
+        cuts = widened(diagonal(-2 * a / ranges[square]) @ form.y[square], shape[1])
+        cuts += sparse.csr_array((np.ones(len(a)), (rows, width + square)), shape)
+        cuts += sparse.csr_array((a[on] ** 2, (rows[on], switch[on])), shape)
+        linear = program.with_objective(program.cost / self.unit, offset=program.offset / self.unit)
+        linear = linear.with_columns(form.weights * ranges**2 / self.unit, 0.0, np.inf)
+        return linear.with_rows(cuts, np.where(on, 0, -(a**2)), np.inf)
+
+    def _as_columns(self) -> Program:
+        """A column for each piece, at rising costs. As rows, two tangents close together would be all but parallel."""
         program, points, centre, weights = self._program, np.sort(self._points), self._centre, self._form.weights
         ends = np.hstack([centre - np.inf, (points[:, 1:] + points[:, :-1]) / 2, centre + np.inf])
         start, y = np.clip(centre, ends[:, :-1], ends[:, 1:]), centre.ravel()  # a piece is 0 nearest the centre
@@ -182,6 +204,20 @@ class Tangents:
 
     def _add_at(self, distances: Array) -> None:
         self._points = np.hstack([self._points, self._centre + distances])
+
+
+def _switches(program: Program) -> Indices:
+    """For each column, a binary that holds it at 0 while off, or −1: a row reads `Σ a·x ≤ b·u`, with `a, x ≥ 0`."""
+    matrix, switches = program.matrix, np.full(len(program.cost), -1, dtype=np.int32)
+    rows, columns, height = entry_rows(matrix), matrix.indices, matrix.shape[0]
+    binary = program.integer & (program.lower >= 0) & (program.upper <= 1)
+    for sign, side in ((1, program.row_upper), (-1, program.row_lower)):
+        switching = (sign * matrix.data < 0) & binary[columns]
+        switched = (sign * matrix.data > 0) & (program.lower[columns] >= 0)
+        fits = (np.bincount(rows, switching, height) == 1) & (np.bincount(rows, ~switched, height) == 1) & (side == 0)
+        held = switched & fits[rows]
+        switches[columns[held]] = np.bincount(rows, switching * columns, height)[rows[held]]
+    return switches
 
 
 def rays(program: Program) -> Program:

@@ -208,7 +208,7 @@ class Solver:
         tangents, tried = Tangents(program, form), set()
         best, bound, gap = Solution("time_limit", inf, -inf, np.empty(0)), -inf, float(self._options["mip_rel_gap"])
         for _ in range(_MOST_CUTS):
-            found = self._solve_relaxation(program, tangents, clock, mip_rel_gap=gap / 2)
+            found = self._solve_relaxation(program, tangents, clock, mip_rel_gap=gap / 2, **LEAN_MILP)
             bound = max(bound, found.bound)
             if found.objective == inf:
                 return replace(best, status="time_limit", bound=bound) if found.status == "time_limit" else found
@@ -217,17 +217,19 @@ class Solver:
             best = min(best, point, key=lambda solution: solution.objective)
             # Integers that come up again have tangents at their own optimum, so only HiGHS's tolerances are left.
             integers = (found.values[program.integer].round() + 0.0).tobytes()
-            if best.objective - bound <= gap * abs(best.objective) or (integers in tried and found.status == "optimal"):
+            money = abs(program.cost * best.values).sum() + (program.roots(best.values) ** 2).sum()
+            allowed = RELATIVE * money + ABSOLUTE * tangents.unit if integers in tried else gap * abs(best.objective)
+            if best.objective - bound <= allowed:
                 return replace(best, status="optimal", bound=min(bound, best.objective))
             if found.status == "time_limit":
                 return replace(best, status="time_limit", bound=bound)
             if rest.status == "optimal" or tangents.are_tight_at(found.values):
                 tried.add(integers)
-            tangents.add_around(point.values)
+            tangents.add(point.values)
             tangents.add(found.values)
         raise SolverError(uncertified("the tangent cuts below the quadratic costs did not converge"))
 
-    def _solve_relaxation(self, program: Program, tangents: Tangents, clock: Clock, **options: float) -> Solution:
+    def _solve_relaxation(self, program: Program, tangents: Tangents, clock: Clock, **options: Any) -> Solution:
         """The optimum over the tangents, with its true objective. The bound holds for the program with its squares."""
         for _ in range(12):
             solver = self._solver_of(tangents.relaxation(), **options)

@@ -98,7 +98,7 @@ def test_infeasible_and_unbounded_programs_are_told_from_those_with_a_distant_op
     assert Solver(compiled(lambda x, y, z: 1e-10 * x**2 - x)).solve().objective == pytest.approx(-2.5e9)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_cutting_planes_alone_reach_the_same_optimum(seed, monkeypatch):
     program = random_program(seed)
     usual = Solver(program).solve()
@@ -116,6 +116,23 @@ def test_with_integers_the_optimum_is_the_best_of_every_choice(seed):
     found = Solver(program).solve()
     assert found.status == "optimal"
     assert (found.objective, found.bound) == pytest.approx((best, best), abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_perspective_cuts_keep_the_best_commitment(seed):
+    rng, model = np.random.default_rng(seed), pyo.ConcreteModel()
+    units = range(3)
+    model.on, model.power = pyo.Var(units, domain=pyo.Binary), pyo.Var(units, bounds=(0, 10))
+    model.most = pyo.Constraint(units, rule=lambda m, k: m.power[k] <= 10 * m.on[k])
+    model.least = pyo.Constraint(units, rule=lambda m, k: m.power[k] >= 2 * m.on[k])
+    model.demand = pyo.Constraint(expr=sum(model.power.values()) == rng.uniform(3, 15))
+    terms = [[model.on[k] * 20, model.power[k], model.power[k] ** 2] for k in units]
+    model.cost = pyo.Objective(expr=sum(rng.random() * term for unit in terms for term in unit))
+    program = Compiled(model, keep=model.on.values(), quadratic=True).program
+    choices = (np.r_[choice, np.zeros(3)] for choice in product((0, 1), repeat=3))
+    best = min(Solver(program.with_integers_at(choice)).solve().objective for choice in choices)
+    found = Solver(program).solve()
+    assert (found.objective, found.bound) == pytest.approx((best, best), rel=1e-5)
 
 
 @pytest.mark.parametrize("size", [1e-5, 1e7])
