@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from scipy import sparse, special
+from scipy import sparse
 
 from stackgrid.arrays import Array
 from stackgrid.market.benchmarks import build_central, read_central, solve_central
@@ -246,12 +246,13 @@ def spread(values: Array) -> dict[str, Any]:
 
     Unserved energy is mostly zero, so a normal interval would not hold.
     """
-    rng = np.random.default_rng(0)
-    means = [rng.choice(values, len(values)).mean() for _ in range(_RESAMPLES)]
+    from scipy.stats import bootstrap  # slow to import, and only a stress test needs it
+
+    resampled = bootstrap([values], np.mean, n_resamples=_RESAMPLES, batch=100, method="percentile", rng=0)
     shares = {"min": 0, "p5": 0.05, "median": 0.5, "p95": 0.95, "max": 1}
     return {
         "mean": float(values.mean()),
-        "interval": np.quantile(means, [0.025, 0.975]).tolist(),
+        "interval": [float(end) for end in resampled.confidence_interval],
         "sigma": float(values.std(ddof=1)),
         **{name: float(np.quantile(values, share)) for name, share in shares.items()},
     }
@@ -259,6 +260,7 @@ def spread(values: Array) -> dict[str, Any]:
 
 def chance(hits: int, count: int) -> dict[str, Any]:
     """A probability with its Clopper-Pearson interval, which has a width even where there is no hit."""
-    low = special.betaincinv(hits, count - hits + 1, 0.025) if hits else 0
-    high = special.betaincinv(hits + 1, count - hits, 0.975) if hits < count else 1
+    from scipy.stats import binomtest
+
+    low, high = binomtest(hits, count).proportion_ci()
     return {"probability": hits / count, "interval": [float(low), float(high)], "days": hits}
