@@ -1,4 +1,8 @@
-"""A case without a tariff: followers bid what they can do and at what cost, and the leader dispatches them."""
+"""A case without a tariff: followers bid what they can do and at what cost, and the leader dispatches them.
+
+A bid here is a follower's whole model, so that one solve plans the day. The bids of `simulation/island_dispatch.py` are
+another protocol on purpose: they are ranges of power for one period, since an island's operator cannot look ahead.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
