@@ -15,7 +15,7 @@ from stackgrid.errors import StackgridError
 from stackgrid.runs.loading import load_case
 from stackgrid.runs.methods import solve
 from stackgrid.runs.result import Result
-from stackgrid.runs.settings import Settings, Watcher
+from stackgrid.runs.settings import Observer, Settings
 
 FEATURES = ("binaries", "network", "scenarios", "hydrogen")
 FACTORS = (1, 1_000, 100_000, 1_000_000)
@@ -88,7 +88,7 @@ def sized_game(seed: int, features: Collection[str] = ("binaries",), factor: int
 
 
 def play(game: Tables, method: str = "exact") -> Result:
-    return solve(load_case(game), Settings(method, verify=False), Watcher())
+    return solve(load_case(game), Settings(method, verify=False), Observer())
 
 
 def figure(result: Result) -> tuple[float, float]:

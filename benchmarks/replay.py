@@ -10,7 +10,7 @@ from typing import Any
 from benchmarks.games import random_game
 from stackgrid import island, load_case
 from stackgrid.runs.methods import solve
-from stackgrid.runs.settings import Settings, Watcher
+from stackgrid.runs.settings import Observer, Settings
 
 RESERVES = {
     "no reserve": {"leader.islanding_reserve": False},
@@ -21,7 +21,7 @@ GROWTH = 2.0  # the most that the time per home may grow, from a tenth of the ho
 
 
 def replayed(label: str, case: Any, keys: dict[str, Any], method: str) -> float:
-    result = solve(load_case(case, keys), Settings(method, verify=False), Watcher())
+    result = solve(load_case(case, keys), Settings(method, verify=False), Observer())
     started = time.process_time()
     events = island(result).events
     seconds = time.process_time() - started

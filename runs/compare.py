@@ -22,7 +22,7 @@ from stackgrid.runs.loading import CaseLike, load_case
 from stackgrid.runs.methods import solve, solve_case
 from stackgrid.runs.result import Result
 from stackgrid.runs.run import saving_partial
-from stackgrid.runs.settings import CONTROL_METHODS, GAME_METHODS, Labelled, Settings, Watcher
+from stackgrid.runs.settings import CONTROL_METHODS, GAME_METHODS, Labelled, Observer, Settings
 from stackgrid.runs.storable import Storable
 from stackgrid.scenarios.case import Case
 
@@ -119,19 +119,19 @@ def compare(
     settings = Settings("iterative", verify, time_limit, seed, workers, scheduler)
     check_free(out, overwrite)
     with saving_partial(out, overwrite):
-        comparison = compare_case(load_case(case, set), methods, leader_strategies, settings, Watcher())
+        comparison = compare_case(load_case(case, set), methods, leader_strategies, settings, Observer())
     if out is not None:
         comparison.save(out, overwrite=overwrite)
     return comparison
 
 
-def compare_case(case: Case, methods: Any, strategies: Any, settings: Settings, watcher: Watcher) -> Comparison:
+def compare_case(case: Case, methods: Any, strategies: Any, settings: Settings, observer: Observer) -> Comparison:
     entries = _entries(case, _listed(methods), _listed(strategies))
     rows = [(label, played, replace(settings, method=method)) for label, played, method in entries]
     referee = _Referee()
     runs: dict[str, Result] = {}
     for label, played, own in rows:
-        shown = Labelled(watcher, label)
+        shown = Labelled(observer, label)
         try:
             result = with_replay(solve_case(played, own, shown, referee), shown)
         except OutOfReach as refusal:
@@ -188,17 +188,17 @@ class _Referee:
     def __init__(self) -> None:
         self._optima: dict[str, Equilibrium | str] = {}
 
-    def __call__(self, case: Case, settings: Settings, watcher: Watcher) -> Result:
+    def __call__(self, case: Case, settings: Settings, observer: Observer) -> Result:
         if case.network and case.network.tighten_limits:  # each row ends in a game of its own
-            return solve(case, settings, watcher)
+            return solve(case, settings, observer)
         if settings.method in CONTROL_METHODS or not (settings.verify or settings.method == "exact"):
-            return solve(case, settings, watcher)
+            return solve(case, settings, observer)
         day, started = repr(case.model_dump(exclude={"leader": {"strategy"}, "uncertainty": True})), time.perf_counter()
         if day not in self._optima:
-            watcher.stage("Solving for the exact optimum")
+            observer.stage("Solving for the exact optimum")
             self._optima[day] = find_optimum(case, Outcome("infeasible"), settings.time_limit or TIME_LIMIT)
         optimum, seconds = self._optima[day], time.perf_counter() - started
-        result = solve(case, settings, watcher, optimum)
+        result = solve(case, settings, observer, optimum)
         self._optima[day] = _tightened(optimum, result.outcome, Aim(case).sense)
         return replace(result, seconds=result.seconds + seconds) if settings.method == "exact" else result
 

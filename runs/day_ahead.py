@@ -21,7 +21,7 @@ from stackgrid.runs.days_folder import OF_THE_PLAN
 from stackgrid.runs.flows import Flows, flows_of
 from stackgrid.runs.methods import solve_case
 from stackgrid.runs.result import Result
-from stackgrid.runs.settings import CONTROL_METHODS, Settings, Watcher
+from stackgrid.runs.settings import CONTROL_METHODS, Observer, Settings
 from stackgrid.runs.sweep import _noting_ctrl_c
 from stackgrid.runs.tables import by_step, step_index
 from stackgrid.scenarios.case import Case
@@ -126,13 +126,13 @@ class DayPlan:
         return self.result.settings.method not in CONTROL_METHODS
 
 
-def plan_day(case: Case, day_alone: Case, states: States, settings: Settings, watcher: Watcher) -> DayPlan:
+def plan_day(case: Case, day_alone: Case, states: States, settings: Settings, observer: Observer) -> DayPlan:
     """The plan for `case`, which is `day_alone` with its look-ahead, if it has any."""
     spent: list[Result] = []
 
     def solve(game: Case, settings: Settings = settings) -> Result:
         with _noting_ctrl_c() as presses:
-            spent.append(solve_case(game, settings, watcher))
+            spent.append(solve_case(game, settings, observer))
         if presses or spent[-1].outcome.status == "interrupted":
             raise KeyboardInterrupt
         outcome = replace(spent[-1].outcome, rounds=sum(each.outcome.rounds for each in spent), transcript=())

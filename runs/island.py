@@ -17,7 +17,7 @@ from stackgrid.runs.folder import check_free, is_run_folder
 from stackgrid.runs.loading import CaseLike, load_case
 from stackgrid.runs.methods import solve_case
 from stackgrid.runs.result import Reopened, Result, open_run
-from stackgrid.runs.settings import Settings, Watcher
+from stackgrid.runs.settings import Observer, Settings
 from stackgrid.runs.storable import Storable
 from stackgrid.scenarios.case import Case
 from stackgrid.simulation.events import MOMENT, Event, Names, make_events
@@ -131,13 +131,13 @@ def island(
     """
     check_free(out, overwrite)
     solving = {"method": method, "leader_strategy": leader_strategy, "time_limit": time_limit, "seed": seed}
-    found = replay_outages(case, (at, hours, keep_grid, open_line, trip, drop), solving | {"set": set}, Watcher())
+    found = replay_outages(case, (at, hours, keep_grid, open_line, trip, drop), solving | {"set": set}, Observer())
     if out is not None:
         found.save(out, overwrite=overwrite)
     return found
 
 
-def replay_outages(source: Any, faults: Sequence[Any], solving: Mapping[str, Any], watcher: Watcher) -> Islanding:
+def replay_outages(source: Any, faults: Sequence[Any], solving: Mapping[str, Any], observer: Observer) -> Islanding:
     """`faults` are the arguments of `make_events`. They are checked before anything is solved."""
     given = {key: value for key, value in solving.items() if value not in (None, {})}
     if isinstance(source, str | Path) and is_run_folder(source):
@@ -156,16 +156,16 @@ def replay_outages(source: Any, faults: Sequence[Any], solving: Mapping[str, Any
             "Name a folder under its run's scenarios/, set uncertainty.plan=mean, or use stackgrid stress."
         )
     if not isinstance(source, Result):
-        source = solve_case(case, Settings(verify=False, **given), watcher)
+        source = solve_case(case, Settings(verify=False, **given), observer)
     if source.outcome.status == "interrupted":
         warn("The search for prices was interrupted, so the plan that is replayed may not be the equilibrium.")
     if not source.outcome.feasible:
         raise InfeasibleError(f"There is no plan to replay. {source.outcome.reason or ''}".strip())
     source._warn()
-    return _replayed(source, events, watcher)
+    return _replayed(source, events, observer)
 
 
-def with_replay(result: Result, watcher: Watcher) -> Result:
+def with_replay(result: Result, observer: Observer) -> Result:
     """A run with one hour of islanding from every step, where it has a network and a plan.
 
     Under one tariff for several scenarios, each has its own, and the run has that of the worst.
@@ -180,8 +180,10 @@ def with_replay(result: Result, watcher: Watcher) -> Result:
     try:
         check_solvable(case.network)
         if not one_tariff:
-            return replace(result, replay=_replayed(result, events, watcher))
-        days = [replace(d, replay=_replayed(d, events, watcher)) if d.outcome.feasible else d for d in result.scenarios]
+            return replace(result, replay=_replayed(result, events, observer))
+        days = [
+            replace(d, replay=_replayed(d, events, observer)) if d.outcome.feasible else d for d in result.scenarios
+        ]
         worst = max((day.replay for day in days if day.replay), key=lambda one: one.summary["worst_unserved_energy"])
         return replace(result, scenarios=tuple(days), replay=worst)
     except InputError as error:
@@ -203,8 +205,8 @@ def _possible_links(case: Case) -> list[str]:
     return [each.name for each in devices if not (each.is_stated or each.demand or each.states)]
 
 
-def _replayed(result: Result, events: Sequence[Event], watcher: Watcher) -> Islanding:
-    watcher.stage(f"Replaying {len(events):,} event{'s' * (len(events) > 1)} of {events[0].hours:g} h")
+def _replayed(result: Result, events: Sequence[Event], observer: Observer) -> Islanding:
+    observer.stage(f"Replaying {len(events):,} event{'s' * (len(events) > 1)} of {events[0].hours:g} h")
     if unseen := result.outcome.unseen:
         warn(
             f"The devices of {listing(unseen, most=4)} are not in the case. The replay takes each one's exchange as a "

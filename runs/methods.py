@@ -20,35 +20,35 @@ from stackgrid.optim.solver import Clock
 from stackgrid.runs.flows import solve_within_limits
 from stackgrid.runs.result import Result
 from stackgrid.runs.scenarios import SolveDay, solve_sampled
-from stackgrid.runs.settings import CONTROL_METHODS, Settings, Watcher
+from stackgrid.runs.settings import CONTROL_METHODS, Observer, Settings
 from stackgrid.scenarios.case import Case
 
 DIRECT_TIME_LIMIT = 60.0
 
 
-def solve(case: Case, settings: Settings, watcher: Watcher, optimum: Equilibrium | str | None = None) -> Result:
+def solve(case: Case, settings: Settings, observer: Observer, optimum: Equilibrium | str | None = None) -> Result:
     """`optimum` is the exact solver's answer to this game, where an earlier run already has it."""
     if case.leader.tariff is None:
         settings = replace(settings, method="central")
     started = time.perf_counter()
     try:
         case, outcome, found = solve_within_limits(
-            case, lambda day: _apply_method(day, settings, watcher, optimum), watcher.stage, settings.broker
+            case, lambda day: _apply_method(day, settings, observer, optimum), observer.stage, settings.broker
         )
     except InfeasibleError as error:
         unmet = Outcome("infeasible", str(error))
         return Result(case, settings, unmet, not_checked("A follower cannot meet its own limits."), _since(started))
     seconds = _since(started)
-    outcome, verification = _verify(case, settings, watcher, outcome, found or optimum)
+    outcome, verification = _verify(case, settings, observer, outcome, found or optimum)
     ties = evaluate_ties(case, outcome) if verification.follower_regret else None
     return Result(case, settings, outcome, verification, seconds, ties=ties)
 
 
-def solve_case(case: Case, settings: Settings, watcher: Watcher, solve_day: SolveDay = solve) -> Result:
+def solve_case(case: Case, settings: Settings, observer: Observer, solve_day: SolveDay = solve) -> Result:
     """Any case: on its own day, or on those that its `uncertainty.plan` names."""
     if case.uncertainty and case.uncertainty.plan != "forecast":
-        return solve_sampled(case, settings, watcher, solve_day)
-    return solve_day(case, settings, watcher)
+        return solve_sampled(case, settings, observer, solve_day)
+    return solve_day(case, settings, observer)
 
 
 def _since(started: float) -> float:
@@ -56,33 +56,33 @@ def _since(started: float) -> float:
 
 
 def _apply_method(
-    case: Case, settings: Settings, watcher: Watcher, optimum: Equilibrium | str | None
+    case: Case, settings: Settings, observer: Observer, optimum: Equilibrium | str | None
 ) -> tuple[Outcome, Equilibrium | None]:
-    watcher.stage(f"Solving {case.name} by the method {settings.method}")
+    observer.stage(f"Solving {case.name} by the method {settings.method}")
     where = settings.workers, settings.scheduler, settings.broker
     if case.leader.tariff is None and case.followers:
-        with open_transport(case, *where, watcher.stage) as transport:
+        with open_transport(case, *where, observer.stage) as transport:
             return solve_central(case, settings.time_limit, transport), None
     if settings.method == "central":
         return solve_central(case, settings.time_limit), None
     if settings.method == "direct":
         return solve_direct(case, settings.time_limit or DIRECT_TIME_LIMIT), None
     if settings.method == "iterative":
-        with open_transport(case, *where, watcher.stage) as transport:
-            return _play(case, settings, watcher, transport), None
+        with open_transport(case, *where, observer.stage) as transport:
+            return _play(case, settings, observer, transport), None
     if settings.method == "fixed":
         return solve_fixed(Game(case, settings.seed)), None
     return _commit_exact(case, settings, optimum if isinstance(optimum, Equilibrium) else None)
 
 
-def _play(case: Case, settings: Settings, watcher: Watcher, transport: Transport | None) -> Outcome:
+def _play(case: Case, settings: Settings, observer: Observer, transport: Transport | None) -> Outcome:
     """The loop's outcome. If a follower in another process is lost, the error's `partial` has the rounds so far."""
     started, game = time.perf_counter(), Game(case, settings.seed, transport)
     history: list[Progress] = []
 
     def record(progress: Progress) -> None:
         history.append(progress)
-        watcher.round(progress)
+        observer.round(progress)
 
     try:
         return replace(play(game, record), unseen=getattr(transport, "unseen", ()))
@@ -113,7 +113,7 @@ def _commit_exact(case: Case, settings: Settings, known: Equilibrium | None) -> 
 
 
 def _verify(
-    case: Case, settings: Settings, watcher: Watcher, outcome: Outcome, optimum: Equilibrium | str | None
+    case: Case, settings: Settings, observer: Observer, outcome: Outcome, optimum: Equilibrium | str | None
 ) -> tuple[Outcome, Verification]:
     if settings.method in CONTROL_METHODS:
         return outcome, not_checked(f"Under the method {settings.method}, followers do not choose for themselves.")
@@ -125,7 +125,7 @@ def _verify(
     if optimum is None:
         if not settings.verify or outcome.status == "interrupted":
             return outcome, not_checked("The run was interrupted." if settings.verify else "Verification was off.")
-        watcher.stage("Verifying with the exact solver")
+        observer.stage("Verifying with the exact solver")
         try:
             optimum = find_optimum(case, outcome, settings.time_limit)
         except KeyboardInterrupt:

@@ -14,7 +14,7 @@ from stackgrid.runs.folder import check_free
 from stackgrid.runs.published import dc_microgrid, disco_microgrids, dso_hydrogen, prosumer_reserves, remote_hybrid
 from stackgrid.runs.published.findings import RULE, Finding, StudyRunner
 from stackgrid.runs.result import Result
-from stackgrid.runs.settings import Watcher
+from stackgrid.runs.settings import Observer
 from stackgrid.runs.storable import Storable
 from stackgrid.scenarios.case import Case
 
@@ -115,7 +115,7 @@ def reproduce(study: str | None = None, *, out: str | Path | None = None, overwr
     """
     studies = []
     for name, folder in folders_of(study, out, overwrite).items():
-        studies.append(compute(name, Watcher()))
+        studies.append(compute(name, Observer()))
         if folder is not None:
             studies[-1].save(folder, overwrite=overwrite)
     return Reproduction(studies)
@@ -133,9 +133,9 @@ def folders_of(study: str | None, out: str | Path | None, overwrite: bool) -> di
     return dict(folders)
 
 
-def compute(name: str, watcher: Watcher) -> Study:
+def compute(name: str, observer: Observer) -> Study:
     """Solve the runs of one of `PAPERS`."""
-    paper, runner = PAPERS[name], StudyRunner(name, watcher)
+    paper, runner = PAPERS[name], StudyRunner(name, observer)
     found = list(paper.study(runner))
     findings, charts = [f for f in found if isinstance(f, Finding)], [c for c in found if isinstance(c, Chart)]
     return Study(name, paper.SOURCE, findings, charts, runner.runs, runner.results)

@@ -11,7 +11,7 @@ from stackgrid.runs.island import with_replay
 from stackgrid.runs.loading import CaseLike, load_case
 from stackgrid.runs.methods import solve_case
 from stackgrid.runs.result import Result
-from stackgrid.runs.settings import Settings, Watcher
+from stackgrid.runs.settings import Observer, Settings
 from stackgrid.scenarios.case import Case
 
 
@@ -38,7 +38,7 @@ def run(
     settings = Settings(method, verify, time_limit, seed, workers, scheduler, broker)
     check_free(out, overwrite)
     with saving_partial(out, overwrite):
-        result = run_case(load_case(case, with_strategy(set, leader_strategy)), settings, Watcher())
+        result = run_case(load_case(case, with_strategy(set, leader_strategy)), settings, Observer())
     if out is not None:
         result.save(out, overwrite=overwrite)
     return result
@@ -59,7 +59,7 @@ def with_strategy(overrides: Mapping[str, Any] | None, leader_strategy: Any) -> 
     return ({} if leader_strategy is None else {"leader.strategy": leader_strategy}) | dict(overrides or {})
 
 
-def run_case(case: Case, settings: Settings, watcher: Watcher) -> Result:
-    result = with_replay(solve_case(case, settings, watcher), watcher)
+def run_case(case: Case, settings: Settings, observer: Observer) -> Result:
+    result = with_replay(solve_case(case, settings, observer), observer)
     result._warn()
     return result

@@ -17,7 +17,7 @@ from stackgrid.market.verification import OPTIMAL_GAP, Verification, not_checked
 from stackgrid.parallel import map_jobs
 from stackgrid.runs.monte_carlo import solve_many, weighted_spread
 from stackgrid.runs.result import Result
-from stackgrid.runs.settings import GAME_METHODS, Labelled, Settings, Watcher
+from stackgrid.runs.settings import GAME_METHODS, Labelled, Observer, Settings
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.draws import TRIPS, case_on, changes_on, replaced, series_by_follower
 from stackgrid.scenarios.scenario_sets import Scenarios, scenarios_of
@@ -27,10 +27,10 @@ MANY = 50  # past this many scenarios, central ones share one compiled model and
 MAX_GAMES = 1000  # each is kept whole, with a folder of its own
 
 
-SolveDay = Callable[[Case, Settings, Watcher], Result]
+SolveDay = Callable[[Case, Settings, Observer], Result]
 
 
-def solve_sampled(case: Case, settings: Settings, watcher: Watcher, solve_day: SolveDay) -> Result:
+def solve_sampled(case: Case, settings: Settings, observer: Observer, solve_day: SolveDay) -> Result:
     """The result on the days that the case's plan names. Its own case is their mean day."""
     assert case.uncertainty
     if settings.broker and (case.uncertainty.plan != "stochastic" or case.leader.tariff is None):
@@ -40,28 +40,28 @@ def solve_sampled(case: Case, settings: Settings, watcher: Watcher, solve_day: S
         )
     if case.leader.tariff is None:
         settings = replace(settings, method="central")
-    watcher.stage(f"Making the days of {case.name}")
+    observer.stage(f"Making the days of {case.name}")
     started = time.perf_counter()
     scenarios = scenarios_of(case, settings.seed, most=None if settings.method == "central" else MAX_GAMES)
     seconds = time.perf_counter() - started
     if scenarios.facts["plan"] == "mean":
-        result = solve_day(_mean_day(case, scenarios, scenarios.probabilities), settings, watcher)
+        result = solve_day(_mean_day(case, scenarios, scenarios.probabilities), settings, observer)
         return replace(result, seconds=seconds + result.seconds, uncertainty={"uncertainty": scenarios.facts})
 
     if scenarios.facts["plan"] == "stochastic" and settings.method != "central":
-        result = play_together(case, scenarios, settings, watcher, solve_day)
+        result = play_together(case, scenarios, settings, observer, solve_day)
         rows = [game.summary for game in result.scenarios]
         further = {"uncertainty": _facts(scenarios, rows), **expected_fixed(rows)}
         return replace(result, seconds=seconds + result.seconds, uncertainty=further)
 
     if settings.method == "central" and len(scenarios) > MANY:
-        watcher.stage(f"Solving {len(scenarios):,} scenarios by the method central")
+        observer.stage(f"Solving {len(scenarios):,} scenarios by the method central")
         outcome, rows, breaches = solve_many(case, scenarios, settings.time_limit)
         unchecked = not_checked("Under the method central, followers do not choose for themselves.")
         result = Result(case, settings, outcome, unchecked, time.perf_counter() - started, _breaches=breaches)
         numbers, further = list(range(len(rows))), {"scenarios": rows}
     else:
-        games, stopped = play_each(case, scenarios, settings, watcher, solve_day)
+        games, stopped = play_each(case, scenarios, settings, observer, solve_day)
         numbers = sorted(games)
         result = weighted(case, settings, [(scenarios.probabilities[at], games[at]) for at in numbers])
         outcome = replace(result.outcome, status="interrupted") if stopped else result.outcome
@@ -101,12 +101,12 @@ def play_each(
     case: Case,
     scenarios: Scenarios,
     settings: Settings,
-    watcher: Watcher,
+    observer: Observer,
     solve_day: SolveDay,
 ) -> tuple[dict[int, Result], bool]:
     """The games by their scenario's place, and whether an interruption cut them short."""
     count, alone = len(scenarios), replace(settings, workers=1, scheduler=None)
-    listener = watcher if alone == settings else Watcher()
+    listener = observer if alone == settings else Observer()
     neutral = replaced(case, {"leader.risk": None})  # one day has no risk
     days = [(at, case_on(neutral, scenarios[at])) for at in range(count)]  # a bad day is refused before any is solved
 
@@ -124,8 +124,8 @@ def play_each(
             games[at] = replace(game, uncertainty={**game.uncertainty, "series": _series(scenarios, at)})
             if game.outcome.status == "interrupted":
                 return games, True
-            if listener is not watcher:
-                watcher.stage(f"Solved {len(games)} of {count} scenarios")
+            if listener is not observer:
+                observer.stage(f"Solved {len(games)} of {count} scenarios")
     except KeyboardInterrupt:
         if not games:
             raise
@@ -141,12 +141,12 @@ def one_game(case: Case, scenarios: Scenarios) -> Case:
 
 
 def play_together(
-    case: Case, scenarios: Scenarios, settings: Settings, watcher: Watcher, solve_day: SolveDay
+    case: Case, scenarios: Scenarios, settings: Settings, observer: Observer, solve_day: SolveDay
 ) -> Result:
     """The result of `one_game`: expected values, one verification, and each scenario as a result of its own."""
     game, mean_day = one_game(case, scenarios), _mean_day(case, scenarios, scenarios.probabilities)
     try:
-        played = solve_day(game, settings, watcher)
+        played = solve_day(game, settings, observer)
     except StackgridError as error:
         error.args = (_in_words(str(error), game),)
         error.partial = error.partial and _by_follower(error.partial, mean_day)
@@ -214,7 +214,7 @@ def _at_fixed_prices(case: Case, played: Result, solve_day: SolveDay) -> Result 
     settings = played.settings
     if settings.method not in GAME_METHODS or settings.broker or played.outcome.status == "interrupted":
         return None
-    return solve_day(case, Settings("fixed", verify=False, seed=settings.seed), Watcher())
+    return solve_day(case, Settings("fixed", verify=False, seed=settings.seed), Observer())
 
 
 def _in_brief(result: Result) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""What a run takes besides its case: its settings, and a watcher of its progress."""
+"""What a run takes besides its case: its settings, and an observer of its progress."""
 
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -44,8 +44,8 @@ class Settings:
             )
 
 
-class Watcher:
-    """Hears of a run's progress. This one keeps quiet."""
+class Observer:
+    """Is told of a run's progress. This base class ignores it."""
 
     def stage(self, doing: str) -> None:
         """A new part of the run has begun."""
@@ -57,14 +57,14 @@ class Watcher:
         """A run of days has begun another."""
 
 
-class Labelled(Watcher):
+class Labelled(Observer):
     """Passes on the progress of one run among several, under its label."""
 
-    def __init__(self, watcher: Watcher, label: str) -> None:
-        self._watcher, self._label = watcher, label
+    def __init__(self, observer: Observer, label: str) -> None:
+        self._observer, self._label = observer, label
 
     def stage(self, doing: str) -> None:
-        self._watcher.stage(f"{self._label}: {doing}")
+        self._observer.stage(f"{self._label}: {doing}")
 
     def round(self, progress: "Progress") -> None:
-        self._watcher.round(progress)
+        self._observer.round(progress)

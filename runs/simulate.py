@@ -24,7 +24,7 @@ from stackgrid.runs.folder import read_record
 from stackgrid.runs.loading import CaseLike, load_day, origin_of
 from stackgrid.runs.result import RunOfDays
 from stackgrid.runs.run import with_strategy
-from stackgrid.runs.settings import Settings, Watcher
+from stackgrid.runs.settings import Observer, Settings
 from stackgrid.runs.sweep import identify
 from stackgrid.runs.tables import outcome_of
 from stackgrid.scenarios.case import Case
@@ -81,7 +81,7 @@ class Simulation(SteppingModel):
 
         self.day = 0
         """The number of days that are finished."""
-        self.watcher = Watcher()
+        self.observer = Observer()
         self.datacollector = mesa.DataCollector(
             {"leader_profit": "leader_profit", "unserved_energy": "unserved_energy"},
             {"name": "name", "price": "price", "exchange": "exchange"},
@@ -219,12 +219,12 @@ class Simulation(SteppingModel):
             self._pool = Pool(self.settings.workers, self.settings.scheduler)
             weakref.finalize(self, self._pool.close)
         with self._on_this_day(), self._pool.shared() if self._pool else nullcontext():
-            self.watcher.day(self.calendar.label(self.day), self.day, self.calendar.days)
+            self.observer.day(self.calendar.label(self.day), self.day, self.calendar.days)
             case = self._load(self.day)
             self._today_key = self._key(self.day, case)
             alone = self._load(self.day, look_ahead=False) if len(case.horizon.billing_periods) > 1 else case
             games = self._entered(case), self._entered(alone)
-            today = self._today = plan_day(*games, self._states, self.settings, self.watcher)
+            today = self._today = plan_day(*games, self._states, self.settings, self.observer)
             self.begin(today.case, today.schedule, self._carried, today.followers_choose)
             if today.idle:
                 self.reveal(today.case)

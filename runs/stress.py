@@ -19,7 +19,7 @@ from stackgrid.runs.loading import CaseLike, load_case
 from stackgrid.runs.monte_carlo import chance, spread
 from stackgrid.runs.result import Result, open_run
 from stackgrid.runs.run import run_case, saving_partial, with_strategy
-from stackgrid.runs.settings import CONTROL_METHODS, Settings, Watcher
+from stackgrid.runs.settings import CONTROL_METHODS, Observer, Settings
 from stackgrid.runs.storable import Storable
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.device import ELECTRICITY
@@ -139,7 +139,7 @@ def stress(
     check_free(out, overwrite)
     with saving_partial(out, overwrite):
         result = stress_case(
-            case, samples, hours, seed, method, with_strategy(set, leader_strategy), workers, Watcher()
+            case, samples, hours, seed, method, with_strategy(set, leader_strategy), workers, Observer()
         )
     if out is not None:
         result.save(out, overwrite=overwrite)
@@ -154,14 +154,14 @@ def stress_case(
     method: str | None,
     overrides: Mapping[str, Any],
     workers: int,
-    watcher: Watcher,
+    observer: Observer,
 ) -> Stress:
     if not isinstance(samples, Integral) or not 2 <= samples <= MAX_SAMPLES:
         raise InputError(f"The number of samples is {samples!r}, but must be a whole number from 2 to {MAX_SAMPLES:,}.")
     if not isinstance(hours, Real) or not (hours == 0 or 1e-3 <= hours <= MAX_HOURS):
         raise InputError(f"An outage of {hours} hours cannot be replayed. Give 0 for none, or 0.001 to {MAX_HOURS}.")
     settings = Settings(method or "iterative", verify=False, seed=seed, workers=workers)
-    plan, case = _plan(source, settings, method, overrides, watcher)
+    plan, case = _plan(source, settings, method, overrides, observer)
     if not plan.outcome.feasible:
         raise InfeasibleError(f"{case.name} has no plan to stress. {plan.outcome.reason}")
     if unseen := plan.outcome.unseen:
@@ -171,7 +171,7 @@ def stress_case(
         )
     sample = OutOfSampleDays(case, samples, seed)
     test = OutOfSampleTest(plan, sample, float(hours))
-    days = _try_days(test, samples, workers, watcher)
+    days = _try_days(test, samples, workers, observer)
 
     planned = plan.summary
     figures = [name for name in ("leader_profit", "total_cost") if planned[name] is not None] + ["peak"] * (
@@ -206,13 +206,13 @@ def stress_case(
 
 
 def _plan(
-    source: Any, settings: Settings, method: str | None, overrides: Mapping[str, Any], watcher: Watcher
+    source: Any, settings: Settings, method: str | None, overrides: Mapping[str, Any], observer: Observer
 ) -> tuple[Result, Case]:
     """The plan, and the case whose days it meets."""
     if isinstance(source, str | Path) and is_run_folder(source):
         source = open_run(source)
     if not isinstance(source, Storable):
-        plan = run_case(load_case(source, overrides), settings, watcher)
+        plan = run_case(load_case(source, overrides), settings, observer)
         if plan.outcome.status == "interrupted":
             raise KeyboardInterrupt
         return plan, plan.case
@@ -226,14 +226,14 @@ def _plan(
     return source, load_case(source.case, overrides)
 
 
-def _try_days(test: OutOfSampleTest, samples: int, workers: int, watcher: Watcher) -> pd.DataFrame:
+def _try_days(test: OutOfSampleTest, samples: int, workers: int, observer: Observer) -> pd.DataFrame:
     jobs = [range(first, min(first + _DAYS_A_JOB, samples)) for first in range(0, samples, _DAYS_A_JOB)]
     rows: dict[int, dict[str, Any]] = {}
-    watcher.stage(f"Trying the plan on {samples:,} days")
+    observer.stage(f"Trying the plan on {samples:,} days")
     try:
         for _, found in map_jobs(lambda job: {at: test.run(at) for at in job}, jobs, workers):
             if (len(rows) + len(found)) * 10 // samples > len(rows) * 10 // samples:
-                watcher.stage(f"Tried the plan on {len(rows) + len(found):,} of {samples:,} days")
+                observer.stage(f"Tried the plan on {len(rows) + len(found):,} of {samples:,} days")
             rows |= found
     except KeyboardInterrupt:
         if len(rows) < 2:

@@ -26,7 +26,7 @@ from stackgrid.runs.folder import MANIFEST, RESULTS, SUMMARY, check_free, safe_n
 from stackgrid.runs.loading import CaseLike, load_case
 from stackgrid.runs.result import Result, open_run
 from stackgrid.runs.run import run_case, with_strategy
-from stackgrid.runs.settings import Settings, Watcher
+from stackgrid.runs.settings import Observer, Settings
 from stackgrid.runs.storable import Storable, pack
 from stackgrid.scenarios.case import Case
 
@@ -144,7 +144,7 @@ def grid_points(
 def solve_point(point: SweepPoint) -> Result:
     try:
         with _noting_ctrl_c() as presses:
-            result = run_case(point.case, point.settings, Watcher())
+            result = run_case(point.case, point.settings, Observer())
     except StackgridError as error:
         raise type(error)(f"At {point}: {error}") from error
     if presses or result.outcome.status == "interrupted" or "interrupted" in (result.verification.reason or ""):
@@ -274,25 +274,25 @@ def sweep(
     checkpoint = (
         None if out is None else Checkpoint(points[0].case.name, [point.key for point in points], out, overwrite)
     )
-    swept = run_points(points, settings, Watcher(), checkpoint)
+    swept = run_points(points, settings, Observer(), checkpoint)
     if checkpoint:
         checkpoint.close(swept)
     return swept
 
 
 def run_points(
-    points: Sequence[SweepPoint], settings: Settings, watcher: Watcher, checkpoint: Checkpoint | None
+    points: Sequence[SweepPoint], settings: Settings, observer: Observer, checkpoint: Checkpoint | None
 ) -> Sweep:
     done: dict[str, Result] = checkpoint.finished() if checkpoint else {}
     left = list({point.key: point for point in points if point.key not in done}.values())
     resumed = f"Resuming after {len(done)} finished points. " if done else ""
-    watcher.stage(f"{resumed}Solving {len(left)} of {len(points)} points")
+    observer.stage(f"{resumed}Solving {len(left)} of {len(points)} points")
     try:
         for at, result in map_jobs(solve_point, left, settings.workers, settings.scheduler):
             done[left[at].key] = result
             if checkpoint:
                 checkpoint.keep(left[at].key, result)
-            watcher.stage(f"{len(done)} of {len(points)} points are done. {left[at]}: {result.outcome.status}")
+            observer.stage(f"{len(done)} of {len(points)} points are done. {left[at]}: {result.outcome.status}")
     except KeyboardInterrupt:
         if not done:
             raise

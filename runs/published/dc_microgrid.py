@@ -171,7 +171,10 @@ def _reserve_charts(plans: Mapping[str, Result], deployed: Mapping[str, pd.DataF
     available = beside_import({label: available_reserve(plan) for label, plan in plans.items()})
     caption = "What each source could add for an hour, were the grid lost. Together they must replace the import."
     yield Chart("reserve-available", "Reserve available", caption, "Power (kW)", available, "areas", ["Planned import"])
-    caption = "What each source does add in an hour of islanding from that time, on the true power flow."
+    caption = (
+        "What each source does add in an hour of islanding from that time, on the true power flow. An island may also "
+        "stop the electrolyser, which the reserve keeps at its minimum."
+    )
     table = beside_import(deployed)
     yield Chart("reserve-deployed", "Reserve deployed", caption, "Power (kW)", table, "areas", ["Planned import"])
 

@@ -11,7 +11,7 @@ from stackgrid.errors import InfeasibleError
 from stackgrid.runs.loading import load_case
 from stackgrid.runs.methods import solve_case
 from stackgrid.runs.result import Result
-from stackgrid.runs.settings import Settings, Watcher
+from stackgrid.runs.settings import Observer, Settings
 from stackgrid.scenarios.casefile import bundled_cases
 
 MATCH = 0.01
@@ -92,19 +92,19 @@ def _sign(change: float) -> int:
     return int(change > UNCHANGED) - int(change < -UNCHANGED)
 
 
-class StudyRunner(Watcher):
+class StudyRunner(Observer):
     """Solves bundled cases without verifying them. It keeps each run, with what a user needs to repeat it."""
 
-    def __init__(self, study: str, watcher: Watcher) -> None:
-        self._study, self._watcher = study, watcher
+    def __init__(self, study: str, observer: Observer) -> None:
+        self._study, self._observer = study, observer
         self.runs: list[dict[str, Any]] = []
         self.results: list[Result] = []
 
     def round(self, progress: Progress) -> None:
-        self._watcher.round(progress)
+        self._observer.round(progress)
 
     def announce(self, doing: str) -> None:
-        self._watcher.stage(f"{self._study}: {doing}")
+        self._observer.stage(f"{self._study}: {doing}")
 
     def solve(
         self, label: str, case: str, method: str, set: Mapping[str, Any] | None = None, time_limit: float | None = None
@@ -134,15 +134,15 @@ class StudyRunner(Watcher):
         return high
 
 
-def _solve(case: str, set: Mapping[str, Any] | None, settings: Settings, watcher: Watcher) -> Result:
-    result = solve_case(load_case(bundled_cases()[case], set), settings, watcher)  # never a file of the user's
+def _solve(case: str, set: Mapping[str, Any] | None, settings: Settings, observer: Observer) -> Result:
+    result = solve_case(load_case(bundled_cases()[case], set), settings, observer)  # never a file of the user's
     if result.outcome.status == "interrupted":
         raise KeyboardInterrupt
     return result
 
 
 def _central_cost(case: str, key: str, value: float) -> float | None:
-    cost: float | None = _solve(case, {key: value}, Settings("central"), Watcher()).summary["total_cost"]
+    cost: float | None = _solve(case, {key: value}, Settings("central"), Observer()).summary["total_cost"]
     return cost
 
 

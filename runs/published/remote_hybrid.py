@@ -53,6 +53,7 @@ def study(runner: StudyRunner) -> Iterator[Finding | Chart]:
                 if (schedules := [own for device, own in result.outcome.dispatch.items() if device in devices])
             }
         )
+        table = table.reindex(columns=[f"Case {letter}" for letter in CASES])  # so that each keeps its colour
         yield Chart(name, title, "The mean over each case's scenarios.", axis, table)
     for name, axis, key, values in (
         ("converter-sweep", "Converter's rating (kW)", CONVERTER, [rating, 250, 300, 350, 400, 450, 500, 600]),

@@ -20,7 +20,7 @@ from rich.progress import Progress as Display
 from rich.table import Table
 
 from stackgrid.report.verdict import figure
-from stackgrid.runs.settings import Watcher
+from stackgrid.runs.settings import Observer
 
 if TYPE_CHECKING:
     from stackgrid.agents.strategies.market import Progress
@@ -45,7 +45,7 @@ def print_table(header: Iterable[str], rows: Iterable[Iterable[str]], words: int
     Console(markup=False, highlight=False, emoji=False, width=width).print(table)
 
 
-class _Live(Watcher):
+class _Live(Observer):
     def __init__(self, display: Display) -> None:
         self._display, self._task, self._doing = display, display.add_task("Starting"), ""
         self._day = ""
@@ -73,7 +73,7 @@ class _Live(Watcher):
 
 
 @contextmanager
-def watching() -> Iterator[Watcher]:
+def watching() -> Iterator[Observer]:
     """Show progress on standard error. Whatever a plug-in prints meanwhile goes there too."""
     columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
     with (

@@ -60,7 +60,7 @@ def simulate(
     if end is not None and days is not None:
         raise InputError("--to and --days both say when the run ends. Give only one.")
     try:
-        with watching() as watcher:
+        with watching() as observer:
             simulation = Simulation(
                 case,
                 days,
@@ -78,7 +78,7 @@ def simulate(
                 scheduler=scheduler,
                 collect=False,
             )
-            simulation.watcher = watcher
+            simulation.observer = observer
             simulation.keep_in(out, overwrite)
             if simulation.day:
                 err.print(f"Resuming after {simulation.day:,} of {simulation.calendar.days:,} days.")

@@ -42,9 +42,9 @@ def island(
     check_free(out, overwrite)
     solving = {"method": method, "leader_strategy": leader_strategy, "time_limit": time_limit, "seed": seed}
     keys = {"set": parse_overrides(overrides or [])}
-    with watching() as watcher:
+    with watching() as observer:
         found = replay_outages(
-            case, (at, hours, keep_grid, open_line or (), trip or (), drop or ()), solving | keys, watcher
+            case, (at, hours, keep_grid, open_line or (), trip or (), drop or ()), solving | keys, observer
         )
     conclude(found, lambda: _show_outages(found.summary), out, overwrite, as_json)
 
@@ -127,8 +127,8 @@ def stress(
 
     check_free(out, overwrite)
     keys = with_strategy(parse_overrides(overrides or []), leader_strategy)
-    with keeping_partial(out, overwrite, as_json), watching() as watcher:
-        result = stress_case(case, samples, hours, seed, method, keys, workers, watcher)
+    with keeping_partial(out, overwrite, as_json), watching() as observer:
+        result = stress_case(case, samples, hours, seed, method, keys, workers, observer)
     conclude(result, lambda: show_stress(result.summary), out, overwrite, as_json)
     if result.summary["status"] == "interrupted":
         raise Exit(130)

@@ -115,13 +115,15 @@ def _panel(view: View, chart: Chart) -> Panel:
 
 
 def _draw(view: View, chart: Chart, table: pd.DataFrame) -> Figure:
-    columns = [(at, name, column.dropna()) for at, (name, column) in enumerate(table.items())]
+    columns = [(at, name, column.dropna()) for at, (name, column) in enumerate(table.items()) if column.count()]
     if chart.kind == "sweep":
         data = [style.line(name, y.index, y, "lines+markers", line=style.pen(at)) for at, name, y in columns]
         return style.figure(data, style.axis(table.index.name), style.axis(chart.axis), showlegend=True)
     if chart.kind == "bars":
         data = [style.bars(name, range(len(y)), y, style.pen(at)["color"]) for at, name, y in columns]
-        return style.figure(data, style.categories(table.index.name, table.index), style.axis(chart.axis))
+        return style.figure(
+            data, style.categories(table.index.name, table.index, tickangle=-30), style.axis(chart.axis)
+        )
     data = []
     for at, name, values in columns:
         if chart.kind == "lines":

@@ -146,7 +146,7 @@ def test_the_remote_study_in_json(cli, monkeypatch):
     assert_the_manual_agrees(study, only="^(?!Expected)")
     stored = stackgrid.open_run("study").tables
     assert list(stored["generation"]) == [f"Case {letter}" for letter in "ABCDEFG"]
-    assert "Case C" not in stored["battery"]
+    assert stored["battery"]["Case C"].isna().all()
     assert stored["converter-sweep"]["Case A"][300] == pytest.approx(1587.6726, abs=1e-3)
 
 
@@ -178,7 +178,8 @@ def test_every_dc_variant_is_computed(monkeypatch):
     for name in ("Calibrated", "First stand-ins"):
         available, deployed = (study.tables[f"reserve-{kind}"][f"{name}, game"] for kind in ("available", "deployed"))
         assert (available[sources].sum(axis=1) >= available["Planned import"] - 1e-5).all()
-        assert (deployed[sources].sum(axis=1) <= available[sources].sum(axis=1) + 1e-3).all()
+        stopped = [0, 0, 6.5]  # the electrolyser's minimum, which only the replay may give up
+        assert (deployed[sources] <= available[sources] + stopped + 1e-3).all(axis=None)
     unprepared = study.tables["reserve-available"]["First stand-ins, no reserve"]
     assert (unprepared[sources].sum(axis=1) < unprepared["Planned import"] - 1).any()
 

@@ -8,7 +8,7 @@ from stackgrid import load_case, open_run, run
 from stackgrid.errors import InfeasibleError, InputError, StackgridWarning
 from stackgrid.runs.methods import solve
 from stackgrid.runs.monte_carlo import chance, spread
-from stackgrid.runs.settings import Settings, Watcher
+from stackgrid.runs.settings import Observer, Settings
 from stackgrid.runs.stress import stress
 from stackgrid.scenarios.scenario_sets import OutOfSampleDays
 from stackgrid.simulation.recourse import Recourse
@@ -26,7 +26,7 @@ def on_day(case, changes, method="iterative"):
     ("name", "method"), [("dso-hydrogen", "iterative"), ("dc-microgrid", "central"), ("prosumer-reserves-3", "central")]
 )
 def test_on_the_planned_day_the_plan_comes_true(name, method):
-    result = solve(load_case(name), Settings(method, verify=False), Watcher())
+    result = solve(load_case(name), Settings(method, verify=False), Observer())
     settlement = Recourse(result.outcome, method != "central").solve(result.case)
     assert settlement.outcome.leader_profit == pytest.approx(result.summary["leader_profit"])
     assert settlement.total_cost == pytest.approx(result.summary["total_cost"])

@@ -2,7 +2,7 @@
 
 from stackgrid.runs.loading import load_case
 from stackgrid.runs.methods import solve
-from stackgrid.runs.settings import Settings, Watcher
+from stackgrid.runs.settings import Observer, Settings
 
 GRID = {"type": "grid", "price": 0.1}
 HYDROGEN = {
@@ -45,7 +45,7 @@ def tables(devices, followers=None, network=None, steps=6, step_hours=1, **leade
 
 
 def solved(case, method="central", **keys):
-    result = solve(load_case(case, keys), Settings(method, verify=False), Watcher())
+    result = solve(load_case(case, keys), Settings(method, verify=False), Observer())
     assert result.outcome.feasible, result.outcome.reason
     return result
 
