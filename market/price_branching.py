@@ -117,7 +117,7 @@ class PriceTree:
         self._sources = Sources(supply, pool.power)
 
         tolerance = _ROUGH * pool.money * case.horizon.steps
-        cost = ScheduleStep(demand.groups, supply, tariff.highest).solve(tariff.fixed, 0, tolerance)[0].marginal_cost
+        cost = ScheduleStep(demand.groups).solve(tariff.fixed, 0, tolerance)[0].marginal_cost
         prices = PriceStep(demand.groups, tariff).solve(np.zeros(tariff.shape), 0, tolerance)[0][0]
         dear = np.minimum(cost + tariff.highest * self._reference_search.band / 2, tariff.max)
         self._room = self._sources.offer(pool.hours * dear)

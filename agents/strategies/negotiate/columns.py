@@ -41,7 +41,7 @@ class ColumnPool:
     def __init__(self, market: Market, fewest_rounds: int = 32) -> None:
         self._market, self.products, self.hours = market, market.leader.products, market.horizon.step_hours
         leader, tariff = market.leader, market.tariff
-        self.scenario, self._steering = leader.scenario_of, steering(self.products)
+        self.leader, self.scenario, self._steering = leader, leader.scenario_of, steering(self.products)
         self.zone, self.bus, self.followers = tariff.zone_of, leader.bus_of, np.arange(len(leader.roster))
         depth = max(_MOST_ANSWERS // len(self.followers), fewest_rounds)
         self._quantities = np.empty((len(self.followers), depth, self.products.size))

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import sparse
 
 from stackgrid.agents.aim import Aim
-from stackgrid.agents.leader import LeaderAgent
 from stackgrid.agents.strategies.mixing import LIMIT_PENALTY, NOWHERE, MixingLP, ProfitRows
 from stackgrid.agents.strategies.negotiate.columns import Groups, Mix, Sums
 from stackgrid.agents.tariff import TariffRule
@@ -94,7 +93,10 @@ class ScheduleStep(MasterProblem):
     For plain profit, that is to minimise `g(x) + Σ c + σ·regret`.
     """
 
-    def __init__(self, groups: Groups, leader: LeaderAgent, aim: Aim) -> None:
+    def __init__(self, groups: Groups, aim: Aim | None = None) -> None:
+        """The default `aim` is plain profit."""
+        leader = groups.pool.leader
+        aim = aim or leader.aim.plain()
         super().__init__(groups, len(leader.supply.draw_columns) + len(groups.all))
         self._supply, self._aim, self._own = leader.supply, aim, leader.supply.program
         self.lp, self._rounding = MixingLP(leader, aim, len(groups.all), self.pool.power), Rounding(self._own)
@@ -194,9 +196,10 @@ class PriceStep(MasterProblem):
     schedule, which is linear in the prices and never below the follower's least.
     """
 
-    def __init__(self, groups: Groups, leader: LeaderAgent, aim: Aim) -> None:
-        tariff = self._tariff = leader.tariff
-        self._aim = aim
+    def __init__(self, groups: Groups, tariff: TariffRule, aim: Aim | None = None) -> None:
+        """The default `aim` is plain profit."""
+        leader, self._tariff = groups.pool.leader, tariff
+        self._aim = aim = aim or leader.aim.plain()
         (zones, size), count = tariff.shape, len(groups.all)
         super().__init__(groups, zones * size + count)
         self._columns = np.arange(zones * size + count, dtype=np.int32)
@@ -212,23 +215,27 @@ class PriceStep(MasterProblem):
         self._cuts, self._limit_rows = NOWHERE, NOWHERE
         self._add(self.held)
 
-    def solve(self, schedule: Schedule, weight: float, tolerance: float) -> tuple[Array, float]:
+    def solve(self, purchases: Array, weight: float, tolerance: float) -> tuple[Array, float]:
         """The prices, and by how much the cuts overrated the followers' least cost `Σ V(p)` at them."""
-        self._aim_at(schedule, weight)
+        self._aim_at(purchases, weight)
         overrated = self.converge(tolerance)
         return self._prices, overrated
 
-    def solve_held(self, schedule: Schedule, weight: float, held: Array) -> Array:
+    def solve_held(self, purchases: Array, weight: float, held: Array) -> Array:
         """The best prices by the cuts at hand, where those that are not NaN in `held` are given, if the rule allows."""
         tariff, given = self._tariff, np.flatnonzero(~np.isnan(held)).astype(np.int32)
-        self._aim_at(schedule, weight)
+        self._aim_at(purchases, weight)
         self._solver.set_bounds(given, *[held.ravel()[given] / tariff.highest] * 2)
         values = self._solver.solve().values
         self._solver.set_bounds(given, self._program.lower[given], self._program.upper[given])
         return tariff.highest * values[: held.size].reshape(held.shape) if len(values) else held
 
-    def limit_costs(self, prices: Array, schedule: Schedule) -> None:
-        """Hold each `max_cost` against the schedule or, for a follower who regrets it, its best answer at `prices`."""
+    def set_costs(self, schedule: Schedule, prices: Array) -> None:
+        """Take the costs in the aim and its limits from a schedule.
+
+        For its `max_cost`, a follower who regrets that schedule counts with its best answer to `prices` instead.
+        """
+        self._profits.set_sides(-schedule.costs / self.pool.money)
         if not len(self._limits):
             return
         pool, size = self.pool, prices.shape[1]
@@ -247,14 +254,13 @@ class PriceStep(MasterProblem):
         entries, columns = np.column_stack([slopes, -np.ones(count)]), np.column_stack([columns, self._excess])
         self._limit_rows = self._solver.add_rows(entries, columns, -np.inf, room / pool.money)
 
-    def _aim_at(self, schedule: Schedule, weight: float) -> None:
+    def _aim_at(self, purchases: Array, weight: float) -> None:
         """The objective is divided by 1 + σ."""
         pool, solver, scale = self.pool, self._solver, 1 / (1 + weight)
-        revenue = weight / (1 + weight) * (self._rates * pool.purchases(schedule.mix)).ravel() / pool.power
+        revenue = weight / (1 + weight) * (self._rates * purchases).ravel() / pool.power
         least = np.full(len(self.groups.all), (self._aim.revenue_weight + weight) / (1 + weight))
         solver.set_costs(self._columns, np.concatenate([revenue, -least]))
         self._profits.scale(scale)
-        self._profits.set_sides(-schedule.costs / pool.money)
         if len(self._excess):
             solver.set_costs(self._excess, np.full(len(self._excess), scale * LIMIT_PENALTY))
 

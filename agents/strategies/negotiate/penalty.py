@@ -49,7 +49,7 @@ class PenaltyDescent:
     def __init__(self, market: Market, groups: Groups) -> None:
         self._market, self._pool = market, (pool := groups.pool)
         leader, self._groups, self._aim = market.leader, groups, market.leader.aim
-        self._schedules, self._prices = ScheduleStep(groups, leader, self._aim), PriceStep(groups, leader, self._aim)
+        self._schedules, self._prices = ScheduleStep(groups, self._aim), PriceStep(groups, market.tariff, self._aim)
         self._limit_of, self._limits = self._aim.cost_limits(leader.roster)
         self._unit = self._aim.sense * (pool.money / pool.power if self._aim.name == "peak" else 1.0)
         """The value of one unit of the objective."""
@@ -64,18 +64,18 @@ class PenaltyDescent:
 
         The mean profit bounds its CVaR too. Nothing bounds a peak: no answer shows how low it could be at any cost.
         """
-        aim, leader, steps = self._aim, self._market.leader, (self._schedules, self._prices)
+        aim, steps = self._aim, (self._schedules, self._prices)
         if aim.name == "peak":
             return np.inf
         if not aim.is_profit or aim.has_limits:
-            steps = ScheduleStep(self._groups, leader, aim.plain()), PriceStep(self._groups, leader, aim.plain())
+            steps = ScheduleStep(self._groups), PriceStep(self._groups, self._market.tariff)
         steps[0].relax()
         tolerance = (_CURVED if self.curved else _ROUGH) * self.turnover
         schedule, saving = steps[0].solve(prices, 0, tolerance)
         total_cost = float(schedule.costs.sum()) + schedule.imbalance - saving
         if aim.name == "total_cost":
             return -total_cost
-        prices, overrated = steps[1].solve(schedule, 0, tolerance)
+        prices, overrated = steps[1].solve(np.zeros_like(prices), 0, tolerance)
         return float(self._pool.least(prices).sum()) + overrated - total_cost
 
     def run(
@@ -103,7 +103,8 @@ class PenaltyDescent:
         """`change` to a zone's prices, with those of its other prices that best keep the point's schedule."""
         held = np.full(point.prices.shape, np.nan)
         held[zone] = np.where(change != 0, point.prices[zone] + change, np.nan)
-        prices = self._prices.solve_held(point.schedule, TIE_BREAKING, held)
+        self._prices.set_costs(point.schedule, point.prices)
+        prices = self._prices.solve_held(self._pool.purchases(point.schedule.mix), TIE_BREAKING, held)
         dragged: Array = np.nan_to_num(prices[zone] - point.prices[zone])
         return dragged
 
@@ -148,9 +149,9 @@ class PenaltyDescent:
         while True:
             schedule, _ = self._schedules.solve(prices, weight, tolerance)
             before, gained_from = prices, value
-            self._prices.limit_costs(prices, schedule)
-            point = self._valued(self._prices.solve(schedule, weight, tolerance)[0], schedule, weight)
-            prices, value = point.prices, point.value
+            self._prices.set_costs(schedule, prices)
+            prices, _ = self._prices.solve(self._pool.purchases(schedule.mix), weight, tolerance)
+            value = (point := self._valued(prices, schedule, weight)).value
             if self._among(prices, [before, *known]) or value <= gained_from + 10 * (1 + weight) * tolerance:
                 return point
 
