@@ -271,7 +271,8 @@ def open_run(folder: str | Path) -> Any:
 
 
 def _reopened(record: RunRecord) -> "Reopened":
-    return {"run": ReopenedResult, KIND: RunOfDays}.get(record.kind, Reopened)(record)
+    kinds: dict[str, type[Reopened]] = {"run": ReopenedResult, KIND: RunOfDays}
+    return kinds.get(record.kind, Reopened)(record)
 
 
 class Reopened(Storable):

@@ -31,6 +31,7 @@ Strategies = Annotated[
     ),
 ]
 
+MOST_POINTS = 100  # of a sweep that are all printed
 Vary = Annotated[list[str], Option(metavar="KEY=A,B,C", help="A key of the case, and its values. Several make a grid.")]
 
 _STUDIES = "disco-microgrids, dso-hydrogen, dc-microgrid, remote-hybrid or prosumer-reserves. The default is all five."
@@ -111,14 +112,16 @@ def compare(
 
 
 def _show_league(comparison: "Comparison") -> None:
-    from stackgrid.report.verdict import percent, status, study_remarks
+    from stackgrid.report.verdict import Objective, percent, status, study_remarks
 
     league, units, runs = comparison.league, comparison.case.units, comparison.summary["runs"]
     statuses = {run["label"]: status(run) for run in runs}
     league = league.assign(status=league.index.map(statuses))
+    aim = Objective.of(runs[0])
     columns: dict[str, tuple[str, Any]] = {
         "status": ("Status", str),
         "verdict": ("Verdict", lambda verdict: "–" if verdict == "not_checked" else verdict),
+        **({"objective": (aim.title + f" ({aim.unit})" * (aim.noun == "peak"), figure)} if aim.is_extra else {}),
         "leader_profit": ("Profit", figure),
         "followers_cost": ("Followers' cost", figure),
         "total_cost": ("Total cost", figure),
@@ -144,21 +147,27 @@ def _show_league(comparison: "Comparison") -> None:
 
 def _doubts(runs: list[dict[str, Any]], tightened: bool) -> list[str]:
     """What the gaps are measured against."""
-    from stackgrid.report.verdict import known_optimum
+    from stackgrid.report.verdict import Objective, known_optimum
 
     bounded = [run["verification"] for run in runs if run["verification"]["gap"] is not None]
     if not bounded:
         return []
     if tightened:
         return ["Each row tightens the network's limits for its own plan, and its gap is to the optimum within those."]
-    check = min(reversed(bounded), key=lambda check: check["upper_bound"])
-    bound, unproven = figure(check["upper_bound"]), "" if check["proven"] else " The bound is not proven."
+    aim = Objective.of(runs[0])
+    check = min(reversed(bounded), key=lambda check: aim.sense * check["objective_bound"])
+    bound, unproven = check["objective_bound"], "" if check["proven"] else " The bound is not proven."
     if (best := known_optimum(check)) is None:
-        cause = check["reason"] or "The exact solver ran out of time."
-        return [f"{cause} So gaps are to a bound: no profit exceeds {bound}.{unproven}"]
-    if best < check["upper_bound"] and figure(best) != bound:
-        return [f"The optimal profit lies between {figure(best)} and {bound}.{unproven}"]
-    return [f"The optimal profit is {figure(best)}.{unproven}"]
+        cause, beyond = (
+            check["reason"] or "The exact solver ran out of time.",
+            "exceeds" if aim.sense > 0 else "is below",
+        )
+        return [f"{cause} So gaps are to a bound: no {aim.noun} {beyond} {figure(bound)}.{unproven}"]
+    if aim.sense * (bound - best) > 0 and figure(best) != figure(bound):
+        return [
+            f"The optimal {aim.noun} lies between {figure(min(best, bound))} and {figure(max(best, bound))}.{unproven}"
+        ]
+    return [f"The optimal {aim.noun} is {figure(best)}.{unproven}"]
 
 
 def sweep(
@@ -190,9 +199,7 @@ def sweep(
         checkpoint = Checkpoint(points[0].case.name, [point.key for point in points], out, overwrite)
         swept = run_points(points, settings, watcher, checkpoint)
     summary = swept.summary
-    save_then_show(
-        swept, lambda: checkpoint.close(swept), lambda: _show_sweep(summary, swept.case.units.currency), as_json
-    )
+    save_then_show(swept, lambda: checkpoint.close(swept), lambda: _show_sweep(summary), as_json)
     if summary["status"] == "interrupted":
         again = "the same command, without --overwrite," if overwrite else "the same command"
         err.print(f"Interrupted after {len(swept.results)} of {len(points)} points. Run {again} to resume.")
@@ -217,22 +224,23 @@ def parse_vary(flags: Iterable[str]) -> dict[str, list[Any]]:
     return vary
 
 
-def _show_sweep(summary: dict[str, Any], currency: str) -> None:
+def _show_sweep(summary: dict[str, Any]) -> None:
+    from stackgrid.report.studies import measures, ranked
     from stackgrid.report.verdict import status, study_remarks
 
     runs = summary["runs"]
-    priced = any(run["leader_profit"] is not None for run in runs)
     checked = any(run["verification"]["verdict"] != "not_checked" for run in runs)
-    money = {"leader_profit": "Profit"} if priced else {}
-    money["total_cost"] = "Total cost"
+    shown = [each for each in measures(runs) if set(each.values) != {None} or each.aim.noun == "total cost"]
     words = [*runs[0]["set"], "Status", *["Verdict"] * checked]
     rows = [
-        [f"{value!s:.40}" for value in run["set"].values()]
-        + [status(run), *[run["verification"]["verdict"]] * checked]
-        + [*(figure(run[key]) for key in money), f"{run['seconds']:.1f}"]
-        for run in runs
+        [f"{value!s:.40}" for value in runs[at]["set"].values()]
+        + [status(runs[at]), *[runs[at]["verification"]["verdict"]] * checked]
+        + [*(figure(values[at]) for _, values in shown), f"{runs[at]['seconds']:.1f}"]
+        for at in (range(len(runs)) if len(runs) <= MOST_POINTS else ranked(runs)[: MOST_POINTS // 5])
     ]
-    print_table([*words, *(f"{title} ({currency})" for title in money.values()), "Seconds"], rows, len(words))
+    print_table([*words, *(f"{aim.noun.capitalize()} ({aim.unit})" for aim, _ in shown), "Seconds"], rows, len(words))
+    if len(rows) < len(runs):
+        out.print(f"These are the best {len(rows)} of {len(runs):,} points; table.csv has them all.")
     for remark in study_remarks(runs):
         out.print(f"\n{remark}")
     unanswered = [run for run in runs if run.get("reason")]

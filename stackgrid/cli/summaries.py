@@ -1,4 +1,4 @@
-"""The results of runs, stress tests and reproduced studies, as the console shows them."""
+"""The results of runs and stress tests, as the console shows them."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -28,8 +28,6 @@ from stackgrid.runs.folder import REPORT
 from stackgrid.scenarios.scenario_sets import DEFAULT_ERRORS
 
 if TYPE_CHECKING:
-    from stackgrid.runs.published import Finding
-    from stackgrid.runs.reproduce import Study
     from stackgrid.runs.result import Result
     from stackgrid.runs.storable import Storable
 
@@ -239,26 +237,3 @@ def show_stress(summary: dict[str, Any]) -> None:
 def _print_chance(name: str, chance: dict[str, Any]) -> None:
     low, high = chance["interval"]
     out.print(f"{name}: {chance['probability']:.1%} (95% interval {low:.1%} to {high:.1%})")
-
-
-def show_study(study: "Study") -> None:
-    """Each cause is printed once, as a numbered note. A change is counted from the line's baseline."""
-    causes = list(dict.fromkeys(finding.cause for finding in study.findings if finding.verdict != "matches"))
-    rows = []
-    for finding in study.findings:
-        note = "" if finding.verdict == "matches" else f" [{causes.index(finding.cause) + 1}]"
-        values = _with_change(finding.published, finding, 0), _with_change(finding.ours, finding, 1)
-        rows.append([f"{finding.figure} ({finding.unit})", finding.verdict + note, *values])
-    out.print(f"{study.name}: {study.source}", style="bold", soft_wrap=False)
-    print_table(["Figure", "Verdict", "Published (change)", "Ours (change)"], rows, words=2)
-    for number, cause in enumerate(causes, 1):
-        out.print(f"[{number}] {cause}", soft_wrap=False)
-    for run in study.runs:
-        if run["status"] not in ("optimal", "converged"):
-            out.print(f"The run for {run['label']} ended as {run['status']}: its figures are the best that it found.")
-    out.print()
-
-
-def _with_change(value: float, finding: "Finding", side: int) -> str:
-    change = f"({round(finding.changes[side], 3) + 0:+.1%})" if finding.changes else ""
-    return f"{figure(round(value, 6))} {change:>9}"

@@ -1,6 +1,7 @@
 """A record's whole report: as one HTML file that needs no other and no network, or as figures for a notebook."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,9 @@ from markupsafe import Markup, escape
 from plotly.offline import get_plotlyjs
 
 from stackgrid.errors import InputError, hint, warn
-from stackgrid.report import outages, prices, scenarios, style
+from stackgrid.report import bills, outages, prices, scenarios, style
 from stackgrid.report.days import days_report
-from stackgrid.report.dispatch import Dispatch
+from stackgrid.report.dispatch import Dispatch, other_carriers
 from stackgrid.report.network import network_panel
 from stackgrid.report.outages import replay_report
 from stackgrid.report.parts import Report, Section, Tile, View
@@ -51,14 +52,14 @@ def run_report(view: View) -> Report:
 
 
 def _tiles(view: View) -> list[Tile]:
-    summary, check, tiles = view.summary, view.summary["verification"], []
-    if summary["leader_profit"] is not None:
-        tiles.append(Tile("Leader's profit", figure(summary["leader_profit"]), view.currency))
-    tiles += [Tile(name, figure(value), view.currency) for name, value in prices.exact_levels(check).items()]
+    summary, check, aim = view.summary, view.summary["verification"], view.aim
+    tiles = [] if aim.value is None else [Tile(aim.title, figure(aim.value), aim.unit)]
+    tiles += [Tile(name, figure(value), aim.unit) for name, value in prices.exact_levels(check, aim.sense).items()]
     if check["gap"] is not None:
         tiles.append(Tile("Gap to the bound", percent(round(check["gap"], 6))))
-    if has_answer(summary):
-        tiles.append(Tile("Total cost", figure(summary["total_cost"]), view.currency))
+    others = {"Leader's profit": summary["leader_profit"], "CVaR": summary.get("risk", {}).get("cvar")}
+    others["Total cost"] = summary["total_cost"]
+    tiles += [Tile(name, figure(v), view.currency) for name, v in others.items() if v is not None and name != aim.title]
     rounds = f"{summary['rounds']:,} rounds, " if summary["strategy"] else ""
     return [*tiles, Tile("Status", status(summary), f"{rounds}{summary['seconds']:,.1f} s")]
 
@@ -70,9 +71,12 @@ def _unanswered(view: View) -> list[Section]:
 def _answered(view: View) -> list[Section]:
     tables = view.tables
     means = "These figures are means over the scenarios, by probability." * ("scenarios" in view.summary)
-    market = [prices.tariff(view), prices.exchange(view), prices.payments(view), prices.progress(view)]
+    if scenarios.has_one_tariff(view.summary):
+        means = "One tariff serves all scenarios. The other figures are means over them, by probability."
+    market = [prices.tariff(view), *prices.other_tariffs(view), prices.exchange(view), prices.net_import(view)]
+    market += [bills.bills_panel(view), prices.payments(view), prices.progress(view)]
     sections = [
-        Section("Costs" if view.tables["prices"].empty else "Market", means, market),
+        Section("Costs" if view.tables["prices"].empty else "Market", means, market, bills.tariff_listing(view)),
         scenarios.section(view),
         Section(
             "Dispatch and storage",
@@ -80,13 +84,16 @@ def _answered(view: View) -> list[Section]:
             Dispatch(view).panels(),
             prices.accounts(view),
         ),
+        *(Section(f"Dispatch of {name}", panels=Dispatch(view, name).panels()) for name in other_carriers(view)),
     ]
     if "lines" in tables:
-        about = "The true power flow of the plan, with the grid connected."
+        about = f"The true power flow of the {'mean ' * ('scenarios' in view.summary)}plan, with the grid connected."
         panel = network_panel(view, tables["buses"], tables["lines"], view.clock[:-1], about)
         sections.append(Section("Network", panels=[panel]))
     if replay := view.record.parts.get("replay"):
-        sections.append(outages.section(View(replay)))
+        section = outages.section(View(replay))
+        worst = "This is the scenario in which an outage is worst. " * ("scenarios" in view.summary)
+        sections.append(replace(section, lead=worst + section.lead))
     return sections
 
 

@@ -74,7 +74,8 @@ def _figures(view: View, games: Games) -> Panel | None:
         marks[f"CVaR, the worst {percent(1 - risk['level'])}"] = risk["cvar"]
     if len(games) > MOST_BARS:
         known = [(value, game["probability"]) for value, game in zip(values, games, strict=True) if value is not None]
-        drawn = histogram(*np.array(known).T, title, marks)
+        answers, weights = np.array(known).T
+        drawn = histogram(answers, weights, title, marks)
     else:
         places = range(len(games))
         data = [style.bars(name, places, values, style.BLUE)]

@@ -257,7 +257,7 @@ def _curves(runs: list[Run], axes: Sequence[_Axis], measure: Measure) -> Panel:
     for number, (name, members) in enumerate(_grouped(runs, axes[1:]).items()):
         members.sort(key=lambda at: along.of_run[at])
         marker, places = {"size": 4 if len(members) > 50 else 8, "symbol": number % 5}, along.of_run[members]
-        named = {} if along.numeric else {"hovertext": [style.text(along.labels[at]) for at in places]}
+        named: dict[str, Any] = {} if along.numeric else {"hovertext": [style.text(along.labels[at]) for at in places]}
         line = along.places[places], values[members], mode
         data.append(style.line(name or measure.aim.title, *line, line=style.pen(number), marker=marker, **named))
     if gaps := sorted({along.places[at] for at, run in zip(along.of_run, runs, strict=True) if not has_answer(run)}):

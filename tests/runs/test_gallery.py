@@ -1,7 +1,11 @@
 """The bundled cases that show each kind of tariff, aim and device, through every study."""
 
+from pathlib import Path
+
+import numpy as np
 import pandas as pd
 import pytest
+import tomli_w
 from pytest import approx
 
 import stackgrid
@@ -45,7 +49,8 @@ def peaky(**keys):
 
 @pytest.mark.parametrize("name", ["buy-and-sell", "heat", "network-tariff", "risk"])
 def test_a_run_folder_reopens_whole(tmp_path, name):
-    result = stackgrid.run(name, method="fixed", verify=False, out=tmp_path / "run")
+    result = stackgrid.run(name, method="fixed", verify=False, set={"leader.min_profit": 0}, out=tmp_path / "run")
+    assert not result.bills.empty
     stored = stackgrid.open_run(tmp_path / "run")
     assert stored.summary == result.summary
     pd.testing.assert_frame_equal(stored.bills, result.bills)
@@ -55,6 +60,41 @@ def test_a_run_folder_reopens_whole(tmp_path, name):
     assert stackgrid.run(stored.case, method="fixed", verify=False).outcome.objective == approx(
         result.outcome.objective
     )
+
+
+def test_each_carrier_has_a_dispatch_figure_of_its_own_that_balances():
+    result = stackgrid.run("heat", method="fixed", verify=False)
+    figures = result.plot()
+    assert {"tariff heat", "bills", "dispatch gas"} < figures.keys()
+    shown = {
+        "follower f1": {"demand", "heat_pump", "Exchange"},
+        "follower f1 heat": {"radiators", "heat_pump", "tank", "Exchange"},
+        "dispatch heat": {"chp", "boiler", "Followers"},
+    }
+    for name, devices in shown.items():
+        areas = [trace for trace in figures[name].data if trace.stackgroup and trace.name != "Load cut"]
+        assert {trace.name.removesuffix(" (idle)") for trace in areas} == devices
+        assert np.sum([trace.y for trace in areas], axis=0) == approx(0, abs=1e-4)
+    bought = result.bills.query("follower == 'f1' and product == 'carriers.heat'")["quantity"].tolist()
+    assert next(t.y for t in figures["follower f1 heat"].data if t.name == "Exchange")[:-1] == approx(bought, abs=1e-4)
+
+
+def test_the_report_marks_the_cvar_among_the_scenarios():
+    result = stackgrid.run("risk", method="fixed", verify=False)
+    worst, middle, _ = sorted(day["leader_profit"] for day in result.summary["scenarios"])
+    cvar = (2 * worst + middle) / 3
+    assert result.summary["objective"]["value"] == approx(0.4 * result.summary["leader_profit"] + 0.6 * cvar)
+    assert {trace.name: trace.y for trace in result.plot("scenarios").data}["CVaR, the worst 50%"][0] == approx(cvar)
+
+
+def test_the_console_lists_each_product_and_ranks_by_the_aim(cli):
+    lines = cli("run", "network-tariff", "--method", "fixed", "--set", "leader.min_profit=0", "--no-verify").out
+    assert ["Fee", "2", "EUR/member", "2", "4.00"] in map(str.split, lines.splitlines())
+    Path("peaky.toml").write_text(tomli_w.dumps(plain(peaky().tables())))
+    said = cli("compare", "peaky.toml", "--method", "fixed", "--method", "exact").out
+    assert "Peak (kW)" in said
+    assert "The optimal peak is 5.00." in said
+    assert "Peak (kW)" in cli("sweep", "peaky.toml", "--method", "fixed", "--vary", "seed=1").out
 
 
 def test_the_verdict_speaks_of_a_minimised_aim_in_its_unit():
