@@ -49,7 +49,7 @@ def peaky(**keys):
 
 @pytest.mark.parametrize("name", ["buy-and-sell", "heat", "network-tariff", "risk"])
 def test_a_run_folder_reopens_whole(tmp_path, name):
-    result = stackgrid.run(name, method="fixed", verify=False, set={"leader.min_profit": 0}, out=tmp_path / "run")
+    result = stackgrid.run(name, method="fixed", verify=False, set={"leader.min_profit": -99}, out=tmp_path / "run")
     assert not result.bills.empty
     stored = stackgrid.open_run(tmp_path / "run")
     assert stored.summary == result.summary
@@ -88,7 +88,7 @@ def test_the_report_marks_the_cvar_among_the_scenarios():
 
 
 def test_the_console_lists_each_product_and_ranks_by_the_aim(cli):
-    lines = cli("run", "network-tariff", "--method", "fixed", "--set", "leader.min_profit=0", "--no-verify").out
+    lines = cli("run", "network-tariff", "--method", "fixed", "--set", "leader.min_profit=-99", "--no-verify").out
     assert ["Fee", "2", "EUR/member", "2", "4.00"] in map(str.split, lines.splitlines())
     Path("peaky.toml").write_text(tomli_w.dumps(plain(peaky().tables())))
     said = cli("compare", "peaky.toml", "--method", "fixed", "--method", "exact").out
