@@ -194,7 +194,9 @@ class Supply:
     @cached_property
     def peak_program(self) -> Program:
         """The program that minimises the peak, where that is the aim."""
-        return self.program.with_objective(np.bincount(self.peak_column, minlength=len(self.program.cost)) * 1.0)
+        return self.program.with_objective(
+            np.bincount(self.peak_column, minlength=len(self.program.cost)).astype(float)
+        )
 
     @cached_property
     def _peak_solver(self) -> Solver:

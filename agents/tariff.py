@@ -13,6 +13,7 @@ from stackgrid.agents.messages import Introduction
 from stackgrid.agents.products import ENERGY, Products
 from stackgrid.arrays import Array
 from stackgrid.errors import InputError, hint
+from stackgrid.optim.elastic import with_targets
 from stackgrid.optim.program import Program
 from stackgrid.optim.solver import PRECISE, Solver
 from stackgrid.scenarios.case import Case
@@ -169,11 +170,9 @@ class TariffRule:
 
     def _uncrossed(self, row: Array) -> Array:
         """The allowed row at the least sum of distances, in which a buying price counts far more than any other."""
-        size, target = len(row), row / self.highest
-        solver, unit = Solver(self.program(), **PRECISE), np.eye(size)
-        distances = solver.add_rows(unit, np.arange(size, dtype=np.int32), target, target)
-        costs = np.where(np.arange(size) < self.products.steps, 1000.0, 1.0)
-        solver.add_columns(np.r_[unit, -unit], distances, np.r_[costs, costs], 0, np.inf)
+        size, columns = len(row), np.arange(len(row), dtype=np.int32)
+        costs = np.where(columns < self.products.steps, 1000.0, 1.0)
+        solver = Solver(with_targets(self.program(), columns, row / self.highest, costs), **PRECISE)
         return np.clip(self.highest * solver.solve().values[:size], self.min, self.max)
 
 

@@ -294,7 +294,7 @@ def keep_to_best_answers(site: pyo.Block, bill: pyo.Expression) -> None:
         root = sum(c * compiled.variables[at] for at, c in zip(terms.indices, terms.data.tolist(), strict=True))
         site.held_squares.add((face.row_lower[row], root, face.row_upper[row]))
     tightened = (face.row_lower[:height] > program.row_lower) | (face.row_upper[:height] < program.row_upper)
-    for row in np.flatnonzero(tightened):
+    for row in np.flatnonzero(tightened).tolist():
         constraint = compiled.constraints[row]
         at_upper = face.row_lower[row] > program.row_lower[row]
         constraint.set_value(constraint.body == (constraint.ub if at_upper else constraint.lb))

@@ -162,7 +162,8 @@ class WorstTieSearch:
         """The profit in each scenario."""
         assert found.service is not None
         bills = self.counts[:, 0] * self.products.bill(self.faces.prices, found.quantities)
-        return np.bincount(self._scenario_of, bills) / self.aim.probabilities - self.supply.costs(found.service)
+        revenues: Array = np.bincount(self._scenario_of, bills) / self.aim.probabilities
+        return revenues - self.supply.costs(found.service)
 
     def worst(self) -> tuple[TieBreak, bool]:
         """The worst that it finds, and whether it has shown that nothing is worse."""
@@ -282,8 +283,8 @@ def _weigh(case: Case, faces: OptimalFaces, outcome: Outcome) -> Ties:
         search = WorstTieSearch(case, faces)
         found, proven = search.worst()
         if found.service is None:
-            reason = explain_draw(case, search.supply, search.draw(found.quantities))
-            return Ties(False, None, True, len(faces.tied), reason)
+            limit = explain_draw(case, search.supply, search.draw(found.quantities))
+            return Ties(False, None, True, len(faces.tied), limit)
         aim, profits = search.aim, search.profits(found)
         lower = float(aim.expected(profits))
         worst = aim.value(profits, objective + profit - lower, found.service.peak)

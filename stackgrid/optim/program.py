@@ -106,7 +106,9 @@ class Program:
         else:
             matrix = sparse.hstack([own, sparse.csr_array(matrix)], format="csr")
         added = {"cost": cost, "lower": lower, "upper": upper, "integer": integer}
-        parts = {name: np.append(getattr(self, name), np.full(count, part)) for name, part in added.items()}
+        parts: dict[str, Any] = {
+            name: np.append(getattr(self, name), np.full(count, part)) for name, part in added.items()
+        }
         return replace(self, matrix=matrix, _cost_of_squares=None, **parts)
 
     def with_roots_at(self, values: Array, leeway: float = 0.0) -> "Program":
@@ -181,7 +183,7 @@ class Compiled:
         aims = [self._terms(total, objective, quadratic), *(self._terms(aim, block, True) for aim in objectives)]
         size = len(self.variables)
         own, *others = [
-            (np.bincount(np.array(used, int), costs, size) * 1.0, squares, offset)
+            (np.bincount(np.array(used, int), costs, size).astype(float), squares, offset)
             for used, costs, offset, squares in aims
         ]
         bounds = [(v.value, v.value) if v.fixed else _interval(*v.bounds) for v in self.variables]

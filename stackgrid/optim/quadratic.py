@@ -44,7 +44,8 @@ class QuadraticForm:
 
     def estimate_optimum(self, program: Program) -> Array:
         """The optimum of the continuous relaxation, unproven. Where none is found, any point within the bounds."""
-        values, free = np.clip(0.0, program.lower, program.upper), program.lower < program.upper
+        values: Array = np.clip(0.0, program.lower, program.upper)
+        free = program.lower < program.upper
         if not free.any():
             return values
         equal = program.row_lower == program.row_upper

@@ -138,6 +138,16 @@ def test_one_compiled_model_gives_what_rebuilding_gives():
     assert sum(s["cost"].sum() for s in fast.dispatch.values()) == pytest.approx(slow.supply_cost, rel=1e-6)
 
 
+def test_what_is_not_linear_in_the_schedule_is_not_read_off_the_mean_schedule():
+    grid = {"max_import": 99}
+    case, scenarios = noisy_shop({"grid": grid}, "leader.devices.grid.price")
+    total = load_case(case, {"leader.objective": "total_cost"})
+    assert resolved(total, scenarios)[0].objective == pytest.approx(rebuilt(total, scenarios)[0].objective)
+    for keys in ({"leader.objective": "peak"}, {"leader.devices.grid.quadratic_cost": 0.01}):
+        with pytest.raises(NotAffineError):
+            resolved(load_case(case, keys), scenarios)
+
+
 def test_a_model_with_a_kink_is_rebuilt_instead():
     turbine = {"type": "wind", "speed": 10, "rated_power": 5, "cut_in": 3, "rated_speed": 12, "cut_out": 25}
     case, scenarios = noisy_shop({"wind": turbine, "grid": {"max_import": 99}}, "leader.devices.wind.speed")
