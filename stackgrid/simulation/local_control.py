@@ -271,7 +271,7 @@ class LocalController:
         reactive = 0.0 if self.out else float(self.reactive_demand[self._period.step])
         far_end = FarEnd(self.to_bus, self.wish.get("to_injection", 0.0)) if self.to_bus else None
         lost = max(min(wish, 0.0) - planned, 0.0) if self._forced else 0.0
-        others = self._others and {carrier: self.wish.get(power, 0.0) for carrier, power in self._others.items()}
+        others = {c: self.wish.get(power, 0.0) for c, power in self._others.items()} if self._others else None
         bid = Bid(kind, wish, due, reactive, (), 0.0, due, far_end, lost, self.port.carrier, others)
         if self.out or not flexible:
             return bid
@@ -309,7 +309,7 @@ class LocalController:
         """
         equations = self._equations(period)
         (lower, upper), integer = equations.bounds(before), equations.program.integer.copy()
-        integer[equations.integers], upper[equations.integers] = True, np.max(self._modes(period) or [0], axis=0)
+        integer[equations.integers], upper[equations.integers] = True, np.max(self._modes(period) or [(0.0,)], axis=0)
         for key in (equations.columns.keys() - equations.flows) & {*self.device.held} if holds else ():
             if not integer[column := equations.columns[key]] and key in self.plan:
                 lower[column] = upper[column] = np.clip(self.plan[key][period.step], lower[column], upper[column])

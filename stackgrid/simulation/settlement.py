@@ -71,7 +71,7 @@ class Settlement:
         for name, each in outcome.followers.items():
             parts = products.split(products.rates(each.price_row(products)) * each.quantity_row(products))
             steps += case.followers[name].count * sum(parts[p.name] for p in products if p.direction)
-        return np.append(steps.cumsum()[:-1], outcome.leader_profit)
+        return np.append(np.cumsum(steps)[:-1], outcome.leader_profit)
 
 
 def other_carriers(case: Case) -> list[str]:

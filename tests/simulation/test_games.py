@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 
+import pyomo.environ as pyo
 import pytest
 from pytest import approx
 
-from stackgrid import island, load_case, run, stress
+from stackgrid import Device, Port, Traits, island, load_case, run, stress
 from stackgrid.errors import InputError, StackgridWarning
 from stackgrid.simulation.events import Event
 from stackgrid.simulation.recourse import Recourse
@@ -112,6 +113,24 @@ def test_combined_heat_and_power_gives_only_what_its_heat_allows():
     outage = island(plan(devices | {"tank": battery(20, carrier="heat", initial_energy=5, final_energy=5)}), at=0)
     assert first(outage)["unserved_energy"] == 0
     assert course(outage, "tank", "energy") == approx({0: 7.5, 1: 5})
+
+
+class Turbine(Device):
+    """Any electricity and heat with `electricity + heat/2 ≤ 12`."""
+
+    def __traits__(self):
+        return Traits(ports=[Port(), Port("heat", "heat")], demand=False)
+
+    def build(self, block, window):
+        block.injection, block.heat = (pyo.Var(window.steps, bounds=(0, 20)) for _ in range(2))
+        block.steam = pyo.Constraint(window.steps, rule=lambda b, t: b.injection[t] + b.heat[t] / 2 <= 12)
+        block.cost = pyo.Expression(window.steps, rule=lambda b, t: window.hours * b.injection[t])
+
+
+def test_a_plug_in_may_trade_one_carrier_for_another():
+    outage = island(plan(GAS | {"turbine": {"type": Turbine}, "town": load(), "pool": load(9, carrier="heat")}), at=0)
+    assert first(outage)["unserved_energy"] == 0
+    assert [course(outage, "turbine", "heat"), course(outage, "boiler", "heat_injection")] == [{0: 4}, approx({0: 5})]
 
 
 def test_heat_ties_the_parts_of_a_split_network_together():
