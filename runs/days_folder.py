@@ -75,10 +75,11 @@ class DaysFolder:
         self.earlier: list[Path] = []
         """The days that an earlier run has left here."""
         if self.path and not overwrite and (manifest := _manifest(self.path)).get("kind") == KIND:
-            self._top = read_record(self.path)
+            self._top, self._overwrite = read_record(self.path, only=()), not any((self.path / DAYS).glob("*"))
             self.earlier = list(stored_days(self.path, manifest["run"]))
-        elif keep:
-            check_free(out, overwrite)
+        if keep and not self.earlier:
+            self._top = None
+            check_free(self.path, self._overwrite)
 
     def _is_unfinished(self, folder: Path) -> bool:
         manifest = _manifest(folder)
@@ -112,7 +113,7 @@ class DaysFolder:
             for name in (REPORT, *(f"{table}.csv" for table in DAYS_TABLES)):
                 (self.path / name).unlink(missing_ok=True)
             later = (self.path / DAYS / day_name(self._run["first"], at) for at in range(day, self._run["days"]))
-            for stale in [*self.path.glob(f"{SCRATCH}*"), *filter(Path.is_dir, reversed(list(later)))]:
+            for stale in filter(Path.is_dir, reversed(list(later))):
                 shutil.rmtree(stale)
         self._top, self._is_open = top, True
 
@@ -126,6 +127,8 @@ class DaysFolder:
             with self._writing():
                 self._replace(replace(record, tables={}, about=about), manifest_first=True)
                 self._replace(record, page=first_page(record))
+                for left_by_a_kill in self.path.glob(f"{SCRATCH}*"):
+                    shutil.rmtree(left_by_a_kill)
             self._is_open = False
         return record
 

@@ -252,7 +252,7 @@ class _Reader:
     def record(self, only: Container[str] | None = None) -> RunRecord:
         manifest = self._parse(MANIFEST, self._versioned)
         try:
-            self._sums = dict(manifest["files"])
+            self._sums = {} if manifest.get("open") else dict(manifest["files"])  # a run of days may be rewriting them
             stored = manifest.get("transcript")
             record = RunRecord(
                 manifest["kind"],

@@ -260,6 +260,8 @@ class LocalSearch:
         self.bound = self._descent.bound(start)
         self.best: PartialOptimum | None = None
         self._scanned: PartialOptimum | None = None
+        self._confirmed = False
+        """Whether neither a descent from yesterday's prices nor any restart has beaten the first."""
 
     def descend(self, prices: Array, weight: float, growth: float, integral: bool = False) -> bool:
         """Keep and post the equilibrium that a descent from `prices` reaches, if it is the best so far."""
@@ -275,10 +277,11 @@ class LocalSearch:
     def improve(self, restarts: int | None) -> None:
         first, failures = self.best, 0
         if (yesterday := self._market.tariff.yesterday) is not None:
-            self.descend(yesterday, _WARM_WEIGHT, 2)
+            self._confirmed = not self.descend(yesterday, _WARM_WEIGHT, 2) and first is not None
         self._scan()
         while failures < (self._patience(first) if restarts is None else restarts):
             failures = 0 if self._restart() else failures + 1
+            self._confirmed &= failures > 0
             self._scan()
 
     def _restart(self) -> bool:
@@ -303,8 +306,8 @@ class LocalSearch:
         if not improved and self._is_within(_CLOSE):
             return 0
         coupled = market.tariff.mean is not None  # a mean rule defeats local moves
-        if market.tariff.yesterday is not None and not (improved or coupled):
-            return _HASTY  # a descent from a good tariff of another day has already found nothing better
+        if self._confirmed and not coupled:
+            return _HASTY
         spent = market.leader.rounds * market.horizon.steps > (_MORE_EFFORT if improved or coupled else _EFFORT)
         if spent or self._descent.misleads:  # in which case each restart takes several MILPs
             return _HASTY
