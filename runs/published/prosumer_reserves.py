@@ -18,7 +18,7 @@ PUBLISHED = {
     ("Peak of diesel 2", "kW"): (140.64, 62.74, 0),
 }
 DIESELS = "diesel1", "diesel2"
-BATTERY_SIZES = {  # kWh, besides the case's own
+BATTERY_SIZES: dict[str, dict[str, tuple[float, ...]]] = {  # kWh, besides the case's own
     "max_energy": {"industrial": (40, 50), "commercial": (20, 25)},
     "min_energy": {"industrial": (15, 25), "commercial": (7.5, 12.5)},
 }
