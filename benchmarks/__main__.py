@@ -3,7 +3,19 @@
 import subprocess
 import sys
 
-BENCHMARKS = ("bundled", "solvers", "search", "scale", "bracket", "counts", "sampling", "replay", "series", "year")
+BENCHMARKS = (
+    "bundled",
+    "solvers",
+    "search",
+    "features",
+    "scale",
+    "bracket",
+    "counts",
+    "sampling",
+    "replay",
+    "series",
+    "year",
+)
 
 if __name__ == "__main__":
     missed = []

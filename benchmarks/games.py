@@ -7,6 +7,10 @@ import numpy as np
 from numpy.random import Generator
 
 from stackgrid.arrays import Array
+from stackgrid.runs.loading import load_case
+from stackgrid.runs.scenarios import one_game
+from stackgrid.scenarios.case import Case
+from stackgrid.scenarios.scenario_sets import scenarios_of
 
 Tables = dict[str, Any]
 
@@ -21,6 +25,13 @@ def random_game(kind: str, seed: int, followers: int = 3, steps: int = 12) -> Ta
         "horizon": {"steps": steps, "step_hours": 24 / steps},
         **game,
     }
+
+
+def feature_game(kind: str, seed: int) -> Case:
+    """A game of one of `FEATURE_KINDS`, small enough to prove. A stochastic plan's scenarios are joined into it."""
+    followers = 3 if kind in ("buy-and-sell", "ev-retailer", "heat", "time-of-use") else 2
+    case = load_case(random_game(kind, seed, followers, 24 if kind == "ev-retailer" else 8))
+    return one_game(case, scenarios_of(case, 0)) if case.uncertainty else case
 
 
 def _two_peaks(rng: Generator, hours: Array, noise: float = 0.08) -> Array:
@@ -201,7 +212,10 @@ def _ev_retailer(rng: Generator, hours: Array, count: int) -> Tables:
     for j in range(count):
         parked = (hours - rng.uniform(0, 24)) % 24 < rng.uniform(9, 15)
         car = {"max_energy": 24, "initial_energy": 9.6, "final_energy": 21.6, "max_charge": (3.0 * parked).tolist()}
-        followers[f"f{j + 1}"] = {"count": int(rng.integers(10, 51)), "devices": {"car": {"type": "battery", **car}}}
+        followers[f"f{j + 1}"] = {
+            "count": int(rng.integers(10, 51)),
+            "devices": {"car": {"type": "battery", "max_discharge": 0, **car}},
+        }
     tariff = {"min": (0.8 * price).tolist(), "max": (1.2 * price).tolist(), "mean": price.mean()}
     return {"leader": {"tariff": tariff, "devices": devices}, "followers": followers}
 

@@ -1,4 +1,4 @@
-"""Trust-region cutting planes on the prices, for where alternating the two steps crawls or stalls."""
+"""Two ways to climb a function of the prices by its slopes, for where alternating the two steps crawls or stalls."""
 
 from collections.abc import Callable
 
@@ -10,33 +10,69 @@ from stackgrid.arrays import Array
 from stackgrid.optim.solver import PRECISE, Solver
 
 
-def ascend(
-    tariff: TariffRule, evaluate: Callable[[Array], tuple[float, Array]], prices: Array, radius: float, tolerance: float
-) -> None:
-    """Call `evaluate`, which gives a value and its slopes, until the planes promise a gain of at most `tolerance`."""
-    program, unit = rule_program(tariff, 1), tariff.highest
-    size = len(program.cost) - 1
-    columns, band = np.arange(size + 1, dtype=np.int32), np.tile(tariff.band, len(prices)) / unit
-    solver = Solver(program, **PRECISE)
-    solver.set_costs(columns[-1:], -np.ones(1))
-    points, values, slopes, rows = np.empty((0, size)), np.empty(0), np.empty((0, size)), columns[:0]
-    centre, best, promised, tried = prices.ravel() / unit, -np.inf, np.inf, prices.ravel() / unit
-    for _ in range(20 * size + 40):
-        value, slope = evaluate(unit * tried.reshape(prices.shape))
-        slope = unit * slope.ravel()
-        points, values, slopes = np.r_[points, [tried]], np.r_[values, value], np.r_[slopes, [slope]]
-        rows = np.r_[rows, solver.add_rows(np.r_[-slope, 1][None], columns, -np.inf, 0)]
-        if value > best:
-            if value - best > 0.5 * promised:
-                radius = min(2 * radius, 1)
-            centre, best = tried, value
-        elif best - value > promised or value + slope @ (centre - tried) < best - tolerance:
-            radius *= 0.7
-        errors = np.abs(values + ((centre - points) * slopes).sum(axis=1) - best)
-        solver.set_row_bounds(rows, -np.inf, errors - slopes @ centre)
-        box, lower, upper = radius * band, program.lower[:-1], program.upper[:-1]
-        solver.set_bounds(columns[:-1], np.clip(centre - box, lower, upper), np.clip(centre + box, lower, upper))
+class Ascent:
+    """Climbs within the tariff rule. `evaluate` gives the value at some prices, and its slope along each.
+
+    Each method starts from the best prices so far, with steps of `radius` times the band. It ends after `most`
+    evaluations, or once a step promises no more than `tolerance`.
+    """
+
+    def __init__(
+        self, tariff: TariffRule, evaluate: Callable[[Array], tuple[float, Array]], start: Array, radius: float
+    ) -> None:
+        self._tariff, self._evaluate, self._program = tariff, evaluate, rule_program(tariff, 1)
+        self._columns = np.arange(start.size + 1, dtype=np.int32)  # the prices, and the gain that the planes promise
+        self._best, self._value = start.ravel() / tariff.highest, -np.inf
+        self._box = radius * np.tile(tariff.band, len(start)) / tariff.highest
+
+    def by_move_limits(self, most: int, tolerance: float) -> None:
+        """Successive linear programming: each price's step grows while it keeps its direction, and halves at a turn.
+
+        That finds the kinks in all steps of the horizon at once, so it needs no more evaluations for more prices.
+        """
+        solver, point, last, widest = Solver(self._program, **PRECISE), self._best, 0.0, 2 * self._box
+        for _ in range(most):
+            slope = self._at(point)[1]
+            solver.set_costs(self._columns[:-1], -slope / (np.abs(slope).max() or 1))
+            turn = (self._solve_near(solver, point)[:-1] - point) * last
+            self._box = np.minimum(self._box * np.select([turn < 0, turn > 0], [0.5, 1.2], 1), widest)
+            step = self._solve_near(solver, point)[:-1] - point
+            if slope @ step <= tolerance:
+                return
+            point, last = point + step, step
+
+    def by_cutting_planes(self, most: int, tolerance: float) -> None:
+        """A trust-region bundle method, which can follow a ridge. A plane counts by its error at the best prices."""
+        solver, point, promised = Solver(self._program, **PRECISE), self._best, np.inf
+        solver.set_costs(self._columns[-1:], -np.ones(1))
+        heights, slopes, rows = np.empty(0), np.empty((0, len(point))), self._columns[:0]
+        for _ in range(most):
+            before, (value, slope) = self._value, self._at(point)
+            heights, slopes = np.append(heights, value - slope @ point), np.vstack([slopes, slope])
+            rows = np.append(rows, solver.add_rows(np.append(-slope, 1)[None], self._columns, -np.inf, 0))
+            errors = heights + slopes @ self._best - self._value
+            if value - before > promised / 2:
+                self._box = 2 * self._box
+            elif value - before < -promised or errors[-1] < -tolerance:  # too far, or not concave
+                self._box = 0.7 * self._box
+            solver.set_row_bounds(rows, -np.inf, np.abs(errors) - slopes @ self._best)
+            *prices, promised = self._solve_near(solver, self._best)
+            if promised <= tolerance:
+                return
+            point = np.array(prices)
+
+    def _at(self, point: Array) -> tuple[float, Array]:
+        unit = self._tariff.highest
+        value, slope = self._evaluate(unit * point.reshape(self._tariff.shape))
+        if value > self._value:
+            self._best, self._value = point, value
+        return value, unit * slope.ravel()
+
+    def _solve_near(self, solver: Solver, point: Array) -> Array:
+        """The optimum within the box around `point`. Where round-off leaves none, it is `point`, with no gain."""
+        lower, upper = self._program.lower[:-1], self._program.upper[:-1]
+        solver.set_bounds(
+            self._columns[:-1], *(np.clip(point + side, lower, upper) for side in (-self._box, self._box))
+        )
         solution = solver.solve()
-        if solution.status != "optimal" or (promised := solution.values[-1]) <= tolerance:
-            break
-        tried = solution.values[:-1]
+        return solution.values if solution.status == "optimal" else np.append(point, 0)

@@ -33,6 +33,7 @@ _UNBEATABLE, _CLOSE = 1e-5, 0.015  # gaps to the bound, at which the search and 
 _MOVES_TRIED = 6  # for each zone
 _PATIENT, _BLIND, _HASTY = 45, 20, 2  # restarts in a row that may fail
 _WARM_WEIGHT = 1.0  # on regret, in the descent from yesterday's prices
+_THOROUGH, _CURVED = 60, 8  # the same with few prices, where they are cheap, and with quadratic followers
 _EFFORT, _MORE_EFFORT = 18_000, 80_000  # rounds × steps, after which the search is hasty
 
 STRIDES = (1e-4, 0.01, 0.2, 0.05, 0.01, 0.002)
@@ -117,10 +118,11 @@ def disturbed(tariff: TariffRule, prices: Array, rng: np.random.Generator) -> Ar
     spread = 10 ** rng.uniform(-2, -0.3) * tariff.band
     window = (first <= steps) & (steps < first + length)
     model = [rng.choice(steps[window])] if rng.random() < 0.5 else slice(None)
-    moved = prices + 0.0
+    moved = prices.copy()
     noise, places = spread * rng.standard_normal(prices.shape), list(tariff.products.places.values())
-    chosen = places if len(places) == 1 else rng.permutation(len(places))[: rng.integers(1, len(places) + 1)]
-    for place in places if len(places) == 1 else [places[at] for at in chosen]:
+    if len(places) > 1:
+        places = [places[at] for at in rng.permutation(len(places))[: rng.integers(1, len(places) + 1)]]
+    for place in places:
         part = prices[:, place]
         if part.shape[1] == len(steps):
             moved[:, place] = np.where(window, part[:, model] + noise[:, place], part)
@@ -285,7 +287,10 @@ class LocalSearch:
             self._scan()
 
     def _restart(self) -> bool:
-        """From a few disturbed prices. With no equilibrium yet, or a misleading one, it starts further away."""
+        """From a few disturbed prices. With no equilibrium yet, or a misleading one, it starts further away.
+
+        Few prices are mostly drawn afresh, from the whole of their bands.
+        """
         tariff, rng, integral = self._market.tariff, self._market.rng, self._descent.misleads
         if few_levels(tariff) and rng.random() < 0.7:
             shares = rng.random(tariff.shape)[:, tariff.level]
@@ -301,8 +306,10 @@ class LocalSearch:
     def _patience(self, first: PartialOptimum | None) -> int:
         """How many restarts in a row may fail. A game with one better equilibrium tends to have more."""
         market, improved = self._market, self.best is None or self.best is not first
-        if few_levels(market.tariff):
-            return 60
+        if self._descent.curved:
+            return _CURVED if market.leader.rounds * market.horizon.steps < _EFFORT else 0
+        if few_levels(market.tariff) and not self._descent.misleads:
+            return _THOROUGH
         if not improved and self._is_within(_CLOSE):
             return 0
         coupled = market.tariff.mean is not None  # a mean rule defeats local moves
@@ -315,6 +322,8 @@ class LocalSearch:
 
     def _scan(self) -> None:
         """Try the most promising neighbours, and then those of whatever prices have changed since."""
+        if self._descent.curved:  # the line search needs answers that stand still between thresholds
+            return
         while (start := self.best) and start is not self._scanned and not self._is_within(_UNBEATABLE):
             around = np.ones(start.prices.shape, dtype=bool)
             if self._scanned:

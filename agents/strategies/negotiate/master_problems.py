@@ -39,8 +39,11 @@ class MasterProblem(ABC):
     @abstractmethod
     def _drop(self, places: Indices) -> None: ...
 
-    def converge(self, tolerance: float) -> float:
-        """Grow the LP until fresh answers save the followers at most `tolerance`, and return what they still save."""
+    def converge(self, tolerance: float, most: float = np.inf) -> float:
+        """Grow the LP until fresh answers save the followers at most `tolerance`, and return what they still save.
+
+        After `most` rounds it gives up, and returns infinity.
+        """
         groups, room = self.groups, _CROWDED * self._basis
         while True:
             prices = self._solve()
@@ -48,6 +51,8 @@ class MasterProblem(ABC):
             np.minimum.at(least, self.held.groups, costs)
             savings = least - groups.costs(cheapest := groups.cheapest(prices), prices)
             if savings.sum() <= _RECALLED * tolerance:
+                if (most := most - 1) < 0:
+                    return np.inf
                 self.pool.ask(prices[groups.of])
                 savings = least - groups.costs(cheapest := groups.cheapest(prices), prices)
                 if savings.sum() <= tolerance:
@@ -105,7 +110,7 @@ class ScheduleStep(MasterProblem):
         self._weight, self._tolerance, self._least = 0.0, 0.0, np.zeros(len(self.held))
         self._add(self.held)
 
-    def solve(self, prices: Array, weight: float, tolerance: float) -> tuple[Schedule, float]:
+    def solve(self, prices: Array, weight: float, tolerance: float, most: float = np.inf) -> tuple[Schedule, float]:
         """The schedule, and by how much further answers and tangents might still improve the objective."""
         pool, lp, self._weight, self._tolerance = self.pool, self.lp, weight, tolerance
         self._prices = prices[self.groups.zone]
@@ -114,7 +119,7 @@ class ScheduleStep(MasterProblem):
         lp.set_revenue(np.bincount(self.groups.scenario, self._least))
         held = lp.first + np.arange(len(self.held), dtype=np.int32)
         self._solver.set_costs(held, self._costs(self.held) / pool.money)
-        left = (1 + weight) * self.converge(tolerance) + lp.underrated
+        left = (1 + weight) * self.converge(tolerance, most) + lp.underrated
         lp.drop_slack_tangents()
 
         values, imbalance = self._solution.values, lp.imbalance(self._solution)

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stackgrid.agents.leader import Round
 from stackgrid.agents.strategies.market import Market
 from stackgrid.agents.strategies.mixing import LIMIT_PENALTY, ProfitRows
-from stackgrid.agents.strategies.negotiate.ascent import ascend
+from stackgrid.agents.strategies.negotiate.ascent import Ascent
 from stackgrid.agents.strategies.negotiate.columns import Groups
 from stackgrid.agents.strategies.negotiate.master_problems import PriceStep, Schedule, ScheduleStep
 from stackgrid.arrays import Array
@@ -17,7 +18,8 @@ TIE_BREAKING = 1000.0
 # Tolerances are shares of what the followers' exchange costs over the horizon, at the highest price.
 _ROUGH, _FINE = 1e-5, 1e-10
 _KEPT = 1e-8  # a limit that is missed by less is kept
-_CURVED = 1e-3
+_CURVED = 1e-3  # columns and cuts reach a quadratic cost only in the limit
+_EVALUATIONS = 15  # in one ascent with quadratic followers
 _HEAVIEST = 1e6
 _ROUNDS_BETWEEN_POSTS = 150
 
@@ -54,6 +56,7 @@ class PenaltyDescent:
         self._unit = self._aim.sense * (pool.money / pool.power if self._aim.name == "peak" else 1.0)
         """The value of one unit of the objective."""
         self.curved = any(follower.quadratic for follower in leader.roster)
+        """Whether some follower has a quadratic cost."""
         self.turnover = pool.money * market.horizon.steps
         self.misleads = False
         """Whether relaxed binaries have been seen to promise clearly more than integral ones earn."""
@@ -86,10 +89,11 @@ class PenaltyDescent:
         The leader's binaries are relaxed until the end or, with `integral`, chosen anew at every weight.
         """
         self._schedules.relax()
-        floor = rival.value + 1e-7 * self.turnover if rival else -np.inf
+        floor = rival.value + (2e-5 if self.curved else 1e-7) * self.turnover if rival else -np.inf
         path = _Path(weight, growth, floor, [rival.prices] if rival and not integral else [])
         point = self._without_regret(prices, path, _ROUGH, integral)
-        point = point and self._without_regret(point.prices, path, _FINE)
+        if point and not self.curved:
+            point = self._without_regret(point.prices, path, _FINE)
         if point is None or (not integral and self._schedules.is_integral()):
             return point
         if not integral and _key(point) in self._made_integral:
@@ -108,30 +112,44 @@ class PenaltyDescent:
         dragged: Array = np.nan_to_num(prices[zone] - point.prices[zone])
         return dragged
 
-    def post(self, point: PartialOptimum) -> None:
-        self._market.post(self._market.tariff.nearest(point.prices), self._pool.request(point.schedule.mix))
+    def post(self, point: PartialOptimum) -> Round:
+        return self._market.post(self._market.tariff.nearest(point.prices), self._pool.request(point.schedule.mix))
 
     def _without_regret(
         self, prices: Array, path: _Path, share: float, integral: bool = False
     ) -> PartialOptimum | None:
-        while path.weight < _HEAVIEST:
+        while path.weight < _HEAVIEST * (100 if self.curved else 1):
             point = self._settle(prices, path.weight, share, path.known)
-            if share == _FINE and ProfitRows.count(self._aim) and point.regret <= 10 * _FINE * self.turnover:
-                point = self._ascend(point.prices, path.weight, 0.05, 1e-7)
             if integral and point.value >= path.floor:
                 self._schedules.fix_binaries()
                 point = self._settle(point.prices, path.weight, share)
+            if share == _FINE and ProfitRows.count(self._aim) and not self.curved and self._has_no_regret(point):
+                # CVaR and min_profit join the two steps, so that neither may gain alone where both together would.
+                point = self._ascend(point.prices, path.weight, 0.05, 1e-7)
             prices, unrivalled = point.prices, path.floor == -np.inf
             if unrivalled and point.schedule.balanced and not point.breach:
                 self._market.estimate = point.value / self._unit
-            if point.value < path.floor or self._among(prices, path.known):
+            if self._outlook(point, path.weight) < path.floor or self._among(prices, path.known):
                 return None
-            if point.regret <= 10 * _FINE * self.turnover and point.schedule.balanced:
+            if self._has_no_regret(point) and (not self.curved or self._is_borne_out(point, path.weight)):
                 return point
-            path.weight *= path.growth
+            path.weight *= path.growth if not self.curved or path.weight < 1 else 4 if path.weight < 100 else 30
             if unrivalled:
                 self._post_now_and_then(point)
         return None
+
+    def _has_no_regret(self, point: PartialOptimum) -> bool:
+        return point.regret <= 10 * _FINE * self.turnover and point.schedule.balanced
+
+    def _outlook(self, point: PartialOptimum, weight: float) -> float:
+        """What a descent may still reach. Quadratic followers' penalty falls as 1/σ, and the value with it."""
+        return point.value - weight * point.regret if self.curved and weight > 4 else point.value
+
+    def _is_borne_out(self, point: PartialOptimum, weight: float) -> bool:
+        """Whether the penalty has vanished too, and quadratic followers' own answers are as good as the schedule."""
+        if weight * point.regret > 1e-6 * self.turnover:
+            return False
+        return self.post(point).feasible or bool(point.breach) or not self._schedules.is_integral()
 
     def _with_integral_binaries(self, point: PartialOptimum, path: _Path) -> PartialOptimum | None:
         """Fix the binaries and descend again, until they are integral and that gains nothing."""
@@ -144,7 +162,13 @@ class PenaltyDescent:
             point = found
 
     def _settle(self, prices: Array, weight: float, share: float, known: Sequence[Array] = ()) -> PartialOptimum:
-        """Alternate the two steps until neither gains, or the prices are `known`."""
+        """Alternate the two steps until neither gains, or the prices are `known`.
+
+        With quadratic followers each turn closes only about 2/σ of the distance, so from σ = 1 an ascent takes over.
+        """
+        if self.curved and weight >= 1:
+            return self._ascend(prices, weight, min(0.3 / weight, 0.1), max(3e-4 / weight, 1e-6))
+        share = _CURVED if self.curved else share
         value, tolerance = -np.inf, max(share / (1 + weight), _FINE) * self.turnover
         while True:
             schedule, _ = self._schedules.solve(prices, weight, tolerance)
@@ -156,21 +180,30 @@ class PenaltyDescent:
                 return point
 
     def _ascend(self, prices: Array, weight: float, radius: float, share: float) -> PartialOptimum:
-        pool, aim, found = self._pool, self._aim, []
+        """Climb the value as a function of the prices alone, with a schedule step at each.
+
+        By the envelope theorem its slope is `(1+σ)·x(p) − σ·x` for plain profit, where `x(p)` are the best answers.
+        """
+        pool, aim, schedules, found = self._pool, self._aim, self._schedules, []
+        tolerance, probes = max(0.1 * share / (1 + weight), 1e-12) * self.turnover, 3 if self.curved else np.inf
 
         def evaluate(prices: Array) -> tuple[float, Array]:
             pool.ask(prices[pool.zone])
-            schedule, _ = self._schedules.solve(prices, weight, max(0.1 * share / (1 + weight), 1e-12) * self.turnover)
+            schedule, _ = schedules.solve(prices, weight, tolerance, probes)
             point = self._valued(prices, schedule, weight)
             weights = (aim.revenue_weight - aim.cost_weight + weight + schedule.cost_weights)[pool.scenario]
-            weights -= LIMIT_PENALTY * np.r_[self._excess(pool.least(prices)) > 0, False][self._limit_of]
+            weights -= LIMIT_PENALTY * np.append(self._excess(pool.least(prices)) > 0, False)[self._limit_of]
             slope = -weight * pool.purchases(schedule.mix)
             np.add.at(slope, pool.zone, weights[:, None] * pool.cheapest(prices)[0])
-            value = point.value - (self._schedules.lp.imbalance_weight - 1) * schedule.imbalance
+            value = point.value - (schedules.lp.imbalance_weight - 1) * schedule.imbalance
             found.append((value, point))
             return value / self.turnover, pool.products.rates(slope) / self.turnover
 
-        ascend(self._market.tariff, evaluate, prices, radius, share)
+        ascent = Ascent(self._market.tariff, evaluate, prices, radius)
+        if self.curved:
+            ascent.by_move_limits(_EVALUATIONS, share)
+        if not aim.is_profit or aim.has_limits:
+            ascent.by_cutting_planes(_EVALUATIONS if self.curved else 40 + 4 * prices.size, share)
         return max(found, key=lambda pair: pair[0])[1]
 
     def _valued(self, prices: Array, schedule: Schedule, weight: float) -> PartialOptimum:
