@@ -118,7 +118,7 @@ class PenaltyDescent:
     def _without_regret(
         self, prices: Array, path: _Path, share: float, integral: bool = False
     ) -> PartialOptimum | None:
-        while path.weight < _HEAVIEST * (100 if self.curved else 1):
+        while path.weight < _HEAVIEST * (30 if self.curved else 1):
             point = self._settle(prices, path.weight, share, path.known)
             if integral and point.value >= path.floor:
                 self._schedules.fix_binaries()
@@ -133,10 +133,16 @@ class PenaltyDescent:
                 return None
             if self._has_no_regret(point) and (not self.curved or self._is_borne_out(point, path.weight)):
                 return point
-            path.weight *= path.growth if not self.curved or path.weight < 1 else 4 if path.weight < 100 else 30
+            path.weight *= self._growth(path)
             if unrivalled:
                 self._post_now_and_then(point)
         return None
+
+    def _growth(self, path: _Path) -> float:
+        """An ascent moves its prices by about 1/σ, so it can take larger steps in σ than the alternation can."""
+        if not self.curved or path.weight < 1:
+            return path.growth
+        return 4 if path.weight < 100 else 15
 
     def _has_no_regret(self, point: PartialOptimum) -> bool:
         return point.regret <= 10 * _FINE * self.turnover and point.schedule.balanced
@@ -167,7 +173,7 @@ class PenaltyDescent:
         With quadratic followers each turn closes only about 2/σ of the distance, so from σ = 1 an ascent takes over.
         """
         if self.curved and weight >= 1:
-            return self._ascend(prices, weight, min(0.3 / weight, 0.1), max(3e-4 / weight, 1e-6))
+            return self._ascend(prices, weight, np.clip(0.3 / weight, 1e-5, 0.1), max(3e-4 / weight, 1e-7))
         share = _CURVED if self.curved else share
         value, tolerance = -np.inf, max(share / (1 + weight), _FINE) * self.turnover
         while True:
