@@ -73,7 +73,7 @@ class Behaviour:
     @cached_property
     def narrowed(self) -> NDArray[np.bool_]:
         """Two rows: the steps in which an outage raises its least injection, and those in which it lowers its most."""
-        if self._is_built_in:
+        if self.is_built_in:
             return np.zeros((2, len(self.window.steps)), dtype=bool)
         plan, outage = self._ranges * np.array([[-1], [1]])
         narrower: NDArray[np.bool_] = (outage < plan) & ~np.isclose(outage, plan, rtol=_ROUND_OFF, atol=1e-9)
@@ -86,7 +86,7 @@ class Behaviour:
 
     def keeps(self, plan: Mapping[str, Array]) -> bool:
         """Whether its equations for an outage are sure to allow all of a plan."""
-        if self._is_built_in:
+        if self.is_built_in:
             return True
         block = self._outage
         for variable in block.component_data_objects(pyo.Var):
@@ -114,14 +114,14 @@ class Behaviour:
         return traits.demand is not None or source
 
     @property
-    def _is_built_in(self) -> bool:
+    def is_built_in(self) -> bool:
         """Whether it is one of ours. An outage only widens their limits, which saves asking thousands of them."""
         return type(self.device).__module__.startswith(f"{__package__}.")
 
     @cached_property
     def _integrality(self) -> list[bool]:
         """Whether each of its variables in an outage is an integer. One step shows that for a built-in device."""
-        block = self._built(replace(self.window, steps=[0], emergency=True)) if self._is_built_in else self._outage
+        block = self._built(replace(self.window, steps=[0], emergency=True)) if self.is_built_in else self._outage
         return [not variable.is_continuous() for variable in block.component_data_objects(pyo.Var)]
 
     @cached_property

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from itertools import product
-from math import copysign, inf, isclose, prod
+from math import copysign, inf, isclose, nan, prod
 from typing import Any
 
 import numpy as np
@@ -328,12 +328,14 @@ class LocalController:
         return None if values is planned else values
 
     def _is_in_planned_state(self) -> bool:
+        planned = self.device.entry(self.plan, self._period.step, self._horizon)
+        if self.behaviour.is_built_in:  # it carries the same variables in every step, so this one need not be built
+            keys = next((each.states for each in self._compiled.values() if each.states), planned)
+            if keys and all(_same(self.state.get(key, nan), planned.get(key, nan)) for key in keys):
+                return True
         if not self.states:
             return True
-        planned, equations = (
-            self.device.entry(self.plan, self._period.step, self._horizon),
-            self._equations(self._period),
-        )
+        equations = self._equations(self._period)
         entries = ((key, equations.states[key] or 0.0) for key in equations.entries)
         return all(_same(self.state.get(key, initial), planned.get(key, initial)) for key, initial in entries)
 
