@@ -14,7 +14,18 @@ from stackgrid.bilevel.multiplier_bounds import Bounds
 from stackgrid.bilevel.problem import OBJECTIVE, Problem
 from stackgrid.bilevel.slack_bounds import ZERO, Limits
 from stackgrid.bilevel.squares import NO_SQUARES, Squares, direction, separate
-from stackgrid.optim.matrices import Matrix, diagonal, entry_rows, fingerprints, largest, line_at, typical, widened
+from stackgrid.optim.matrices import (
+    Matrix,
+    diagonal,
+    entry_rows,
+    fingerprints,
+    largest,
+    line_at,
+    members,
+    rounded,
+    typical,
+    widened,
+)
 from stackgrid.optim.program import Program, factor_squares
 
 
@@ -106,7 +117,7 @@ def single_level(problem: Problem, limits: Limits, bounds: Bounds) -> SingleLeve
     )
     columns = (size + np.flatnonzero(paired)).astype(np.int32)
     stakes = np.where(stakes > 0, stakes / unit, 1)
-    groups = 2 * _alike(problem)[sides] + (np.arange(len(sides)) >= len(floors))
+    groups = 2 * _alike(problem)[_twins(problem, limits, bounds)[sides]] + (np.arange(len(sides)) >= len(floors))
     pairs = Pairs(columns, *(each[paired] for each in (slacks, levels, room, stakes, groups)))
     return SingleLevel(program, products, pairs, unit, bills)
 
@@ -132,6 +143,29 @@ def _alike(problem: Problem) -> Indices:
     first: dict[bytes, int] = {}
     columns = [first.setdefault(key, height + at) for at, key in enumerate(fingerprints(matrix))]
     return np.r_[np.arange(height), columns].astype(np.int32)
+
+
+def _twins(problem: Problem, limits: Limits, bounds: Bounds) -> Indices:
+    """For each limit, the same one in the first block that is identical, as a follower is in scenarios of the supply.
+
+    The leader may want different answers from such blocks, but one set of multipliers serves them all.
+    """
+    followers, twin = problem.followers, np.arange(len(limits.lower), dtype=np.int32)
+    place, blocks = np.zeros(len(followers.columns), dtype=np.int32), followers.blocks[1]
+    for columns in members(blocks).values():
+        place[columns] = np.arange(len(columns))
+    costs = sparse.hstack([sparse.csr_array(followers.cost[:, None]), followers.prices], format="csr")
+    own, hessian = limits.own.copy(), followers.hessian.copy()
+    own.indices, hessian.indices = place[own.indices], place[hessian.indices]
+    rows = fingerprints(own)
+    gradients = list(zip(fingerprints(costs), fingerprints(hessian), strict=True))
+    numbers, columns_of = rounded(np.c_[limits.lower, limits.upper, bounds.least, bounds.most]), members(blocks)
+    first: dict[object, Indices] = {}
+    for block, mine in members(limits.block).items():
+        if limits.steady[mine[0]]:
+            key = *(rows[at] for at in mine), *(gradients[at] for at in columns_of[block]), numbers[mine].tobytes()
+            twin[mine] = first.setdefault(key, mine)
+    return twin
 
 
 def _without_bills(product: Matrix, side: int, problem: Problem, limits: Limits) -> tuple[Array, Matrix]:

@@ -141,7 +141,8 @@ def solve_node(
         solver = Solver(program, mip_rel_gap=GAP / 2, **{"mip_max_nodes": most_nodes} if most_nodes else {})
         if len(known.values) and program.integer.any():
             group = np.unique(pairs.groups[binary], return_inverse=True)[1]
-            start = np.r_[known.values, np.bincount(group, sides_of(model, known.values)[binary] == LOOSE) == 0]
+            lead = np.subtract(*pairs.measure(known.values))[binary]
+            start = np.r_[known.values, np.bincount(group, lead) > 0]
             solver.start_from(np.arange(len(start), dtype=np.int32), start)
             solver.set_options(**_PROVING)
         found = solver.solve(clock.left)
@@ -229,8 +230,11 @@ def branch_and_bound(
             leaks *= np.multiply(*model.pairs.measure(found.values))
             refined = model.squares.refine(model.program, found.values)
             exact = NOTHING if leaks.any() or refined else found
-            if exact is NOTHING and found.objective < best.objective - _NEW:
-                exact = solve_exactly(model, np.where(undecided, sides_of(model, found.values), choices), found.values)
+            if (exact is NOTHING or len(model.squares.roots)) and found.objective < best.objective - _NEW:
+                fixed = solve_exactly(model, np.where(undecided, sides_of(model, found.values), choices), found.values)
+                # A MILP's answer may gain from its tolerance, so an exact one that comes near it takes its place.
+                if fixed.objective <= exact.objective + 20 * GAP * max(abs(found.objective), 1):
+                    exact = fixed
                 if len(exact.values) and exact.objective < best.objective:
                     model.squares.surround(exact.values)
         elif exact.status == "unbounded" and len(model.squares.roots):
