@@ -261,7 +261,8 @@ class LocalSearch:
         self._market, self._pool, self._descent = market, groups.pool, PenaltyDescent(market, groups)
         self.bound = self._descent.bound(start)
         self.best: PartialOptimum | None = None
-        self._scanned: PartialOptimum | None = None
+        self._scanned: Array | None = None
+        """The prices whose neighbours have been tried."""
         self._confirmed = False
         """Whether neither a descent from yesterday's prices nor any restart has beaten the first."""
 
@@ -280,6 +281,8 @@ class LocalSearch:
         first, failures = self.best, 0
         if (yesterday := self._market.tariff.yesterday) is not None:
             self._confirmed = not self.descend(yesterday, _WARM_WEIGHT, 2) and first is not None
+            if self._confirmed and self._market.tariff.is_hourly_energy and self._market.tariff.mean is None:
+                self._scanned = yesterday  # so only the prices that differ today are moved
         self._scan()
         while failures < (self._patience(first) if restarts is None else restarts):
             failures = 0 if self._restart() else failures + 1
@@ -324,15 +327,15 @@ class LocalSearch:
         """Try the most promising neighbours, and then those of whatever prices have changed since."""
         if self._descent.curved:  # the line search needs answers that stand still between thresholds
             return
-        while (start := self.best) and start is not self._scanned and not self._is_within(_UNBEATABLE):
+        while (start := self.best) and start.prices is not self._scanned and not self._is_within(_UNBEATABLE):
             around = np.ones(start.prices.shape, dtype=bool)
-            if self._scanned:
-                changed = np.abs(start.prices - self._scanned.prices) > 1e-9 * self._market.tariff.highest
+            if self._scanned is not None:
+                changed = np.abs(start.prices - self._scanned) > 1e-9 * self._market.tariff.highest
                 around = changed | np.roll(changed, 1, axis=1) | np.roll(changed, -1, axis=1)
             neighbours = Neighbours(self._market, self._pool, start, partial(self._descent.drag, start))
             for change in neighbours.promising(around, _MOVES_TRIED * len(around)):
                 self.descend(np.where(change != 0, start.prices + change, self.best.prices), TIE_BREAKING, 3)
-            self._scanned = start
+            self._scanned = start.prices
 
     def _is_within(self, gap: float) -> bool:
         return self.best is not None and self.bound - self.best.value <= gap * abs(self.bound) < np.inf
