@@ -22,11 +22,11 @@ from stackgrid.runs.flows import Flows, flows_of
 from stackgrid.runs.methods import solve_case
 from stackgrid.runs.result import Result
 from stackgrid.runs.settings import CONTROL_METHODS, Observer, Settings
-from stackgrid.runs.sweep import _noting_ctrl_c
+from stackgrid.runs.sweep import noting_ctrl_c
 from stackgrid.runs.tables import by_step, step_index
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.device import ELECTRICITY, Device, is_electric, traits_of
-from stackgrid.simulation.settlement import _carbon_cost
+from stackgrid.simulation.settlement import carbon_cost
 from stackgrid.simulation.stepping import State
 
 MOST_STORES = 20
@@ -131,7 +131,7 @@ def plan_day(case: Case, day_alone: Case, states: States, settings: Settings, ob
     spent: list[Result] = []
 
     def solve(game: Case, settings: Settings = settings) -> Result:
-        with _noting_ctrl_c() as presses:
+        with noting_ctrl_c() as presses:
             spent.append(solve_case(game, settings, observer))
         if presses or spent[-1].outcome.status == "interrupted":
             raise KeyboardInterrupt
@@ -228,7 +228,7 @@ def committed(case: Case, outcome: Outcome) -> tuple[Case, Outcome]:
         followers[name] = replace(part, bill=float(bill))
     dispatch = cut(outcome.dispatch)
     return day, assemble(
-        day, outcome.status, [SupplyDay(_cost(dispatch) + _carbon_cost(day, dispatch), dispatch)], followers
+        day, outcome.status, [SupplyDay(_cost(dispatch) + carbon_cost(day, dispatch), dispatch)], followers
     )
 
 

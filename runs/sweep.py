@@ -143,7 +143,7 @@ def grid_points(
 
 def solve_point(point: SweepPoint) -> Result:
     try:
-        with _noting_ctrl_c() as presses:
+        with noting_ctrl_c() as presses:
             result = run_case(point.case, point.settings, Observer())
     except StackgridError as error:
         raise type(error)(f"At {point}: {error}") from error
@@ -153,7 +153,7 @@ def solve_point(point: SweepPoint) -> Result:
 
 
 @contextmanager
-def _noting_ctrl_c() -> Iterator[list[int]]:
+def noting_ctrl_c() -> Iterator[list[int]]:
     """A run returns what it has after Ctrl-C in any of its stages, and that is no finished point."""
     presses: list[int] = []
     before = signal.getsignal(signal.SIGINT)

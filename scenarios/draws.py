@@ -287,7 +287,7 @@ def _history(name: str, series: UncertainSeries, table: Uncertainty, horizon: Ho
                 f"but the horizon has {horizon.steps} steps."
             )
         return given
-    if horizon.steps * horizon.step_hours > 25:
+    if (horizon.committed_steps or horizon.steps) * horizon.step_hours > 25:
         raise InputError(
             f"uncertainty.series.{name}: a history file gives single days, but the horizon has "
             f"{horizon.steps * horizon.step_hours:g} hours. Give history as a list with one row for each such span."

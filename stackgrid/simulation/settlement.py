@@ -108,7 +108,7 @@ def settle_operated(case: Case, plan: Outcome, scheduled: Settlement, operated: 
             draw[step :: horizon.steps] = np.dot(hours, draws) / horizon.step_hours
         deliveries[name] = Delivery(draw, each.own_cost + _cost(dispatch) - _cost(each.dispatch), dispatch)
     dispatch = _delivered(leader.name, leader.devices, outcome.dispatch, operated, Window.whole(horizon, leader=True))
-    now, before = (_cost(each) + _carbon_cost(case, each) for each in (dispatch, outcome.dispatch))
+    now, before = (_cost(each) + carbon_cost(case, each) for each in (dispatch, outcome.dispatch))
     assert outcome.supply_cost is not None
     settled = settle(case, plan, SupplyDay(outcome.supply_cost + now - before, dispatch), deliveries)
 
@@ -166,7 +166,7 @@ def _cost(dispatch: Dispatch) -> float:
     return float(sum(schedule["cost"].sum() for schedule in dispatch.values() if "cost" in schedule))
 
 
-def _carbon_cost(case: Case, dispatch: Dispatch) -> float:
+def carbon_cost(case: Case, dispatch: Dispatch) -> float:
     """The cost of the leader's net emission. Each tier adds its increment to all that lies above its start."""
     if (carbon := case.leader.carbon) is None:
         return 0.0
