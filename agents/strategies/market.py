@@ -156,8 +156,9 @@ class Market:
         return np.array(np.broadcast_to(values, shape))
 
     def _reported(self, played: Round) -> Round:
-        profits = played.profit if played.servable else None, self.best and self.best.profit
-        objectives = () if self.leader.aim.is_profit else (played.objective, self.best and self.best.objective)
+        best = self.best
+        profits = played.profit if played.servable else None, best.profit if best else None
+        objectives = () if self.leader.aim.is_profit else (played.objective, best.objective if best else None)
         self._on_round(Progress(played.number, *profits, self.estimate, *objectives))
         return played
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from stackgrid.agents.aim import Aim
@@ -168,7 +169,7 @@ class MixingLP:
         of_draw = -duals[self.links] * self.money / self.power / self._products.hours
         return self._products.at_cost(of_draw), self._aim.cost_weight + self.profits.weights(duals)
 
-    def _add_tangents(self, squares: Indices, roots: Array) -> None:
+    def _add_tangents(self, squares: NDArray[np.intp], roots: Array) -> None:
         """`y ≥ 2·a·r − a²` for the cost `y` of each of `squares`, whose root `r` is now `a`."""
         slopes = self._squares[squares]
         used = np.unique(slopes.indices)

@@ -30,7 +30,7 @@ class Ascent:
 
         That finds the kinks in all steps of the horizon at once, so it needs no more evaluations for more prices.
         """
-        solver, point, last, widest = Solver(self._program, **PRECISE), self._best, 0.0, 2 * self._box
+        solver, point, last, widest = Solver(self._program, **PRECISE), self._best, 0 * self._best, 2 * self._box
         for _ in range(most):
             slope = self._at(point)[1]
             solver.set_costs(self._columns[:-1], -slope / (np.abs(slope).max() or 1))

@@ -94,13 +94,13 @@ class ColumnPool:
 
     def by_scenario(self, values: Array, followers: Any = slice(None)) -> Array:
         """The sum in each scenario of a value for each of `followers`."""
-        return np.bincount(self.scenario[followers], values, self.scenario.max() + 1)
+        return np.bincount(self.scenario[followers], values, self.scenario.max() + 1).astype(float)
 
     def mixed(self, mix: Mix) -> tuple[Array, Array]:
         """Each follower's quantities and own cost under a mix."""
         quantities = np.zeros((len(self.followers), self.products.size))
         np.add.at(quantities, mix.followers, mix.weights[:, None] * mix.quantities)
-        return quantities, np.bincount(mix.followers, mix.weights * mix.own_cost, len(self.followers))
+        return quantities, np.bincount(mix.followers, mix.weights * mix.own_cost, len(self.followers)).astype(float)
 
     def purchases(self, mix: Mix) -> Array:
         """What each zone of the tariff buys under a mix."""

@@ -310,7 +310,7 @@ class LocalSearch:
         """How many restarts in a row may fail. A game with one better equilibrium tends to have more."""
         market, improved = self._market, self.best is None or self.best is not first
         if self._descent.curved:
-            return _CURVED if market.leader.rounds * market.horizon.steps < _EFFORT else 0
+            return _CURVED if market.leader.rounds * max(market.horizon.steps, 12) < _EFFORT else 0
         if few_levels(market.tariff) and not self._descent.misleads:
             return _THOROUGH
         if not improved and self._is_within(_CLOSE):

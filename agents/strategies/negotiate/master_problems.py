@@ -116,7 +116,7 @@ class ScheduleStep(MasterProblem):
         self._prices = prices[self.groups.zone]
         self._least = self.groups.costs(self.groups.cheapest(self._prices), self._prices)
         lp.weigh_imbalance(weight)
-        lp.set_revenue(np.bincount(self.groups.scenario, self._least))
+        lp.set_revenue(np.bincount(self.groups.scenario, self._least).astype(float))
         held = lp.first + np.arange(len(self.held), dtype=np.int32)
         self._solver.set_costs(held, self._costs(self.held) / pool.money)
         left = (1 + weight) * self.converge(tolerance, most) + lp.underrated

@@ -155,7 +155,8 @@ class PenaltyDescent:
         """Whether the penalty has vanished too, and quadratic followers' own answers are as good as the schedule."""
         if weight * point.regret > 1e-6 * self.turnover:
             return False
-        return self.post(point).feasible or bool(point.breach) or not self._schedules.is_integral()
+        convex = self._schedules.is_integral() and all(follower.linear for follower in self._market.leader.roster)
+        return self.post(point).feasible or bool(point.breach) or not convex
 
     def _with_integral_binaries(self, point: PartialOptimum, path: _Path) -> PartialOptimum | None:
         """Fix the binaries and descend again, until they are integral and that gains nothing."""
