@@ -118,7 +118,7 @@ def single_level(problem: Problem, limits: Limits, bounds: Bounds) -> SingleLeve
     columns = (size + np.flatnonzero(paired)).astype(np.int32)
     stakes = np.where(stakes > 0, stakes / unit, 1)
     groups = 2 * _alike(problem)[_twins(problem, limits, bounds)[sides]] + (np.arange(len(sides)) >= len(floors))
-    pairs = Pairs(columns, *(each[paired] for each in (slacks, levels, room, stakes, groups)))
+    pairs = Pairs(columns, slacks[paired], levels[paired], room[paired], stakes[paired], groups[paired])
     return SingleLevel(program, products, pairs, unit, bills)
 
 
@@ -142,7 +142,7 @@ def _alike(problem: Problem) -> Indices:
     matrix.data /= largest(entry_rows(matrix), matrix.data, matrix.shape[0])[entry_rows(matrix)]
     first: dict[bytes, int] = {}
     columns = [first.setdefault(key, height + at) for at, key in enumerate(fingerprints(matrix))]
-    return np.r_[np.arange(height), columns].astype(np.int32)
+    return np.array([*range(height), *columns], dtype=np.int32)
 
 
 def _twins(problem: Problem, limits: Limits, bounds: Bounds) -> Indices:

@@ -203,7 +203,7 @@ class BoxTree:
         errors = np.maximum(values[terms.prices] * values[terms.quantities] - values[terms.amounts], 0)
         totals = np.bincount(terms.rows, errors)[terms.rows]
         used = np.maximum(totals - (matrix @ values)[terms.rows], 0)  # a block's duality row may have slack
-        return np.bincount(terms.prices, errors * used / np.where(totals > 0, totals, 1), len(values))
+        return np.bincount(terms.prices, errors * used / np.where(totals > 0, totals, 1), len(values)).astype(float)
 
     def _try(self, values: Array, best: Solution) -> Solution:
         """The better of `best` and the exact answer whose pairs fall as at `values`."""

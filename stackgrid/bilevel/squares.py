@@ -51,13 +51,18 @@ class Squares:
         """`program` with the tangents and chords. The chords' columns come last."""
         if not len(self.roots):
             return program
+        convex = np.flatnonzero(~self.concave)
+        of = np.repeat(convex, [len(self.points[k]) for k in convex])
+        at = np.concatenate([[], *(self.points[k] for k in convex)])
+        unit = sparse.eye_array(len(program.cost), format="csr")
+        program = program.with_rows(unit[self.values[of]] - diagonal(2 * at) @ unit[self.roots[of]], -(at**2), np.inf)
+        return self._with_chords(program) if self.concave.any() else program
+
+    def _with_chords(self, program: Program) -> Program:
         builder, binaries = LPBuilder(), []
         builder.include(program)
-        for root, value, concave, points in zip(self.roots, self.values, self.concave, self.points, strict=True):
-            if not concave:
-                for point in points:
-                    builder.row(-(point**2), np.inf, {value: 1, root: -2 * point})
-                continue
+        for k in np.flatnonzero(self.concave):
+            root, value, points = self.roots[k], self.values[k], self.points[k]
             for twin in self.values[(self.roots == root) & ~self.concave]:  # overstating the square then has a price
                 builder.row(0, np.inf, {twin: 1, value: -1})
             # The incremental model: a segment is entered only once the one before it is full.
