@@ -117,7 +117,9 @@ def single_level(problem: Problem, limits: Limits, bounds: Bounds) -> SingleLeve
     )
     columns = (size + np.flatnonzero(paired)).astype(np.int32)
     stakes = np.where(stakes > 0, stakes / unit, 1)
-    groups = 2 * _alike(problem)[_twins(problem, limits, bounds)[sides]] + (np.arange(len(sides)) >= len(floors))
+    keys = 2 * _alike(problem)[_twins(problem, limits, bounds)[sides]] + (np.arange(len(sides)) >= len(floors))
+    _, firsts, group = np.unique(keys, return_index=True, return_inverse=True)
+    groups = firsts[group].astype(np.int32)  # in order of appearance
     pairs = Pairs(columns, slacks[paired], levels[paired], room[paired], stakes[paired], groups[paired])
     return SingleLevel(program, products, pairs, unit, bills)
 
