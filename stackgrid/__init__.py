@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from stackgrid.agents.strategies.market import Market as Market
     from stackgrid.bilevel import solve_bilevel as solve_bilevel
     from stackgrid.runs.compare import compare as compare
+    from stackgrid.runs.cosimulation import MosaikSimulator as MosaikSimulator
+    from stackgrid.runs.federate import federate as federate
     from stackgrid.runs.island import island as island
     from stackgrid.runs.learning import make_env as make_env
     from stackgrid.runs.loading import check as check
@@ -44,6 +46,7 @@ _HOMES = {
     "FollowerStrategy": "agents.strategies.base",
     "LeaderStrategy": "agents.strategies.base",
     "Market": "agents.strategies.market",
+    "MosaikSimulator": "runs.cosimulation",
     "Port": "scenarios.device",
     "Profile": "scenarios.profiles",
     "Simulation": "runs.simulate",
@@ -51,6 +54,7 @@ _HOMES = {
     "Window": "scenarios.device",
     "check": "runs.loading",
     "compare": "runs.compare",
+    "federate": "runs.federate",
     "fit_days": "scenarios.uncertainty.fitting",
     "island": "runs.island",
     "load_case": "runs.loading",

@@ -18,6 +18,7 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 for command in (
     games.run,
     days.simulate,
+    days.federate,
     games.compare,
     outages.island,
     games.sweep,

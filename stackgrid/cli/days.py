@@ -1,4 +1,4 @@
-"""The command `simulate`, and its result as the console shows it."""
+"""The commands `simulate` and `federate`, and a run of days as the console shows it."""
 
 from typing import TYPE_CHECKING, Annotated
 
@@ -7,7 +7,7 @@ from typer import Exit, Option
 from stackgrid.cli import options
 from stackgrid.cli.console import err, print_json, print_table, watching
 from stackgrid.cli.console import out as console
-from stackgrid.errors import InfeasibleError, InputError, StackgridError
+from stackgrid.errors import InfeasibleError, InputError, StackgridError, require
 from stackgrid.report.verdict import figure, status
 
 if TYPE_CHECKING:
@@ -27,6 +27,10 @@ Outages = Annotated[
         metavar="START/HOURS",
         help="Lose the grid, as in 2024-01-05T17:00/30, or 5T17:00/30 for day 5. May be repeated.",
     ),
+]
+Subscriptions = Annotated[
+    list[str] | None,
+    Option(metavar="INPUT=PUBLICATION", help="Feed an input, as in MG1.demand.power=meter/load. May be repeated."),
 ]
 Verify = Annotated[bool, Option("--verify/--no-verify", help="Check each day with the exact solver.")]
 
@@ -59,6 +63,7 @@ def simulate(
         raise InputError("An agent at a broker plays one game, and knows no other days. Leave out --broker.")
     if end is not None and days is not None:
         raise InputError("--to and --days both say when the run ends. Give only one.")
+    advice = f" Run the same command{', without --overwrite,' * overwrite} to resume."
     try:
         with watching() as observer:
             simulation = Simulation(
@@ -85,24 +90,81 @@ def simulate(
             result = run_days(simulation)
     except StackgridError as error:
         if error.partial is not None:
-            _conclude(error.partial, as_json, overwrite)
+            _conclude(error.partial, as_json, advice)
         raise
-    _conclude(result, as_json, overwrite)
-    if simulation.running:
+    _conclude(result, as_json, advice)
+    _exit_unless_answered(result)
+
+
+def federate(
+    case: options.CaseName,
+    broker: Annotated[str, Option(metavar="ADDRESS", help="The HELICS broker, as in 127.0.0.1:23404.")],
+    name: Annotated[str, Option("--name", metavar="NAME", help="The federate's name.")] = "stackgrid",
+    subscribe: Subscriptions = None,
+    core_type: Annotated[str, Option(metavar="NAME", help="The broker's type, such as zmq or tcp.")] = "zmq",
+    timeout: Annotated[float, Option(metavar="S", help="Seconds to wait for the other federates.")] = 60.0,
+    start: Start = None,
+    end: End = None,
+    days: Days = None,
+    look_ahead: LookAhead = 0.0,
+    method: options.Method = "iterative",
+    leader_strategy: options.LeaderStrategy = None,
+    overrides: options.Overrides = None,
+    verify: Verify = False,
+    time_limit: options.TimeLimit = None,
+    seed: options.Seed = 0,
+    workers: options.Workers = 1,
+    scheduler: options.Scheduler = None,
+    out: options.Out = None,
+    overwrite: options.Overwrite = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Run days as a HELICS federate, which takes measured values and publishes prices, powers and voltages."""
+    from stackgrid.runs.cosimulation import CoSimulation
+    from stackgrid.runs.federate import Federate
+    from stackgrid.scenarios.casefile import parse_overrides
+
+    require("helics", "helics", "federate")
+    if end is not None and days is not None:
+        raise InputError("--to and --days both say when the run ends. Give only one.")
+    feeds: dict[str, str] = {}
+    for given in subscribe or ():
+        key, _, publication = given.partition("=")
+        if not publication or key in feeds:
+            raise InputError(f"--subscribe {given}: name each input once, as in MG1.demand.power=meter/load.")
+        feeds[key] = publication
+    flags = {"method": method, "verify": verify, "time_limit": time_limit, "seed": seed, "workers": workers}
+    flags |= {"leader_strategy": leader_strategy, "scheduler": scheduler, "start": start, "end": end}
+    try:
+        with watching() as observer:
+            model = CoSimulation(case, days, set=parse_overrides(overrides or []), look_ahead=look_ahead, **flags)
+            model.observer = observer
+            model.keep_in(out, overwrite)
+            observer.stage(f"Waiting for the federation at {broker}")
+            result = Federate(model, broker, name, feeds, core_type, timeout).run()
+    except StackgridError as error:
+        if error.partial is not None:
+            _conclude(error.partial, as_json)
+        raise
+    _conclude(result, as_json)
+    _exit_unless_answered(result)
+
+
+def _exit_unless_answered(result: "RunOfDays") -> None:
+    if result._stored.summary["status"] == "interrupted":
         raise Exit(options.INTERRUPTED)
     if result.days["total_cost"].isna().all():
         raise InfeasibleError(f"No day has a feasible answer. On the first: {result.days['reason'].iloc[0]}")
 
 
-def _conclude(result: "RunOfDays", as_json: bool, overwrite: bool) -> None:
+def _conclude(result: "RunOfDays", as_json: bool, advice: str = "") -> None:
     from stackgrid.runs.folder import REPORT
 
     summary = result._stored.summary
     print_json(summary) if as_json else _show(result)
     (err if as_json else console).print(f"Report: {result.folder / REPORT}")
     if summary["status"] == "interrupted":
-        again = "the same command, without --overwrite," if overwrite else "the same command"
-        err.print(f"Stopped after {len(summary['days']):,} of {summary['planned_days']:,} days. Run {again} to resume.")
+        err.print(f"Stopped after {len(summary['days']):,} of {summary['planned_days']:,} days.{advice}")
 
 
 def _show(result: "RunOfDays") -> None:
