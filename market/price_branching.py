@@ -28,7 +28,7 @@ from stackgrid.market.price_relaxation import (
     Reference,
     Sources,
 )
-from stackgrid.optim.solver import Clock
+from stackgrid.optim.solver import Clock, Watch
 from stackgrid.scenarios.case import Case
 
 _DISCOUNT = 0.04  # of the tariff's band; a larger one leaves the relaxation more to hide
@@ -135,11 +135,13 @@ class PriceTree:
         """No prices earn more. None where the leader can serve none."""
         return -self._open[0][0] * self._demand.pool.money if self._open else None
 
-    def search(self, enough: float = -np.inf, splits: int = _MOST_SPLITS) -> None:
+    def search(self, enough: float = -np.inf, splits: int = _MOST_SPLITS, watch: Watch | None = None) -> None:
         """Lower the bound until it reaches `enough`, or the time is up, or no cut is broken where it is highest."""
         with suppress(Stop, StackgridError):  # a failed solve leaves its box open
             for turn in range(1, splits + 1):
                 if self.bound is None or self.bound <= enough or not self._clock.left or not self._split(turn):
+                    return
+                if watch and self._open and watch(-np.inf, self.bound):
                     return
 
     def _split(self, turn: int) -> bool:

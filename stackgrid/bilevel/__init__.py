@@ -19,9 +19,10 @@ from stackgrid.bilevel.problem import OBJECTIVE, ParsedModel, Problem
 from stackgrid.bilevel.search import branch_and_bound, find_incumbent
 from stackgrid.bilevel.slack_bounds import list_limits
 from stackgrid.errors import InputError
+from stackgrid.optim.backends import Backend, using
 from stackgrid.optim.matrices import SCALINGS, Scaling, line_at, row_counts
 from stackgrid.optim.program import ABSOLUTE, RELATIVE, Program
-from stackgrid.optim.solver import Clock, Solution, Status, first_certified, solve_checked
+from stackgrid.optim.solver import Clock, Solution, Status, Watch, first_certified, solve_checked
 
 _MOST_PAIRS = 30_000  # with more, branch and bound would spend a time limit, and much memory, on its first node
 _MOST_PAIRS_IN_BOXES = 10_000  # a box takes two LPs of this size for each price of each block
@@ -36,16 +37,26 @@ class BilevelResult:
     bound: float
 
 
-def solve_bilevel(model: Any, followers: Iterable[Any], *, time_limit: float | None = None) -> BilevelResult:
+def solve_bilevel(
+    model: Any,
+    followers: Iterable[Any],
+    *,
+    time_limit: float | None = None,
+    solver: str = "highs",
+    threads: int | None = None,
+) -> BilevelResult:
     """Find the leader's optimum, given that each follower answers with an optimum of its own, and load it into `model`.
 
     The objective and the constraints outside the `followers` blocks are the leader's. Among its optima, a follower
     takes the one that suits the leader. The status is `optimal`, `infeasible`, `unbounded` or `time_limit`.
     An answer is checked against the model before it is returned, and a `StackgridError` says so if none passes.
+
+    `solver` is `highs`, `scip`, `gurobi`, `cplex` or `xpress`. It searches on `threads` threads, by default one a core.
     """
     if time_limit is not None and not (isinstance(time_limit, int | float) and time_limit >= 0):
         raise InputError(f"time_limit is {time_limit!r}. Give it in seconds, or None for no limit.")
-    return solve_model(model, followers, Clock(time_limit))
+    with using(Backend.of(solver, threads)):
+        return solve_model(model, followers, Clock(time_limit))
 
 
 def solve_model(
@@ -56,16 +67,17 @@ def solve_model(
     scalings: Sequence[Scaling] = SCALINGS,
     *,
     few_prices: bool = False,
+    watch: Watch | None = None,
 ) -> BilevelResult:
     """The first answer that passes the last check, of those that the `scalings` give in turn.
 
     `start` lists variables of the leader whose present values are a good decision to start from. With `few_prices`,
-    the search also branches on the prices themselves.
+    the search also branches on the prices themselves. `watch` is told figures in the model's own units and sense.
     """
     reading = ParsedModel(model, followers)
     reduced = merge_twins(reduce_problem(reading.problem))
     solution = first_certified(
-        lambda scaling: _solve(reading, scale(reduced, scaling), clock, start, few_prices),
+        lambda scaling: _solve(reading, scale(reduced, scaling), clock, start, few_prices, watch),
         lambda found: _find_fault(reading, found.values, found.objective),
         scalings,
     )
@@ -77,7 +89,9 @@ def solve_model(
     return BilevelResult(solution.status, float(reading.sense * solution.objective) + 0.0, bound)
 
 
-def _solve(reading: ParsedModel, problem: Problem, clock: Clock, start: Sequence[Any], few_prices: bool) -> Solution:
+def _solve(
+    reading: ParsedModel, problem: Problem, clock: Clock, start: Sequence[Any], few_prices: bool, watch: Watch | None
+) -> Solution:
     """The solution of a scaled `problem`, in the variables and the units of the model that was read."""
     problem = bound_quadratic_columns(bound_prices(problem, clock.share(0.2)))
     limits = list_limits(problem)
@@ -87,11 +101,18 @@ def _solve(reading: ParsedModel, problem: Problem, clock: Clock, start: Sequence
         single, terms = with_bill_terms(problem, single)
     single = single.with_squares()
     first, floor = find_incumbent(single, clock, *_held(reading, problem, start))
+
+    def watch_scaled(objective: float, bound: float) -> bool:
+        if watch and watch(reading.sense * single.unit * objective, reading.sense * single.unit * bound):
+            clock.stop()
+        return not clock.left
+
+    watch_scaled(first.objective, floor)
     hopeless = len(single.pairs.columns) > _MOST_PAIRS and clock.left < np.inf and floor > -np.inf
     if terms and not single.products and floor > -np.inf:
-        found = search_prices(single, terms, clock, first, floor)
+        found = search_prices(single, terms, clock, first, floor, watch_scaled)
     else:
-        found = branch_and_bound(single, Clock(0) if hopeless else clock, first, floor)
+        found = branch_and_bound(single, Clock(0) if hopeless else clock, first, floor, watch=watch_scaled)
     values = found.values
     if found.objective < np.inf:
         values = reading.problem.leader.snapped(problem.origin @ values[: len(problem.leader.cost)] + problem.shift)

@@ -60,6 +60,10 @@ class SingleLevel:
     unit: float
     bills: Matrix
     """A row `levels·λ − cost·y` for each block. By strong duality, that less `y·hessian·y` is a steady block's bill."""
+    sides: Indices
+    """The limit of each multiplier. For an upper side, the number of limits is added."""
+    held: Indices
+    """The multipliers whose sides always bind. Their rows follow the followers' own, and stationarity follows them."""
     squares: Squares = NO_SQUARES
 
     def with_squares(self) -> "SingleLevel":
@@ -121,7 +125,8 @@ def single_level(problem: Problem, limits: Limits, bounds: Bounds) -> SingleLeve
     _, firsts, group = np.unique(keys, return_index=True, return_inverse=True)
     groups = firsts[group].astype(np.int32)  # in order of appearance
     pairs = Pairs(columns, slacks[paired], levels[paired], room[paired], stakes[paired], groups[paired])
-    return SingleLevel(program, products, pairs, unit, bills)
+    numbered = np.r_[floors, len(equal) + ceilings]
+    return SingleLevel(program, products, pairs, unit, bills, numbered, np.flatnonzero(held).astype(np.int32))
 
 
 def _column_bounds(problem: Problem, bounds: Bounds) -> tuple[Array, Array]:

@@ -68,8 +68,9 @@ def _without_idle_rows(problem: Problem) -> Problem:
     row_lower = np.where(ranged & (least >= followers.row_lower), -np.inf, followers.row_lower)
     row_upper = np.where(ranged & (most <= followers.row_upper), np.inf, followers.row_upper)
     needed = ~single & ~empty & (np.isfinite(row_lower) | np.isfinite(row_upper))
+    sources = np.r_[problem.row_sources, followers.sources[empty]]
     followers = replace(followers, row_lower=row_lower, row_upper=row_upper).with_rows(needed)
-    return replace(problem, leader=leader, followers=followers)
+    return replace(problem, leader=leader, followers=followers, row_sources=sources)
 
 
 def _without_sums(problem: Problem) -> Problem:
@@ -191,5 +192,6 @@ def scale(problem: Problem, scaling: Scaling = SCALINGS[0]) -> Problem:
         diagonal(1 / rows) @ followers.given,
         followers.row_lower / rows,
         followers.row_upper / rows,
+        followers.sources,
     )
     return replace(problem, leader=leader, products=products, followers=followers)

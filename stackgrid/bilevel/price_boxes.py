@@ -23,7 +23,7 @@ from stackgrid.bilevel.search import GAP, better, branch_and_bound, conclude, is
 from stackgrid.bilevel.slack_bounds import PRIMAL_SIMPLEX
 from stackgrid.optim.matrices import Mask, Matrix, diagonal, span, widened
 from stackgrid.optim.program import Program, SolverError
-from stackgrid.optim.solver import LEAN_MILP, Clock, Rounding, Solution, Solver
+from stackgrid.optim.solver import LEAN_MILP, Clock, Rounding, Solution, Solver, Watch
 
 # The work of a turn is a count and no time, so that the answer does not depend on the machine.
 _FIRST_BOXES, _FIRST_NODES, _GROWTH = 30, 1000, 5
@@ -67,13 +67,15 @@ def with_bill_terms(problem: Problem, model: SingleLevel) -> tuple[SingleLevel, 
     return replace(model, program=program, products=model.products | squares), found
 
 
-def search_prices(model: SingleLevel, terms: BillTerms, clock: Clock, best: Solution, floor: float) -> Solution:
+def search_prices(
+    model: SingleLevel, terms: BillTerms, clock: Clock, best: Solution, floor: float, watch: Watch
+) -> Solution:
     """The optimum, from boxes and the MILP in turn. `best` is an answer already known, and `floor` a bound."""
     tree, found, effort = BoxTree(model, terms, clock, floor), replace(best, bound=floor), 1
     while True:
-        found = tree.search(found, effort * _FIRST_BOXES)
+        found = tree.search(found, effort * _FIRST_BOXES, watch)
         if found.status == "time_limit":
-            found = branch_and_bound(model, clock, found, found.bound, effort * _FIRST_NODES)
+            found = branch_and_bound(model, clock, found, found.bound, effort * _FIRST_NODES, watch)
         if found.status != "time_limit" or not clock.left:
             return found
         effort *= _GROWTH
@@ -105,13 +107,14 @@ class BoxTree:
         """The lowest bound of the boxes that are done."""
         self._tightened = np.r_[np.unique(terms.prices), terms.quantities[terms.composite]].astype(np.int32)
 
-    def search(self, best: Solution, boxes: int) -> Solution:
+    def search(self, best: Solution, boxes: int, watch: Watch) -> Solution:
         """The best answer and bound after at most this many further boxes."""
         floor = best.bound
         for _ in range(boxes):
             if not self._open or not self._clock.left or is_closed(max(self._open[0][0], floor), best):
                 break
             bound, _, box = heappop(self._open)
+            watch(best.objective, max(min(bound, self._closed), floor))
             best, bound, parts = self._visit(box, best, bound)
             for part in parts:
                 heappush(self._open, (bound, next(self._numbers), part))

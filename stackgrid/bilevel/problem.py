@@ -42,6 +42,8 @@ class Followers:
     given: Matrix
     row_lower: Array
     row_upper: Array
+    sources: Indices
+    """The place of each row's constraint in `ParsedModel.constraints`."""
 
     @cached_property
     def blocks(self) -> tuple[Indices, Indices]:
@@ -56,7 +58,8 @@ class Followers:
 
     def with_rows(self, rows: Mask) -> "Followers":
         lower, upper = self.row_lower[rows], self.row_upper[rows]
-        return replace(self, own=self.own[rows], given=self.given[rows], row_lower=lower, row_upper=upper)
+        own, given, sources = self.own[rows], self.given[rows], self.sources[rows]
+        return replace(self, own=own, given=given, row_lower=lower, row_upper=upper, sources=sources)
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,10 @@ class Problem:
     followers: Followers
     origin: Matrix
     shift: Array
+    row_sources: Indices
+    """The place of each of the leader's rows in `ParsedModel.constraints`."""
+    column_sources: Indices
+    """The place of each column in `ParsedModel.variables`."""
 
     @property
     def joint(self) -> Program:
@@ -117,9 +124,12 @@ class Problem:
                 times(followers.given, mapping),
                 followers.row_lower - moved,
                 followers.row_upper - moved,
+                followers.sources,
             ),
             self.origin @ mapping,
             self.origin @ shift + self.shift,
+            self.row_sources,
+            self.column_sources[kept],
         )
 
 
@@ -160,7 +170,8 @@ class ParsedModel:
         matrix = _matrix(entries, len(limits), size)
         leader = Program(_vector(cost, size), matrix, *_sides(limits), *bounds, integer, offset)
         squares = {row: _matrix(terms, size, size) for row, terms in products.items() if terms}
-        self.problem = Problem(leader, squares, lower_level, diagonal(np.ones(size)), np.zeros(size))
+        sources = np.arange(len(limits), dtype=np.int32), np.arange(size, dtype=np.int32)
+        self.problem = Problem(leader, squares, lower_level, diagonal(np.ones(size)), np.zeros(size), *sources)
 
     def _read_followers(self, constraints: list[list[Any]], objectives: list[list[Any]]) -> Followers:
         own: Entries = []
@@ -192,7 +203,8 @@ class ParsedModel:
         size, rows = len(self.variables), len(limits)
         costs = _vector(cost, size), _matrix(prices, size, size), _matrix(hessian, size, size)
         matrices = _matrix(own, rows, size), _matrix(given, rows, size)
-        return Followers(np.array(self.owners) != LEADER, *costs, *matrices, *_sides(limits))
+        sources = len(constraints[LEADER]) + np.arange(rows, dtype=np.int32)
+        return Followers(np.array(self.owners) != LEADER, *costs, *matrices, *_sides(limits), sources)
 
     def _convex(self, hessian: Entries, objective: Any) -> Entries:
         size = len(self.variables)

@@ -1,4 +1,4 @@
-"""Solving the KKT model: a first incumbent, then branch and bound in HiGHS or SCIP.
+"""Solving the KKT model: a first incumbent, then branch and bound in the chosen solver.
 
 No answer is trusted until its complementarity holds exactly.
 
@@ -20,9 +20,10 @@ from stackgrid.bilevel.kkt import SingleLevel
 from stackgrid.bilevel.problem import OBJECTIVE
 from stackgrid.bilevel.slack_bounds import PRIMAL_SIMPLEX
 from stackgrid.errors import require
+from stackgrid.optim.backends import Backend, chosen_backend
 from stackgrid.optim.matrices import Mask, Matrix, diagonal, widened
 from stackgrid.optim.program import Program, SolverError
-from stackgrid.optim.solver import Clock, Solution, Solver
+from stackgrid.optim.solver import Clock, Solution, Solver, Watch
 
 GAP = 1e-6
 OPEN, LOOSE, TIGHT = -1, 0, 1  # a pair is undecided, has no multiplier, or has no slack
@@ -126,36 +127,45 @@ def _finite(value: float) -> float | None:
 
 
 def solve_node(
-    model: SingleLevel, choices: Choices, clock: Clock, known: Solution = NOTHING, most_nodes: int | None = None
+    model: SingleLevel,
+    choices: Choices,
+    clock: Clock,
+    known: Solution = NOTHING,
+    most_nodes: int | None = None,
+    watch: Watch | None = None,
 ) -> Solution:
     """The optimum with the pairs decided as in `choices`. After `most_nodes` of a MILP, its time counts as up."""
     pairs, width = model.pairs, len(model.program.cost)
-    binary = (choices == OPEN) & (np.maximum(pairs.room, model.program.upper[pairs.columns]) < _LARGEST)
+    binary = (choices == OPEN) & has_bounds(model)
     bare = (choices == OPEN) & ~binary
-    program = model.squares.relax(_program(model, choices, binary))
+    program = model.squares.relax(node_program(model, choices, binary))
     bare &= bool(bare.any() and find_spec("pyscipopt") and _has_floor(model, clock))
     if model.products or bare.any():
         sets = pairs.columns[bare], pairs.rows[bare], pairs.levels[bare]
         found = solve_with_scip(program, model.products, sets, gap=GAP / 2, time_limit=clock.left)
     else:
-        solver = Solver(program, mip_rel_gap=GAP / 2, **{"mip_max_nodes": most_nodes} if most_nodes else {})
+        start = None
         if len(known.values) and program.integer.any():
             group = np.unique(pairs.groups[binary], return_inverse=True)[1]
             lead = np.subtract(*pairs.measure(known.values))[binary]
             start = np.r_[known.values, np.bincount(group, lead) > 0]
-            solver.start_from(np.arange(len(start), dtype=np.int32), start)
-            solver.set_options(**_PROVING)
-        found = solver.solve(clock.left)
+        backend = chosen_backend() if watch else Backend()  # HiGHS completes answers, on one thread
+        found = backend.solve(program, clock, GAP / 2, start, most_nodes, watch, **{} if start is None else _PROVING)
     if found.status == "unbounded" and model.squares.widen(model.program):
-        return solve_node(model, choices, clock, known, most_nodes)
+        return solve_node(model, choices, clock, known, most_nodes, watch)
     return replace(found, values=found.values[:width])
+
+
+def has_bounds(model: SingleLevel) -> Mask:
+    """The pairs whose derived bounds are small enough for a binary."""
+    return np.maximum(model.pairs.room, model.program.upper[model.pairs.columns]) < _LARGEST
 
 
 def solve_exactly(model: SingleLevel, sides: Choices, values: Array) -> Solution:
     """The best answer with every pair decided and the integers as in `values`, with each square at its true value."""
     model = replace(model, program=model.program.with_integers_at(values))
     if len(model.squares.roots):
-        return model.squares.solve(_program(model, sides, sides == OPEN), values) or NOTHING
+        return model.squares.solve(node_program(model, sides, sides == OPEN), values) or NOTHING
     return solve_node(model, sides, Clock(None))
 
 
@@ -173,7 +183,8 @@ def relaxation(model: SingleLevel) -> Program:
     return model.squares.relax(replace(program, row_lower=lower, row_upper=upper)).relaxed()
 
 
-def _program(model: SingleLevel, choices: Choices, binary: Mask) -> Program:
+def node_program(model: SingleLevel, choices: Choices, binary: Mask) -> Program:
+    """The model's program, and then rows for the `TIGHT` slacks, the `binary` pairs' multipliers, and their slacks."""
     program, pairs, tight = model.program, model.pairs, choices == TIGHT
     columns, room, upper = pairs.columns[binary], pairs.room[binary], program.upper.copy()
     upper[pairs.columns[choices == LOOSE]] = 0
@@ -214,17 +225,29 @@ def _has_floor(model: SingleLevel, clock: Clock) -> bool:
 
 
 def branch_and_bound(
-    model: SingleLevel, clock: Clock, best: Solution = NOTHING, floor: float = -np.inf, most_nodes: int | None = None
+    model: SingleLevel,
+    clock: Clock,
+    best: Solution = NOTHING,
+    floor: float = -np.inf,
+    most_nodes: int | None = None,
+    watch: Watch | None = None,
 ) -> Solution:
     """`best` is an answer already known, and `floor` a bound already proved."""
     nodes = [(floor, np.full(len(model.pairs.columns), OPEN, dtype=np.int8))]
-    bounds = []
+    bounds: list[float] = []
+
+    def watch_node(objective: float, bound: float) -> bool | None:
+        others = min([np.inf, *bounds, *(bound for bound, _ in nodes)])
+        objective = min(best.objective, objective if is_whole else np.inf)
+        return watch and watch(objective, min(others, max(bound, inherited)))
+
+    is_whole = has_bounds(model).all() and not len(model.squares.roots)  # else the MILP's answers may not be answers
     while nodes and clock.left:
         inherited, choices = nodes.pop()
         if is_closed(inherited, best):
             bounds.append(inherited)
             continue
-        found, undecided = solve_node(model, choices, clock, best, most_nodes), choices == OPEN
+        found, undecided = solve_node(model, choices, clock, best, most_nodes, watch_node), choices == OPEN
         exact, leaks, refined = found if not undecided.any() else NOTHING, undecided.astype(float), False
         if len(found.values):
             leaks *= np.multiply(*model.pairs.measure(found.values))
@@ -238,7 +261,7 @@ def branch_and_bound(
                 if len(exact.values) and exact.objective < best.objective:
                     model.squares.surround(exact.values)
         elif exact.status == "unbounded" and len(model.squares.roots):
-            model.squares.confirm_unbounded(_program(model, choices, undecided))
+            model.squares.confirm_unbounded(node_program(model, choices, undecided))
         if exact.status == "unbounded":
             return exact
         best, bound = better(best, exact), max(found.bound, inherited)

@@ -3,35 +3,56 @@
 Each reads an MPS file that HiGHS writes, which costs little beside a MILP and needs no model builder for each.
 """
 
+import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
+from math import ceil
+from numbers import Integral
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
+from scipy import sparse
 
 from stackgrid.arrays import Array
-from stackgrid.errors import InputError, require
+from stackgrid.errors import InputError, hint, require
+from stackgrid.optim.matrices import widened
 from stackgrid.optim.program import Program, SolverError
-from stackgrid.optim.solver import Clock, Solution, Solver, Status
+from stackgrid.optim.solver import Clock, Solution, Solver, Status, Watch
 
 
 class LicenceError(InputError):
     """A solver's licence is missing, or too small for the model."""
 
 
-class _Task(NamedTuple):
+@dataclass
+class _Task:
     path: str
     names: list[str]
     gap: float
     seconds: float
     threads: int
     start: Array | None
+    nodes: int
+    watch: Watch | None
+    stopped: bool = False
+
+    def tell(self, objective: float, bound: float) -> bool:
+        """Whether to stop, once the watch has seen these figures. Each solver has an infinity of its own."""
+        objective, bound = np.inf if abs(objective) > 1e19 else objective, -np.inf if abs(bound) > 1e19 else bound
+        self.stopped |= bool(self.watch and self.watch(objective, bound))
+        return self.stopped
+
+    def interrupted(self) -> Status:
+        """The status of a search that was interrupted, unless Ctrl-C did it."""
+        if not self.stopped:
+            raise KeyboardInterrupt
+        return "time_limit"
 
 
 class _Verdict(NamedTuple):
@@ -49,24 +70,43 @@ class Backend:
     name: str = "highs"
     threads: int = 1
 
-    def check(self) -> None:
-        """Refuse a solver that is not installed, before any work is done."""
-        if self.name != "highs":
-            self._module()
+    @classmethod
+    def of(cls, name: str, threads: int | None) -> "Backend":
+        """A user's choice, checked before any work is done. There are never more threads than cores."""
+        if name not in (names := ["highs", *_SOLVERS]):
+            raise InputError(f"{name!r} is not a solver. {hint(str(name), names)}")
+        if threads is not None and (isinstance(threads, bool) or not isinstance(threads, Integral) or threads < 1):
+            raise InputError(f"The number of threads is {threads!r}, but must be a whole number from 1.")
+        backend = cls(name, min(int(threads or cores()), cores()))
+        if name != "highs":
+            backend._module()
+        return backend
 
     def solve(
-        self, program: Program, clock: Clock, gap: float, start: Array | None = None, **highs_options: Any
+        self,
+        program: Program,
+        clock: Clock,
+        gap: float,
+        start: Array | None = None,
+        most_nodes: int | None = None,
+        watch: Watch | None = None,
+        **highs_options: Any,
     ) -> Solution:
-        """The optimum of a MILP to within the relative `gap`, or the best in the time. `start` is a known point."""
+        """The optimum of a MILP to within the relative `gap`, or the best in the time. `start` is a known point.
+
+        After `most_nodes`, its time counts as up.
+        """
         if self.name == "highs" or not program.integer.any():
             threads = {"threads": self.threads, "parallel": "on"} if self.threads > 1 and program.integer.any() else {}
-            solver = Solver(program, mip_rel_gap=gap, **threads, **highs_options)
+            nodes = {"mip_max_nodes": most_nodes} if most_nodes else {}
+            solver = Solver(program, mip_rel_gap=gap, **threads, **nodes, **highs_options)
+            solver.watch = watch
             if start is not None:
                 solver.start_from(np.arange(len(start), dtype=np.int32), start)
             return solver.solve(clock.left)
-        status, bound, values = self._ask(program, clock, gap, start)
+        status, bound, values = self._ask(program, clock, gap, start, most_nodes, watch)
         if status is None:
-            status = self._ask(replace(program, cost=0 * program.cost), clock, gap, None).status or "infeasible"
+            status = self._ask(replace(program, cost=0 * program.cost), clock, gap).status or "infeasible"
             status, bound, values = _Verdict("unbounded" if status == "optimal" else status)
         point = np.array(values, dtype=float)
         bound = np.inf if status == "infeasible" else -np.inf if bound < -1e19 else bound
@@ -75,11 +115,21 @@ class Backend:
     def _module(self) -> Any:
         return require(_SOLVERS[self.name][0], self.name, f"The solver {self.name}")
 
-    def _ask(self, program: Program, clock: Clock, gap: float, start: Array | None) -> _Verdict:
+    def _ask(
+        self,
+        program: Program,
+        clock: Clock,
+        gap: float,
+        start: Array | None = None,
+        most_nodes: int | None = None,
+        watch: Watch | None = None,
+    ) -> _Verdict:
         module, names = self._module(), [f"x{column}" for column in range(len(program.cost))]
         with TemporaryDirectory() as folder:
             write_model(program, path := Path(folder, "model.mps"), names)
-            task = _Task(str(path), names, gap, min(clock.left, 1e9), self.threads, start)
+            task = _Task(
+                str(path), names, gap, min(clock.left, 1e9), self.threads, start, most_nodes or 2**31 - 1, watch
+            )
             try:
                 return _SOLVERS[self.name][1](module, task)
             except Exception as error:  # each has classes of its own, and PySCIPOpt raises the bare one
@@ -95,6 +145,15 @@ class Backend:
                 ) from error
 
 
+def cores() -> int:
+    """The number of cores that this process may use, under its CPU affinity and its container's quota."""
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with suppress(OSError, ValueError):  # there is no such file, or its quota is "max"
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text(encoding="ascii").split())
+        count = min(count, ceil(quota / period))
+    return count
+
+
 _CHOSEN: ContextVar[Backend | None] = ContextVar("backend", default=None)
 
 
@@ -105,7 +164,6 @@ def chosen_backend() -> Backend:
 @contextmanager
 def using(backend: Backend) -> Iterator[None]:
     """Within this block, `chosen_backend` gives `backend`."""
-    backend.check()
     token = _CHOSEN.set(backend)
     try:
         yield
@@ -116,8 +174,7 @@ def using(backend: Backend) -> Iterator[None]:
 def write_model(
     program: Program, path: Path, columns: Sequence[str], rows: Sequence[str] = (), maximise: bool = False
 ) -> None:
-    """Write a linear program as `.mps` or `.lp`, by the path's ending. With `maximise`, its objective is negated."""
-    assert program.squares is None
+    """Write a program as `.mps` or `.lp`, by the path's ending. With `maximise`, its objective is negated."""
     model, matrix, sign = highspy.HighsLp(), program.matrix.tocsc(), -1 if maximise else 1
     model.num_row_, model.num_col_ = matrix.shape
     model.sense_ = highspy.ObjSense.kMaximize if maximise else highspy.ObjSense.kMinimize
@@ -129,7 +186,13 @@ def write_model(
     model.col_names_, model.row_names_ = list(columns), list(rows) or [f"r{row}" for row in range(matrix.shape[0])]
     highs = highspy.Highs()
     highs.silent()
-    if highspy.HighsStatus.kError in (highs.passModel(model), highs.writeModel(str(path))):
+    statuses = [highs.passModel(model)]
+    if program.squares is not None:
+        squares = widened(program.squares, len(columns))
+        half = sparse.tril(2 * sign * squares.T @ squares, format="csc")
+        form = int(highspy.HessianFormat.kTriangular)
+        statuses.append(highs.passHessian(len(columns), half.nnz, form, half.indptr, half.indices, half.data))
+    if highspy.HighsStatus.kError in (*statuses, highs.writeModel(str(path))):
         raise SolverError(f"The model could not be written to {path}.")
 
 
@@ -145,6 +208,7 @@ def _scip(scip: Any, task: _Task) -> _Verdict:
     model.hideOutput()
     model.readProblem(task.path)
     model.setParams({"limits/gap": task.gap, "limits/time": task.seconds, "numerics/feastol": 1e-7})
+    model.setParam("limits/totalnodes", task.nodes)
     by_name = {variable.name: variable for variable in model.getVars()}
     variables = [by_name[name] for name in task.names]
     if task.start is not None:
@@ -152,10 +216,17 @@ def _scip(scip: Any, task: _Task) -> _Verdict:
         for variable, value in zip(variables, task.start.tolist(), strict=True):
             model.setSolVal(first, variable, value)
         model.addSol(first)
+
+    def listen(model: Any, _: Any) -> None:
+        if task.tell(model.getPrimalbound(), model.getDualbound()):
+            model.interruptSolve()
+
+    model.attachEventHandlerCallback(listen, [scip.SCIP_EVENTTYPE.NODESOLVED])
     model.optimize()
+    statuses: dict[Any, Status | None] = {"optimal": "optimal", "gaplimit": "optimal"}
+    statuses |= {"timelimit": "time_limit", "totalnodelimit": "time_limit"}
     if model.getStatus() == "userinterrupt":
-        raise KeyboardInterrupt
-    statuses: dict[Any, Status | None] = {"optimal": "optimal", "gaplimit": "optimal", "timelimit": "time_limit"}
+        statuses["userinterrupt"] = task.interrupted()
     status = _known(statuses | {"infeasible": "infeasible", "unbounded": None, "inforunbd": None}, model.getStatus())
     if status in (None, "infeasible"):
         return _Verdict(status)
@@ -170,10 +241,18 @@ def _gurobi(gurobi: Any, task: _Task) -> _Verdict:
         variables = [model.getVarByName(name) for name in task.names]
         if task.start is not None:
             model.setAttr("Start", variables, task.start.tolist())
-        model.optimize()
+
+        def listen(model: Any, where: int) -> None:
+            asked = codes.Callback.MIP_OBJBST, codes.Callback.MIP_OBJBND
+            if where == codes.Callback.MIP and task.tell(*map(model.cbGet, asked)):
+                model.terminate()
+
+        model.Params.NodeLimit = task.nodes
+        model.optimize(listen)
+        statuses: dict[Any, Status | None] = {codes.OPTIMAL: "optimal"}
+        statuses |= {codes.TIME_LIMIT: "time_limit", codes.NODE_LIMIT: "time_limit"}
         if model.Status == codes.INTERRUPTED:
-            raise KeyboardInterrupt
-        statuses: dict[Any, Status | None] = {codes.OPTIMAL: "optimal", codes.TIME_LIMIT: "time_limit"}
+            statuses[model.Status] = task.interrupted()
         statuses |= {codes.INFEASIBLE: "infeasible", codes.UNBOUNDED: None, codes.INF_OR_UNBD: None}
         if (status := _known(statuses, model.Status)) in (None, "infeasible"):
             return _Verdict(status)
@@ -181,6 +260,11 @@ def _gurobi(gurobi: Any, task: _Task) -> _Verdict:
 
 
 def _cplex(cplex: Any, task: _Task) -> _Verdict:
+    def listen(state: Any) -> None:
+        best = state.get_incumbent_objective_value() if state.has_incumbent() else np.inf
+        if task.tell(best, state.get_best_objective_value()):
+            state.abort()
+
     with cplex.Cplex() as model:
         for stream in ("log", "results", "warning", "error"):
             getattr(model, f"set_{stream}_stream")(None)
@@ -191,14 +275,17 @@ def _cplex(cplex: Any, task: _Task) -> _Verdict:
         options.mip.tolerances.integrality.set(1e-7)
         options.timelimit.set(task.seconds)
         options.threads.set(task.threads)
+        options.mip.limits.nodes.set(task.nodes)
+        model.register_callback(type("Listener", (cplex.callbacks.MIPInfoCallback,), {"__call__": listen}))
         if task.start is not None:
             model.MIP_starts.add([task.names, task.start.tolist()], model.MIP_starts.effort_level.auto)
         model.solve()
         codes = solution.status
-        if solution.get_status() in (codes.MIP_abort_feasible, codes.MIP_abort_infeasible):
-            raise KeyboardInterrupt
         statuses: dict[Any, Status | None] = {codes.MIP_optimal: "optimal", codes.optimal_tolerance: "optimal"}
         statuses |= {codes.MIP_time_limit_feasible: "time_limit", codes.MIP_time_limit_infeasible: "time_limit"}
+        statuses |= {codes.node_limit_feasible: "time_limit", codes.node_limit_infeasible: "time_limit"}
+        if solution.get_status() in (codes.MIP_abort_feasible, codes.MIP_abort_infeasible):
+            statuses[solution.get_status()] = task.interrupted()
         statuses |= {codes.MIP_infeasible: "infeasible", codes.MIP_unbounded: None}
         status = _known(statuses | {codes.MIP_infeasible_or_unbounded: None}, solution.get_status())
         if status in (None, "infeasible"):
@@ -218,6 +305,13 @@ def _xpress(xpress: Any, task: _Task) -> _Verdict:
     variables = [by_name[name] for name in task.names]
     if task.start is not None:
         model.addMipSol(task.start.tolist(), variables)
+    model.setControl({"maxnode": task.nodes})
+
+    def listen(now: Any, _: Any) -> None:
+        if task.tell(now.attributes.mipbestobjval, now.attributes.bestbound):
+            now.interrupt(xpress.StopType.USER)
+
+    model.addMiplogCallback(listen)
     _, found = model.optimize()
     stop, codes = model.attributes.stopstatus, xpress.SolStatus
     if stop == xpress.StopType.CTRLC:
@@ -225,6 +319,7 @@ def _xpress(xpress: Any, task: _Task) -> _Verdict:
     if found in (codes.INFEASIBLE, codes.UNBOUNDED):
         return _Verdict("infeasible" if found == codes.INFEASIBLE else None)
     statuses: dict[Any, Status | None] = {xpress.StopType.TIMELIMIT: "time_limit", xpress.StopType.MIPGAP: "optimal"}
+    statuses |= {xpress.StopType.NODELIMIT: "time_limit", xpress.StopType.USER: "time_limit"}
     status = "optimal" if found == codes.OPTIMAL else _known(statuses, stop)
     return _Verdict(status, model.attributes.bestbound, () if found == codes.NOTFOUND else model.getSolution(variables))
 

@@ -19,6 +19,8 @@ from stackgrid.optim.program import ABSOLUTE, RELATIVE, Program, SolverError, un
 from stackgrid.optim.quadratic import QuadraticForm, Tangents, rays
 
 Status = Literal["optimal", "infeasible", "unbounded", "time_limit"]
+Watch = Callable[[float, float], bool | None]
+"""Is told a search's best objective and its bound, now and then. If it returns true, the search's time is up."""
 _HIGHS = highspy.HighsModelStatus
 _STATUSES: dict[Any, Status] = {
     _HIGHS.kOptimal: "optimal",
@@ -26,6 +28,7 @@ _STATUSES: dict[Any, Status] = {
     _HIGHS.kUnbounded: "unbounded",
     _HIGHS.kTimeLimit: "time_limit",
     _HIGHS.kSolutionLimit: "time_limit",  # the option mip_max_nodes
+    _HIGHS.kInterrupt: "time_limit",  # by the solver's `watch`
 }
 # For a second try, from scratch. A warm start or the primal simplex can end without a verdict, and presolve can give a
 # wrong one.
@@ -60,6 +63,9 @@ class Clock:
         """A clock that runs out after this part of the time that is left."""
         return Clock(part * self.left)
 
+    def stop(self) -> None:
+        self._end = -inf
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -79,6 +85,8 @@ class Solver:
 
     def __init__(self, program: Program, **options: float | str | bool) -> None:
         self._highs = highspy.Highs()
+        self.watch: Watch | None = None
+        """Follows the search of a linear MILP."""
         self._integer = bool(program.integer.any())
         self._squares, self._duals = program.squares, np.empty(0)
         self._form: QuadraticForm | None = None  # until the matrix or the squares change
@@ -256,7 +264,12 @@ class Solver:
         spent = 0.0 if self._integer or time_limit is None else self._highs.getRunTime()
         self.set_options(time_limit=np.inf if time_limit is None else spent + max(time_limit, 0.0))
         self._search()
-        if self._highs.getModelStatus() not in (_HIGHS.kOptimal, _HIGHS.kTimeLimit, _HIGHS.kSolutionLimit):
+        if self._highs.getModelStatus() not in (
+            _HIGHS.kOptimal,
+            _HIGHS.kTimeLimit,
+            _HIGHS.kSolutionLimit,
+            _HIGHS.kInterrupt,
+        ):
             usual = {name: self._highs.getOptionValue(name)[1] for name in _CAREFUL}
             self._highs.clearSolver()
             self.set_options(**_CAREFUL)
@@ -280,19 +293,26 @@ class Solver:
 
     def _search(self) -> None:
         """Run HiGHS. A MILP can take long, and Python would see Ctrl-C only afterwards, so it is told to stop."""
-        handler = signal.getsignal(signal.SIGINT) if self._integer else None
-        if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        if not self._integer:
             self._run_alone()
             return
+        handler = signal.getsignal(signal.SIGINT) if threading.current_thread() is threading.main_thread() else None
         pressed: list[int] = []
-        signal.signal(signal.SIGINT, lambda number, _: pressed.append(number))
-        self._highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(bool(pressed)))
+
+        def listen(event: Any) -> None:
+            state = event.data_out
+            event.interrupt(bool(pressed or (self.watch and self.watch(state.mip_primal_bound, state.mip_dual_bound))))
+
+        if callable(handler):
+            signal.signal(signal.SIGINT, lambda number, _: pressed.append(number))
+        self._highs.cbMipInterrupt.subscribe(listen)
         try:
             self._run_alone()
         finally:
             self._highs.cbMipInterrupt.clear()
-            signal.signal(signal.SIGINT, handler)
-        if pressed:
+            if callable(handler):
+                signal.signal(signal.SIGINT, handler)
+        if pressed and callable(handler):
             handler(signal.SIGINT, None)
 
     def _run_alone(self) -> None:

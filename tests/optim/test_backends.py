@@ -53,6 +53,23 @@ def test_without_time_nothing_is_called_optimal(backend):
     assert found.bound <= 0.4 * program.cost.sum()
 
 
+def test_a_watch_sees_valid_figures_and_may_stop_the_search(backend):
+    seen = []
+
+    def watch(objective, bound):
+        seen.append((objective, bound))
+        return np.isfinite([objective, bound]).all()
+
+    found = backend.solve(knapsack(80, rows=20), Clock(20), 1e-9, watch=watch)
+    assert (found.status, np.isfinite(seen[-1]).all()) == ("time_limit", True)
+    assert all(bound - 1e-6 <= found.bound < found.objective <= objective + 1e-6 for objective, bound in seen)
+
+
+def test_a_limit_on_nodes_ends_the_search_as_time_does(backend):
+    found = backend.solve(knapsack(60, rows=15), Clock(None), 1e-9, most_nodes=1)
+    assert (found.status, found.bound < found.objective) == ("time_limit", True)
+
+
 @pytest.mark.parametrize("name", ["gurobi", "cplex", "xpress"])
 def test_a_model_beyond_the_free_licence_is_named(name):
     pytest.importorskip(MODULES[name])
@@ -67,4 +84,4 @@ def test_a_model_beyond_the_free_licence_is_named(name):
 def test_a_missing_solver_names_its_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "gurobipy", None)
     with pytest.raises(InputError, match=r"The solver gurobi needs the extra stackgrid\[gurobi\]"):
-        Backend("gurobi").check()
+        Backend.of("gurobi", None)
