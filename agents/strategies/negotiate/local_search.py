@@ -34,6 +34,7 @@ _MOVES_TRIED = 6  # for each zone
 _PATIENT, _BLIND, _HASTY = 45, 20, 2  # restarts in a row that may fail
 _WARM_WEIGHT = 1.0  # on regret, in the descent from yesterday's prices
 _THOROUGH, _CURVED = 60, 8  # the same with few prices, where they are cheap, and with quadratic followers
+_CURVED_WEIGHT = 10.0  # after a move, so that quadratic followers' other prices can still adjust
 _EFFORT, _MORE_EFFORT = 18_000, 80_000  # rounds × steps, after which the search is hasty
 
 STRIDES = (1e-4, 0.01, 0.2, 0.05, 0.01, 0.002)
@@ -310,7 +311,7 @@ class LocalSearch:
         """How many restarts in a row may fail. A game with one better equilibrium tends to have more."""
         market, improved = self._market, self.best is None or self.best is not first
         if self._descent.curved:
-            return _CURVED if market.leader.rounds * max(market.horizon.steps, 12) < _EFFORT else 0
+            return 0 if self._is_spent() else _CURVED
         if few_levels(market.tariff) and not self._descent.misleads:
             return _THOROUGH
         if not improved and self._is_within(_CLOSE):
@@ -325,17 +326,24 @@ class LocalSearch:
 
     def _scan(self) -> None:
         """Try the most promising neighbours, and then those of whatever prices have changed since."""
-        if self._descent.curved:  # the line search needs answers that stand still between thresholds
-            return
+        weight = _CURVED_WEIGHT if self._descent.curved else TIE_BREAKING
         while (start := self.best) and start.prices is not self._scanned and not self._is_within(_UNBEATABLE):
+            if self._descent.curved and self._is_spent():
+                return
             around = np.ones(start.prices.shape, dtype=bool)
             if self._scanned is not None:
                 changed = np.abs(start.prices - self._scanned) > 1e-9 * self._market.tariff.highest
                 around = changed | np.roll(changed, 1, axis=1) | np.roll(changed, -1, axis=1)
             neighbours = Neighbours(self._market, self._pool, start, partial(self._descent.drag, start))
             for change in neighbours.promising(around, _MOVES_TRIED * len(around)):
-                self.descend(np.where(change != 0, start.prices + change, self.best.prices), TIE_BREAKING, 3)
+                if self._descent.curved and self._is_spent():
+                    return
+                self.descend(np.where(change != 0, start.prices + change, self.best.prices), weight, 3)
             self._scanned = start.prices
+
+    def _is_spent(self) -> bool:
+        """Whether a search among quadratic followers, whose rounds are dear, has had its share of them."""
+        return self._market.leader.rounds * max(self._market.horizon.steps, 10) > _EFFORT
 
     def _is_within(self, gap: float) -> bool:
         return self.best is not None and self.bound - self.best.value <= gap * abs(self.bound) < np.inf
