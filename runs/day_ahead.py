@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 from pydantic import BaseModel
 
 from stackgrid.agents.devices.behaviour import Behaviour
-from stackgrid.agents.portfolio import Dispatch
+from stackgrid.agents.portfolio import Dispatch, add_devices, schedule_parts
 from stackgrid.agents.products import Products
 from stackgrid.agents.supply import SupplyDay
 from stackgrid.agents.tariff import TariffRule
@@ -25,7 +26,7 @@ from stackgrid.runs.settings import CONTROL_METHODS, Observer, Settings
 from stackgrid.runs.sweep import noting_ctrl_c
 from stackgrid.runs.tables import by_step, step_index
 from stackgrid.scenarios.case import Case
-from stackgrid.scenarios.device import ELECTRICITY, Device, is_electric, traits_of
+from stackgrid.scenarios.device import ELECTRICITY, Device, Window, is_electric, traits_of
 from stackgrid.simulation.settlement import carbon_cost
 from stackgrid.simulation.stepping import State
 
@@ -189,7 +190,17 @@ def _idle(case: Case, billed: bool) -> Outcome:
     products = Products.of(case)
 
     def at_rest(agent: Any) -> Dispatch:
-        return {name: {key: np.zeros(products.steps) for key in ("injection", "cut")} for name in agent.devices}
+        """It says nothing of integer variables, which would be held as they are."""
+        model = pyo.ConcreteModel()
+        add_devices(model, agent.devices, Window.whole(case.horizon, agent is case.leader))
+        return {
+            name: {
+                part.local_name: np.zeros(products.steps)
+                for part in schedule_parts(block)
+                if not (isinstance(part, pyo.Var) and part[0].is_integer())
+            }
+            for name, block in model.device.items()
+        }
 
     followers = {n: FollowerResult.unbilled(np.zeros(products.steps), 0, at_rest(f)) for n, f in case.followers.items()}
     if billed:
@@ -253,7 +264,7 @@ class DayResult(Result):
         result, (case, day) = plan.result, committed(true_case, delivered)
         planned, horizon, levels = result.outcome, case.horizon, states.levels(case, day)
         notes = plan.warnings
-        further = {
+        further: dict[str, Any] = {
             "date": horizon.start and f"{horizon.start:%Y-%m-%d}",
             "steps": horizon.steps,
             "storage": {name: {"start": start, "end": float(held[-1]) + 0.0} for name, (start, held) in levels.items()},

@@ -82,7 +82,7 @@ class Simulation(SteppingModel):
         self.day = 0
         """The number of days that are finished."""
         self.observer = Observer()
-        self.datacollector = mesa.DataCollector(
+        self.datacollector: Any = mesa.DataCollector(  # type: ignore[no-untyped-call]
             {"leader_profit": "leader_profit", "unserved_energy": "unserved_energy"},
             {"name": "name", "price": "price", "exchange": "exchange"},
         )
@@ -93,6 +93,7 @@ class Simulation(SteppingModel):
         self._profit: float | None = None
         self._unserved = 0.0
         self._pool: Pool | None = None
+        self._result: RunOfDays | None = None
         key = _hashed([self._key(0, self._load(0)), sorted(self._outages.items())])
         first_day = self.calendar.first and str(self.calendar.first)
         ahead = self.calendar.ahead * first.horizon.step_hours
@@ -290,7 +291,7 @@ class Simulation(SteppingModel):
         if not self.day:
             raise InputError(f"No day is finished yet. The first has {self.calendar.edges[1]} steps.")
         self._dismiss_workers()
-        self._result: RunOfDays | None = self._result or RunOfDays(self._folder.close(), self._folder)
+        self._result = self._result or RunOfDays(self._folder.close(), self._folder)
         return self._result
 
 

@@ -206,7 +206,10 @@ def test_a_day_without_an_answer_says_why_and_the_run_goes_on(look_ahead):
     case["followers"]["home"]["devices"]["demand"] = {"type": "load", "power": [2] * 4 + [9, 2, 2, 2] + [2] * 8}
     case["leader"]["devices"]["market"]["max_import"] = 5
     with pytest.warns(StackgridWarning, match="leave out day 2|without its look-ahead"):
-        summary = simulate(case, days=3, method="exact", look_ahead=look_ahead).summary
+        run = simulate(case, days=3, method="exact", look_ahead=look_ahead)
+    summary = run.summary
+    assert run.prices.index.tolist() == run.dispatch.index.tolist() == [0, 1, 2, 3, 8, 9, 10, 11]
+    assert len(run.steps) == 12
     first, second, third = summary["days"]
     assert [day["status"] for day in summary["days"]] == ["optimal", "infeasible", "optimal"]
     assert "max_import" in second["reason"]
@@ -225,7 +228,7 @@ def test_a_profit_out_of_reach_falls_back_on_the_fixed_prices():
 
 
 def test_a_network_runs_through_an_outage():
-    run = simulate("dc-microgrid", days=2, method="fixed", outages="1T23:00/2")
+    run = simulate("dc-microgrid", days=2, method="fixed", outages="1T23:00/2", set={"leader.islanding_reserve": False})
     continues(run.summary)
     voltages = run.day(2).tables["buses"].xs("voltage", axis=1, level=-1)
     assert run.summary["outage_hours"] == 2
