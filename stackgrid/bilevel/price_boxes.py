@@ -81,6 +81,11 @@ def search_prices(
         effort *= _GROWTH
 
 
+def _cutoff(best: Solution) -> float:
+    """The objective that an answer must beat to matter."""
+    return best.objective - GAP / 2 * max(abs(best.objective), 1) if best.objective < np.inf else np.inf
+
+
 @dataclass(frozen=True)
 class Box:
     """Bounds on every column of the model. Only those of the prices and the quantities ever change."""
@@ -115,7 +120,11 @@ class BoxTree:
                 break
             bound, _, box = heappop(self._open)
             watch(best.objective, max(min(bound, self._closed), floor))
-            best, bound, parts = self._visit(box, best, bound)
+            try:
+                best, bound, parts = self._visit(box, best, bound)
+            except SolverError:  # the planes of a narrow box are nearly parallel, and the MILP can do without them
+                plain = replace(self._model.program, lower=box.lower, upper=box.upper)
+                best, bound, parts = self._solve(plain, box, best, bound)
             for part in parts:
                 heappush(self._open, (bound, next(self._numbers), part))
             if not parts:
@@ -126,7 +135,7 @@ class BoxTree:
     def _visit(self, box: Box, best: Solution, bound: float) -> tuple[Solution, float, list[Box]]:
         """The best answer now known, the box's bound, and the boxes that it leaves open."""
         model = self._model
-        cutoff = best.objective - GAP / 2 * max(abs(best.objective), 1) if best.objective < np.inf else np.inf
+        cutoff = _cutoff(best)
         box, found = self._bound(box, cutoff)
         bound = min(max(bound, found.bound), cutoff)  # what tightening has cut away is no better than the cutoff
         if found.status == "time_limit" or bound >= cutoff:
@@ -142,8 +151,12 @@ class BoxTree:
             return best, bound, box.split(price := int(regrets.argmax()), values[price])
         if is_closed(bound, best):
             return best, bound, []
-        solved = branch_and_bound(replace(model, program=self._within(box)), self._clock, floor=bound)
-        return better(best, solved), min(solved.bound, cutoff), [box] if solved.status == "time_limit" else []
+        return self._solve(self._within(box), box, best, bound)
+
+    def _solve(self, program: Program, box: Box, best: Solution, bound: float) -> tuple[Solution, float, list[Box]]:
+        """The same, by the MILP of the box's `program`."""
+        solved = branch_and_bound(replace(self._model, program=program), self._clock, floor=bound)
+        return better(best, solved), min(solved.bound, _cutoff(best)), [box] if solved.status == "time_limit" else []
 
     def _bound(self, box: Box, cutoff: float) -> tuple[Box, Solution]:
         """The box without the parts that cannot beat `cutoff`, and the optimum of the relaxation over that."""
