@@ -1,7 +1,7 @@
 """The game as one bilevel program, solved exactly."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import isfinite, prod
 from typing import Any, Literal
 
@@ -25,7 +25,7 @@ from stackgrid.market.joint import add_game, build_joint, drawn_by, join, roster
 from stackgrid.market.outcome import Outcome
 from stackgrid.optim.matrices import SCALINGS, Scaling
 from stackgrid.optim.program import Compiled
-from stackgrid.optim.solver import Clock
+from stackgrid.optim.solver import Clock, Watch
 from stackgrid.scenarios.case import Case, Follower
 
 MOST_DEVICE_STEPS = 100_000  # each takes about 10 kB across Pyomo, the arrays and HiGHS
@@ -35,6 +35,15 @@ FEW_PRICES = 10
 
 class OutOfReach(InputError):
     """The exact solver cannot take this game. The message names the follower, and why."""
+
+
+@dataclass(frozen=True)
+class LocalOptimum:
+    """No change to `prices` within any `steps` consecutive steps gives a better objective than `bound`."""
+
+    prices: Array
+    steps: int
+    bound: float
 
 
 @dataclass(frozen=True)
@@ -53,19 +62,36 @@ class Equilibrium:
     """A row for each follower."""
     reason: str | None = None
     """For an infeasible game, the limit and the hours."""
+    stalled: bool = False
+    """The proof was given up before its time limit."""
+    local: LocalOptimum | None = None
 
 
 def solve_exact(
-    case: Case, start: Outcome | None = None, time_limit: float | None = None, scalings: Sequence[Scaling] = SCALINGS
+    case: Case,
+    start: Outcome | None = None,
+    time_limit: float | None = None,
+    scalings: Sequence[Scaling] = SCALINGS,
+    watch: Watch | None = None,
 ) -> Equilibrium:
     """The game's optimum, from the first of `scalings` whose answer passes the last check.
 
     `start` is a committed outcome of the same game, whose prices the search starts from.
     """
     clock = Clock(time_limit)
+    try:
+        model = build_game(case, clock.share(0.3))  # reading the model takes longer than building it
+    except TimeoutError:
+        return Equilibrium("time_limit")
+    found = solve_game(case, model, clock, posted_prices(case, start) if start else None, scalings, watch)
+    return replace(found, reason=_explain(case, model, clock)) if found.status == "infeasible" else found
+
+
+def build_game(case: Case, building: Clock) -> pyo.ConcreteModel:
+    """The bilevel model, whose followers are the blocks of `model.follower`. A `TimeoutError` if time runs out."""
     _check_reach(case)
     roster = roster_of(case)
-    tariff, building = TariffRule(case, roster), clock.share(0.3)
+    tariff = TariffRule(case, roster)
 
     def build_follower(site: pyo.Block, name: str) -> None:
         if not building.left:
@@ -74,22 +100,39 @@ def solve_exact(
         _check_continuous(site, name, case.followers[name])
         _bound_peaks(site, building)
 
-    try:
-        model = join(case, roster, build_follower, scheduled=False)
-    except TimeoutError:  # reading the model takes longer than building it
-        return Equilibrium("time_limit")
+    model = join(case, roster, build_follower, scheduled=False)
     add_game(model, case, tariff)
-    posted = _post(model, tariff, start) if start else ()
-    result = solve_model(model, model.follower, clock, posted, scalings, few_prices=_has_few_prices(model))
+    return model
+
+
+def solve_game(
+    case: Case,
+    model: pyo.ConcreteModel,
+    clock: Clock,
+    start: Array | None,
+    scalings: Sequence[Scaling] = SCALINGS,
+    watch: Watch | None = None,
+) -> Equilibrium:
+    """The optimum of a `build_game` model, from the prices `start`."""
+    posted = () if start is None else _post(model, start)
+    result = solve_model(model, model.follower, clock, posted, scalings, few_prices=_has_few_prices(model), watch=watch)
     if result.status == "unbounded":
         raise InputError(f"{case.name} can earn without limit. Give each grid a max_import.")
     if result.status == "infeasible":
-        return Equilibrium("infeasible", proven=True, reason=_explain(case, model, clock))
+        return Equilibrium("infeasible", proven=True)
     bound = result.bound if isfinite(result.bound) else None
     if result.objective is None:
         return Equilibrium(result.status, bound, bound is not None)
     quantities = np.array([values_of(site.quantities) for site in model.follower.values()])
     return Equilibrium(result.status, bound, bound is not None, result.objective, values_of(model.prices), quantities)
+
+
+def posted_prices(case: Case, outcome: Outcome) -> Array:
+    """A committed outcome's prices, with a row for each zone of the tariff."""
+    tariff = TariffRule(case, roster_of(case))
+    prices = np.empty(tariff.shape)
+    prices[tariff.zone_of] = [outcome.followers[name].price_row(tariff.products) for name in case.followers]
+    return prices
 
 
 def device_steps(case: Case) -> int:
@@ -156,10 +199,9 @@ def _has_few_prices(model: pyo.ConcreteModel) -> bool:
     return bool(free <= FEW_PRICES and len(model.price) < model.prices.size)
 
 
-def _post(model: pyo.ConcreteModel, tariff: TariffRule, start: Outcome) -> list[pyo.Var]:
-    for name, zone in zip(model.follower, tariff.zone_of.tolist(), strict=True):
-        for variable, price in zip(model.prices[zone], start.followers[name].price_row(tariff.products), strict=True):
-            variable.set_value(float(price), skip_validation=True)
+def _post(model: pyo.ConcreteModel, prices: Array) -> list[pyo.Var]:
+    for variable, price in zip(model.prices.flat, prices.flat, strict=True):
+        variable.set_value(float(price), skip_validation=True)
     return list(model.price.values())
 
 

@@ -1,16 +1,27 @@
 """How far an outcome is from the game's optimum, and whether any follower would rather do otherwise."""
 
+from bisect import bisect
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
+from math import inf, isfinite
+from time import monotonic
 from typing import Any, Literal
+
+import numpy as np
 
 from stackgrid.agents.aim import Aim
 from stackgrid.agents.follower_model import Planner
 from stackgrid.agents.strategies.base import strategy_of
-from stackgrid.market.exact import Equilibrium, OutOfReach, device_steps, solve_exact
-from stackgrid.market.outcome import Outcome
-from stackgrid.market.price_branching import PriceTree, build_price_tree
-from stackgrid.optim.matrices import SCALINGS
+from stackgrid.agents.tariff import TOLERANCE, TariffRule
+from stackgrid.arrays import Array
+from stackgrid.market.exact import MOST_DEVICE_STEPS, Equilibrium, OutOfReach, device_steps, posted_prices, solve_exact
+from stackgrid.market.joint import roster_of
+from stackgrid.market.outcome import FollowerResult, Outcome
+from stackgrid.market.price_branching import build_price_tree
+from stackgrid.market.windows import search_windows
+from stackgrid.optim.backends import LicenceError
+from stackgrid.optim.matrices import SCALINGS, Scaling
 from stackgrid.optim.program import ABSOLUTE, RELATIVE, SolverError, uncertified
 from stackgrid.optim.solver import Clock
 from stackgrid.scenarios.case import Case
@@ -19,7 +30,12 @@ OPTIMAL_GAP = 1e-4
 TIME_LIMIT = 30.0
 _CROWD = 10  # followers; fewer leave the MILP all the time
 _MILP_WORTH_TRYING = 50_000  # device steps, or about 700 homes; more take the default time limit just to set up
+_WINDOWS_WORTH_TRYING = 200  # device steps for each second; in a larger game one pass would not end
+_WINDOWS_SHARE = 1 / 3  # of the time limit, which they take after the proof
+_STALL_AFTER, _STALL_SPAN, _STALL_GAIN = 0.5, 1 / 3, 0.02  # shares of the limit, of the limit, and of the gap
 
+Show = Callable[[float | None, float | None], None]
+"""Is told the best objective and the bound, as they close in."""
 Verdict = Literal["optimal", "suboptimal", "bounded", "not_checked"]
 
 
@@ -41,6 +57,16 @@ class Verification:
     """The best objective that the exact solver found. It is the optimum where it meets `objective_bound`."""
     objective_bound: float | None = None
     """No objective is better. It is a lower bound where the aim is minimised."""
+    better_prices: dict[str, dict[str, Any]] | None = None
+    """Under the verdict `suboptimal`, each zone's prices that give `exact_objective`."""
+    locally_optimal_steps: int | None = None
+    """Under the verdict `bounded`: no change of prices within any this many consecutive steps does better."""
+    stalled: bool = False
+    """The proof was given up before its time limit."""
+    polished: bool = False
+    """The outcome is that of better prices than the loop's."""
+    loop_objective: float | None = None
+    """Where the outcome is `polished`, the objective that the loop had reached."""
 
     def __post_init__(self) -> None:
         if self.exact_objective is None and self.objective_bound is None:  # older run folders hold only profits
@@ -57,35 +83,126 @@ def not_checked(reason: str) -> Verification:
     return Verification("not_checked", reason=reason)
 
 
-def find_optimum(case: Case, outcome: Outcome, time_limit: float | None) -> Equilibrium | str:
+class Bracket:
+    """The best objective and the tightest bound so far, in all stages of a proof. Call it with each stage's figures."""
+
+    def __init__(self, case: Case, start: Outcome | None = None, show: Show | None = None) -> None:
+        self._sense, self._show, self._shown = Aim(case).sense, show, -inf
+        self._best, self._bound = -inf, inf  # as if maximised
+        if start and start.objective is not None:
+            self(start.objective, self._sense * inf if start.upper_bound is None else start.upper_bound)
+
+    def __call__(self, objective: float, bound: float) -> None:
+        self._best, self._bound = max(self._best, self._sense * objective), min(self._bound, self._sense * bound)
+        if self._show and monotonic() > self._shown + 0.1:
+            best, limit = (self._sense * each if isfinite(each) else None for each in (self._best, self._bound))
+            self._show(best, limit)
+            self._shown = monotonic()
+
+
+class Stall:
+    """Tells when a search has stalled: half of its `seconds` are spent, and its gap has all but stopped closing."""
+
+    def __init__(self, seconds: float) -> None:
+        self._seconds, self._started, self.happened = seconds, monotonic(), False
+        self._times: list[float] = []
+        self._gaps: list[float] = []
+
+    def __call__(self, objective: float, bound: float) -> bool:
+        now, gap = monotonic() - self._started, abs(bound - objective)
+        if isfinite(gap) and self._gaps[-1:] != [gap]:
+            self._times.append(now)
+            self._gaps.append(gap)
+        earlier = bisect(self._times, now - _STALL_SPAN * self._seconds)
+        if earlier and now > _STALL_AFTER * self._seconds:
+            self.happened |= self._gaps[-1] > (1 - _STALL_GAIN) * self._gaps[earlier - 1]
+        return self.happened
+
+
+def find_optimum(case: Case, outcome: Outcome, time_limit: float | None, show: Show | None = None) -> Equilibrium | str:
     """The exact solver's answer, from `outcome` as its start, or else why there is none.
 
-    An answer that `outcome` contradicts is sought again under the next scaling, while there is time.
+    Without a `time_limit` it takes `TIME_LIMIT`, or less if it stalls. An answer that `outcome` contradicts is sought
+    again under the next scaling, while there is time.
     """
-    clock, profit = Clock(TIME_LIMIT if time_limit is None else time_limit), outcome.leader_profit
-    start = outcome if outcome.feasible else None
+    clock, start = Clock(TIME_LIMIT if time_limit is None else time_limit), outcome if outcome.feasible else None
     try:
-        if profit is not None and len(case.followers) >= _CROWD and (tree := build_price_tree(case, clock)):
-            exact = _share_time(case, outcome, tree, clock, profit + OPTIMAL_GAP * abs(profit) / 2)
-        else:
-            exact = solve_exact(case, start, clock.left)
+        exact = prove(case, start, clock, show=show, may_stall=time_limit is None)
         for first in range(1, len(SCALINGS)):
             if clock.left and contradiction(case, outcome, exact):
                 exact = solve_exact(case, start, clock.left, SCALINGS[first:])
-    except (OutOfReach, SolverError) as refusal:
+    except (OutOfReach, SolverError, LicenceError) as refusal:
         return f"The leader's {_noun(case)} was not checked against the optimum. {refusal}"
     return exact
 
 
-def _share_time(case: Case, outcome: Outcome, tree: PriceTree, clock: Clock, enough: float) -> Equilibrium:
-    """The MILP goes first, since only it finds better prices. Then the tree lowers the bound toward `enough`."""
-    small = device_steps(case) <= _MILP_WORTH_TRYING
-    exact = solve_exact(case, outcome, clock.left / 2) if small else Equilibrium("time_limit")
+def prove(
+    case: Case,
+    start: Outcome | None,
+    clock: Clock,
+    scalings: Sequence[Scaling] = SCALINGS,
+    show: Show | None = None,
+    may_stall: bool = False,
+) -> Equilibrium:
+    """The best answer, and the tightest of all bounds, that the time allows.
+
+    The MILP goes first, since only it finds prices. Where the price tree applies, that gets the second half of the
+    time. Without a `start`, the MILP keeps its turn until it has an answer and has stalled.
+    """
+    bracket, crowded = Bracket(case, start, show), len(case.followers) >= _CROWD and clock.left < inf
+    tree = build_price_tree(case, clock) if crowded and (start or device_steps(case) <= MOST_DEVICE_STEPS) else None
+    halved = bool(tree and start)
+    stall = Stall(clock.left if (may_stall or tree) and not halved else inf)
+
+    def watch(objective: float, bound: float) -> bool:
+        bracket(objective, bound)
+        return stall(objective, bound)
+
+    exact = Equilibrium("time_limit")
+    if not halved or device_steps(case) <= _MILP_WORTH_TRYING:
+        exact = solve_exact(case, start, clock.left / (1 + halved), scalings, watch)
     if exact.status != "time_limit":
         return exact
-    tree.search(enough)
+    if not tree:
+        return replace(exact, stalled=stall.happened)
+    profits = [each for each in (start and start.leader_profit, exact.objective) if each is not None]
+    profit, stall = max(profits, default=-inf), Stall(clock.left if may_stall else inf)
+    tree.search(
+        profit + OPTIMAL_GAP * abs(profit) / 2 if profits else -inf, watch=lambda _, bound: watch(profit, bound)
+    )
     bound = min((each for each in (tree.bound, exact.bound) if each is not None), default=None)
-    return replace(exact, bound=bound, proven=bound is not None)
+    return replace(exact, bound=bound, proven=bound is not None, stalled=stall.happened)
+
+
+def with_windows(
+    case: Case, outcome: Outcome, exact: Equilibrium, time_limit: float | None, climb: bool, show: Show | None = None
+) -> Equilibrium:
+    """`exact` with the better prices, or the local certificate, that windows of steps give around `outcome`."""
+    assert outcome.objective is not None
+    seconds, sense, bracket = _WINDOWS_SHARE * (time_limit or TIME_LIMIT), Aim(case).sense, Bracket(case, outcome, show)
+    if device_steps(case) > _WINDOWS_WORTH_TRYING * max(seconds, _WINDOWS_SHARE * TIME_LIMIT):
+        return exact
+    bracket(outcome.objective, sense * inf if exact.bound is None else exact.bound)
+    around = posted_prices(case, outcome), outcome.objective, OPTIMAL_GAP * _size(case, outcome, outcome.objective)
+    found = search_windows(case, *around, Clock(seconds), climb, bracket)
+    if found.objective is not None and (exact.objective is None or sense * (found.objective - exact.objective) > 0):
+        exact = replace(exact, objective=found.objective, prices=found.prices, quantities=found.quantities)
+    return replace(exact, local=found.local)
+
+
+def gain(case: Case, outcome: Outcome, objective: float | None) -> float:
+    """How much better `objective` is than that of `outcome`, as a share of it like a gap."""
+    if objective is None or outcome.objective is None:
+        return -inf if objective is None else inf
+    return Aim(case).sense * (objective - outcome.objective) / _size(case, outcome, outcome.objective)
+
+
+def is_undecided(case: Case, outcome: Outcome, exact: Equilibrium) -> bool:
+    """Whether the proof has ended with `outcome` neither beaten nor proved optimal."""
+    if exact.status != "time_limit" or outcome.objective is None or gain(case, outcome, exact.objective) > OPTIMAL_GAP:
+        return False
+    bounds = (bound for bound in (exact.bound, outcome.upper_bound) if bound is not None)
+    return all(gain(case, outcome, bound) > OPTIMAL_GAP for bound in bounds)
 
 
 def judge(case: Case, outcome: Outcome, optimum: Equilibrium | str) -> Verification:
@@ -108,10 +225,28 @@ def judge(case: Case, outcome: Outcome, optimum: Equilibrium | str) -> Verificat
     bound, proven = min(known, key=lambda each: aim.sense * each[0])
     size = _size(case, outcome, bound)
     gap = max(aim.sense * (bound - value), 0.0) / size  # the last check leaves only round-off beyond the bound
-    gain = 0.0 if exact.objective is None else aim.sense * (exact.objective - value)
-    beaten = exact.status == "optimal" or gain > OPTIMAL_GAP * size
+    beaten = exact.status == "optimal" or gain(case, outcome, exact.objective) > OPTIMAL_GAP
     verdict: Verdict = "optimal" if gap <= OPTIMAL_GAP else "suboptimal" if beaten else "bounded"
-    return Verification.of(aim, verdict, exact.objective, bound, gap=gap, proven=proven, reason=refusal, **regrets)
+    more = regrets | {"stalled": exact.stalled and verdict != "optimal"}
+    if verdict == "suboptimal" and exact.prices is not None:
+        more["better_prices"] = _by_zone(case, exact.prices)
+    if verdict == "bounded":
+        more["locally_optimal_steps"] = _certified_steps(case, outcome, exact)
+    return Verification.of(aim, verdict, exact.objective, bound, gap=gap, proven=proven, reason=refusal, **more)
+
+
+def _by_zone(case: Case, prices: Array) -> dict[str, dict[str, Any]]:
+    tariff = TariffRule(case, roster_of(case))
+    rows = (FollowerResult.billed(tariff.products, row, 0 * row, 0, {}) for row in tariff.nearest(prices))
+    return {str(zone): row.price_entries for zone, row in zip(tariff.zones, rows, strict=True)}
+
+
+def _certified_steps(case: Case, outcome: Outcome, exact: Equilibrium) -> int | None:
+    """The steps of the local certificate, if it is one for this outcome."""
+    if (local := exact.local) is None or gain(case, outcome, local.bound) > OPTIMAL_GAP:
+        return None
+    apart = np.abs(posted_prices(case, outcome) - local.prices).max()
+    return local.steps if apart <= TOLERANCE * np.abs(local.prices).max() else None
 
 
 def contradiction(case: Case, outcome: Outcome, exact: Equilibrium) -> str | None:

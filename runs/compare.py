@@ -12,9 +12,10 @@ import pandas as pd
 from stackgrid.agents.aim import Aim
 from stackgrid.agents.strategies import LEADER_STRATEGIES
 from stackgrid.errors import StackgridError, warn
-from stackgrid.market.exact import Equilibrium, OutOfReach
+from stackgrid.market.exact import Equilibrium, OutOfReach, posted_prices
 from stackgrid.market.outcome import Outcome
-from stackgrid.market.verification import TIME_LIMIT, find_optimum
+from stackgrid.market.verification import find_optimum
+from stackgrid.optim.backends import LicenceError, using
 from stackgrid.report.record import FORMAT
 from stackgrid.runs.folder import check_free
 from stackgrid.runs.island import with_replay
@@ -106,6 +107,8 @@ def compare(
     set: Mapping[str, Any] | None = None,
     verify: bool = True,
     time_limit: float | None = None,
+    solver: str = "highs",
+    threads: int | None = None,
     seed: int = 0,
     workers: int = 1,
     scheduler: str | None = None,
@@ -116,7 +119,7 @@ def compare(
 
     The other arguments are those of `run`. A row that has no feasible answer stays in the table, as `infeasible`.
     """
-    settings = Settings("iterative", verify, time_limit, seed, workers, scheduler)
+    settings = Settings("iterative", verify, time_limit, seed, workers, scheduler, None, solver, threads).checked()
     check_free(out, overwrite)
     with saving_partial(out, overwrite):
         comparison = compare_case(load_case(case, set), methods, leader_strategies, settings, Observer())
@@ -134,7 +137,7 @@ def compare_case(case: Case, methods: Any, strategies: Any, settings: Settings, 
         shown = Labelled(observer, label)
         try:
             result = with_replay(solve_case(played, own, shown, referee), shown)
-        except OutOfReach as refusal:
+        except (OutOfReach, LicenceError) as refusal:
             if len(rows) == 1:
                 raise
             warn(f"The method {own.method} is left out. {refusal}")
@@ -196,19 +199,21 @@ class _Referee:
         day, started = repr(case.model_dump(exclude={"leader": {"strategy"}, "uncertainty": True})), time.perf_counter()
         if day not in self._optima:
             observer.stage("Solving for the exact optimum")
-            self._optima[day] = find_optimum(case, Outcome("infeasible"), settings.time_limit or TIME_LIMIT)
+            with using(settings.backend):
+                self._optima[day] = find_optimum(case, Outcome("infeasible"), settings.time_limit, observer.bracket)
         optimum, seconds = self._optima[day], time.perf_counter() - started
         result = solve(case, settings, observer, optimum)
-        self._optima[day] = _tightened(optimum, result.outcome, Aim(case).sense)
+        self._optima[day] = _tightened(case, optimum, result.outcome)
         return replace(result, seconds=result.seconds + seconds) if settings.method == "exact" else result
 
 
-def _tightened(optimum: Equilibrium | str, outcome: Outcome, sense: int) -> Equilibrium | str:
+def _tightened(case: Case, optimum: Equilibrium | str, outcome: Outcome) -> Equilibrium | str:
     """Where the exact solver ran out of time, a row's own objective and bound may say more than it could."""
     if isinstance(optimum, str) or optimum.status != "time_limit" or outcome.objective is None:
         return optimum
+    sense = Aim(case).sense
     if optimum.objective is None or sense * (outcome.objective - optimum.objective) > 0:
-        optimum = replace(optimum, objective=outcome.objective)
+        optimum = replace(optimum, objective=outcome.objective, prices=posted_prices(case, outcome), quantities=None)
     if outcome.upper_bound is not None and (optimum.bound is None or sense * (outcome.upper_bound - optimum.bound) < 0):
         optimum = replace(optimum, bound=outcome.upper_bound, proven=True)
     return optimum

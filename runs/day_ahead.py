@@ -162,7 +162,7 @@ def plan_day(case: Case, day_alone: Case, states: States, settings: Settings, ob
     planner = result.settings.method in CONTROL_METHODS
     rule = "One planner schedules every device" if planner else "The followers answer the tariff's fixed prices"
     rule += ", without reserves, min_profit or max_cost."
-    second = solve(free, replace(settings, method="central" if planner else "fixed", verify=False))
+    second = solve(free, replace(settings, method="central" if planner else "fixed", verify=False, polish=False))
     if second.outcome.feasible:
         return DayPlan(result, second.case, second.outcome, rule)
     rule += " Devices keep as near to their own limits as they can, and load that cannot be supplied is unserved."

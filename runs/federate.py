@@ -251,6 +251,9 @@ def federate(
     set: Mapping[str, Any] | None = None,
     verify: bool = False,
     time_limit: float | None = None,
+    solver: str = "highs",
+    threads: int | None = None,
+    polish: bool = False,
     seed: int = 0,
     workers: int = 1,
     scheduler: str | None = None,
@@ -266,6 +269,7 @@ def federate(
     """
     require("helics", "helics", "federate")
     flags: Any = {"method": method, "verify": verify, "time_limit": time_limit, "seed": seed, "workers": workers}
+    flags |= {"solver": solver, "threads": threads, "polish": polish}
     flags |= {"leader_strategy": leader_strategy, "scheduler": scheduler, "out": out, "overwrite": overwrite}
     model = CoSimulation(case, days, set=set, start=start, end=end, look_ahead=look_ahead, **flags)
     return Federate(model, broker, name, subscribe or {}, core_type, timeout).run()

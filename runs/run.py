@@ -23,6 +23,9 @@ def run(
     set: Mapping[str, Any] | None = None,
     verify: bool = True,
     time_limit: float | None = None,
+    solver: str = "highs",
+    threads: int | None = None,
+    polish: bool = False,
     seed: int = 0,
     workers: int = 1,
     scheduler: str | None = None,
@@ -35,7 +38,7 @@ def run(
     The arguments are those of `stackgrid run`. A run folder is written only where `out` names one. A case with no
     feasible answer gives a result whose status is `infeasible`, with the `reason` in its summary.
     """
-    settings = Settings(method, verify, time_limit, seed, workers, scheduler, broker)
+    settings = Settings(method, verify, time_limit, seed, workers, scheduler, broker, solver, threads, polish).checked()
     check_free(out, overwrite)
     with saving_partial(out, overwrite):
         result = run_case(load_case(case, with_strategy(set, leader_strategy)), settings, Observer())

@@ -105,7 +105,7 @@ def play_each(
     solve_day: SolveDay,
 ) -> tuple[dict[int, Result], bool]:
     """The games by their scenario's place, and whether an interruption cut them short."""
-    count, alone = len(scenarios), replace(settings, workers=1, scheduler=None)
+    count, alone = len(scenarios), settings.for_one_of(len(scenarios))
     listener = observer if alone == settings else Observer()
     neutral = replaced(case, {"leader.risk": None})  # one day has no risk
     days = [(at, case_on(neutral, scenarios[at])) for at in range(count)]  # a bad day is refused before any is solved
@@ -271,6 +271,7 @@ def _verification(aim: Aim, weights: Sequence[float], checks: Sequence[Verificat
     gap = max(aim.sense * (bound - outcome.objective), 0.0) / max(abs(bound), 1e-9)
     if set(verdicts) == {"optimal"} and gap > OPTIMAL_GAP:  # profits of both signs cancel, which leaves round-off
         gap = max(check.gap or 0.0 for check in checks)
+    steps = [check.locally_optimal_steps or 0 for check in checks if check.verdict != "optimal"]
     return Verification.of(
         aim,
         "optimal" if gap <= OPTIMAL_GAP else "suboptimal" if "suboptimal" in verdicts else "bounded",
@@ -278,5 +279,8 @@ def _verification(aim: Aim, weights: Sequence[float], checks: Sequence[Verificat
         bound,
         gap=gap,
         proven=all(check.proven for check in checks),
+        locally_optimal_steps=min(steps, default=None) or None if gap > OPTIMAL_GAP else None,
+        stalled=any(check.stalled for check in checks),
+        polished=any(check.polished for check in checks),
         **regret,
     )

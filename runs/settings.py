@@ -1,12 +1,13 @@
 """What a run takes besides its case: its settings, and an observer of its progress."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 from stackgrid.errors import InputError, hint
 
 if TYPE_CHECKING:
     from stackgrid.agents.strategies.market import Progress
+    from stackgrid.optim.backends import Backend
 
 
 METHODS = ("iterative", "exact", "central", "fixed", "direct")
@@ -25,6 +26,9 @@ class Settings:
     workers: int = 1
     scheduler: str | None = None
     broker: str | None = field(default=None, repr=False)  # it may hold a password
+    solver: str = "highs"
+    threads: int | None = None
+    polish: bool = False
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -42,6 +46,32 @@ class Settings:
                 f"The method {self.method} needs the followers' models, which never pass a broker. "
                 "Leave out the broker, or use the method iterative."
             )
+        if self.polish and (not self.verify or self.method in ("fixed", "direct")):
+            lacking = f"the method {self.method} does not look for them" if self.verify else "verification is off"
+            raise InputError(f"Polishing takes the best prices that verification finds, and {lacking}. Leave one out.")
+        if self.polish and self.broker is not None:
+            raise InputError("Polishing commits again, and followers at a broker commit once. Leave one of them out.")
+
+    @property
+    def backend(self) -> "Backend":
+        """The solver and its threads on this machine. An `InputError` if it is unknown or not installed."""
+        from stackgrid.optim.backends import Backend  # only now, so that `--help` is quick
+
+        return Backend.of(self.solver, self.threads)
+
+    def checked(self) -> "Settings":
+        """These settings, once their solver is seen to be there. Those of a stored run need not have theirs."""
+        _ = self.backend
+        return self
+
+    def for_one_of(self, jobs: int) -> "Settings":
+        """The settings of each of several jobs. Local workers share the threads, and a cluster's take one each."""
+        threads = self.threads
+        if self.scheduler is not None:
+            threads = threads or 1
+        elif self.workers > 1:
+            threads = max(self.backend.threads // min(self.workers, jobs), 1)
+        return replace(self, workers=1, scheduler=None, threads=threads)
 
 
 class Observer:
@@ -52,6 +82,9 @@ class Observer:
 
     def round(self, progress: "Progress") -> None:
         """The loop has finished a round."""
+
+    def bracket(self, best: float | None, bound: float | None) -> None:
+        """The exact solver knows that the optimum lies between these two objectives."""
 
     def day(self, label: str, finished: int, total: int) -> None:
         """A run of days has begun another."""
@@ -68,3 +101,6 @@ class Labelled(Observer):
 
     def round(self, progress: "Progress") -> None:
         self._observer.round(progress)
+
+    def bracket(self, best: float | None, bound: float | None) -> None:
+        self._observer.bracket(best, bound)

@@ -61,6 +61,9 @@ class Simulation(SteppingModel):
         leader_strategy: Any = None,
         verify: bool = False,
         time_limit: float | None = None,
+        solver: str = "highs",
+        threads: int | None = None,
+        polish: bool = False,
         seed: int | None = None,
         workers: int = 1,
         scheduler: str | None = None,
@@ -69,7 +72,9 @@ class Simulation(SteppingModel):
         collect: bool = True,
     ) -> None:
         seed = _seed(rng if seed is None else seed)
-        self.settings = Settings(method, verify, time_limit, seed, workers, scheduler)
+        self.settings = Settings(
+            method, verify or polish, time_limit, seed, workers, scheduler, None, solver, threads, polish
+        ).checked()
         self._origin = _with_horizon(origin_of(case, with_strategy(set, leader_strategy)), start)
         days = None if end is not None and days == 1 else days
         self.calendar = Calendar(horizon_of(self._origin), start, end, days, look_ahead or 0.0)
@@ -351,6 +356,9 @@ def simulate(
     set: Mapping[str, Any] | None = None,
     verify: bool = False,
     time_limit: float | None = None,
+    solver: str = "highs",
+    threads: int | None = None,
+    polish: bool = False,
     seed: int = 0,
     workers: int = 1,
     scheduler: str | None = None,
@@ -367,5 +375,6 @@ def simulate(
         raise InputError("The last day and the number of days both say when the run ends. Give only one.")
     flags: Any = {"method": method, "verify": verify, "time_limit": time_limit, "workers": workers}
     flags |= {"leader_strategy": leader_strategy, "scheduler": scheduler, "out": out, "overwrite": overwrite}
+    flags |= {"solver": solver, "threads": threads, "polish": polish}
     span: Any = {"start": start, "end": end, "look_ahead": look_ahead, "outages": outages}
     return run_days(Simulation(case, days, set, seed, **span, **flags, collect=False))

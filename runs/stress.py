@@ -127,6 +127,8 @@ def stress(
     method: str | None = None,
     leader_strategy: Any = None,
     set: Mapping[str, Any] | None = None,
+    solver: str = "highs",
+    threads: int | None = None,
     workers: int = 1,
     out: str | Path | None = None,
     overwrite: bool = False,
@@ -138,9 +140,8 @@ def stress(
     """
     check_free(out, overwrite)
     with saving_partial(out, overwrite):
-        result = stress_case(
-            case, samples, hours, seed, method, with_strategy(set, leader_strategy), workers, Observer()
-        )
+        settings = Settings(verify=False, seed=seed, workers=workers, solver=solver, threads=threads)
+        result = stress_case(case, samples, hours, method, with_strategy(set, leader_strategy), settings, Observer())
     if out is not None:
         result.save(out, overwrite=overwrite)
     return result
@@ -150,17 +151,16 @@ def stress_case(
     source: CaseLike | Result,
     samples: int,
     hours: float,
-    seed: int,
     method: str | None,
     overrides: Mapping[str, Any],
-    workers: int,
+    settings: Settings,
     observer: Observer,
 ) -> Stress:
     if not isinstance(samples, Integral) or not 2 <= samples <= MAX_SAMPLES:
         raise InputError(f"The number of samples is {samples!r}, but must be a whole number from 2 to {MAX_SAMPLES:,}.")
     if not isinstance(hours, Real) or not (hours == 0 or 1e-3 <= hours <= MAX_HOURS):
         raise InputError(f"An outage of {hours} hours cannot be replayed. Give 0 for none, or 0.001 to {MAX_HOURS}.")
-    settings = Settings(method or "iterative", verify=False, seed=seed, workers=workers)
+    settings, seed = replace(settings, method=method or "iterative").checked(), settings.seed
     plan, case = _plan(source, settings, method, overrides, observer)
     if not plan.outcome.feasible:
         raise InfeasibleError(f"{case.name} has no plan to stress. {plan.outcome.reason}")
@@ -171,7 +171,7 @@ def stress_case(
         )
     sample = OutOfSampleDays(case, samples, seed)
     test = OutOfSampleTest(plan, sample, float(hours))
-    days = _try_days(test, samples, workers, observer)
+    days = _try_days(test, samples, settings.workers, observer)
 
     planned = plan.summary
     figures = [name for name in ("leader_profit", "total_cost") if planned[name] is not None] + ["peak"] * (

@@ -23,6 +23,7 @@ from stackgrid.optim.program import NonlinearError, Program, factor_squares
 OBJECTIVE = -1
 
 LEADER = -1
+_TIE = 1e-9  # what is left where a fixed price cancels a cost is round-off, which scaling would blow up
 _UNDERSTOOD = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix)
 Entries = list[tuple[int, int, float]]
 
@@ -112,12 +113,15 @@ class Problem:
             leader.upper[kept] / size,
         )
         moved = followers.own @ shift + followers.given @ shift
+        slopes = followers.prices + followers.hessian
+        costs = back @ (followers.cost + slopes @ shift)
+        costs[abs(costs) < _TIE * (abs(back) @ (abs(followers.cost) + abs(slopes) @ abs(shift)))] = 0
         return Problem(
             Program(back @ cost, times(matrix, mapping), *limits, leader.integer[kept], float(offset)),
             {row: times(back, times(product, mapping)) for row, product in self.products.items()},
             Followers(
                 followers.columns[kept],
-                back @ (followers.cost + followers.prices @ shift + followers.hessian @ shift),
+                costs,
                 times(back, times(followers.prices, mapping)),
                 times(back, times(followers.hessian, mapping)),
                 times(followers.own, mapping),

@@ -5,6 +5,7 @@ import json
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, redirect_stdout
+from time import monotonic
 from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
@@ -19,12 +20,14 @@ from rich.progress import (
 from rich.progress import Progress as Display
 from rich.table import Table
 
-from stackgrid.report.verdict import figure
+from stackgrid.report.verdict import figure, percent
 from stackgrid.runs.settings import Observer
 
 if TYPE_CHECKING:
     from stackgrid.agents.strategies.market import Progress
 
+
+_LOG_SECONDS = 5.0  # between lines on a proof's progress, where standard error is no terminal
 
 out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
 err = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
@@ -48,7 +51,7 @@ def print_table(header: Iterable[str], rows: Iterable[Iterable[str]], words: int
 class _Live(Observer):
     def __init__(self, display: Display) -> None:
         self._display, self._task, self._doing = display, display.add_task("Starting"), ""
-        self._day = ""
+        self._day, self._logged = "", monotonic()
 
     def day(self, label: str, finished: int, total: int) -> None:
         if not self._day:
@@ -61,6 +64,7 @@ class _Live(Observer):
 
     def stage(self, doing: str) -> None:
         self._doing = f"{self._day}: {doing}" if self._day else doing
+        self._logged = monotonic()
         self._display.update(self._task, description=self._doing)
         if not (err.is_terminal or self._day):
             err.print(f"{doing} ...")
@@ -70,6 +74,16 @@ class _Live(Observer):
         if progress.best_objective is not None:
             best = f", best objective {figure(progress.best_objective)}"
         self._display.update(self._task, description=f"{self._doing}: round {progress.round}{best}")
+
+    def bracket(self, best: float | None, bound: float | None) -> None:
+        figures = [f"{name} {value:,.6g}" for name, value in (("best", best), ("bound", bound)) if value is not None]
+        if best is not None and bound:
+            figures.append(f"gap {percent(round(abs(bound - best) / abs(bound), 6))}")
+        line = f"{self._doing}: {', '.join(figures) or 'no answer yet'}"
+        self._display.update(self._task, description=line)
+        if not (err.is_terminal or self._day) and monotonic() > self._logged + _LOG_SECONDS:
+            self._logged = monotonic()
+            err.print(line)
 
 
 @contextmanager

@@ -47,6 +47,9 @@ def simulate(
     overrides: options.Overrides = None,
     verify: Verify = False,
     time_limit: options.TimeLimit = None,
+    solver: options.Solver = "highs",
+    threads: options.Threads = None,
+    polish: options.Polish = False,
     seed: options.Seed = 0,
     workers: options.Workers = 1,
     scheduler: options.Scheduler = None,
@@ -79,6 +82,9 @@ def simulate(
                 leader_strategy=leader_strategy,
                 verify=verify,
                 time_limit=time_limit,
+                solver=solver,
+                threads=threads,
+                polish=polish,
                 workers=workers,
                 scheduler=scheduler,
                 collect=False,
@@ -112,6 +118,9 @@ def federate(
     overrides: options.Overrides = None,
     verify: Verify = False,
     time_limit: options.TimeLimit = None,
+    solver: options.Solver = "highs",
+    threads: options.Threads = None,
+    polish: options.Polish = False,
     seed: options.Seed = 0,
     workers: options.Workers = 1,
     scheduler: options.Scheduler = None,
@@ -134,6 +143,7 @@ def federate(
             raise InputError(f"--subscribe {given}: name each input once, as in MG1.demand.power=meter/load.")
         feeds[key] = publication
     flags = {"method": method, "verify": verify, "time_limit": time_limit, "seed": seed, "workers": workers}
+    flags |= {"solver": solver, "threads": threads, "polish": polish}
     flags |= {"leader_strategy": leader_strategy, "scheduler": scheduler, "start": start, "end": end}
     try:
         with watching() as observer:

@@ -45,6 +45,9 @@ def run(
     overrides: options.Overrides = None,
     no_verify: options.NoVerify = False,
     time_limit: options.TimeLimit = None,
+    solver: options.Solver = "highs",
+    threads: options.Threads = None,
+    polish: options.Polish = False,
     seed: options.Seed = 0,
     workers: options.Workers = 1,
     scheduler: options.Scheduler = None,
@@ -61,7 +64,8 @@ def run(
     from stackgrid.runs.settings import Settings
     from stackgrid.scenarios.casefile import parse_overrides
 
-    settings = Settings(method, not no_verify, time_limit, seed, workers, scheduler, broker)
+    settings = Settings(method, not no_verify, time_limit, seed, workers, scheduler, broker, solver, threads, polish)
+    settings.checked()
     check_free(out, overwrite)
     with keeping_partial(out, overwrite, as_json), watching() as watcher:
         loaded = load_case(case, with_strategy(parse_overrides(overrides or []), leader_strategy))
@@ -80,6 +84,8 @@ def compare(
     overrides: options.Overrides = None,
     no_verify: options.NoVerify = False,
     time_limit: options.TimeLimit = None,
+    solver: options.Solver = "highs",
+    threads: options.Threads = None,
     seed: options.Seed = 0,
     workers: options.Workers = 1,
     scheduler: options.Scheduler = None,
@@ -95,7 +101,9 @@ def compare(
     from stackgrid.runs.settings import Settings
     from stackgrid.scenarios.casefile import parse_overrides, parse_value
 
-    settings = Settings("iterative", not no_verify, time_limit, seed, workers, scheduler)
+    settings = Settings(
+        "iterative", not no_verify, time_limit, seed, workers, scheduler, None, solver, threads
+    ).checked()
     check_free(out, overwrite)
     with keeping_partial(out, overwrite, as_json), watching() as watcher:
         loaded = load_case(case, parse_overrides(overrides or []))
@@ -178,6 +186,9 @@ def sweep(
     overrides: options.Overrides = None,
     no_verify: options.NoVerify = False,
     time_limit: options.TimeLimit = None,
+    solver: options.Solver = "highs",
+    threads: options.Threads = None,
+    polish: options.Polish = False,
     seed: options.Seed = 0,
     workers: options.Workers = 1,
     scheduler: options.Scheduler = None,
@@ -192,7 +203,8 @@ def sweep(
     from stackgrid.runs.sweep import Checkpoint, grid_points, run_points
     from stackgrid.scenarios.casefile import parse_overrides
 
-    settings = Settings(method, not no_verify, time_limit, seed, workers, scheduler)
+    settings = Settings(method, not no_verify, time_limit, seed, workers, scheduler, None, solver, threads, polish)
+    settings.checked()
     with watching() as watcher:
         fixed = with_strategy(parse_overrides(overrides or []), leader_strategy)
         points = grid_points(case, parse_vary(vary), fixed, settings)

@@ -18,6 +18,11 @@ LeaderStrategy = Annotated[
 ]
 NoVerify = Annotated[bool, Option("--no-verify", help="Do not check the outcome with the exact solver.")]
 TimeLimit = Annotated[float | None, Option(metavar="S", help="Seconds for the exact solver: 30 when it verifies.")]
+_SOLVERS = "The exact solver's MILP solver: highs, scip, gurobi, cplex or xpress."
+Solver = Annotated[str, Option(metavar="NAME", help=_SOLVERS)]
+SolverIfAny = Annotated[str | None, Option(metavar="NAME", help=f"{_SOLVERS} The default is highs.")]
+Threads = Annotated[int | None, Option(metavar="N", help="Threads for the exact solver: one a core by default.")]
+Polish = Annotated[bool, Option("--polish", help="Commit the better prices, if verification finds any.")]
 Seed = Annotated[int, Option(metavar="N", help="Seed of everything random.")]
 Workers = Annotated[int, Option(metavar="N", help="Number of local processes to work in.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler whose cluster does the work.")]

@@ -28,6 +28,8 @@ def island(
     leader_strategy: options.LeaderStrategy = None,
     overrides: options.Overrides = None,
     time_limit: options.TimeLimit = None,
+    solver: options.SolverIfAny = None,
+    threads: options.Threads = None,
     seed: Annotated[int | None, Option(metavar="N", help="Seed of everything random: 0 by default.")] = None,
     out: options.Out = None,
     overwrite: options.Overwrite = False,
@@ -41,7 +43,7 @@ def island(
 
     check_free(out, overwrite)
     solving = {"method": method, "leader_strategy": leader_strategy, "time_limit": time_limit, "seed": seed}
-    keys = {"set": parse_overrides(overrides or [])}
+    keys = {"set": parse_overrides(overrides or []), "solver": solver, "threads": threads}
     with watching() as observer:
         found = replay_outages(
             case, (at, hours, keep_grid, open_line or (), trip or (), drop or ()), solving | keys, observer
@@ -113,6 +115,8 @@ def stress(
     method: Annotated[str | None, Option(metavar="NAME", help="How a case is solved, as in run.")] = None,
     leader_strategy: options.LeaderStrategy = None,
     overrides: options.Overrides = None,
+    solver: options.Solver = "highs",
+    threads: options.Threads = None,
     workers: options.Workers = 1,
     out: options.Out = None,
     overwrite: options.Overwrite = False,
@@ -122,13 +126,15 @@ def stress(
     from stackgrid.cli.summaries import conclude, keeping_partial, show_stress
     from stackgrid.runs.folder import check_free
     from stackgrid.runs.run import with_strategy
+    from stackgrid.runs.settings import Settings
     from stackgrid.runs.stress import stress_case
     from stackgrid.scenarios.casefile import parse_overrides
 
     check_free(out, overwrite)
     keys = with_strategy(parse_overrides(overrides or []), leader_strategy)
+    settings = Settings(verify=False, seed=seed, workers=workers, solver=solver, threads=threads)
     with keeping_partial(out, overwrite, as_json), watching() as observer:
-        result = stress_case(case, samples, hours, seed, method, keys, workers, observer)
+        result = stress_case(case, samples, hours, method, keys, settings, observer)
     conclude(result, lambda: show_stress(result.summary), out, overwrite, as_json)
     if result.summary["status"] == "interrupted":
         raise Exit(130)

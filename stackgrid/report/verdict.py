@@ -180,8 +180,7 @@ def remarks(summary: Summary) -> list[str]:
             found.append(_ENDINGS.get(summary["status"]))
         if _restricted(summary):
             found.append(_compared_with(summary["strategy"]))
-        if check["verdict"] == "bounded" and not check.get("reason"):  # with a reason, it declined the game
-            found.append("The exact solver ran out of time. A higher --time-limit may close the gap.")
+        found += _beyond_the_verdict(summary)
         if summary["leader_profit"] is not None:
             found.append(check.get("reason"))
         if lost := [game["probability"] for game in summary.get("scenarios", ()) if not has_answer(game)]:
@@ -189,6 +188,28 @@ def remarks(summary: Summary) -> list[str]:
         if "ties" in summary:
             found.append(_ties(summary))
     return [sentence for sentence in found if sentence]
+
+
+def _beyond_the_verdict(summary: Summary) -> list[str]:
+    """What polishing gained, why the proof ended, and the local certificate or where the better prices are."""
+    check, aim, found = summary["verification"], Objective.of(summary), []
+    if check.get("polished"):
+        before = check["loop_objective"]
+        loop = "" if before is None else f" The loop's own {aim.noun} was {aim.amount(before)}."
+        found.append(f"The outcome was polished: better prices from the exact solver were committed.{loop}")
+    if check.get("stalled"):
+        found.append("The proof had stalled, and was stopped early. With a --time-limit it runs for all of that time.")
+    elif check["verdict"] == "bounded" and not check.get("reason"):  # with a reason, it declined the game
+        found.append("The exact solver ran out of time. A higher --time-limit may close the gap.")
+    if steps := check.get("locally_optimal_steps"):
+        better = "earns more" if aim.sense > 0 else f"lowers the {aim.noun}"
+        found.append(
+            f"The prices are locally optimal: no change within any {steps} consecutive steps {better}, "
+            f"to within {percent(_TOLERANCE)}."
+        )
+    if check.get("better_prices") and summary["method"] == "iterative" and not check.get("polished"):
+        found.append("The summary has the better prices under verification.better_prices, and --polish commits them.")
+    return found
 
 
 def _risk(summary: Summary) -> str | None:

@@ -11,7 +11,6 @@ from stackgrid.bilevel import search
 from stackgrid.market import verification
 from stackgrid.market.exact import Equilibrium
 from stackgrid.optim.solver import Solution, Solver
-from stackgrid.runs import methods
 from tests.agents.strategies.test_negotiate import one_step
 from tests.bilevel.test_solve import market
 from tests.scenarios.uncertainty.small import flat_days, shop
@@ -121,8 +120,8 @@ def test_an_optimum_that_the_followers_do_not_bear_out_is_not_reported(monkeypat
     def dearer(found):
         return replace(found, prices=found.prices + 1)
 
-    lie(monkeypatch, methods, "solve_exact", dearer, times=1)
+    lie(monkeypatch, verification, "solve_exact", dearer, times=1)
     assert stackgrid.run(one_step(max=9), method="exact").outcome.leader_profit == pytest.approx(30)
-    lie(monkeypatch, methods, "solve_exact", dearer)
+    lie(monkeypatch, verification, "solve_exact", dearer)
     with pytest.raises(stackgrid.StackgridError, match=f"{NOTHING}.*profit of 16.*claims 30"):
         stackgrid.run(one_step(max=9), method="exact")

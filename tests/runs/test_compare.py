@@ -7,15 +7,13 @@ from pytest import approx
 import stackgrid
 from stackgrid.market import verification
 from stackgrid.market.exact import Equilibrium
-from stackgrid.runs import methods
 from tests.agents.strategies.games import OPTIMUM, game, leader
 
 
 @pytest.fixture
 def solves(monkeypatch):
     calls, solve = [], verification.solve_exact
-    for module in (verification, methods):
-        monkeypatch.setattr(module, "solve_exact", lambda *given, **more: calls.append(1) or solve(*given, **more))
+    monkeypatch.setattr(verification, "solve_exact", lambda *given, **more: calls.append(1) or solve(*given, **more))
     return calls
 
 
