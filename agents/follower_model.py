@@ -17,15 +17,14 @@ from stackgrid.arrays import Array, Indices
 from stackgrid.errors import InfeasibleError, InputError
 from stackgrid.optim.elastic import minimise_in_turn, optimal_face, with_targets
 from stackgrid.optim.program import Compiled, Program
-from stackgrid.optim.solver import PRECISE, Solver, solve_pinned
+from stackgrid.optim.solver import PRECISE, Solver
+from stackgrid.optim.tableau import CostSolver
 from stackgrid.scenarios.case import Case, Follower
 from stackgrid.scenarios.device import ELECTRICITY, Device, Window, is_electric, ports_of, traits_of
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.plugins import blaming
 from stackgrid.scenarios.terms import CARRIERS
 from stackgrid.scenarios.uncertainty.schema import combine
-
-PRIMAL_SIMPLEX = 4  # new prices leave the last basis feasible, so it needs a few pivots and no first phase
 
 TIE = 1e-6
 """Two plans tie if their costs differ by less than this share of the money that they move. Likewise, a dual below
@@ -174,7 +173,7 @@ class Planner:
         self._quantities, self._exchange = compiled.columns(model.quantities), compiled.columns(model.exchange.values())
         self._days = [(p, compiled.columns(draw_of(day, self.products.carriers))) for p, day in days_of(model)]
         self.program = compiled.program
-        self._solver = Solver(self.program, **PRECISE)
+        self._solver, self._own_costs = CostSolver(self.program, self._quantities), self.program.cost[self._quantities]
         self._last: tuple[bytes, Plan] | None = None
         self.seed = 0
 
@@ -185,29 +184,20 @@ class Planner:
 
     def best(self, prices: Array) -> Plan:
         """The plan that costs least at a row of prices."""
-        costs = self._costs(prices)
-        if self._last and self._last[0] == costs.tobytes():
-            return self._last[1]
-        self._solver.set_costs(self._quantities, costs)
-        solution = self._solver.solve()
-        if solution.status == "unbounded":
+        costs, last = self._costs(prices), self._last
+        if last and last[0] == costs.tobytes():
+            return last[1]
+        status, values = self._solver.solve(costs)
+        if status == "unbounded":
             raise InputError(f"{self.name} can earn without limit. Give it max_import, or bound its devices.")
-        if solution.status != "optimal":
+        if status != "optimal":
             raise InfeasibleError(explain_site(self.name, self.follower, self.horizon, self.units, self._compiled))
-        if self._last is None and not self.program.integer.any():
-            self._solver.set_options(simplex_strategy=PRIMAL_SIMPLEX)
-        self._last = costs.tobytes(), self._plan(solution.values)
+        self._last = costs.tobytes(), last[1] if last and last[1].values is values else self._plan(values)
         return self._last[1]
 
     def follow(self, exchange: Array) -> Plan | None:
         """The cheapest plan with this exchange, or with this whole row of quantities, if there is one."""
-        try:
-            solution = solve_pinned(
-                self._solver, self.program, self._columns_of(exchange), exchange, leeways=(0, 1e-9, 1e-7)
-            )
-        except KeyboardInterrupt:  # the leader will still commit its best round
-            self._solver, self._last = Solver(self.program, **PRECISE), None
-            raise
+        solution = self._solver.solve_pinned(self._columns_of(exchange), exchange, leeways=(0, 1e-9, 1e-7))
         return self._plan(solution.values) if solution.status == "optimal" else None
 
     def best_answers(self, prices: Array, like: Plan | None = None) -> Program:
@@ -236,7 +226,7 @@ class Planner:
         return self._exchange if len(request) == self.horizon.steps else self._quantities
 
     def _costs(self, prices: Array) -> Array:
-        costs: Array = self.program.cost[self._quantities] + self.products.rates(self.products.convex(prices))
+        costs: Array = self._own_costs + self.products.rates(self.products.convex(prices))
         return costs
 
     def _bill(self, prices: Array, quantities: Array) -> float:
@@ -272,15 +262,14 @@ class RulePlanner(Planner):
         return self._plan(values)
 
     def best(self, prices: ArrayLike) -> Plan:
-        self._solver, self._last = Solver(self.program, **PRECISE), None
+        self._solver, self._last = CostSolver(self.program, self._quantities, once=True), None
         return super().best(self._row(prices, "prices"))
 
     def follow(self, exchange: ArrayLike) -> Plan | None:
-        self._solver = Solver(self.program, **PRECISE)
-        if self.products.carriers:  # the exchange leaves open how much of these it buys
-            costs = self._costs(np.zeros(self.horizon.steps))
-            for place in (self.products.places[CARRIERS + carrier] for carrier in self.products.carriers):
-                self._solver.set_costs(self._quantities[place], costs[place])
+        self._solver = CostSolver(self.program, self._quantities, once=True)
+        for carrier in self.products.carriers:  # the exchange leaves open how much of these it buys
+            place = self.products.places[CARRIERS + carrier]
+            self._solver.costs[place] = self._costs(np.zeros(self.horizon.steps))[place]
         return super().follow(self._row(exchange, "an exchange"))
 
     def within(self, prices: ArrayLike, least: ArrayLike = -np.inf, most: ArrayLike = np.inf) -> Plan | None:

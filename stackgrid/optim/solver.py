@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from stackgrid.arrays import Array, Indices
-from stackgrid.optim.matrices import SCALINGS, AsWritten, Scaling, scaled
+from stackgrid.optim.matrices import SCALINGS, AsWritten, Mask, Scaling, scaled
 from stackgrid.optim.program import ABSOLUTE, RELATIVE, Program, SolverError, uncertified
 from stackgrid.optim.quadratic import QuadraticForm, Tangents, rays
 
@@ -44,6 +44,8 @@ LEAN_MILP = dict.fromkeys(
     False,
 )
 """A leader's MILP has few binaries and a tight relaxation, so branching ends sooner than these heuristics do."""
+PRIMAL_SIMPLEX = 4
+"""The `simplex_strategy` for new costs: they leave the last basis feasible, so it needs no first phase."""
 
 _TOLERANCE = 1e-7
 _MOST_CUTS = 200  # rounds of tangent cuts
@@ -201,6 +203,11 @@ class Solver:
         """After a solve without integers: how much the optimum rises with each row's bound."""
         return np.array(self._highs.getSolution().row_dual) if self._squares is None else self._duals
 
+    def basic(self) -> Mask:
+        """After the solve of an LP: whether each column, and then each row, is in the basis."""
+        basis, basic = self._highs.getBasis(), highspy.HighsBasisStatus.kBasic.value
+        return np.array([status.value == basic for status in basis.col_status + basis.row_status], dtype=bool)
+
     def _solve_qp(self, program: Program, form: QuadraticForm, clock: Clock) -> Solution:
         """One LP proves a good estimate of the optimum. After a bad one, Kelley's cutting planes go on from there."""
         tangents = Tangents(program, form)
@@ -262,7 +269,9 @@ class Solver:
     def _run(self, time_limit: float | None) -> Status:
         # An LP's clock runs on from one solve to the next; a MILP's starts again.
         spent = 0.0 if self._integer or time_limit is None else self._highs.getRunTime()
-        self.set_options(time_limit=np.inf if time_limit is None else spent + max(time_limit, 0.0))
+        limit = inf if time_limit is None else spent + max(time_limit, 0.0)
+        if limit != self._options.get("time_limit", inf):
+            self.set_options(time_limit=limit)
         self._search()
         if self._highs.getModelStatus() not in (
             _HIGHS.kOptimal,
@@ -274,6 +283,10 @@ class Solver:
             self._highs.clearSolver()
             self.set_options(**_CAREFUL)
             self._search()
+            if self._highs.getModelStatus() == _HIGHS.kUnknown:  # as the dual simplex may on an unbounded LP
+                self._highs.clearSolver()
+                self.set_options(simplex_strategy=PRIMAL_SIMPLEX)
+                self._search()
             self.set_options(**usual)
         status = self._highs.getModelStatus()
         if status == _HIGHS.kModelEmpty:

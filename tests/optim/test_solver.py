@@ -7,8 +7,8 @@ import pytest
 
 import stackgrid
 from benchmarks.games import random_game
-from stackgrid.agents.follower_model import PRIMAL_SIMPLEX, Planner
-from stackgrid.optim.solver import PRECISE, Solver
+from stackgrid.agents.follower_model import Planner
+from stackgrid.optim.solver import PRECISE, PRIMAL_SIMPLEX, Solver
 from tests.scenarios.uncertainty.small import shop
 
 NEAR_TIES = """
