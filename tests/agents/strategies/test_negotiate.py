@@ -121,7 +121,9 @@ def test_the_search_finds_what_one_descent_misses():
         pytest.param(("microgrids", 17, 2, 12), 656.28078, id="a shift between neighbouring steps"),
     ],
 )
-def test_the_moves_reach_the_optimum_without_a_restart(game, optimum):
+def test_the_moves_reach_the_optimum_without_a_restart(game, optimum, monkeypatch):
+    """Each game needs its move where followers break their ties as HiGHS does."""
+    monkeypatch.setattr("stackgrid.optim.tableau._MOST_ENTRIES", -1)
     assert shortfall(negotiate(random_game(*game), search=False).leader_profit, optimum) > 1e-3
     assert negotiate(random_game(*game), restarts=0).leader_profit == pytest.approx(optimum, rel=1e-6)
 
