@@ -82,6 +82,8 @@ def definitions() -> dict[str, Schema]:
     tables: dict[str, Schema] = found["$defs"]
     for table in tables.values():
         del table["title"]
+        if "description" in table:
+            table["description"] = table["description"].partition("\n\nArgs:")[0]
         table["properties"] = {key: _plain(value) for key, value in table["properties"].items()}
     for agent, strategy in (("Leader", LEADER_STRATEGY), ("Follower", FOLLOWER_STRATEGY)):
         keys = tables[agent]["properties"]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple
 
@@ -15,7 +16,7 @@ from pydantic import (
     model_validator,
 )
 
-from stackgrid.errors import hint
+from stackgrid.errors import InputError, hint
 from stackgrid.scenarios.device import (
     Device,
     carriers_of,
@@ -39,19 +40,23 @@ SINGLE_BUS = "bus"
 
 
 def _make(given: Any, info: ValidationInfo, kind: str) -> Any:
-    assert info.context, "a case is validated by load_case"
-    return info.context["catalogs"][kind].make(given, info.context)
+    """An agent that is made in Python keeps its devices and its strategy as given, until its case is loaded."""
+    return info.context["catalogs"][kind].make(given, info.context) if info.context else given
 
 
 def _plugin(kind: str) -> PlainValidator:
     return PlainValidator(partial(_make, kind=kind), json_schema_input_type=str | dict[str, Any])
 
 
-def _enabled(tables: Any) -> Any:
+def _enabled(tables: Any, info: ValidationInfo) -> Any:
     """Those that are switched off need not be valid."""
-    if not isinstance(tables, dict):
+    if not isinstance(tables, dict) or not info.context:
         return tables
-    return {name: t for name, t in tables.items() if not (isinstance(t, dict) and t.get("enabled") is False)}
+    return {
+        name: table
+        for name, table in tables.items()
+        if (table.get("enabled") if isinstance(table, dict) else getattr(table, "enabled", True)) is not False
+    }
 
 
 def _name(name: str) -> str:
@@ -61,13 +66,17 @@ def _name(name: str) -> str:
 
 
 Name = Annotated[str, AfterValidator(_name)]
-_SWITCHED = BeforeValidator(_enabled), AfterValidator(lambda tables: {n: t for n, t in tables.items() if t.enabled})
+_SWITCHED = BeforeValidator(_enabled), AfterValidator(_enabled)
 _DUMP = PlainSerializer(lambda plugin: plugin.model_dump(by_alias=True, exclude_none=True))
 Devices = Annotated[dict[Name, Annotated[Device, _plugin("device"), _DUMP]], *_SWITCHED]
 
 
 class Units(Table):
-    """Energy is power × hours, and prices are per energy. Mass is in kg, temperature in °C, networks in V, A and Ω."""
+    """Energy is power × hours, and prices are per energy. Mass is in kg, temperature in °C, networks in V, A and Ω.
+
+    Examples:
+        >>> units = stackgrid.Units(power="MW", currency="EUR")
+    """
 
     power: Literal["kW", "MW"] = "kW"
     """The unit of every power in the case."""
@@ -80,7 +89,11 @@ class Units(Table):
 
 
 class Leader(Table):
-    """The agent that sets prices and supplies what its followers ask for."""
+    """The agent that sets prices and supplies what its followers ask for.
+
+    Examples:
+        >>> leader = stackgrid.Leader(devices={"market": stackgrid.Grid(price=0.2)}, tariff={"min": 0, "max": 0.5})
+    """
 
     name: Name = "leader"
     """Its name in results."""
@@ -117,7 +130,9 @@ class Leader(Table):
         return [name for name, ports in carriers_of(self.devices).items() if any(port.feeds for _, port in ports)]
 
     @model_validator(mode="after")
-    def _has_no_private_scenarios(self) -> "Leader":
+    def _has_no_private_scenarios(self, info: ValidationInfo) -> "Leader":
+        if not info.context:  # a table made in Python is checked when its case is loaded
+            return self
         for name in _errors(self.devices):
             raise ValueError(f"devices.{name}.error: only a follower has private scenarios. Remove the key.")
         check_exports(self.devices)
@@ -125,7 +140,11 @@ class Leader(Table):
 
 
 class Follower(Table):
-    """An agent that answers prices with the schedule that costs it least."""
+    """An agent that answers prices with the schedule that costs it least.
+
+    Examples:
+        >>> follower = stackgrid.Follower(devices={"demand": stackgrid.Load(power=2)}, count=40)
+    """
 
     role: str = "consumer"
     """A label for the kind of agent, such as `microgrid`, `aggregator` or `prosumer`."""
@@ -152,7 +171,9 @@ class Follower(Table):
         return _errors(self.devices)
 
     @model_validator(mode="after")
-    def _is_one_site(self) -> "Follower":
+    def _is_one_site(self, info: ValidationInfo) -> "Follower":
+        if not info.context:  # a table made in Python is checked when its case is loaded
+            return self
         check_combinations(self.errors)
         check_exports(self.devices)
         for name in converters_of(self.devices):
@@ -200,7 +221,33 @@ class Identity(NamedTuple):
 
 
 class Case(Heading):
-    """A validated case, with every profile read into one value a step."""
+    """A game: its horizon, its leader, its followers and their network, with every profile read into a value a step.
+
+    It is validated as a case file is, and a bad key raises `InputError`. A dict may stand for any table. A case does
+    not change: `load_case(case, set={...})` returns a variant.
+
+    Args:
+        horizon: The steps that are planned. Required, unless `extends` gives it.
+        leader: The agent that sets prices. Required, unless `extends` gives it.
+        followers: The agents that answer them, by name.
+        populations: Groups of followers that share one description, by name, each as a dict.
+        network: The lines between them. Without it, everything shares one bus.
+        uncertainty: Series that are not known in advance, and how to plan for them.
+        units: The units of power and money; by default kW and USD. Energy is power × hours, and prices are per energy.
+        series: The file that bare column names refer to.
+        extends: A bundled case's name or a path. A dict is merged over its table there, and an object replaces it.
+        name: The case's name in results.
+        format: Version of the case format.
+
+    Examples:
+        >>> from stackgrid import Case, Follower, Grid, Horizon, Leader, Load, Tariff
+        >>> Case(
+        ...     horizon=Horizon(steps=3),
+        ...     leader=Leader(devices={"market": Grid(price=[0.1, 0.3, 0.2])}, tariff=Tariff(min=0, max=0.5)),
+        ...     followers={"home": Follower(devices={"demand": Load(power=2, curtail_cost=0.4)})},
+        ... )
+        <Case case: leader and 1 followers, 3 steps>
+    """
 
     leader: Leader
     """The agent that sets prices."""
@@ -218,6 +265,36 @@ class Case(Heading):
     """In a run of days, each follower's row of yesterday's prices, from which the loop may start."""
     _series: Sequence[Mapping[str, dict[str, Any]]] = ()
     """For each scenario and follower, the series that move its devices. One at a broker makes its day from them."""
+
+    def __init__(
+        self,
+        *,
+        horizon: Horizon | Mapping[str, Any] | None = None,
+        leader: Leader | Mapping[str, Any] | None = None,
+        followers: Mapping[str, Follower | Mapping[str, Any]] | None = None,
+        populations: Mapping[str, Mapping[str, Any]] | None = None,
+        network: Network | Mapping[str, Any] | None = None,
+        uncertainty: Uncertainty | Mapping[str, Any] | None = None,
+        units: Units | Mapping[str, Any] | None = None,
+        series: str | Path | None = None,
+        extends: str | Path | None = None,
+        name: str = "case",
+        format: int = FORMAT,
+    ) -> None:
+        keys = {"format": format, "name": name, "extends": extends, "series": series, "units": units}
+        keys |= {"horizon": horizon, "leader": leader, "followers": followers, "populations": populations}
+        keys |= {"network": network, "uncertainty": uncertainty}
+        loading = import_module("stackgrid.runs.loading")  # only that layer knows the devices and the feeder readers
+        self.__setstate__(loading.load_case({k: v for k, v in keys.items() if v is not None}).__getstate__())
+
+    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _is_being_loaded(cls, given: Any, info: ValidationInfo) -> Any:
+        if not info.context and not isinstance(given, cls):
+            raise InputError("Make a case with Case(...) or load_case(...), which read its profiles and its devices.")
+        return given
 
     def over(self, days: Sequence[tuple[float, "Case"]]) -> "Case":
         """This case's tariff, posted for all of `days` at once. Each comes with its probability.
@@ -289,6 +366,9 @@ class Case(Heading):
         return f"<Case {self.name}: {self.leader.name} and {len(self.followers)} followers, {self.horizon.steps} steps>"
 
     __str__ = __repr__
+
+    def _repr_html_(self) -> str:
+        return str(import_module("stackgrid.report.notebook").case_view(self))  # a higher layer draws it
 
     @model_validator(mode="after")
     def _is_wired(self) -> "Case":

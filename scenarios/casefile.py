@@ -13,6 +13,7 @@ from stackgrid.errors import InputError, hint, warn
 from stackgrid.scenarios.days import Day
 from stackgrid.scenarios.plugins import FILE_REFERENCE
 from stackgrid.scenarios.series import Source
+from stackgrid.scenarios.table import NAMED, Table
 from stackgrid.scenarios.text import decode, guess_encoding, read_bytes, read_text
 
 DRAW_KINDS = {"uniform": (), "normal": ("min", "max"), "choice": ("weights",), "like": ()}
@@ -48,8 +49,6 @@ _ADVICE = {
 }
 
 Tables = dict[str, Any]
-NAMED = ("followers", "populations", "devices", "lines", "series")
-"""The tables whose keys are names of the user's choosing."""
 
 BUNDLED = Path(__file__).parent / "cases"
 _FIRST_RELEASE = re.compile(
@@ -152,9 +151,13 @@ def parse_overrides(settings: Iterable[str]) -> dict[str, Any]:
     return overrides
 
 
+class _Whole(dict[str, Any]):
+    """The keys of an object, such as a `Battery`. They replace a table, where a dict would be merged into it."""
+
+
 def merged(base: Any, over: Any, key: str = "") -> Any:
     """`over`, with whatever it leaves unsaid taken from `base`. Both are the values of `key`."""
-    if not isinstance(over, dict):
+    if not isinstance(over, dict) or isinstance(over, _Whole):
         return over
     if isinstance(base, str) and "column" not in over and "file" not in over:
         base = _spelled_out(base, key, next(iter(over), ""))
@@ -219,6 +222,7 @@ def put(tables: Tables, keys: Sequence[str], value: Any, may_add: bool) -> None:
             break
         inner = table.get(key) if table.get(key) is not None else {}
         inner = {} if inner is True and key == "operating_reserve" else inner
+        inner = anchored(inner._given(), Path()) if isinstance(inner, Table) else inner
         table[key] = _spelled_out(inner, key, keys[depth + 1]) if isinstance(inner, str) else inner
         table = table[key]
         if not isinstance(table, dict):
@@ -296,9 +300,11 @@ def read_file(path: Path, label: str) -> Tables:
 
 
 def anchored(value: Any, folder: Path, key: str = "", depth: int = 0) -> Any:
-    """A copy of the tables in `value`, with each path that they hold made absolute."""
+    """A copy of the tables in `value`, with each path made absolute, and each object's keys in place of the object."""
     if depth > MAX_DEPTH:
         raise InputError(too_deep(key))
+    if isinstance(value, Table) and value._is_plain():
+        return _Whole(anchored(value._given(), folder, key, depth))
     if isinstance(value, Mapping):
         if key == "where":
             return dict(value)

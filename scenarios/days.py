@@ -142,10 +142,9 @@ class Calendar:
     def _steps_of(self, day: int) -> int:
         if self.first is None:
             return self._usual
+        keys = {"start": self._midnight(day), "timezone": self.base.timezone, "step_hours": self.base.step_hours}
         try:
-            return Horizon(
-                start=self._midnight(day), timezone=self.base.timezone, step_hours=self.base.step_hours
-            ).steps
+            return Horizon.model_validate(keys).steps
         except ValidationError as error:
             fault = str(error.errors()[0]["ctx"]["error"]).replace(", or give steps", ", or leave timezone out")
             raise InputError(f"horizon: {fault}") from None

@@ -65,7 +65,11 @@ class BillingPeriod(NamedTuple):
 
 
 class Horizon(Table):
-    """The steps that are planned. Give `steps`, a `start`, or both."""
+    """The steps that are planned. Give `steps`, a `start`, or both.
+
+    Examples:
+        >>> horizon = stackgrid.Horizon(start="2026-06-01", timezone="Europe/Berlin", step_hours=0.25)
+    """
 
     steps: int = Field(default=0, ge=0, le=MAX_STEPS)
     """Number of steps. With a `start` date it may be left out, for that local day of 23, 24 or 25 hours."""

@@ -6,7 +6,7 @@ from math import inf, sqrt
 from typing import Annotated, Any, Literal
 
 import networkx as nx
-from pydantic import Field, ValidationError, ValidationInfo, field_validator, model_validator
+from pydantic import ConfigDict, Field, ValidationError, ValidationInfo, field_validator, model_validator
 
 from stackgrid.errors import hint, listing
 from stackgrid.scenarios.table import Table, wrong_value
@@ -16,11 +16,17 @@ Margins = dict[Limit, dict[str, list[Annotated[float, Field(ge=0, lt=1)]]]]
 
 
 class Line(Table):
-    """A line or a transformer between two buses. A positive flow runs from `from` to `to`."""
+    """A line or a transformer between two buses. A positive flow runs from `from` to `to`.
 
-    from_bus: str = Field(alias="from")
+    Examples:
+        >>> line = stackgrid.Line(from_bus="1", to_bus="2", resistance=0.1, reactance=0.05, max_current=200)
+    """
+
+    model_config = ConfigDict(validate_by_name=True)  # `from` cannot be an argument in Python
+
+    from_bus: Annotated[str, Field(alias="from")]
     """The bus at one end, by name or number. A bus exists because a line names it."""
-    to_bus: str = Field(alias="to")
+    to_bus: Annotated[str, Field(alias="to")]
     """The bus at the other end."""
     resistance: float
     """In Ω: of the whole loop on a DC network, of one phase on an AC network, where it may be zero."""
@@ -52,7 +58,12 @@ def _needs_resistance(line: Line) -> str:
 
 
 class Network(Table):
-    """The wires between the buses. Without this table, everything shares one bus."""
+    """The wires between the buses. Without this table, everything shares one bus.
+
+    Examples:
+        >>> cable = stackgrid.Line(from_bus="1", to_bus="2", resistance=0.1)
+        >>> network = stackgrid.Network(type="dc", voltage=380, slack="1", lines={"a": cable})
+    """
 
     type: Literal["dc", "ac"]
     """A `dc` network may be meshed. An `ac` network is a balanced three-phase radial feeder."""
@@ -121,6 +132,8 @@ class Network(Table):
     @model_validator(mode="before")
     @classmethod
     def _needs_a_slack(cls, keys: Any) -> Any:
+        if isinstance(keys, dict) and keys.get("file") is not None and "lines" not in keys:
+            raise ValueError('file must be a path. In Python, give such a network as a dict: {"file": "feeder.m"}.')
         if isinstance(keys, dict) and {"type", "voltage", "lines"} == keys.keys() - {"min_voltage", "max_voltage"}:
             raise ValueError("the network has no slack bus. Name the bus where the grid connects, as in slack = 1.")
         return keys

@@ -34,6 +34,18 @@ class Plugin(Table):
         if "__init__" in vars(cls):  # pydantic would call it without the case that profiles are read against
             raise TypeError(f"{cls.__name__} must not define __init__. Declare each parameter as in: step: float = 0.1")
 
+    def _given(self) -> dict[str, Any]:
+        catalog = next(catalog for base, catalog in _CATALOGS.items() if isinstance(self, base))
+        names = (name for name, made in catalog.built_in.items() if made is type(self) and not catalog.yields(name))
+        return super()._given() | {catalog.key: next(names, type(self))}
+
+    def _is_plain(self) -> bool:
+        """A strategy, or a user's device, may hold state, so a case keeps the object itself."""
+        return type(self).__module__.startswith("stackgrid.agents.devices.")
+
+
+_CATALOGS: dict[type[Plugin], "Catalog"] = {}
+
 
 @contextmanager
 def blaming(who: str, module: str) -> Iterator[None]:
@@ -71,6 +83,9 @@ class Catalog:
     """What a table without the key stands for."""
     newer: Collection[str] = ()
     """The built-in names that the first release left free. Each yields to an installed plug-in of that name."""
+
+    def __post_init__(self) -> None:
+        _CATALOGS.setdefault(self.base, self)
 
     @property
     def group(self) -> str:

@@ -74,7 +74,8 @@ def _float(value: Any) -> float:
 
 def _resolve(given: Any, info: ValidationInfo, unit: str | None, lowest: float, highest: float) -> Any:
     if not info.context:  # a table made in Python: its columns are read when its case is loaded
-        return given if isinstance(given, str | dict | pd.Series | pd.DataFrame) else np.asarray(given, dtype=float)
+        numbers = given if isinstance(given, list | tuple | range) else [given]
+        return np.asarray(given, dtype=float) if all(map(is_number, numbers)) else given
     reading: ProfileContext = info.context["reading"]
     values = reading.values(given, unit)
     for wrong, rule in (
@@ -137,9 +138,17 @@ def default(value: float) -> Any:
     return value
 
 
+def are_read(*profiles: Any) -> bool:
+    """Whether they can be compared. In a table made in Python some may be unread, until its case is loaded."""
+    arrays = [profile for profile in profiles if not (profile is None or is_number(profile))]
+    return all(isinstance(a, np.ndarray) for a in arrays) and len({a.shape for a in arrays} - {()}) <= 1
+
+
 def check_order(table: Table, *keys: str) -> None:
     """Refuse a table in which the values of `keys` do not rise in that order. Keys that are not set are passed over."""
     given = [key for key in keys if getattr(table, key) is not None]
+    if not are_read(*(getattr(table, key) for key in given)):
+        return
     for low, high in pairwise(given):
         lows, highs = np.broadcast_arrays(np.atleast_1d(getattr(table, low)), getattr(table, high))
         if (lows > highs).any():

@@ -1,19 +1,39 @@
-"""The base of every table in a case file."""
+"""The base of every table of a case, in a file or in Python, and the wording of a fault in one."""
 
+import inspect
 import math
+import re
 import reprlib
+import textwrap
+from collections.abc import Iterable
 from decimal import Decimal
 from functools import lru_cache
 from numbers import Real
 from types import NoneType, UnionType
-from typing import Annotated, Any, Union, get_args, get_origin
+from typing import TYPE_CHECKING, Annotated, Any, Union, get_args, get_origin
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
-from stackgrid.errors import hint
+from stackgrid.errors import InputError, hint
 
 LARGEST = 1e15  # HiGHS refuses a larger coefficient
+NAMED = ("followers", "populations", "devices", "lines", "series")
+"""The tables whose keys are names of the user's choosing."""
+_PREDICATE = re.compile(r"(is|has|must|names|may|holds|spans) ")
+_EXPECTED = {
+    "model_type": "a table",
+    "dict_type": "a table",
+    "list_type": "a list",
+    "string_type": "text, in quotes",
+    "path_type": "a file's name, in quotes",
+    "bool_type": "true or false",
+    "bool_parsing": "true or false",
+    "int_from_float": "a whole number",
+    "int_parsing_size": "a whole number",
+}
+_UNITS = """Power is in the case's `units.power` (kW or MW), energy is power × hours, and money is in `units.currency`.
+A profile is a number, a list or array with one value a step, a pandas series, or a column of the case's `series`."""
 
 
 class KeyFault(ValueError):
@@ -37,6 +57,37 @@ class Table(BaseModel):
         defer_build=True,
     )
 
+    if not TYPE_CHECKING:  # editors derive the signature from the fields
+
+        def __init__(self, /, **keys):
+            try:
+                super().__init__(**keys)
+            except ValidationError as error:
+                if not _is_ours(type(self)):
+                    raise
+                faults = (describe_fault(fault) for fault in error.errors())
+                lines = (dotted([type(self).__name__, *at]) + text for at, text in faults)
+                raise InputError("\n".join(lines)) from None
+
+        __init__.__pydantic_base_init__ = True  # or pydantic would call it for nested tables, without their context
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **settings: Any) -> None:
+        """`help` does not show the docstrings of fields, so they are listed in that of a class that has an example."""
+        about, heading, example = inspect.cleandoc(cls.__doc__ or "").partition("\n\nExamples:")
+        if heading and _is_ours(cls) and "\n\nArgs:" not in about:
+            cls.__doc__ = f"{about}\n\nArgs:\n{_arguments(cls)}\n\n{_UNITS}{heading}{example}"
+
+    def _given(self) -> dict[str, Any]:
+        """The keys that were set, as a case file would hold them."""
+        fields = type(self).model_fields
+        held = {field.alias or key: getattr(self, key) for key, field in fields.items() if key in self.model_fields_set}
+        return {key: value.item() if getattr(value, "shape", None) == () else value for key, value in held.items()}
+
+    def _is_plain(self) -> bool:
+        """Whether its keys are all that there is to it, so that they can stand in for it in a case."""
+        return True
+
     @model_validator(mode="before")
     @classmethod
     def _has_known_keys(cls, given: Any) -> Any:
@@ -53,6 +104,23 @@ class Table(BaseModel):
         return {key: value for key, value in given.items() if value is not None or NoneType in kinds[key]}
 
 
+def _is_ours(table: type[Table]) -> bool:
+    return table.__module__.startswith("stackgrid.")
+
+
+def _arguments(table: type[Table]) -> str:
+    """A table's keys in a docstring's section `Args`, the required ones first."""
+    lines = []
+    for key, field in sorted(table.model_fields.items(), key=lambda item: not item[1].is_required()):
+        text = " ".join((field.description or "").split())
+        if key != "type" or field.is_required():
+            kind = " (profile)" * (np.ndarray in _kinds(table)[key])
+            default = f" Default: {field.default!r}." * isinstance(field.default, int | float | str)
+            line = f"{key}{kind}: {text}{' Required.' * field.is_required()}{default * ('default' not in text)}"
+            lines.append(textwrap.fill(line, 116, initial_indent=" " * 4, subsequent_indent=" " * 8))
+    return "\n".join(lines)
+
+
 def _without_unset(given: Any) -> Any:
     return {key: value for key, value in given.items() if value is not None} if isinstance(given, dict) else given
 
@@ -64,6 +132,38 @@ WITHOUT_UNSET = BeforeValidator(_without_unset)
 def wrong_value(value: Any, rule: str) -> str:
     shown = str(value).lower() if isinstance(value, bool | float) else reprlib.repr(value)
     return f"is {shown}, but must be {rule}."
+
+
+def dotted(keys: Iterable[Any]) -> str:
+    return ".".join(str(key) if re.fullmatch(r"[\w-]+", str(key)) else f'"{key}"' for key in keys)
+
+
+def describe_fault(fault: Any) -> tuple[tuple[Any, ...], str]:
+    """The keys at fault, and the text that follows them."""
+    keys, given, limits = tuple(key for key in fault["loc"] if key != "[key]"), fault["input"], fault.get("ctx", {})
+    match fault["type"]:
+        case "value_error" if isinstance(limits["error"], KeyFault):
+            return (*keys, limits["error"].key), f" {limits['error'].predicate}"
+        case "value_error":
+            text = str(limits["error"])
+            return keys, f"{' ' if keys and _PREDICATE.match(text) else ': '}{text}"
+        case "missing":
+            return keys, " is missing. Add it."
+        case "less_than_equal" | "less_than" if 1 in limits.values() and 1 < given <= 100:
+            rule = f"{'at most' if 'le' in limits else 'below'} 1. For {given:g}%, write {given / 100:g}"
+        case "less_than_equal":
+            rule = f"at most {limits['le']:,.10g}"
+        case "greater_than_equal":
+            rule = f"at least {limits['ge']:,.10g}"
+        case kind if kind in _EXPECTED:
+            rule = _EXPECTED[kind]
+            if rule == "a table" and isinstance(given, list) and given and isinstance(given[0], dict):
+                rule += f". Head it [{dotted(keys)}{'.NAME' * (keys[-1] in NAMED)}], in single brackets"
+        case _ if fault["msg"].startswith("Input should be "):
+            rule = fault["msg"].removeprefix("Input should be ")
+        case _:
+            return keys, f" is {reprlib.repr(given)}: {fault['msg']}."
+    return keys, f" {wrong_value(given, rule)}"
 
 
 def is_number(value: Any) -> bool:

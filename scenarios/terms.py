@@ -12,7 +12,16 @@ from stackgrid.arrays import Array
 from stackgrid.errors import hint, listing
 from stackgrid.scenarios.device import ELECTRICITY, Carrier
 from stackgrid.scenarios.horizon import Horizon
-from stackgrid.scenarios.profiles import Amount, Positive, PowerProfile, PriceProfile, Share, check_order, default
+from stackgrid.scenarios.profiles import (
+    Amount,
+    Positive,
+    PowerProfile,
+    PriceProfile,
+    Share,
+    are_read,
+    check_order,
+    default,
+)
 from stackgrid.scenarios.table import WITHOUT_UNSET, Table
 
 CARRIERS = "carriers."
@@ -25,7 +34,11 @@ Periods = Annotated[
 
 
 class Band(Table):
-    """The range of a price that is set for each step."""
+    """The range of a price that is set for each step.
+
+    Examples:
+        >>> band = stackgrid.Band(min=0, max=0.08)
+    """
 
     min: PriceProfile
     """Lowest allowed price."""
@@ -40,8 +53,9 @@ class Band(Table):
     @model_validator(mode="after")
     def _can_be_kept(self, info: ValidationInfo) -> "Band":
         check_order(self, "min", "max")
-        if fault := PriceRange.of(self, info.context["reading"].horizon if info.context else None).mean_fault(
-            "min and max"
+        horizon = info.context["reading"].horizon if info.context else None
+        if are_read(self.min, self.max, self.mean) and (
+            fault := PriceRange.of(self, horizon).mean_fault("min and max")
         ):
             raise ValueError(fault)
         return self
@@ -55,7 +69,11 @@ class CarrierBand(Band):
 
 
 class Charge(Table):
-    """The range of a price that is set once for the horizon."""
+    """The range of a price that is set once for the horizon.
+
+    Examples:
+        >>> charge = stackgrid.Charge(max=1.5)
+    """
 
     min: float = 0.0
     """Lowest allowed price."""
@@ -130,7 +148,11 @@ class PriceRange:
 
 
 class Tariff(Band):
-    """The rule that the leader's prices must keep. `min`, `max`, `mean` and `fixed` are those of energy."""
+    """The rule that the leader's prices must keep. `min`, `max`, `mean` and `fixed` are those of energy.
+
+    Examples:
+        >>> tariff = stackgrid.Tariff(min=0.1, max=0.5, mean=0.3, sell=stackgrid.Band(min=0, max=0.08))
+    """
 
     scope: Literal["uniform", "bus", "follower"] = "uniform"
     """One set of prices for all, for each bus, or for each follower."""
@@ -233,7 +255,11 @@ def _dearest_sales(buy: PriceRange, sell: PriceRange) -> Array:
 
 
 class Risk(Table):
-    """Aversion to risk: the leader maximises `(1 − weight)·mean + weight·CVaR` of its profit."""
+    """Aversion to risk: the leader maximises `(1 − weight)·mean + weight·CVaR` of its profit.
+
+    Examples:
+        >>> risk = stackgrid.Risk(level=0.9, weight=0.5)
+    """
 
     level: float = Field(ge=0, lt=1)
     """CVaR is the mean profit of the worst `1 − level` of the probability."""
@@ -242,7 +268,11 @@ class Risk(Table):
 
 
 class Carbon(Table):
-    """A tiered price on net emission, `Σ (emission − free_quota) × energy` over the devices that give `emission`."""
+    """A tiered price on net emission, `Σ (emission − free_quota) × energy` over the devices that give `emission`.
+
+    Examples:
+        >>> carbon = stackgrid.Carbon(price=0.08)
+    """
 
     price: Amount
     """Price of a kg in the first tier. A negative total earns it."""

@@ -4,7 +4,6 @@ A case that is too large is refused from its tables, before it is built.
 """
 
 import re
-import reprlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -13,29 +12,17 @@ from pydantic import ValidationError
 
 from stackgrid.errors import InputError, hint
 from stackgrid.scenarios.case import FORMAT, MAX_FOLLOWERS, Case, Follower, Heading
-from stackgrid.scenarios.casefile import NAMED, Origin, Tables
+from stackgrid.scenarios.casefile import Origin, Tables
 from stackgrid.scenarios.draws import bind
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.plugins import Catalog
 from stackgrid.scenarios.population import Expansion, expand_populations, read_populations
 from stackgrid.scenarios.profiles import ProfileContext
-from stackgrid.scenarios.table import KeyFault, Table, wrong_value
+from stackgrid.scenarios.table import Table, describe_fault, dotted
 from stackgrid.scenarios.uncertainty.schema import DEFAULT_INTERVALS, DEFAULT_SAMPLES
 
 _MOST_FAULTS = 8
 _MANY_MEMBERS = 200
-_PREDICATE = re.compile(r"(is|has|must|names|may|holds|spans) ")
-_KINDS = {
-    "model_type": "a table",
-    "dict_type": "a table",
-    "list_type": "a list",
-    "string_type": "text, in quotes",
-    "path_type": "a file's name, in quotes",
-    "bool_type": "true or false",
-    "bool_parsing": "true or false",
-    "int_from_float": "a whole number",
-    "int_parsing_size": "a whole number",
-}
 
 MAX_DEVICE_STEPS = 10_000_000
 """Devices × steps × private scenarios, over all agents: 100,000 homes of four devices for a day."""
@@ -124,12 +111,12 @@ def _report(error: ValidationError, origin: Origin) -> str:
     """A line for each fault. One that many keys share, such as a missing file, is told once."""
     alike: dict[tuple[Any, ...], list[tuple[Any, ...]]] = {}
     for fault in error.errors(include_url=False):
-        keys, text = _describe(fault)
+        keys, text = describe_fault(fault)
         alike.setdefault((text, None if text.startswith(": ") else keys[-1:]), []).append(keys)
     lines = []
     for (text, _), places in list(alike.items())[:_MOST_FAULTS]:
         keys, member = _as_written(places[0], origin.tables)
-        line = f"{'.'.join(map(_quoted, keys))}{member}{text}".removeprefix(": ")
+        line = f"{dotted(keys)}{member}{text}".removeprefix(": ")
         others = f" The same holds in {more:,} more place{'s' * (more > 1)}." if (more := len(places) - 1) else ""
         lines.append(f"{origin.holder(keys, text)}: {line}{others}")
     if len(alike) > _MOST_FAULTS:
@@ -146,38 +133,6 @@ def _as_written(keys: tuple[Any, ...], tables: Tables) -> tuple[tuple[Any, ...],
     if keys[1] in tables.get("followers", {}) or len(found) != 1:
         return keys, ""
     return ("populations", found[0], *keys[2:]), f" (of {member})"
-
-
-def _quoted(key: Any) -> str:
-    return str(key) if re.fullmatch(r"[\w-]+", str(key)) else f'"{key}"'
-
-
-def _describe(fault: Any) -> tuple[tuple[Any, ...], str]:
-    """The keys at fault, and the text that follows them."""
-    keys, given, limits = tuple(key for key in fault["loc"] if key != "[key]"), fault["input"], fault.get("ctx", {})
-    match fault["type"]:
-        case "value_error" if isinstance(limits["error"], KeyFault):
-            return (*keys, limits["error"].key), f" {limits['error'].predicate}"
-        case "value_error":
-            text = str(limits["error"])
-            return keys, f"{' ' if keys and _PREDICATE.match(text) else ': '}{text}"
-        case "missing":
-            return keys, " is missing. Add it."
-        case "less_than_equal" | "less_than" if 1 in limits.values() and 1 < given <= 100:
-            rule = f"{'at most' if 'le' in limits else 'below'} 1. For {given:g}%, write {given / 100:g}"
-        case "less_than_equal":
-            rule = f"at most {limits['le']:,.10g}"
-        case "greater_than_equal":
-            rule = f"at least {limits['ge']:,.10g}"
-        case kind if kind in _KINDS:
-            rule = _KINDS[kind]
-            if rule == "a table" and isinstance(given, list) and given and isinstance(given[0], dict):
-                rule += f". Head it [{'.'.join(map(_quoted, keys))}{'.NAME' * (keys[-1] in NAMED)}], in single brackets"
-        case _ if fault["msg"].startswith("Input should be "):
-            rule = fault["msg"].removeprefix("Input should be ")
-        case _:
-            return keys, f" is {reprlib.repr(given)}: {fault['msg']}."
-    return keys, f" {wrong_value(given, rule)}"
 
 
 def check_size(tables: Tables, steps: int, label: str, populations: Sequence[Expansion] = ()) -> None:

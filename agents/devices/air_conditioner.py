@@ -11,7 +11,14 @@ from stackgrid.scenarios.profiles import Amount, Positive, TemperatureProfile, c
 
 
 class AirConditioner(Device):
-    """`temperature[t] = k·temperature[t−1] + (1−k)·(outdoor[t] − cop·power[t]/conductance)`, with `k = inertia^h`."""
+    """`temperature[t] = k·temperature[t−1] + (1−k)·(outdoor[t] − cop·power[t]/conductance)`, with `k = inertia^h`.
+
+    Examples:
+        >>> air_conditioner = stackgrid.AirConditioner(
+        ...     outdoor_temperature=32, inertia=0.9, cop=3, conductance=0.4, max_power=3,
+        ...     min_temperature=21, max_temperature=25, initial_temperature=23,
+        ... )
+    """
 
     outdoor_temperature: TemperatureProfile
     """Outdoor temperature, in °C."""

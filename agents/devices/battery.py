@@ -174,7 +174,11 @@ class Storage(QuadraticCost, ReserveSource):
 
 
 class Battery(AnyCarrier, Storage):
-    """`energy[t] = energy[t−1] + h·(charge_efficiency·charge[t] − discharge[t]/discharge_efficiency)`."""
+    """`energy[t] = energy[t−1] + h·(charge_efficiency·charge[t] − discharge[t]/discharge_efficiency)`.
+
+    Examples:
+        >>> battery = stackgrid.Battery(max_energy=10, initial_energy=5, max_charge=3, max_discharge=3)
+    """
 
     initial_energy: Amount | None = None  # type: ignore[assignment]
     """Energy before the first step. It is required unless the battery is `cyclic`."""

@@ -11,7 +11,11 @@ from stackgrid.scenarios.table import WITHOUT_UNSET
 
 
 class Converter(Device):
-    """Draws up to `max_power` at either of its buses, and feeds `efficiency` times that in at the other."""
+    """Draws up to `max_power` at either of its buses, and feeds `efficiency` times that in at the other.
+
+    Examples:
+        >>> converter = stackgrid.Converter(bus="ac", to_bus="dc", max_power=30, efficiency=0.97)
+    """
 
     to_bus: str
     """The bus at its other end. Where no line reaches that bus, it exists because the converter names it."""
@@ -46,6 +50,9 @@ class EnergyConverter(Device):
     """Draws `0 ≤ input[t] ≤ max_input` of one carrier, and feeds `efficiency·input[t]` of each of its `outputs` in.
 
     `cost[t] = h·cost[t]·input[t]`. Its `injection` is its electricity, and `heat_injection`, say, is its heat.
+
+    Examples:
+        >>> energy_converter = stackgrid.EnergyConverter(input="electricity", outputs={"heat": 3}, max_input=4)
     """
 
     input: Carrier

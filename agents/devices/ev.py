@@ -15,7 +15,13 @@ from stackgrid.scenarios.horizon import Horizon
 
 
 class ElectricVehicle(Storage):
-    """A battery that holds `initial_energy` on arrival and `final_energy` on departure, and nothing while away."""
+    """A battery that holds `initial_energy` on arrival and `final_energy` on departure, and nothing while away.
+
+    Examples:
+        >>> electric_vehicle = stackgrid.ElectricVehicle(
+        ...     arrival=18, departure=7, max_energy=60, initial_energy=20, final_energy=50, max_charge=7
+        ... )
+    """
 
     arrival: float = Field(ge=0, le=24)
     """Hour of the day at which it is plugged in."""

@@ -31,7 +31,11 @@ def switched(block: pyo.Block, window: Window, name: str, low: float, high: floa
 
 
 class Generator(QuadraticCost, AnyCarrier, ReserveSource):
-    """`min_power·on[t] ≤ injection[t] ≤ max_power·on[t]`, and `|injection[t] − injection[t−1]| ≤ h·ramp`."""
+    """`min_power·on[t] ≤ injection[t] ≤ max_power·on[t]`, and `|injection[t] − injection[t−1]| ≤ h·ramp`.
+
+    Examples:
+        >>> generator = stackgrid.Generator(max_power=50, cost=0.25, min_power=10, commitment=True)
+    """
 
     held = ("on",)
 

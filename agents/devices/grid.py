@@ -27,6 +27,9 @@ class Grid(QuadraticCost, AnyCarrier, ReserveSource):
     """Buys at `price` and sells at `export_price`: `−max_export ≤ injection[t] ≤ max_import`.
 
     It costs `Σ h·(price[t]·import[t] − export_price[t]·export[t]) + demand_charge·max import[t]`.
+
+    Examples:
+        >>> grid = stackgrid.Grid(price=[0.1, 0.3, 0.2], max_export=50)
     """
 
     price: PriceProfile

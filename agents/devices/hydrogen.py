@@ -105,7 +105,15 @@ class Tank(Table):
 
 
 class Hydrogen(QuadraticCost):
-    """`mass[t] = mass[t−1] + h·(η_e·electrolyser[t] − fuel_cell[t]/η_f)/heating_value − h·sold[t]`."""
+    """`mass[t] = mass[t−1] + h·(η_e·electrolyser[t] − fuel_cell[t]/η_f)/heating_value − h·sold[t]`.
+
+    Examples:
+        >>> hydrogen = stackgrid.Hydrogen(
+        ...     heating_value=39.4,
+        ...     electrolyser={"max_power": 100, "efficiency": 0.7},
+        ...     tank={"max_mass": 50, "initial_mass": 10},
+        ... )
+    """
 
     held = ("on", "sold")
 

@@ -32,7 +32,11 @@ from stackgrid.scenarios.uncertainty.schema import ForecastError
 
 
 class Load(QuadraticCost, AnyCarrier, ReserveSource, Forecast):
-    """Draws `power[t] − cut[t]`, where `0 ≤ cut[t] ≤ min(max_curtail[t], curtail_share·power[t])`."""
+    """Draws `power[t] − cut[t]`, where `0 ≤ cut[t] ≤ min(max_curtail[t], curtail_share·power[t])`.
+
+    Examples:
+        >>> load = stackgrid.Load(power=[1, 3, 2], curtail_cost=0.4, curtail_share=0.2)
+    """
 
     held = ("cut",)
 
@@ -106,6 +110,9 @@ class ShiftableLoad(QuadraticCost, AnyCarrier):
     """Draws `power[t] + shift[t]`, between `min_power[t]` and `max_power[t]`, where `Σ shift[t] = 0`.
 
     `cost[t] = h·(cost[t]·max(−shift[t], 0) + quadratic_cost·shift[t]²)`.
+
+    Examples:
+        >>> shiftable_load = stackgrid.ShiftableLoad(power=[0, 2, 0], max_power=2)
     """
 
     power: PowerProfile
@@ -164,7 +171,11 @@ class ShiftableLoad(QuadraticCost, AnyCarrier):
 
 
 class LoadReduction(QuadraticCost, ReserveSource):
-    """An aggregator's customers, whose cuts it sells as if they were power: `0 ≤ injection[t] ≤ max_power[t]`."""
+    """An aggregator's customers, whose cuts it sells as if they were power: `0 ≤ injection[t] ≤ max_power[t]`.
+
+    Examples:
+        >>> load_reduction = stackgrid.LoadReduction(max_power=20, cost=0.15)
+    """
 
     held = ("injection",)
 

@@ -55,7 +55,11 @@ class WeatherDriven(Forecast):
 
 
 class Renewable(AnyCarrier, WeatherDriven):
-    """Feeds in `power[t] − curtailed[t]`."""
+    """Feeds in `power[t] − curtailed[t]`.
+
+    Examples:
+        >>> renewable = stackgrid.Renewable(power=[0, 4, 1])
+    """
 
     power: PowerProfile
     """Available power."""
@@ -71,7 +75,11 @@ class Renewable(AnyCarrier, WeatherDriven):
 
 
 class Wind(WeatherDriven):
-    """A renewable whose power rises linearly from `cut_in` to `rated_speed`, and stops above `cut_out`."""
+    """A renewable whose power rises linearly from `cut_in` to `rated_speed`, and stops above `cut_out`.
+
+    Examples:
+        >>> wind = stackgrid.Wind(speed=[4, 9, 14], rated_power=100, cut_in=3, rated_speed=12, cut_out=25)
+    """
 
     speed: SpeedProfile
     """Wind speed, in m/s."""

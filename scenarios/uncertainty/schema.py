@@ -149,7 +149,11 @@ class Trips(Table):
 
 
 class Uncertainty(Table):
-    """What is uncertain for all agents alike, and how a run plans for it."""
+    """What is uncertain for all agents alike, and how a run plans for it.
+
+    Examples:
+        >>> uncertainty = stackgrid.Uncertainty(plan="stochastic", series={"load": {"sigma": 0.05}}, scenarios=5)
+    """
 
     plan: Literal["forecast", "mean", "scenarios", "stochastic"] = "forecast"
     """Plan on the case's own day, on the mean of the days, or on each scenario in turn with the results weighted.

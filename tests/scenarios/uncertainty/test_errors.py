@@ -1,6 +1,6 @@
 import pytest
-from pydantic import ValidationError
 
+from stackgrid import InputError
 from stackgrid.scenarios.uncertainty.schema import ForecastError, combine
 
 NORMAL = ForecastError(distribution="normal", sigma=0.05)
@@ -43,5 +43,5 @@ def test_too_many_combinations_are_refused_before_any_is_made():
     ],
 )
 def test_bad_errors_name_the_cause(keys, message):
-    with pytest.raises(ValidationError, match=message):
+    with pytest.raises(InputError, match=message):
         ForecastError(**keys)
