@@ -202,7 +202,7 @@ def expand_feeder(tables: Tables) -> Tables:
     per_megawatt = 1.0 if isinstance(units, dict) and units.get("power") == "MW" else 1e3
     loads = {} if shape is False else feeder.loads(per_megawatt, 1.0 if shape is True else shape)
     network = feeder.network() | {key: feeder.limit(key) for key in ("min_voltage", "max_voltage") if key not in given}
-    return dict(_merged({"network": network, "leader": {"devices": loads}}, {**tables, "network": given}))
+    return dict(overlaid({"network": network, "leader": {"devices": loads}}, {**tables, "network": given}))
 
 
 class _Feeder:
@@ -242,19 +242,19 @@ class _Feeder:
                 float(self.branch[key][at]) for key in ("r", "x", "rating", "ratio", "status")
             )
             ohms = kv[end] * kv[end] / self.base_mva
-            lines[name] = {"from": start, "to": end, "resistance": _rounded(r * ohms), "reactance": _rounded(x * ohms)}
+            lines[name] = {"from": start, "to": end, "resistance": rounded(r * ohms), "reactance": rounded(x * ohms)}
             if 0 < rating < np.inf:
-                lines[name]["max_current"] = _rounded(1e3 * rating / (sqrt(3) * kv[end]))
+                lines[name]["max_current"] = rounded(1e3 * rating / (sqrt(3) * kv[end]))
             if not status:
                 lines[name]["closed"] = False
             if kv[end] != nominal:
-                lines[name]["voltage"] = _rounded(kv[end] * 1e3)
+                lines[name]["voltage"] = rounded(kv[end] * 1e3)
             if ratio not in (0, 1) or kv[start] != kv[end]:
                 lines[name]["ratio"] = ratio or 1.0
         buses, held = list(slacks), list(slacks.values())
         return {
             "type": "ac",
-            "voltage": _rounded(nominal * 1e3),
+            "voltage": rounded(nominal * 1e3),
             "slack": buses if buses[1:] else buses[0],
             "slack_voltage": held if len(set(held)) > 1 else held[0],
             "lines": lines,
@@ -286,7 +286,7 @@ class _Feeder:
             f"load{bus}": {
                 "type": "load",
                 "bus": bus,
-                "power": _scaled(shape, _rounded(active * per_megawatt)),
+                "power": scaled(shape, rounded(active * per_megawatt)),
                 "power_factor": active / hypot(active, reactive),
             }
             for bus, active, reactive in zip(self.buses, p.tolist(), q.tolist(), strict=True)
@@ -374,24 +374,24 @@ def _numbered(names: list[str]) -> list[str]:
     return unique
 
 
-def _rounded(value: float) -> float:
+def rounded(value: float) -> float:
     """Drop the noise of converting to per unit and back."""
     return float(f"{value:.12g}")
 
 
-def _scaled(shape: Any, factor: float) -> Any:
+def scaled(shape: Any, factor: float) -> Any:
     """A profile, as a case file writes it, times a number."""
     if isinstance(shape, str):
         return {"column": shape, "scale": factor}
     if isinstance(shape, dict):
-        return {**shape, "scale": _scaled(shape.get("scale", 1), factor)}
+        return {**shape, "scale": scaled(shape.get("scale", 1), factor)}
     values = shape if isinstance(shape, list) else [shape]
     if wrong := [value for value in values if not isinstance(value, int | float)]:
         raise InputError(f"network.loads must be true, false or a profile, but holds {wrong[0]!r}.")
     return [value * factor for value in shape] if isinstance(shape, list) else shape * factor
 
 
-def _merged(base: Any, over: Any) -> Any:
+def overlaid(base: Any, over: Any) -> Any:
     if not (isinstance(base, dict) and isinstance(over, dict)):
         return over
-    return base | {key: _merged(base.get(key), value) for key, value in over.items()}
+    return base | {key: overlaid(base.get(key), value) for key, value in over.items()}

@@ -16,7 +16,7 @@ from stackgrid.report.record import FORMAT
 from stackgrid.runs.folder import check_free, is_run_folder
 from stackgrid.runs.loading import CaseLike, load_case
 from stackgrid.runs.methods import solve_case
-from stackgrid.runs.result import Reopened, Result, open_run
+from stackgrid.runs.result import Result, StoredResult, open_run
 from stackgrid.runs.settings import Observer, Settings
 from stackgrid.runs.storable import Storable
 from stackgrid.scenarios.case import Case
@@ -142,7 +142,7 @@ def replay_outages(source: Any, faults: Sequence[Any], solving: Mapping[str, Any
     given = {key: value for key, value in solving.items() if value not in (None, {})}
     if isinstance(source, str | Path) and is_run_folder(source):
         source = open_run(source)
-    if isinstance(source, Reopened | Islanding) and not isinstance(source, Result):
+    if isinstance(source, StoredResult | Islanding) and not isinstance(source, Result):
         raise InputError(f"This is a {source.kind}, which holds no single plan to replay. Name a run or a case.")
     if isinstance(source, Result) and given:
         raise InputError(f"This run is solved already, so {listing(given)} cannot apply. Name its case instead.")

@@ -17,6 +17,7 @@ from stackgrid.agents.supply import Supply
 from stackgrid.errors import InfeasibleError, InputError, listing, warn
 from stackgrid.market.joint import build_joint, roster_of
 from stackgrid.network.matpower import expand_feeder
+from stackgrid.network.pypsa import expand_pypsa, with_network_copied
 from stackgrid.optim.program import Compiled
 from stackgrid.optim.solver import Solver
 from stackgrid.scenarios.case import FORMAT, Case
@@ -44,7 +45,7 @@ def origin_of(case: CaseLike, set: Mapping[str, Any] | None = None) -> Origin:
     if isinstance(case, Case):
         origin: Origin = case._origin
     elif isinstance(case, Mapping):
-        tables = anchored({"format": FORMAT, "name": "case", **case}, Path())
+        tables = anchored({"format": FORMAT, "name": "case", **with_network_copied(case)}, Path())
         origin = Origin.of_tables(tables, str(tables["name"]))
     elif isinstance(case, str | Path):
         origin = Origin.of_file(case)
@@ -78,7 +79,7 @@ def resolve(tables: Tables, label: str) -> Case:
 
 
 def _build(origin: Origin) -> Case:
-    case = validate(expand_feeder(with_members(origin, CATALOGS)), origin, CATALOGS)
+    case = validate(expand_feeder(expand_pypsa(with_members(origin, CATALOGS))), origin, CATALOGS)
     case._origin, case._warnings = origin, _device_warnings(case)
     for warning in case._warnings:
         warn(warning)

@@ -137,7 +137,7 @@ class Result(Storable):
     @property
     def dispatch(self) -> pd.DataFrame:
         """Every device's schedule, by agent, device and variable: `dispatch["MG1", "battery", "energy"]`."""
-        return self.tables["dispatch"].copy()
+        return self.tables["dispatch"].sort_index(axis=1)  # pandas warns of a partial key unless they are sorted
 
     @property
     def followers(self) -> pd.DataFrame:
@@ -262,7 +262,7 @@ def wasteful_batteries(case: Case, outcome: Outcome) -> list[str]:
     ]
 
 
-def open_run(folder: str | Path) -> Any:
+def open_run(folder: str | Path) -> "Result | StoredResult":
     """Open a run folder. A run comes back as a `Result`; any other kind with its `summary`, tables and `plot()`.
 
     Opening runs no code. Using `.case`, as a replay does, runs the plug-in files that the folder holds.
@@ -270,12 +270,12 @@ def open_run(folder: str | Path) -> Any:
     return _reopened(summed(read_record(Path(folder).expanduser().absolute())))
 
 
-def _reopened(record: RunRecord) -> "Reopened":
-    kinds: dict[str, type[Reopened]] = {"run": ReopenedResult, KIND: RunOfDays}
-    return kinds.get(record.kind, Reopened)(record)
+def _reopened(record: RunRecord) -> "StoredResult":
+    kinds: dict[str, type[StoredResult]] = {"run": ReopenedResult, KIND: RunOfDays}
+    return kinds.get(record.kind, StoredResult)(record)
 
 
-class Reopened(Storable):
+class StoredResult(Storable):
     """A stored result of any kind. Each of its tables is also an attribute."""
 
     _stored: RunRecord
@@ -299,8 +299,25 @@ class Reopened(Storable):
     def parts(self) -> dict[str, Storable]:
         return {path: _reopened(part) for path, part in self._stored.parts.items()}
 
+    @property
+    def results(self) -> tuple[Result, ...]:
+        """The runs of a sweep, a comparison or a reproduced study, in the order of `summary["runs"]`."""
+        if "runs" not in self._stored.summary:
+            raise AttributeError("results")
+        return tuple(part for part in self.parts.values() if isinstance(part, Result))
+
+    @property
+    def runs(self) -> Mapping[str, Result]:
+        """The runs of a comparison, by label."""
+        if self.kind != "comparison":
+            raise AttributeError("runs")
+        return {run["label"]: result for run, result in zip(self._stored.summary["runs"], self.results, strict=True)}
+
     def _record(self) -> RunRecord:
         return self._stored
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *self.tables})
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and name in self.tables:
@@ -311,7 +328,7 @@ class Reopened(Storable):
         return f"<Stored {self.kind} of {self._stored.case['name']}, with the tables {', '.join(self.tables)}>"
 
 
-class ReopenedResult(Reopened, Result):
+class ReopenedResult(StoredResult, Result):
     def __init__(self, record: RunRecord) -> None:
         super().__init__(record)
         summary, parts = record.summary, self.parts
@@ -338,7 +355,7 @@ class ReopenedResult(Reopened, Result):
     __repr__ = Result.__repr__
 
 
-class RunOfDays(Reopened):
+class RunOfDays(StoredResult):
     """A run of days: its `summary`, the tables `days`, `steps`, `storage`, `bills` and `followers`, and each `day()`.
 
     `prices`, `exchange` and `dispatch` are those of a run, over all the days.
@@ -366,7 +383,8 @@ class RunOfDays(Reopened):
             return super().__getattr__(name)
         firsts = accumulate((day["steps"] for day in self._stored.summary["days"]), initial=0)
         tables = (read_record(path, only=[name]).tables[name] for path in self._days)
-        return pd.concat(map(on_run_steps, tables, firsts))
+        whole = pd.concat(map(on_run_steps, tables, firsts))
+        return whole.sort_index(axis=1) if name == "dispatch" else whole
 
     def save(self, folder: str | Path | None = None, *, overwrite: bool = False) -> Path:
         """Write a copy of the run folder, with every day, and return its path. The default is a fresh one."""

@@ -81,6 +81,11 @@ class Storable:
 
         return plot(self._record(), name)
 
+    def _repr_html_(self) -> str:
+        from stackgrid.report.notebook import result_view
+
+        return str(result_view(self._record()))
+
     def _record(self) -> RunRecord:
         tables, plugins, fileless = pack(self.case)
         given: Any = getattr(self, "settings", {})

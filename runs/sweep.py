@@ -69,7 +69,7 @@ class Checkpoint:
         for key, folder in folders.items():
             with suppress(InputError):  # a missing or damaged point is solved again
                 found[key] = open_run(folder) if folder.is_dir() else None
-        return {key: result for key, result in found.items() if result is not None}
+        return {key: result for key, result in found.items() if isinstance(result, Result)}
 
     def keep(self, key: str, result: Result) -> None:
         try:

@@ -222,7 +222,7 @@ def put(tables: Tables, keys: Sequence[str], value: Any, may_add: bool) -> None:
             break
         inner = table.get(key) if table.get(key) is not None else {}
         inner = {} if inner is True and key == "operating_reserve" else inner
-        inner = anchored(inner._given(), Path()) if isinstance(inner, Table) else inner
+        inner = anchored(inner._keys_given(), Path()) if isinstance(inner, Table) else inner
         table[key] = _spelled_out(inner, key, keys[depth + 1]) if isinstance(inner, str) else inner
         table = table[key]
         if not isinstance(table, dict):
@@ -304,7 +304,7 @@ def anchored(value: Any, folder: Path, key: str = "", depth: int = 0) -> Any:
     if depth > MAX_DEPTH:
         raise InputError(too_deep(key))
     if isinstance(value, Table) and value._is_plain():
-        return _Whole(anchored(value._given(), folder, key, depth))
+        return _Whole(anchored(value._keys_given(), folder, key, depth))
     if isinstance(value, Mapping):
         if key == "where":
             return dict(value)

@@ -80,9 +80,12 @@ class Network(Table):
     lines: dict[str, Line]
     """The lines, by name."""
     file: str | None = None
-    """A MATPOWER case that gives the other keys. Keys that stand beside it override the file's."""
+    """A MATPOWER case, or a PyPSA network's netCDF file or CSV folder, that gives the other keys. Keys that stand
+    beside it override the file's."""
     loads: bool | float | str | list[float] | dict[str, Any] | None = None
     """With `file`: a profile that multiplies the file's loads, which become the leader's; `false` leaves them out."""
+    ignore: list[str] | None = None
+    """With a PyPSA `file`: the components and attributes to leave out instead of refusing, such as `generators`."""
     tighten_limits: bool = False
     """Whether to tighten the plan's limits and solve again, until its true power flow keeps them."""
     margins: Margins | None = None
@@ -142,6 +145,8 @@ class Network(Table):
     def _check_keys(self) -> "Network":
         if self.loads is not None and self.file is None:
             raise ValueError("loads shapes the loads of a MATPOWER file, but there is no file. Remove the key.")
+        if self.ignore is not None:
+            raise ValueError("ignore leaves out parts of a PyPSA network, but file names none. Remove the key.")
         for held in self.slacks.values():
             if not self.min_voltage <= held <= self.max_voltage:
                 raise ValueError(

@@ -34,10 +34,10 @@ class Plugin(Table):
         if "__init__" in vars(cls):  # pydantic would call it without the case that profiles are read against
             raise TypeError(f"{cls.__name__} must not define __init__. Declare each parameter as in: step: float = 0.1")
 
-    def _given(self) -> dict[str, Any]:
+    def _keys_given(self) -> dict[str, Any]:
         catalog = next(catalog for base, catalog in _CATALOGS.items() if isinstance(self, base))
         names = (name for name, made in catalog.built_in.items() if made is type(self) and not catalog.yields(name))
-        return super()._given() | {catalog.key: next(names, type(self))}
+        return super()._keys_given() | {catalog.key: next(names, type(self))}
 
     def _is_plain(self) -> bool:
         """A strategy, or a user's device, may hold state, so a case keeps the object itself."""

@@ -74,7 +74,8 @@ def _float(value: Any) -> float:
 
 def _resolve(given: Any, info: ValidationInfo, unit: str | None, lowest: float, highest: float) -> Any:
     if not info.context:  # a table made in Python: its columns are read when its case is loaded
-        numbers = given if isinstance(given, list | tuple | range) else [given]
+        listed = given.tolist() if isinstance(given, np.ndarray | pd.Index) else given
+        numbers = listed if isinstance(listed, list | tuple | range) else [listed]
         return np.asarray(given, dtype=float) if all(map(is_number, numbers)) else given
     reading: ProfileContext = info.context["reading"]
     values = reading.values(given, unit)

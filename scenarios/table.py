@@ -78,7 +78,7 @@ class Table(BaseModel):
         if heading and _is_ours(cls) and "\n\nArgs:" not in about:
             cls.__doc__ = f"{about}\n\nArgs:\n{_arguments(cls)}\n\n{_UNITS}{heading}{example}"
 
-    def _given(self) -> dict[str, Any]:
+    def _keys_given(self) -> dict[str, Any]:
         """The keys that were set, as a case file would hold them."""
         fields = type(self).model_fields
         held = {field.alias or key: getattr(self, key) for key, field in fields.items() if key in self.model_fields_set}

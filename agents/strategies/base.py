@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from typing import TYPE_CHECKING, Any, Self
 
+from numpy.typing import ArrayLike
 from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, model_validator
 
 from stackgrid.arrays import Array
@@ -70,7 +71,7 @@ class FollowerStrategy(Strategy):
         The bill is no part of that objective, and always counts against the follower.
         """
 
-    def respond(self, planner: "RulePlanner", prices: Array) -> "Plan":
+    def respond(self, planner: "RulePlanner", prices: Array) -> "Plan | ArrayLike":
         """Choose a plan. A strategy that overrides this has a rule of its own, which the exact solver refuses."""
         return planner.best(prices)
 

@@ -1,5 +1,7 @@
 """Followers that do not simply minimise their cost: inflexible ones, and those with a rule of their own."""
 
+from typing import Any
+
 import numpy as np
 import pyomo.environ as pyo
 
@@ -7,11 +9,12 @@ from stackgrid.agents.follower_model import Plan, Planner, RulePlanner, load_hab
 from stackgrid.agents.products import Products
 from stackgrid.agents.strategies.base import FollowerStrategy, strategy_of
 from stackgrid.arrays import Array
-from stackgrid.errors import InputError, StackgridError
+from stackgrid.errors import InputError, StackgridError, listing
 from stackgrid.scenarios.case import Case, Follower
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.plugins import blame
 from stackgrid.scenarios.profiles import Amount, PriceProfile
+from stackgrid.scenarios.table import is_number
 
 
 class Inflexible(FollowerStrategy):
@@ -77,7 +80,23 @@ def respond(planner: Planner, prices: Array, round_number: int) -> Plan:
         raise
     except (Exception, SystemExit) as error:
         raise blame(who, type(strategy).__module__, error) from error
-    if not isinstance(plan, Plan):
-        got = "None" if plan is None else type(plan).__name__
-        raise InputError(f"{who} returned {got}. Return a plan from its planner, such as planner.best(prices).")
+    return plan if isinstance(plan, Plan) else _plan_with(plan, planner, who)
+
+
+def _plan_with(exchange: Any, planner: RulePlanner, who: str) -> Plan:
+    """The cheapest plan with the exchange that a strategy returned."""
+    steps, given = planner.horizon.steps, np.asarray(exchange, dtype=object)
+    remedy = "Return a plan from its planner, such as planner.best(prices), or the power that it buys in each step."
+    if not given.ndim or not all(map(is_number, given.flat)):
+        raise InputError(f"{who} returned {'None' if exchange is None else type(exchange).__name__}. {remedy}")
+    if given.shape != (steps,):
+        raise InputError(f"{who} returned an array of shape {given.shape}, but there are {steps} steps. {remedy}")
+    if (wrong := np.flatnonzero(~np.isfinite(values := given.astype(float)))).size:
+        raise InputError(f"{who} returned no finite number for {planner.horizon.spans(wrong)}. {remedy}")
+    if (plan := planner.follow(values)) is None:
+        raise InputError(
+            f"{who} returned an exchange that its devices and limits do not allow: "
+            f"{listing((f'{value:.6g}' for value in values), most=24)} {planner.units.power}. "
+            "Try it first with planner.follow(exchange), which returns None for such a one."
+        )
     return plan

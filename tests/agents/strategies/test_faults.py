@@ -66,7 +66,10 @@ def test_the_mean_rule_is_kept():
     ("rule", "message"),
     [
         (lambda planner, prices: {}["habit"], f"raised KeyError at .*{HERE}"),
-        (lambda planner, prices: prices, "returned ndarray"),
+        (lambda planner, prices: "dear", "returned str"),
+        (lambda planner, prices: prices[:2], "returned an array of shape"),
+        (lambda planner, prices: [1, float("nan"), 1], "returned no finite number for 01:00–02:00"),
+        (lambda planner, prices: [99, 99, 99], "returned an exchange .* do not allow: 99, 99 and 99"),
         (lambda planner, prices: planner.follow([99, 99, 99]), "returned None"),
         (lambda planner, prices: planner.best(prices * np.nan), f"raised ValueError at .*{HERE}: the planner needs"),
     ],
