@@ -9,7 +9,7 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from math import nan
+from math import ceil, nan
 from pathlib import Path
 from threading import Thread
 from typing import Any
@@ -91,11 +91,12 @@ class Federate:
 
     def _join(self) -> None:
         h = self._helics
-        info, wait = h.helicsCreateFederateInfo(), f"{max(round(1000 * self.timeout), 1)}ms"
+        info, wait = h.helicsCreateFederateInfo(), ceil(1000 * self.timeout)
         try:
             h.helicsFederateInfoSetCoreTypeFromString(info, self.core_type)
-            # HELICS logs to standard output, which --json needs for itself. Its errors are raised as well.
-            settings = f"--broker={self.broker} --timeout={wait} --networktimeout={wait} --loglevel=no_print"
+            settings = f"--broker={self.broker} --timeout={wait}ms"
+            settings += f" --networktimeout={ceil(wait / 6)}ms --networkretries=5"  # six tries to reach the broker
+            settings += " --loglevel=no_print"  # it logs to standard output, which --json needs, and raises errors too
             h.helicsFederateInfoSetCoreInitString(info, settings)
             h.helicsFederateInfoSetCoreName(info, f"{self.name}-core-{time.time_ns()}")  # shared with no other run
             h.helicsFederateInfoSetIntegerProperty(info, h.HELICS_PROPERTY_INT_LOG_LEVEL, h.HELICS_LOG_LEVEL_NO_PRINT)

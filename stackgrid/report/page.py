@@ -15,7 +15,7 @@ from stackgrid.report.days import days_report
 from stackgrid.report.dispatch import Dispatch, other_carriers
 from stackgrid.report.network import network_panel
 from stackgrid.report.outages import replay_report
-from stackgrid.report.parts import Report, Section, Tile, View
+from stackgrid.report.parts import Panel, Report, Section, Tile, View
 from stackgrid.report.published import reproduction_report
 from stackgrid.report.record import RunRecord, plain
 from stackgrid.report.studies import comparison_report, stress_report, sweep_report
@@ -174,14 +174,18 @@ def render(record: RunRecord, report: Report) -> str:
 
 
 def _embedded(report: Report) -> Markup:
-    """The figures as JSON that cannot end its script element. A panel's choices share its time axis."""
-    figures = [[panel.figure, *map(_without_clock, [*panel.choices.values()][1:])] for panel in report.panels()]
+    """The figures as JSON that cannot end its script element. A panel's choices share what they can of its x axis."""
+    figures = [
+        [panel.figure, *(_own_axis(each, panel) for each in [*panel.choices.values()][1:])] for panel in report.panels()
+    ]
     text = json.dumps({"template": TEMPLATE, "figures": figures}, separators=(",", ":"), allow_nan=False, default=plain)
     return Markup(text.replace("<", "\\u003c"))
 
 
-def _without_clock(figure: dict[str, Any]) -> dict[str, Any]:
-    return figure | {"layout": figure["layout"] | {"xaxis": {"anchor": figure["layout"]["xaxis"].get("anchor", "y")}}}
+def _own_axis(figure: Figure, panel: Panel) -> Figure:
+    axis, shared = figure["layout"]["xaxis"], panel.figure["layout"]["xaxis"]
+    own = {key: value for key, value in axis.items() if value != shared.get(key)} | {"anchor": axis.get("anchor", "y")}
+    return figure | {"layout": figure["layout"] | {"xaxis": own}}
 
 
 def _scope(view: View) -> str:
@@ -191,7 +195,8 @@ def _scope(view: View) -> str:
     start = f" from {horizon.edges()[0]:%Y-%m-%d %H:%M}" if horizon.start else ""
     step = f"{horizon.step_hours:g} h" if horizon.step_hours >= 1 else f"{60 * horizon.step_hours:.4g} min"
     zoom = " · Figures open on the first week: double-click one for the whole" * view.is_long
-    return f"{view.leader['name']}{followers * bool(count)} · {horizon.steps:,} steps of {step}{start}{zoom}"
+    steps = sum(day["steps"] for day in view.summary["days"]) if view.record.kind == "simulation" else horizon.steps
+    return f"{view.leader['name']}{followers * bool(count)} · {steps:,} steps of {step}{start}{zoom}"
 
 
 def _facts(record: RunRecord) -> dict[str, str]:

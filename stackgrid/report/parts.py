@@ -26,6 +26,14 @@ _SHORT = 50  # hours: up to here, the time axis shows the clock
 
 
 @dataclass(frozen=True)
+class Aside:
+    """Words on one of a panel's choices, and by label, paths within the run folder."""
+
+    text: str
+    links: Mapping[str, str]
+
+
+@dataclass(frozen=True)
 class Panel:
     name: str
     """Its key in `plot()`."""
@@ -35,6 +43,8 @@ class Panel:
     wide: bool = False
     choices: Mapping[str, Figure] = field(default_factory=dict)
     """The figures among which the reader may choose. The first is `figure`."""
+    asides: Mapping[str, Aside] = field(default_factory=dict)
+    """One for each choice, or none."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +55,8 @@ class Listing:
     rows: Sequence[Sequence[str]]
     caption: str = ""
     words: int = 1
+    opens: str = ""
+    """The name of a panel whose choices the first column names. A click on one shows it there."""
 
 
 @dataclass(frozen=True)

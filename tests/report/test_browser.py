@@ -4,7 +4,8 @@ import shutil
 
 import pytest
 
-from tests.report.village import HOSTILE
+import stackgrid
+from tests.report.village import HOSTILE, village
 
 FLAGS = "--disable-gpu --disable-quic --disable-background-networking --disable-component-update --disable-sync"
 MARKS = ".js-line, .js-fill, .point, .sankey-link, .hm image"
@@ -45,7 +46,7 @@ def visit(browser):
 
     yield open_report
     assert faults == []
-    assert [url for url in requests if not url.startswith(("data:", "blob:"))] == [page.url]
+    assert [url for url in requests if not url.startswith(("data:", "blob:"))] == [page.url.partition("#")[0]]
     page.close()
 
 
@@ -88,3 +89,28 @@ def test_a_follower_can_be_chosen_from_a_crowd(visit, crowd):
     assert page.eval_on_selector("[data-name=followers] .plot", "plot => plot.data[0].y[0]") == -1000
     assert all(drawn(page).values())
     assert page.locator(".legendtext").count() < 20
+
+
+def test_any_day_of_a_run_opens_from_its_page_which_fits_a_phone(visit, tmp_path):
+    stackgrid.simulate(village(*HOSTILE), days=3, method="fixed", outages="2T1:00/2", out=tmp_path)
+    page = visit(tmp_path)
+    marks = drawn(page)
+    assert {"daily money", "price map", "load map", "load duration", "bills", "storage", "day"} <= marks.keys()
+    assert all(marks.values()), marks
+    shown = page.locator(".aside:visible")
+
+    def opens(day):
+        page.wait_for_selector(f".aside:visible a[href^='days/{day}/']")
+        paths = shown.locator("a").evaluate_all("links => links.map(link => link.getAttribute('href'))")
+        return shown.count() == 1 and all((tmp_path / path).is_file() for path in paths)
+
+    page.get_by_role("link", name="day 2").first.click()
+    assert opens(2) and "The grid is lost for 2 h" in shown.inner_text()
+    assert page.locator("[data-name=day] .shapelayer path").count() == 1
+    page.get_by_label("Previous").click()
+    assert opens(1)
+    cells = page.locator("[data-name='load map'] .nsewdrag")
+    cells.click(position={"x": 0.9 * cells.bounding_box()["width"], "y": 20}, force=True)
+    assert opens(3)
+    page.set_viewport_size({"width": 390, "height": 800})
+    page.wait_for_function("document.documentElement.scrollWidth <= 390")
