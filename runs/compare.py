@@ -115,9 +115,32 @@ def compare(
     out: str | Path | None = None,
     overwrite: bool = False,
 ) -> Comparison:
-    """Run these methods and leader strategies on one case: by default `exact`, every built-in one, `fixed`, `central`.
+    """Return the runs of several methods and leader strategies on one case, judged by the same exact optimum.
 
-    The other arguments are those of `run`. A row that has no feasible answer stays in the table, as `infeasible`.
+    By default they are `exact`, every built-in strategy, `fixed` and `central`.
+
+    Args:
+        case: A `Case`, a bundled case's name, the path of a case file, or its tables as a dict.
+        methods: Some of `iterative`, `exact`, `fixed`, `direct` and `central`.
+        leader_strategies: Strategies for the loop, each a name, `FILE.py[:CLASS]`, a table, or a `LeaderStrategy`.
+        set: Values for dotted keys, in the case's units, as in `{"leader.tariff.max": 80}`. None removes a key.
+        verify: Whether the exact solver checks the outcome.
+        time_limit: Seconds for each exact solve. By default at most 30 when it verifies, 60 for `direct`, and otherwise
+            no limit.
+        solver: The exact solver's MILP solver: `highs`, `scip`, `gurobi`, `cplex` or `xpress`.
+        threads: Number of threads for the exact solver. The default is one a core.
+        seed: Seed of everything random.
+        workers: Number of local processes to work in.
+        scheduler: Address of a Dask scheduler whose cluster does the work.
+        out: A run folder to write, with the report. By default nothing is written.
+        overwrite: Whether an earlier run folder there may be replaced.
+
+    Returns:
+        The `league` table, and the `runs` by label. A run with no feasible answer stays in it, as `infeasible`.
+
+    Examples:
+        >>> list(stackgrid.compare("time-of-use", methods=["fixed", "central"], verify=False).runs)
+        ['fixed', 'central']
     """
     settings = Settings("iterative", verify, time_limit, seed, workers, scheduler, None, solver, threads).checked()
     check_free(out, overwrite)

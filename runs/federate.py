@@ -261,12 +261,45 @@ def federate(
     out: str | Path | None = None,
     overwrite: bool = False,
 ) -> RunOfDays:
-    """The days of `simulate`, run as the HELICS value federate `name`. It needs `stackgrid[helics]`.
+    """Return the days of `simulate`, run as a HELICS value federate. It needs `stackgrid[helics]`.
 
-    `broker` is an address such as `"127.0.0.1:23404"`, or the name of a broker in this process, and `core_type` is that
-    broker's. `subscribe` gives the publication that feeds an input, as in `{"MG1.demand.power": "meter/load"}`.
-    `timeout` is the most seconds to wait for the others. A lost peer raises a `StackgridError`, whose `partial` holds
-    the finished days. The other arguments are those of `simulate`.
+    Args:
+        case: A `Case`, a bundled case's name, the path of a case file, or its tables as a dict.
+        broker: The HELICS broker's address, or the name of one in this process.
+        name: The federate's name.
+        subscribe: For each input, the publication that feeds it, in the case's units.
+        core_type: The broker's core type.
+        timeout: The most seconds to wait for the other federates.
+        start: The first local day, as in `"2026-06-01"`. The default is the case's `horizon.start`.
+        end: The last local day, which is included.
+        days: Number of days, in place of `end`.
+        look_ahead: Hours past midnight that each day's plan covers.
+        method: `iterative` (the agents' loop), `exact` (the MILP), `fixed` (given prices), `direct` (the leader
+            schedules its followers) or `central` (least total cost).
+        leader_strategy: How the leader looks for prices: a name, `FILE.py[:CLASS]`, a table, or a `LeaderStrategy`. The
+            default is the case's own.
+        set: Values for dotted keys, in the case's units, as in `{"leader.tariff.max": 80}`. None removes a key.
+        verify: Whether the exact solver checks each day's outcome.
+        time_limit: Seconds for each exact solve. By default at most 30 when it verifies, 60 for `direct`, and otherwise
+            no limit.
+        solver: The exact solver's MILP solver: `highs`, `scip`, `gurobi`, `cplex` or `xpress`.
+        threads: Number of threads for the exact solver. The default is one a core.
+        polish: Whether to commit the better prices, if verification finds any.
+        seed: Seed of everything random.
+        workers: Number of local processes to work in.
+        scheduler: Address of a Dask scheduler whose cluster does the work.
+        out: A run folder in which each day is kept as it finishes. The same call resumes from there.
+        overwrite: Whether to replace an earlier run folder there, instead of resuming.
+
+    Returns:
+        The same as `simulate` does.
+
+    Raises:
+        StackgridError: A peer is lost. Its `partial` holds the finished days.
+
+    Examples:
+        >>> inputs = {"MG1.demand.power": "meter/load"}
+        >>> stackgrid.federate("dso-hydrogen", broker="127.0.0.1:23404", subscribe=inputs)  # doctest: +SKIP
     """
     require("helics", "helics", "federate")
     flags: Any = {"method": method, "verify": verify, "time_limit": time_limit, "seed": seed, "workers": workers}

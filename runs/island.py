@@ -124,10 +124,33 @@ def island(
     out: str | Path | None = None,
     overwrite: bool = False,
 ) -> Islanding:
-    """Lose the grid for `hours`, from the hour `at` or from every step, and see what is still served.
+    """Return what is still served when the grid is lost, from one hour or from every step.
 
-    `case` is a result or a run folder, whose plan is replayed, or a case, which is solved first by `method`
-    (`iterative`). The other arguments are those of `stackgrid island`. A folder is written only where `out` names one.
+    Args:
+        case: A `Result` or a run folder, whose plan is used, or a case, which is solved first.
+        at: The hour at which the event starts, such as 5 for 05:00, or `all` for one event from each step.
+        hours: Its length, in hours.
+        open_line: Names of lines that open as well.
+        trip: Devices that fail as well, each as `DEVICE` or `AGENT.DEVICE`.
+        drop: Names of followers that are disconnected as well.
+        keep_grid: Whether the grid stays, so that only those faults happen.
+        method: How a case is solved, as in `run`. The default is `iterative`.
+        leader_strategy: How the leader looks for prices: a name, `FILE.py[:CLASS]`, a table, or a `LeaderStrategy`. The
+            default is the case's own.
+        set: Values for dotted keys, in the case's units, as in `{"leader.tariff.max": 80}`. None removes a key.
+        time_limit: Seconds for each exact solve. By default at most 30 when it verifies, 60 for `direct`, and otherwise
+            no limit.
+        seed: Seed of everything random. The default is 0.
+        out: A run folder to write, with the report. By default nothing is written.
+        overwrite: Whether an earlier run folder there may be replaced.
+
+    Returns:
+        The `events`, a row for each start, with the unserved energy and the hours survived, and each period's flows.
+
+    Examples:
+        >>> replay = stackgrid.island("time-of-use", at=18, hours=2, method="fixed")
+        >>> len(replay.events)
+        1
     """
     check_free(out, overwrite)
     solving = {"method": method, "leader_strategy": leader_strategy, "time_limit": time_limit, "seed": seed}

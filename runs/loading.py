@@ -33,9 +33,23 @@ _YIELDS = "is the installed plug-in {}, not the built-in device of that name. Fo
 
 
 def load_case(case: CaseLike, set: Mapping[str, Any] | None = None) -> Case:
-    """Read and validate a case: a bundled name, a path, or the tables of a case file as a dict.
+    """Return a validated case, or a variant of one.
 
-    `set` overrides dotted keys, as in `{"leader.tariff.max": 80}`. A profile may be an array or a pandas series.
+    Args:
+        case: A `Case`, a bundled case's name, the path of a case file, or its tables as a dict.
+        set: Values for dotted keys, in the case's units, as in `{"leader.tariff.max": 80}`. None removes a key. `*`
+            stands for every name. A profile may be an array or a pandas series.
+
+    Returns:
+        The case, with every profile read into one value a step.
+
+    Raises:
+        InputError: A file, key or argument cannot be right. The message names it.
+
+    Examples:
+        >>> case = stackgrid.load_case("disco-microgrids", set={"leader.tariff.max": 80})
+        >>> float(case.leader.tariff.max[0])
+        80.0
     """
     return case if isinstance(case, Case) and not set else _build(origin_of(case, set))
 
@@ -107,9 +121,24 @@ def _device_warnings(case: Case) -> tuple[str, ...]:
 
 
 def check(case: CaseLike, *, set: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """Load a case, and see that each follower, and then all agents together, can meet their limits.
+    """Return a case's size, once each follower, and then all agents together, are seen to meet their limits.
 
-    Returns the case's size, or raises. Whether some allowed prices lead to such a schedule, only a run tells.
+    Whether some allowed prices lead to such a schedule, only a run tells.
+
+    Args:
+        case: A `Case`, a bundled case's name, the path of a case file, or its tables as a dict.
+        set: Values for dotted keys, in the case's units, as in `{"leader.tariff.max": 80}`. None removes a key.
+
+    Returns:
+        Its name as `case`, `valid`, the numbers of `followers`, `devices`, `buses` and `steps`, and `step_hours`.
+
+    Raises:
+        InputError: A file, key or argument cannot be right. The message names it.
+        InfeasibleError: No schedule keeps every limit.
+
+    Examples:
+        >>> stackgrid.check("time-of-use")["valid"]
+        True
     """
     case = load_case(case, set)
     for name in case.followers:

@@ -97,6 +97,9 @@ class Reproduction:
         """How many figures have each verdict."""
         return tally([line for study in self.studies for line in study.summary["lines"]])
 
+    def _repr_html_(self) -> str:
+        return "\n".join(study._repr_html_() for study in self.studies)
+
     def __repr__(self) -> str:
         return f"<Reproduction of {', '.join(study.name for study in self.studies)}. {self.tally}>"
 
@@ -109,9 +112,12 @@ def reproduce(study: str | None = None, *, out: str | Path | None = None, overwr
         out: A run folder to write, with the report. For all five, it gets a run folder for each.
         overwrite: Whether an earlier run folder there may be replaced.
 
-    Example:
-        >>> found = stackgrid.reproduce("prosumer-reserves")
-        >>> verdicts, figures = found.table["verdict"], found.studies[0].plot()
+    Returns:
+        A `table` with a row for each figure, and the `studies`, each a `Study`.
+
+    Examples:
+        >>> found = stackgrid.reproduce("prosumer-reserves")  # doctest: +SKIP
+        >>> verdicts, figures = found.table["verdict"], found.studies[0].plot()  # doctest: +SKIP
     """
     studies = []
     for name, folder in folders_of(study, out, overwrite).items():

@@ -36,7 +36,10 @@ from stackgrid.scenarios.device import traits_of
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Result(Storable):
-    """A solved case: its `summary`, its tables, `plot()` and `save()`. Followers' figures are those of one member."""
+    """What `run` returns: a solved case with its `summary`, its tables, `plot()` and `save()`.
+
+    Figures are in the case's units, and a follower's are those of one member.
+    """
 
     kind: ClassVar[str] = "run"
 
@@ -263,9 +266,20 @@ def wasteful_batteries(case: Case, outcome: Outcome) -> list[str]:
 
 
 def open_run(folder: str | Path) -> "Result | StoredResult":
-    """Open a run folder. A run comes back as a `Result`; any other kind with its `summary`, tables and `plot()`.
+    """Return the result that a run folder holds.
 
     Opening runs no code. Using `.case`, as a replay does, runs the plug-in files that the folder holds.
+
+    Args:
+        folder: The run folder, or its summary, manifest or report.
+
+    Returns:
+        A `Result` for a run, a `RunOfDays` for a simulation, and otherwise a `StoredResult`.
+
+    Examples:
+        >>> folder = stackgrid.run("time-of-use", method="fixed", verify=False).save("first")
+        >>> stackgrid.open_run(folder).summary["method"]
+        'fixed'
     """
     return _reopened(summed(read_record(Path(folder).expanduser().absolute())))
 
@@ -276,7 +290,10 @@ def _reopened(record: RunRecord) -> "StoredResult":
 
 
 class StoredResult(Storable):
-    """A stored result of any kind. Each of its tables is also an attribute."""
+    """What `open_run` returns for a study of any kind: its `summary`, its `tables`, `plot()` and `save()`.
+
+    Each table is also an attribute. A sweep has its `results`, and a comparison its `runs`.
+    """
 
     _stored: RunRecord
 
@@ -369,7 +386,14 @@ class RunOfDays(StoredResult):
         self._days = list(stored_days(record.folder, record.about["run"]))[: len(record.summary["days"])]
 
     def day(self, which: int | str | date) -> Result:
-        """One day as a run, by its date or by its number from 1."""
+        """Return one day as a run.
+
+        Args:
+            which: Its date, or its number from 1.
+
+        Returns:
+            That day's `Result`.
+        """
         named = {path.name: path for path in self._days} | {str(n): path for n, path in enumerate(self._days, 1)}
         if (path := named.get(str(which)[:10])) is None:
             held = f"from {self._days[0].name} to {self._days[-1].name}" if self._days else "none"
@@ -387,7 +411,15 @@ class RunOfDays(StoredResult):
         return whole.sort_index(axis=1) if name == "dispatch" else whole
 
     def save(self, folder: str | Path | None = None, *, overwrite: bool = False) -> Path:
-        """Write a copy of the run folder, with every day, and return its path. The default is a fresh one."""
+        """Write a copy of the run folder, with every day.
+
+        Args:
+            folder: A new or empty folder. The default is a fresh one under `results/`.
+            overwrite: Whether an earlier run folder there may be replaced.
+
+        Returns:
+            The folder's path.
+        """
         return copy_days(self._stored, self._days, folder, overwrite)
 
     def __repr__(self) -> str:

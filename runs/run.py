@@ -33,10 +33,40 @@ def run(
     out: str | Path | None = None,
     overwrite: bool = False,
 ) -> Result:
-    """Solve a case, verify the outcome and, where there is a network, replay one hour of islanding from every step.
+    """Return a case's solution, verified and, where there is a network, with an hour of islanding from every step.
 
-    The arguments are those of `stackgrid run`. A run folder is written only where `out` names one. A case with no
-    feasible answer gives a result whose status is `infeasible`, with the `reason` in its summary.
+    Args:
+        case: A `Case`, a bundled case's name, the path of a case file, or its tables as a dict.
+        method: `iterative` (the agents' loop), `exact` (the MILP), `fixed` (given prices), `direct` (the leader
+            schedules its followers) or `central` (least total cost).
+        leader_strategy: How the leader looks for prices: a name, `FILE.py[:CLASS]`, a table, or a `LeaderStrategy`. The
+            default is the case's own.
+        set: Values for dotted keys, in the case's units, as in `{"leader.tariff.max": 80}`. None removes a key.
+        verify: Whether the exact solver checks the outcome.
+        time_limit: Seconds for each exact solve. By default at most 30 when it verifies, 60 for `direct`, and otherwise
+            no limit.
+        solver: The exact solver's MILP solver: `highs`, `scip`, `gurobi`, `cplex` or `xpress`.
+        threads: Number of threads for the exact solver. The default is one a core.
+        polish: Whether to commit the better prices, if verification finds any.
+        seed: Seed of everything random.
+        workers: Number of local processes to work in.
+        scheduler: Address of a Dask scheduler whose cluster does the work.
+        broker: Address of an MQTT broker at which the followers wait.
+        out: A run folder to write, with the report. By default nothing is written.
+        overwrite: Whether an earlier run folder there may be replaced.
+
+    Returns:
+        The prices, schedules and bills. Where no answer is feasible, its summary has the `status` `infeasible` and a
+        `reason`.
+
+    Raises:
+        InputError: A file, key or argument cannot be right. The message names it.
+
+    Examples:
+        >>> result = stackgrid.run("time-of-use", method="exact")
+        >>> result.summary["verification"]["verdict"]
+        'optimal'
+        >>> prices, figure = result.prices, result.plot("tariff")
     """
     settings = Settings(method, verify, time_limit, seed, workers, scheduler, broker, solver, threads, polish).checked()
     check_free(out, overwrite)

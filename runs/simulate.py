@@ -42,8 +42,38 @@ class Simulation(SteppingModel):
     `agents` are the leader and the followers, each with its `name`, and a follower with the last step's `price` and
     `exchange`. `datacollector` has a row for each step, from 0. Between steps, `observe` and `island` change the next.
 
-    `rng` is the seed, 0 by default. `collect=False` leaves the collector empty, so that memory does not grow. The other
-    arguments are those of `simulate`.
+    Args:
+        case: A `Case`, a bundled case's name, the path of a case file, or its tables as a dict.
+        days: Number of days, in place of `end`.
+        set: Values for dotted keys, in the case's units, as in `{"leader.tariff.max": 80}`. None removes a key.
+        rng: Mesa's name for `seed`.
+        start: The first local day, as in `"2026-06-01"`. The default is the case's `horizon.start`.
+        end: The last local day, which is included.
+        look_ahead: Hours past midnight that each day's plan covers.
+        outages: Losses of the grid, each as `"2026-06-01T17:00/30"` (a start, and a length in hours) or as that pair.
+        method: `iterative` (the agents' loop), `exact` (the MILP), `fixed` (given prices), `direct` (the leader
+            schedules its followers) or `central` (least total cost).
+        leader_strategy: How the leader looks for prices: a name, `FILE.py[:CLASS]`, a table, or a `LeaderStrategy`. The
+            default is the case's own.
+        verify: Whether the exact solver checks each day's outcome.
+        time_limit: Seconds for each exact solve. By default at most 30 when it verifies, 60 for `direct`, and otherwise
+            no limit.
+        solver: The exact solver's MILP solver: `highs`, `scip`, `gurobi`, `cplex` or `xpress`.
+        threads: Number of threads for the exact solver. The default is one a core.
+        polish: Whether to commit the better prices, if verification finds any.
+        seed: Seed of everything random. The default is 0.
+        workers: Number of local processes to work in.
+        scheduler: Address of a Dask scheduler whose cluster does the work.
+        out: A run folder in which each day is kept as it finishes. The same call resumes from there.
+        overwrite: Whether to replace an earlier run folder there, instead of resuming.
+        collect: False leaves `datacollector` empty, so that memory does not grow.
+
+    Examples:
+        >>> model = stackgrid.Simulation("time-of-use", days=1, method="fixed")
+        >>> while model.running:
+        ...     model.step()
+        >>> model.day
+        1
     """
 
     def __init__(
@@ -125,9 +155,13 @@ class Simulation(SteppingModel):
             )
 
     def keep_in(self, folder: str | Path | None, overwrite: bool = False) -> None:
-        """Keep each day in a run folder, by default a new one under `results/`. Call it before the first step.
+        """Keep each day in a run folder. Call it before the first step.
 
         Where the folder holds earlier days of this same run, the model goes on after them.
+
+        Args:
+            folder: The run folder, or None for a new one under `results/`.
+            overwrite: Whether to replace an earlier run folder there, instead of resuming.
         """
         if self.day or self._today:
             raise InputError("A run folder must be named before the first step. Use result().save() instead.")
@@ -201,18 +235,34 @@ class Simulation(SteppingModel):
             self.steps += 1
 
     def observe(self, key: str, value: float) -> None:
-        """Put a measured `value` in place of the next step's forecast, as in `"followers.MG1.devices.demand.power"`."""
+        """Put a measured value in place of the next step's forecast.
+
+        Args:
+            key: A device's profile, as in `"followers.MG1.devices.demand.power"`.
+            value: Its value, in the case's units.
+        """
         self._needs_one_schedule("A measured value")
         self._planned()
         super().observe(key, value)
 
     def island(self, hours: float, elapsed: float = 0.0) -> None:
-        """Lose the grid from the next step on, for `hours`. The outage runs on into the following days."""
+        """Lose the grid from the next step on. The outage runs on into the following days.
+
+        Args:
+            hours: Its length, in hours. It may be `math.inf`, until `reconnect()`.
+            elapsed: To resume an outage, the hours that it has lasted.
+        """
         self._needs_one_schedule("An outage")
         super().island(hours, elapsed)
 
     def reveal(self, day: Case, steady: Collection[str] | None = None) -> None:
-        """Take the profiles of `day` as true for the rest of today."""
+        """Take other profiles as true for the rest of today, which is then re-dispatched.
+
+        Args:
+            day: Today's case with the true profiles.
+            steady: Names of the followers that keep their commitments. By default, those that choose and whose day is
+                as forecast.
+        """
         super().reveal(day, () if self._planned().idle else steady)  # nobody can keep to an idle schedule
 
     def _planned(self) -> DayPlan:
@@ -365,11 +415,39 @@ def simulate(
     out: str | Path | None = None,
     overwrite: bool = False,
 ) -> RunOfDays:
-    """Play a game on each local day from `start` to `end`, or on `days` days, each from the state that the last left.
+    """Return a run of days: a game on each local day, from the state that the day before left.
 
-    `look_ahead` is the hours past midnight that each plan covers. Each of `outages` is `"2024-01-05T17:00/30"`, or the
-    pair of that start and those hours. The other arguments are those of `run`. With `out`, each day is kept as it
-    finishes, and the same call resumes from there. An interruption returns the days that are finished.
+    Args:
+        case: A `Case`, a bundled case's name, the path of a case file, or its tables as a dict.
+        start: The first local day, as in `"2026-06-01"`. The default is the case's `horizon.start`.
+        end: The last local day, which is included.
+        days: Number of days, in place of `end`.
+        look_ahead: Hours past midnight that each day's plan covers.
+        outages: Losses of the grid, each as `"2026-06-01T17:00/30"` (a start, and a length in hours) or as that pair.
+        method: `iterative` (the agents' loop), `exact` (the MILP), `fixed` (given prices), `direct` (the leader
+            schedules its followers) or `central` (least total cost).
+        leader_strategy: How the leader looks for prices: a name, `FILE.py[:CLASS]`, a table, or a `LeaderStrategy`. The
+            default is the case's own.
+        set: Values for dotted keys, in the case's units, as in `{"leader.tariff.max": 80}`. None removes a key.
+        verify: Whether the exact solver checks each day's outcome.
+        time_limit: Seconds for each exact solve. By default at most 30 when it verifies, 60 for `direct`, and otherwise
+            no limit.
+        solver: The exact solver's MILP solver: `highs`, `scip`, `gurobi`, `cplex` or `xpress`.
+        threads: Number of threads for the exact solver. The default is one a core.
+        polish: Whether to commit the better prices, if verification finds any.
+        seed: Seed of everything random.
+        workers: Number of local processes to work in.
+        scheduler: Address of a Dask scheduler whose cluster does the work.
+        out: A run folder in which each day is kept as it finishes. The same call resumes from there.
+        overwrite: Whether to replace an earlier run folder there, instead of resuming.
+
+    Returns:
+        The totals, the tables by day and by step, and each `day()`. After an interruption, the days that are finished.
+
+    Examples:
+        >>> two = stackgrid.simulate("time-of-use", days=2, method="fixed")
+        >>> two.days.index.tolist()
+        [1, 2]
     """
     if end is not None and days is not None:
         raise InputError("The last day and the number of days both say when the run ends. Give only one.")

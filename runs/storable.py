@@ -55,9 +55,14 @@ class Storable:
         def tables(self) -> Mapping[str, pd.DataFrame]: ...
 
     def save(self, folder: str | Path | None = None, *, overwrite: bool = False) -> Path:
-        """Write a run folder with its report, and return its path. The default is a fresh one under `results/`.
+        """Write a run folder with its report.
 
-        `folder` must be new or empty. With `overwrite`, it may also be an earlier run folder.
+        Args:
+            folder: A new or empty folder. The default is a fresh one under `results/`.
+            overwrite: Whether an earlier run folder there may be replaced.
+
+        Returns:
+            The folder's path.
         """
         from stackgrid.report.page import first_page
 
@@ -76,7 +81,14 @@ class Storable:
         return place(fill, folder, overwrite, name)
 
     def plot(self, name: str | None = None) -> Any:
-        """The report's figures, as a dict of Plotly figures that a notebook displays, or the one called `name`."""
+        """Return the report's figures, which a notebook displays.
+
+        Args:
+            name: One figure's name, such as `"tariff"` or `"follower MG1"`. The default is all of them.
+
+        Returns:
+            A dict of Plotly figures by name, or the one figure.
+        """
         from stackgrid.report.page import plot
 
         return plot(self._record(), name)

@@ -133,10 +133,29 @@ def stress(
     out: str | Path | None = None,
     overwrite: bool = False,
 ) -> Stress:
-    """Try a plan on `samples` days, each of which loses the grid for `hours` from a random step.
+    """Return how a committed plan fares on sampled days, each of which loses the grid from a random step.
 
-    `case` is a case, which is solved first, a `Result`, or a run folder. The arguments are those of
-    `stackgrid stress`. A folder is written only where `out` names one.
+    Args:
+        case: A `Result` or a run folder, whose plan is used, or a case, which is solved first.
+        samples: Number of days to draw.
+        hours: Length of each day's outage, in hours; 0 for none.
+        seed: Seed of everything random.
+        method: How a case is solved, as in `run`. The default is `iterative`.
+        leader_strategy: How the leader looks for prices: a name, `FILE.py[:CLASS]`, a table, or a `LeaderStrategy`. The
+            default is the case's own.
+        set: Values for dotted keys, in the case's units, as in `{"leader.tariff.max": 80}`. None removes a key.
+        solver: The exact solver's MILP solver: `highs`, `scip`, `gurobi`, `cplex` or `xpress`.
+        threads: Number of threads for the exact solver. The default is one a core.
+        workers: Number of local processes to work in.
+        out: A run folder to write, with the report. By default nothing is written.
+        overwrite: Whether an earlier run folder there may be replaced.
+
+    Returns:
+        The spread of profit and of unserved energy in `summary`, and `days`, a row for each.
+
+    Examples:
+        >>> len(stackgrid.stress("time-of-use", samples=3, method="fixed").days)
+        3
     """
     check_free(out, overwrite)
     with saving_partial(out, overwrite):

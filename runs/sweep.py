@@ -264,10 +264,33 @@ def sweep(
     out: str | Path | None = None,
     overwrite: bool = False,
 ) -> Sweep:
-    """Run a case for every combination of the values in `vary`, as in `{"leader.tariff.max": [60, 80]}`.
+    """Return a run of a case for every combination of the values in `vary`.
 
-    The other arguments are those of `run`. An infeasible point is a row. An interruption returns what is finished.
-    With `out`, each point is kept as it finishes, and the same call resumes from there.
+    Args:
+        case: A `Case`, a bundled case's name, the path of a case file, or its tables as a dict.
+        vary: The values of each dotted key, in the case's units, or of `seed`. The last key changes fastest.
+        method: `iterative` (the agents' loop), `exact` (the MILP), `fixed` (given prices), `direct` (the leader
+            schedules its followers) or `central` (least total cost).
+        leader_strategy: How the leader looks for prices: a name, `FILE.py[:CLASS]`, a table, or a `LeaderStrategy`. The
+            default is the case's own.
+        set: Values for dotted keys, in the case's units, as in `{"leader.tariff.max": 80}`. None removes a key.
+        verify: Whether the exact solver checks the outcome.
+        time_limit: Seconds for each exact solve. By default at most 30 when it verifies, 60 for `direct`, and otherwise
+            no limit.
+        seed: Seed of everything random.
+        workers: Number of local processes to work in.
+        scheduler: Address of a Dask scheduler whose cluster does the work.
+        out: A run folder in which each point is kept as it finishes. The same call resumes from there.
+        overwrite: Whether to replace an earlier run folder there, instead of resuming.
+
+    Returns:
+        The `table` with a row for each point, infeasible ones too, and their `results`. After an interruption, the
+        points that are finished.
+
+    Examples:
+        >>> swept = stackgrid.sweep("time-of-use", {"leader.tariff.max": [0.4, 0.5]}, method="fixed", verify=False)
+        >>> swept.table["leader.tariff.max"].tolist()
+        [0.4, 0.5]
     """
     settings = Settings(method, verify, time_limit, seed, workers, scheduler)
     points = grid_points(case, vary, with_strategy(set, leader_strategy), settings)

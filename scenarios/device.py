@@ -38,7 +38,7 @@ Carrier = Annotated[str, AfterValidator(_carrier)]
 
 @dataclass(frozen=True)
 class Window:
-    """The steps on which a device is built: the whole horizon for a plan, or a few for an outage."""
+    """What `Device.build` is given: the whole horizon for a plan, or a few steps for an outage."""
 
     horizon: Horizon
     steps: Sequence[int]
@@ -65,13 +65,30 @@ class Window:
         return cls(horizon, range(horizon.steps), horizon.step_hours, leader)
 
     def before(self, variable: Any, step: int, initial: float | None) -> Any:
-        """A variable's value one step earlier. `initial` is its value before the horizon starts."""
+        """Return a variable's value one step earlier.
+
+        Args:
+            variable: A Pyomo variable that is indexed by `steps`.
+            step: One of `steps`.
+            initial: Its value before the horizon starts, in its own unit.
+
+        Returns:
+            The variable in that step, or a number in the window's first step.
+        """
         if step == self.steps[0]:
             return self.entry.get(variable.local_name, initial)
         return variable[(step - 1) % self.horizon.steps]
 
     def end_at(self, variable: Any, final: float | None) -> Any:
-        """A constraint that holds a variable at `final` in the last step of a plan."""
+        """Return a constraint that holds a variable at a value in the last step of a plan.
+
+        Args:
+            variable: A Pyomo variable that is indexed by `steps`.
+            final: Its last value, in its own unit. None leaves it free.
+
+        Returns:
+            The constraint, which is empty in an outage or where the plan goes on.
+        """
         from pyomo.environ import Constraint  # the schema loads without Pyomo
 
         unbound = final is None or self.emergency or self.open_ended
@@ -79,11 +96,18 @@ class Window:
 
 
 class Port(NamedTuple):
-    """Where a device meets a balance: it feeds `block.<power>[t]` of `carrier` in at `bus`, by default its own."""
+    """Where a device meets a balance: it feeds `block.<power>[t]` of `carrier` in at `bus`, by default its own.
+
+    Examples:
+        >>> traits = stackgrid.Traits(ports=[stackgrid.Port(), stackgrid.Port("heat_injection", "heat", draws=False)])
+    """
 
     power: str = "injection"
+    """The name of the block's variable or expression, which is in the case's unit of power."""
     carrier: str = ELECTRICITY
+    """What flows, such as `heat`."""
     bus: str | None = None
+    """Where electricity enters, if not at the device's own bus."""
     feeds: bool = True
     """Whether it can be a net source over the horizon. With `draws`, this finds a carrier that leads nowhere."""
     draws: bool = True
@@ -95,6 +119,9 @@ class Traits:
     """What the rest of Stackgrid may know of a device, beside its equations. Every trait is optional.
 
     Its carried state needs no trait: that is whatever `build` reads through `window.before`.
+
+    Examples:
+        >>> traits = stackgrid.Traits(demand=True, stores="heat")  # what a device's `__traits__` returns
     """
 
     ports: Sequence[Port] = ()
@@ -165,7 +192,16 @@ class Traits:
 
 
 class Device(Plugin):
-    """A named table under `devices`. Its fields are its keys, and `build` writes its equations."""
+    """A named table under `devices`. Its fields are its keys, and `build` writes its equations.
+
+    Examples:
+        >>> import pyomo.environ as pyo
+        >>> class Lamp(stackgrid.Device):
+        ...     power: stackgrid.Profile
+        ...     def build(self, block, window):
+        ...         block.injection = pyo.Expression(window.steps, rule=lambda _, t: -self.power[t])
+        >>> case = stackgrid.load_case("time-of-use", set={"leader.devices.lamp": Lamp(power=0.5)})
+    """
 
     held: ClassVar[tuple[str, ...]] = ()
     """The variables that keep their planned values in the islanding reserve."""
@@ -187,6 +223,10 @@ class Device(Plugin):
 
         `block.injection[t]` must be the power that it feeds in, negative where it draws.
         `block.cost[t]`, if there is one, is the money that it costs in the step.
+
+        Args:
+            block: The device's own empty block.
+            window: The steps to build, and their length in hours.
         """
 
     def __traits__(self) -> Traits:
@@ -194,7 +234,16 @@ class Device(Plugin):
         return _NO_TRAITS
 
     def entry(self, schedule: Mapping[str, Any], step: int, horizon: Horizon) -> dict[str, Any]:
-        """The `Window.entry` for a window that starts at `step`, from each variable's planned values."""
+        """Return the `Window.entry` for a window that starts within a plan.
+
+        Args:
+            schedule: Each variable's planned values, by name.
+            step: The window's first step, from 0.
+            horizon: The plan's horizon.
+
+        Returns:
+            Each variable's value in the step before.
+        """
         if not step:
             return dict(self.carried_state or {})
         return {name: values[step - 1] for name, values in schedule.items()}
@@ -204,9 +253,14 @@ class Device(Plugin):
         return 0.0
 
     def shortfall(self, horizon: Horizon, power: str) -> str | None:
-        """Why the device cannot meet its own limits, where a simple sum shows it: the sentence after its name.
+        """Return why the device cannot meet its own limits, where a simple sum shows it.
 
-        `power` is the case's unit of power.
+        Args:
+            horizon: The steps that are planned.
+            power: The case's unit of power, `kW` or `MW`.
+
+        Returns:
+            The sentence after its name, or None.
         """
         return None
 

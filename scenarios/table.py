@@ -113,7 +113,8 @@ def _arguments(table: type[Table]) -> str:
     lines = []
     for key, field in sorted(table.model_fields.items(), key=lambda item: not item[1].is_required()):
         text = " ".join((field.description or "").split())
-        if key != "type" or field.is_required():
+        internal = any(type(mark).__name__ == "SkipJsonSchema" for mark in field.metadata)
+        if not internal and (key != "type" or field.is_required()):
             kind = " (profile)" * (np.ndarray in _kinds(table)[key])
             default = f" Default: {field.default!r}." * isinstance(field.default, int | float | str)
             line = f"{key}{kind}: {text}{' Required.' * field.is_required()}{default * ('default' not in text)}"

@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from stackgrid.runs.learning import make_env as make_env
     from stackgrid.runs.loading import check as check
     from stackgrid.runs.loading import load_case as load_case
+    from stackgrid.runs.reproduce import Reproduction as Reproduction
     from stackgrid.runs.reproduce import Study as Study
     from stackgrid.runs.reproduce import reproduce as reproduce
     from stackgrid.runs.result import Result as Result
@@ -94,7 +95,7 @@ _EXPORTS = {
     "runs.island": ["Islanding", "island"],
     "runs.learning": ["make_env"],
     "runs.loading": ["check", "load_case"],
-    "runs.reproduce": ["Study", "reproduce"],
+    "runs.reproduce": ["Reproduction", "Study", "reproduce"],
     "runs.result": ["Result", "RunOfDays", "StoredResult", "open_run"],
     "runs.run": ["run"],
     "runs.simulate": ["Simulation", "simulate"],

@@ -45,7 +45,15 @@ class Strategy(Plugin):
 
 
 class LeaderStrategy(Strategy):
-    """A way to look for prices."""
+    """A way to look for prices. A subclass defines `play`, and its fields are its parameters.
+
+    Examples:
+        >>> class Markup(stackgrid.LeaderStrategy):
+        ...     markup: float = 0.05
+        ...     def play(self, market):
+        ...         market.post(market.tariff.nearest(market.tariff.wholesale + self.markup))
+        >>> result = stackgrid.run("time-of-use", leader_strategy=Markup(markup=0.1), verify=False)
+    """
 
     max_rounds: int = Field(default=5000, ge=1)
     """The loop ends as `round_limit` after this many rounds."""
@@ -54,7 +62,14 @@ class LeaderStrategy(Strategy):
 
     @abstractmethod
     def play(self, market: "Market") -> "Round | None":
-        """Post prices until satisfied. Return the round to commit, or None for the best servable one."""
+        """Post prices until satisfied.
+
+        Args:
+            market: Where prices are posted and answered.
+
+        Returns:
+            The round to commit, or None for the best servable one.
+        """
 
     def _player(self) -> Self:
         """Who plays a game: a fresh copy, so that no game sees another's state, or else the user's own object."""
@@ -62,17 +77,38 @@ class LeaderStrategy(Strategy):
 
 
 class FollowerStrategy(Strategy):
-    """A way to answer prices. As it stands, it takes the plan that costs least."""
+    """A way to answer prices. As it stands, it takes the plan that costs least.
+
+    Examples:
+        >>> class Myopic(stackgrid.FollowerStrategy):
+        ...     def respond(self, planner, prices):
+        ...         return planner.best(prices.round(1))
+        >>> case = stackgrid.load_case("time-of-use", set={"followers.*.strategy": Myopic})
+    """
 
     def shape(self, block: Any, follower: Follower, horizon: Horizon) -> None:
         """Change the follower's Pyomo model before it is compiled.
 
         It may add variables and constraints, and one objective of either sense to stand for `block.own_cost`.
         The bill is no part of that objective, and always counts against the follower.
+
+        Args:
+            block: One member's model, with `exchange[t]`, `own_cost` and `device[NAME]`.
+            follower: Its table in the case.
+            horizon: The steps that are planned.
         """
 
     def respond(self, planner: "RulePlanner", prices: Array) -> "Plan | ArrayLike":
-        """Choose a plan. A strategy that overrides this has a rule of its own, which the exact solver refuses."""
+        """Return its answer to prices. Overriding this gives it a rule of its own, which the exact solver refuses.
+
+        Args:
+            planner: Finds the follower's plans: `best`, `within`, `follow` and `habit`.
+            prices: The price of energy in each step, in money per energy.
+
+        Returns:
+            A plan from `planner`, or the power that a member buys in each step, negative where it sells. Its devices
+            then deliver that at least cost.
+        """
         return planner.best(prices)
 
     @property

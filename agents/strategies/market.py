@@ -47,7 +47,7 @@ class Stop(BaseException):
 
 
 class Market:
-    """Posts prices to the followers, and remembers the best round that the leader could serve within its limits."""
+    """What `LeaderStrategy.play` is given: it posts prices, and remembers the best round that the leader can serve."""
 
     def __init__(
         self,
@@ -73,8 +73,17 @@ class Market:
         self._deadline = time.monotonic() + (np.inf if max_seconds is None else max_seconds)
 
     def post(self, prices: ArrayLike, request: ArrayLike | None = None) -> Round:
-        """Offer prices within the tariff rule, and learn the profit. `request` asks each for an exchange, or
-        for a whole row of quantities."""
+        """Return the round in which the followers answer prices that keep the tariff rule.
+
+        Args:
+            prices: In money per energy: a value a step and then the tariff's other products, in one row or a row for
+                each zone.
+            request: For each follower, the power that it is asked to buy in each step, or a whole row of quantities. It
+                does so only if that costs it no more than its own choice.
+
+        Returns:
+            Their `exchange`, and the leader's `profit` and `objective`.
+        """
         self._check_limits()
         rows = self.tariff.completed(self._checked(prices, len(self.tariff.zones), "prices"))
         if breach := self.tariff.breach(rows):
@@ -90,7 +99,15 @@ class Market:
         return self._reported(posted)
 
     def probe(self, prices: ArrayLike) -> Round:
-        """Ask about any prices, in one row or a row for each follower. The answers are never dispatched."""
+        """Return the followers' answers to any prices. They are never dispatched.
+
+        Args:
+            prices: In money per energy: a value a step and then the tariff's other products, in one row or a row for
+                each follower.
+
+        Returns:
+            A round without a profit.
+        """
         self._check_limits()
         rows = self.tariff.completed(self._checked(prices, len(self.followers), "prices"))
         return self._reported(self.leader.probe(rows))
@@ -100,6 +117,12 @@ class Market:
 
         Each unit of energy that the leader would fail to supply or to take costs ten times the highest price, and each
         unit of money by which `min_profit` or a `max_cost` is missed costs ten.
+
+        Args:
+            posted: A round that `post` returned.
+
+        Returns:
+            The score, in money, or in power where the aim is the peak.
         """
         if posted.purchases is None:
             raise InputError(f"{self._blame} asked for the score of a probe. Only market.post() earns a profit.")
@@ -118,7 +141,11 @@ class Market:
         return -cost - float(self.leader.counts @ posted.own_cost)
 
     def stop(self, ending: Ending) -> NoReturn:
-        """End at once, with this status. The best servable round is committed."""
+        """End at once. The best servable round is committed.
+
+        Args:
+            ending: The run's status: `converged`, `cycling`, `round_limit` or `time_limit`.
+        """
         if ending not in get_args(Ending):
             raise InputError(f"{self._blame} stopped as {ending!r}. {hint(str(ending), get_args(Ending))}")
         raise Stop(ending)

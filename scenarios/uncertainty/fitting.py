@@ -185,11 +185,24 @@ class DayModel:
 
 
 def fit_days(history: Mapping[str, ArrayLike], distributions: Mapping[str, Distribution] | None = None) -> DayModel:
-    """Fit a model that draws new days like those of `history`, which holds a table of days × steps for each series.
+    """Return a model that draws new days like those of a history.
 
-    Each step of a series gets its own `normal` (the default), `weibull` or `lognormal` distribution. In each step,
-    Frank copulas from Kendall's τ join the series. A Gaussian copula carries each series from step to step, so that
-    a calm morning is as often followed by a calm afternoon as in the history.
+    Each step of a series gets its own distribution. In each step, Frank copulas from Kendall's τ join the series. A
+    Gaussian copula carries each series from step to step, so that a calm morning is as often followed by a calm
+    afternoon as in the history.
+
+    Args:
+        history: For each series, a table of days × steps, in any unit.
+        distributions: For each series, `normal` (the default), `weibull` or `lognormal`.
+
+    Returns:
+        The model, with `sample(count, seed)`, its `parameters` and `tau`.
+
+    Examples:
+        >>> import numpy as np
+        >>> wind = 8 * np.random.default_rng(0).weibull(2, (60, 24))
+        >>> stackgrid.fit_days({"wind": wind}, {"wind": "weibull"}).sample(5)["wind"].shape
+        (5, 24)
     """
     days = as_days(history, MIN_FITTED, "fitting a distribution")
     require_variation(days)

@@ -37,11 +37,24 @@ class Reduction:
 def reduce_days(
     history: Mapping[str, ArrayLike], k: int | Literal["auto"] = "auto", method: Method = "k-means", seed: int = 0
 ) -> Reduction:
-    """Reduce `history`, a table of days × steps for each series, to `k` whole days with probabilities.
+    """Return a few whole days, with probabilities, that stand for a history.
 
-    `k-means` gives the mean day of each cluster. `selection` keeps `k` of the days themselves, by the fast forward
-    selection of Heitsch and Römisch (2003). `k="auto"` takes the best silhouette from 2 to 10. Every series is
-    scaled to the same variance, and a scenario's probability is the share of the days that it stands for.
+    Every series is scaled to the same variance. A scenario's probability is the share of the days that it stands for.
+
+    Args:
+        history: For each series, a table of days × steps, in any unit.
+        k: Number of scenarios. `auto` takes the best silhouette from 2 to 10.
+        method: `k-means` gives the mean day of each cluster. `selection` keeps `k` of the days themselves, by the fast
+            forward selection of Heitsch and Römisch (2003).
+        seed: Seed of k-means.
+
+    Returns:
+        The scenarios' `days` and `probabilities`, the most probable first, and each original day's scenario as
+        `labels`.
+
+    Examples:
+        >>> stackgrid.reduce_days({"load": [[1, 2], [1, 3], [2, 2], [9, 8]]}, k=2).probabilities.tolist()
+        [0.75, 0.25]
     """
     if method not in ("k-means", "selection"):
         raise InputError(f"{method!r} is not a way to reduce days. {hint(method, ['k-means', 'selection'])}")

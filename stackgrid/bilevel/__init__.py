@@ -45,13 +45,33 @@ def solve_bilevel(
     solver: str = "highs",
     threads: int | None = None,
 ) -> BilevelResult:
-    """Find the leader's optimum, given that each follower answers with an optimum of its own, and load it into `model`.
+    """Return the leader's optimum of a Pyomo model in which each follower answers with an optimum of its own.
 
-    The objective and the constraints outside the `followers` blocks are the leader's. Among its optima, a follower
-    takes the one that suits the leader. The status is `optimal`, `infeasible`, `unbounded` or `time_limit`.
-    An answer is checked against the model before it is returned, and a `StackgridError` says so if none passes.
+    Among its optima, a follower takes the one that suits the leader. The answer is checked, and loaded into `model`.
 
-    `solver` is `highs`, `scip`, `gurobi`, `cplex` or `xpress`. It searches on `threads` threads, by default one a core.
+    Args:
+        model: The model. The objective and the constraints outside the followers' blocks are the leader's.
+        followers: Its sub-blocks, each with its own variables, constraints and one objective.
+        time_limit: Seconds to search. The default is no limit.
+        solver: `highs`, `scip`, `gurobi`, `cplex` or `xpress`.
+        threads: Number of threads to search on. The default is one a core.
+
+    Returns:
+        The `status` (`optimal`, `infeasible`, `unbounded` or `time_limit`), the leader's `objective`, and a `bound` on
+        it.
+
+    Raises:
+        StackgridError: No answer passes the check against the model.
+
+    Examples:
+        >>> import pyomo.environ as pyo
+        >>> model = pyo.ConcreteModel()
+        >>> model.price, model.buyer = pyo.Var(bounds=(0, 10)), pyo.Block()
+        >>> model.buyer.amount = pyo.Var(bounds=(0, 2))
+        >>> model.buyer.cost = pyo.Objective(expr=(model.price - 4) * model.buyer.amount)
+        >>> model.profit = pyo.Objective(expr=(model.price - 1) * model.buyer.amount, sense=pyo.maximize)
+        >>> round(stackgrid.solve_bilevel(model, [model.buyer]).objective)
+        6
     """
     if time_limit is not None and not (isinstance(time_limit, int | float) and time_limit >= 0):
         raise InputError(f"time_limit is {time_limit!r}. Give it in seconds, or None for no limit.")
