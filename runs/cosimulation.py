@@ -136,7 +136,7 @@ class CoSimulation(Simulation):
     def _voltage(self, bus: str) -> float | None:
         """A bus that an outage leaves dead has 0. One whose power flow diverges on the grid has none."""
         voltage = self._entry("voltages", bus)
-        return 0.0 if voltage is None and self.periods and self.periods[-1].event else voltage
+        return 0.0 if voltage is None and self.periods and self.periods[-1].period.event else voltage
 
     def _of_product(self, follower: str, part: str, product: str) -> float | None:
         values = getattr(self.settlement.outcome.followers[follower], part).get(product)

@@ -147,6 +147,7 @@ class _Days:
     def _by_day(self, data: list[dict[str, Any]], y: dict[str, Any], **layout: Any) -> Figure:
         """A figure whose traces have a value for each day. A click on one opens that day."""
         count = len(self.labels)
+        x: dict[str, Any]
         if self.dated:
             origin = {"x0": self.labels[0], "dx": 86_400_000}
             x = {"type": "date", "hoverformat": "%a %-d %b %Y"} | ({"tickformat": "%-d %b"} if count < 90 else {})

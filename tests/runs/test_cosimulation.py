@@ -136,6 +136,16 @@ def test_slips_are_named(given, message):
         world.run(9, print_progress=False)
 
 
+def test_a_bus_that_an_outage_leaves_dead_has_no_voltage():
+    case = village()
+    del case["leader"]["devices"]["store"], case["followers"]["farm"]["devices"]["engine"]
+    model, voltages = CoSimulation(case, method="fixed"), []
+    for connected in (0, 1):
+        model.advance({("utility", "connected"): connected})
+        voltages.append(model.outputs["farm", "voltage"].read())
+    assert voltages[0] == 0 and 0.9 < voltages[1] < 1
+
+
 def test_measured_days_are_never_resumed(tmp_path):
     model = CoSimulation(village(), out=tmp_path, **TWO_DAYS)
     for _ in range(4):
