@@ -53,9 +53,9 @@ def is_run_folder(path: str | Path) -> bool:
         return False
 
 
-def safe_name(name: str) -> str:
+def safe_name(name: str, most: int = 40) -> str:
     """`name` as part of a file's name, on any system."""
-    return re.sub(r"[^\w-]+", "-", name).strip("-")[:40] or "case"
+    return re.sub(r"[^\w-]+", "-", name).strip("-")[:most] or "case"
 
 
 def check_free(folder: str | Path | None, overwrite: bool = False) -> None:

@@ -138,15 +138,27 @@ def _facts(facts: dict[str, Any]) -> str:
 def report(
     folder: Annotated[Path, Argument(metavar="RUN_DIR", help="The folder of a run, comparison, sweep or other study.")],
     as_json: options.AsJson = False,
+    figures: Annotated[Path | None, Option(metavar="DIR", help="Also write each figure, with its data as CSV.")] = None,
+    format: Annotated[str | None, Option(metavar="svg|pdf", help="The figures' format. The default is svg.")] = None,
+    only: Annotated[list[str] | None, Option(metavar="NAME", help="Write only this figure. May be repeated.")] = None,
+    width: Annotated[float | None, Option(metavar="MM", help="The figures' width. The default is 88.")] = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace figures' files of the same names.")] = False,
 ) -> None:
     """Draw a run folder's report.html again. Nothing is solved, and none of the folder's code is run."""
-    from stackgrid.runs.result import redraw
+    from stackgrid.runs.figures import write_figures
+    from stackgrid.runs.result import open_run, redraw
 
+    given: dict[str, Any] = {"format": format, "only": only or None, "width": width, "overwrite": overwrite or None}
+    given = {flag: value for flag, value in given.items() if value is not None}
+    if given and figures is None:
+        raise InputError(f"--{next(iter(given))} applies to the figures' files. Add --figures DIR.")
     path, verdict = redraw(folder)
+    files = [] if figures is None else write_figures(open_run(folder)._record(), figures, **given)
     if as_json:
-        print_json({"report": str(path), "verdict": verdict})
+        written = {} if figures is None else {"figures": [str(file) for file in files]}
+        print_json({"report": str(path), "verdict": verdict} | written)
     else:
-        out.print(f"{verdict}\nReport: {path}")
+        out.print(f"{verdict}\nReport: {path}" + f"\nFigures: {len(files):,} in {figures}" * (figures is not None))
 
 
 @new.command("case")

@@ -74,10 +74,10 @@ def bills_panel(view: View) -> Panel | None:
     if len(products) < 2:
         return None
     amounts = view.tables["bills"].groupby(["follower", "product"], sort=False)["amount"].sum().unstack()
-    amounts, caption = amounts.loc[followers.index], "For one member. What it is paid lies left of zero."
+    amounts, caption = amounts.loc[followers.index], "Per member. Negative amounts are paid to the follower."
     if len(amounts) > MOST_BARS:
         amounts = (followers["count"] @ amounts / followers["count"].sum()).to_frame("The mean member").T
-        caption = "What it is paid lies left of zero. bills.csv has every follower's."
+        caption = "Negative amounts are paid to the follower. bills.csv has each follower's bill."
     places = range(len(amounts))
     data = [
         style.bars(title_of(product), amounts[product], places, colour, orientation="h")

@@ -84,8 +84,11 @@ class Dispatch:
         wide = not few or len(names) % 2 == 0
         first = [Panel(f"dispatch{tag}", leader, "The leader.", self._figure(units), wide)] if units or not tag else []
         if few:
-            return [*first, *(Panel(f"follower {n}{tag}", n, self._describe(n), self.follower(n)) for n in names)]
+            return [*first, *(self.follower_panel(name, tag) for name in names)]
         return [*first, replace(self._crowd(names), name=f"followers{tag}")]
+
+    def follower_panel(self, name: str, tag: str = "") -> Panel:
+        return Panel(f"follower {name}{tag}", name, self._describe(name), self.follower(name))
 
     def follower(self, name: str) -> Figure:
         units = self._units(name, self._view.followers[name])
@@ -97,7 +100,7 @@ class Dispatch:
         drawn = self._figure([*_merged(units, 0), _Unit("Exchange", _EXCHANGE, self._demand)])
         values_each = 2 * view.horizon.steps * (len(units) / len(names) + 1)
         offered = names[: min(MOST_CHOICES, int(MOST_VALUES / values_each))]
-        caption = "Together, they are summed by type of device. Choose one to see a single member."
+        caption = "All followers, summed by type of device, or one member of a single follower."
         caption += f" The first {len(offered):,} are listed; dispatch.csv has them all." * (offered != names)
         choices = {f"All {len(names):,} followers": drawn} | {name: self.follower(name) for name in offered}
         return Panel("followers", "Followers", caption, drawn, True, choices)

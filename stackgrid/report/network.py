@@ -1,4 +1,4 @@
-"""The network, with a slider for the hour."""
+"""Figures of the network: its voltages against their limits, and its flows with a slider for the hour."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,9 +13,12 @@ from stackgrid.report.verdict import figure, percent
 
 MOST_FRAMES, MOST_MARKS = 200, 30_000
 MOST_LABELS = 16
+TOLERANCE = 1e-6  # per unit, as in the run's warning
+_VOLTAGE = "Voltage (p.u.)"
+_EXTREMES = {"Highest": (style.ORANGE, "diamond"), "Lowest": (style.BLUE, "circle")}
 Places = dict[str, tuple[float, float]]
 _CLASSES = (  # the name, the highest loading, the colour and the width
-    ("Below 50% of its rating", 0.5, style.SKY, 2.5),
+    ("Loading below 50%", 0.5, style.SKY, 2.5),
     ("50 to 80%", 0.8, style.BLUE, 4),
     ("80 to 100%", 1 + 1e-6, style.ORANGE, 5.5),
     ("Overloaded", np.inf, style.RED, 7),
@@ -23,7 +26,7 @@ _CLASSES = (  # the name, the highest loading, the colour and the width
 
 
 def network_panel(
-    view: View, buses: pd.DataFrame, lines: pd.DataFrame, times: Sequence[str], about: str, among: int | None = None
+    view: View, buses: pd.DataFrame, lines: pd.DataFrame, times: Sequence[str], among: int | None = None
 ) -> Panel:
     """`buses` and `lines` have a row for each of `times`, and columns by name and variable.
 
@@ -48,11 +51,76 @@ def network_panel(
     layout = {"height": 480, "hovermode": "closest", "sliders": [slider], "showlegend": True}
     drawn = style.figure(drawing.traces(peak), _hidden(xs), _hidden(ys), **layout)
     drawn["frames"] = [{"name": str(t), "data": drawing.traces(t)} for t in shown]
-    caption = f"{about} Arrows show where power flows, and a square is a slack bus. It opens at the heaviest flow."
+    caption = "Arrows show the direction of flow, and a square is a slack bus. It opens at the step of heaviest flow."
     caption += f" The slider covers {len(shown)} of {len(times):,} steps." * (len(shown) < len(times))
     if buses.xs("voltage", axis=1, level=1).isna().all(axis=None):
-        caption = "No power flow was solved. That of an AC network needs the extra stackgrid[ac]."
-    return Panel("network", "The network, hour by hour", caption, drawn, wide=True)
+        caption = "No power flow was solved. An AC power flow needs the extra stackgrid[ac]."
+    table = pd.concat({"bus": buses.iloc[peak], "line": lines.iloc[peak]}, names=["element", "name", "variable"])
+    units = {"voltage": "p.u.", "loading": "share of rating"}
+    table = table.rename("value").reset_index().assign(time=times[peak])
+    table["unit"] = [units.get(variable, view.power) for variable in table["variable"]]
+    least = 760 if len(drawing.places) > 2 else 0  # two columns of a journal
+    return Panel("network", "Power flow by step", caption, drawn, wide=True, table=table, least_width=least)
+
+
+def voltage_profile(view: View, buses: pd.DataFrame, times: Sequence[str]) -> Panel | None:
+    """The lowest and the highest voltage of each bus over `times`, against the limits."""
+    network, voltage = view.case["network"], buses.xs("voltage", axis=1, level=1)
+    if voltage.isna().all(axis=None):
+        return None
+    graph = _graph(network)
+
+    def breaks(order: Sequence[str]) -> list[int]:
+        return [at for at in range(1, len(order)) if not graph.has_edge(order[at - 1], order[at])]
+
+    along_feeders = [bus for bus in nx.dfs_preorder_nodes(graph) if bus in voltage]
+    along_feeders += [bus for bus in voltage if bus not in graph]
+    order = min(list(voltage), along_feeders, key=lambda order: len(breaks(order)))
+    voltage, places, gaps = voltage[order], np.arange(len(order), dtype=float), breaks(order)
+    extremes, size = {"Highest": voltage.max(), "Lowest": voltage.min()}, 6 if len(order) <= 50 else 3
+    data = [
+        style.line(
+            name,
+            *(np.insert(np.asarray(values), gaps, np.nan) for values in (places, extremes[name])),
+            "lines+markers",
+            line={"color": colour, "width": 1.5},
+            marker={"size": size, "symbol": symbol},
+        )
+        for name, (colour, symbol) in _EXTREMES.items()
+    ]
+    low, high = network["min_voltage"], network["max_voltage"]
+    ends = [-0.5, len(order) - 0.5]
+    data += [style.line(name, ends, [limit] * 2, line=pen, hoverinfo="skip") for name, limit, pen in _limits(network)]
+    both = np.concatenate(list(extremes.values()))
+    if (outside := (both < low - TOLERANCE) | (both > high + TOLERANCE)).any():
+        cross = {"color": style.RED, "symbol": "x", "size": size + 3}
+        data.append(style.line("Outside limits", np.tile(places, 2)[outside], both[outside], "markers", marker=cross))
+    x = style.numbered("Bus", order, 17 if max(map(len, order)) <= 2 else 12) | {"range": ends}
+    step, bus = np.unravel_index(np.nanargmin(voltage.to_numpy()), voltage.shape)
+    caption = f"The extremes at each bus. The lowest is {voltage.iat[step, bus]:.4f} p.u., at bus {order[bus]} at "
+    caption += f"{times[step]}." + " Neighbours on the axis are joined where a line connects them." * bool(gaps)
+    table = pd.DataFrame({f"{name} (p.u.)": values for name, values in extremes.items()}).rename_axis("Bus")
+    table = table.reset_index().assign(**{"Lower limit (p.u.)": low, "Upper limit (p.u.)": high})
+    return Panel("voltage", "Voltage profile", caption, style.figure(data, x, style.axis(_VOLTAGE)), table=table)
+
+
+def voltage_over_time(view: View, buses: pd.DataFrame) -> Panel | None:
+    """The lowest and the highest voltage in each step, against the limits."""
+    voltage = buses.xs("voltage", axis=1, level=1)
+    if voltage.isna().all(axis=None):
+        return None
+    extremes = {"Highest": voltage.max(axis=1), "Lowest": voltage.min(axis=1)}
+    data = [view.steps(name, extremes[name], {"color": colour, "width": 2}) for name, (colour, _) in _EXTREMES.items()]
+    data += [view.steps(name, view.profile(limit), pen) for name, limit, pen in _limits(view.case["network"])]
+    caption = "The extremes over all buses, in each step."
+    return Panel("voltage over time", "Voltage over time", caption, view.over_time(data, _VOLTAGE))
+
+
+def _limits(network: dict[str, Any]) -> list[tuple[str, float, dict[str, Any]]]:
+    return [
+        (name, network[key], {"color": style.INK, "width": 1.2, "dash": dash})
+        for name, key, dash in (("Upper limit", "max_voltage", "dot"), ("Lower limit", "min_voltage", "dash"))
+    ]
 
 
 def _hidden(values: Sequence[float]) -> dict[str, Any]:
@@ -78,7 +146,7 @@ class _Drawing:
     def traces(self, t: int) -> list[dict[str, Any]]:
         pens = [(name, {"color": colour, "width": width}) for name, _, colour, width in _CLASSES]
         pens += [("No rating", {"color": style.GREY, "width": 2})]
-        pens += [("Open or dead", {"color": style.GREY, "width": 1, "dash": "dot"})]
+        pens += [("Open or de-energised", {"color": style.GREY, "width": 1, "dash": "dot"})]
         ends = np.array([[self.places[line[end]] for end in ("from", "to")] for line in self._lines.values()], float)
         traces = []
         for kind in np.unique(self._kinds):
@@ -100,6 +168,7 @@ class _Drawing:
             labels += ["", f"{style.text(name)}: {amount or 'open'}" * self._small]
             notes += ["", f"Line {style.text(name)}: {amount or 'no flow'}{rated}"]
         marker = {"symbol": "arrow", "angleref": "previous", "size": sizes, "color": style.INK, "opacity": 1}
+        marker["line"] = {"width": 0}
         across, up = ((ends[:, 1] - ends[:, 0]) / (np.ptp(ends, axis=(0, 1)) + 1e-9) * (2.5, 1)).T
         slanted = np.where(across * up > 0, "top left", "top right")
         sides = np.select(
@@ -119,12 +188,12 @@ class _Drawing:
             "colorscale": [[0, style.ORANGE], [0.5, "#f7f7f7"], [1, style.SKY]],
             "cmin": 1 - reach,
             "cmax": 1 + reach,
-            "colorbar": {"title": {"text": "Voltage (p.u.)", "side": "right"}, "thickness": 12, "outlinewidth": 0},
+            "colorbar": style.colour_bar(_VOLTAGE),
             "line": {"color": style.INK, "width": 1},
         }
         notes = [
             f"Bus {style.text(bus)}: "
-            + ("dead" if np.isnan(voltage) else f"{voltage:.4f} p.u., feeds in {fed:,.4g} {self._view.power}")
+            + ("de-energised" if np.isnan(voltage) else f"{voltage:.4f} p.u., feeds in {fed:,.4g} {self._view.power}")
             for bus, voltage, fed in zip(self.places, self._voltage[t], self._injection[t], strict=True)
         ]
         labels = [f"<b>{style.text(bus, 14)}</b>" * labelled for bus in self.places]
@@ -142,10 +211,16 @@ def _slacks(network: dict[str, Any]) -> list[str]:
     return network["slack"] if isinstance(network["slack"], list) else [network["slack"]]
 
 
+def _graph(network: dict[str, Any]) -> nx.Graph:
+    """The closed lines, with the slack buses as its first nodes."""
+    graph = nx.empty_graph(_slacks(network))
+    graph.add_edges_from((line["from"], line["to"]) for line in network["lines"].values() if line["closed"])
+    return graph
+
+
 def _places(network: dict[str, Any]) -> Places:
     """A small mesh is drawn by its distances. Any other network runs from its slack buses to the right, as a feeder."""
-    graph = nx.Graph((line["from"], line["to"]) for line in network["lines"].values() if line["closed"])
-    graph.add_nodes_from(slacks := _slacks(network))
+    graph, slacks = _graph(network), _slacks(network)
     tree = nx.compose_all(nx.bfs_tree(graph, slack) for slack in slacks)
     size: dict[str, int] = {}
     for bus in reversed(list(tree)):

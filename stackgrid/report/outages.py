@@ -8,7 +8,7 @@ import pandas as pd
 from stackgrid.errors import listing
 from stackgrid.report import style
 from stackgrid.report.dispatch import FOLLOWERS, colours_of
-from stackgrid.report.network import network_panel
+from stackgrid.report.network import network_panel, voltage_profile
 from stackgrid.report.parts import MOST_ROWS, Listing, Panel, Report, Section, Tile, View, cut_short
 from stackgrid.report.verdict import clock, figure, outage_verdict, percent
 
@@ -38,10 +38,10 @@ def replay_report(view: View) -> Report:
         tiles.append(Tile("Highest loading", percent(events["max_loading"].max()), "of a rating"))
     course, network, start = _course(view, worst.name), _network(view, worst.name), clock(worst["start"])
     if len(events) > 1:
-        every = Section("Every start", "", [_unserved(view), _survival(view), _cover(view)], _events(view))
-        sections = [every, Section(f"The worst event, from {start}", panels=[course, network])]
+        every = Section("All start times", "", [_unserved(view), _survival(view), _cover(view)], _events(view))
+        sections = [every, Section(f"The worst event, from {start}", panels=[course, *network])]
     else:
-        sections = [Section(f"The event, from {start}", panels=[course, _cover(view), _unserved(view), network])]
+        sections = [Section(f"The event, from {start}", panels=[course, _cover(view), _unserved(view), *network])]
     tone = "good" if events["converged"].all() and worst["unserved_energy"] == 0 else "open"
     subject = f"A replay in which {listing(happens) or 'nothing fails'}"
     return Report(subject, outage_verdict(view.summary, view.energy), tone, [], tiles, sections)
@@ -76,7 +76,7 @@ def _unserved(view: View) -> Panel:
     if table.shape[1] == 1:
         trace = style.line("Unserved", [0, *table.index], [0, *table.iloc[:, 0]], line={"color": style.RED})
         drawn = style.figure([trace], hours, style.axis(title, rangemode="nonnegative"))
-        return Panel("unserved", "Unserved energy by duration", "The sum since the event began.", drawn)
+        return Panel("unserved", "Unserved energy by duration", "Cumulative, from the start of the event.", drawn)
     heat = {
         "type": "heatmap",
         "x": style.numbers(table.columns),
@@ -85,12 +85,12 @@ def _unserved(view: View) -> Panel:
         "zmin": 0,
         "zmax": float(table.max(axis=None)) or 1,
         "colorscale": [[0, "#eef1f4"], [1e-6, "#fee8c8"], [0.4, style.ORANGE], [0.7, style.RED], [1, "#5c1a00"]],
-        "colorbar": {"title": {"text": title, "side": "right"}, "thickness": 12, "outlinewidth": 0},
+        "colorbar": style.colour_bar(title),
         "hovertemplate": f"%{{z:,.4~r}} {view.energy} in %{{y}} h from %{{x}}<extra></extra>",
         **({"xgap": 1, "ygap": 1} if max(table.shape) <= 100 else {}),
     }
     drawn = style.figure([heat], _starts(view), hours, hovermode="closest")
-    caption = "The sum since the event began. In grey cells, all load is served."
+    caption = "Cumulative, from the start of the event. In grey cells, all load is served."
     return Panel("unserved", "Unserved energy by start hour and duration", caption, drawn, wide=True)
 
 
@@ -100,7 +100,12 @@ def _survival(view: View) -> Panel | None:
         return None
     trace = style.bars("Survived", table["hours"], 100 * table["share"], style.BLUE)
     drawn = style.figure([trace], style.axis("Duration (h)"), style.axis("Starts survived (%)", range=[0, 102]))
-    return Panel("survival", "Survival", "The share of start hours from which no load is lost for so long.", drawn)
+    return Panel(
+        "survival",
+        "Survival",
+        "The share of start times for which all load is served for at least this duration.",
+        drawn,
+    )
 
 
 def _cover(view: View) -> Panel | None:
@@ -112,7 +117,7 @@ def _cover(view: View) -> Panel | None:
     ranked = table.abs().sum().sort_values(ascending=False).index
     columns = [(name, table[name]) for name in ranked[:MOST_COVERS]]
     columns += [("Other devices", table[ranked[MOST_COVERS:]].sum(axis=1))] * (len(ranked) > MOST_COVERS)
-    energy = style.axis(f"Energy above the plan ({view.energy})")
+    energy = style.axis(f"Change from the plan ({view.energy})")
     if len(starts) == 1:
         trace = style.bars("Energy", range(len(columns)), [column.iloc[0] for _, column in columns], style.BLUE)
         drawn = style.figure([trace], style.categories("Device", (name for name, _ in columns)), energy)
@@ -121,7 +126,8 @@ def _cover(view: View) -> Panel | None:
         colours = colours_of(kinds.get(name, "") for name, _ in columns)
         data = [style.bars(name, starts, v, colour) for (name, v), colour in zip(columns, colours, strict=True)]
         drawn = style.figure(data, _starts(view), energy, barmode="relative", showlegend=True)
-    return Panel("cover", "Who steps in", "What each feeds in beyond its plan. Below zero is what was lost.", drawn)
+    caption = "Energy supplied during the event, less the plan. Negative values are supply that was lost."
+    return Panel("cover", "Change in supply", caption, drawn)
 
 
 def _course(view: View, event: int) -> Panel:
@@ -142,13 +148,13 @@ def _course(view: View, event: int) -> Panel:
     shade |= {"fillcolor": style.faded(style.ORANGE, 0.12), "line": {"width": 0}}
     x = _clock_axis("Time (h)", edges, [*steps["hour"], steps["hour"].iloc[-1] + steps["hours"].iloc[-1]])
     drawn = style.figure(data, x, style.axis(f"Power ({view.power})"), shapes=[shade])
-    caption = "The event is shaded. The rest runs until all are back on their plans."
-    return Panel("course", "Demand and supply", caption, drawn, wide=True)
+    caption = "The event is shaded. The figure goes on until every agent is back on its schedule."
+    return Panel("course", "Demand and grid import", caption, drawn)
 
 
-def _network(view: View, event: int) -> Panel | None:
+def _network(view: View, event: int) -> list[Panel | None]:
     if "network" not in view.case or view.tables["lines"].empty:
-        return None
+        return []
 
     steps = view.tables["steps"][view.tables["steps"]["event"] == event]
     periods = pd.MultiIndex.from_arrays([steps["hour"], steps.groupby("hour").cumcount()])
@@ -161,8 +167,7 @@ def _network(view: View, event: int) -> Panel | None:
 
     buses, lines = wide("buses", "bus", ["injection", "voltage"]), wide("lines", "line", ["power", "loading"])
     times, during = [clock(hour) for hour in steps["hour"]], int(steps["in_event"].sum())
-    about = "The true power flow during and after the event."
-    return network_panel(view, buses, lines, times, about, during)
+    return [voltage_profile(view, buses, times), network_panel(view, buses, lines, times, during)]
 
 
 def _events(view: View) -> Listing:

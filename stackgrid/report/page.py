@@ -1,6 +1,7 @@
 """A record's whole report: as one HTML file that needs no other and no network, or as figures for a notebook."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from stackgrid.errors import InputError, hint, warn
 from stackgrid.report import bills, outages, prices, scenarios, style
 from stackgrid.report.days import days_report
 from stackgrid.report.dispatch import Dispatch, other_carriers
-from stackgrid.report.network import network_panel
+from stackgrid.report.network import network_panel, voltage_over_time, voltage_profile
 from stackgrid.report.outages import replay_report
 from stackgrid.report.parts import Panel, Report, Section, Tile, View
 from stackgrid.report.published import reproduction_report
@@ -65,14 +66,17 @@ def _tiles(view: View) -> list[Tile]:
 
 
 def _unanswered(view: View) -> list[Section]:
-    return [Section("What was tried", panels=[prices.tariff(view), prices.progress(view)]), scenarios.section(view)]
+    return [
+        Section("Market", panels=[prices.tariff(view), prices.progress(view)]),
+        scenarios.section(view),
+    ]
 
 
 def _answered(view: View) -> list[Section]:
     tables = view.tables
-    means = "These figures are means over the scenarios, by probability." * ("scenarios" in view.summary)
+    means = "These figures are probability-weighted means over the scenarios." * ("scenarios" in view.summary)
     if scenarios.has_one_tariff(view.summary):
-        means = "One tariff serves all scenarios. The other figures are means over them, by probability."
+        means = "One tariff serves all scenarios. The other figures are probability-weighted means."
     market = [prices.tariff(view), *prices.other_tariffs(view), prices.exchange(view), prices.net_import(view)]
     market += [bills.bills_panel(view), prices.payments(view), prices.progress(view)]
     sections = [
@@ -80,16 +84,17 @@ def _answered(view: View) -> list[Section]:
         scenarios.section(view),
         Section(
             "Dispatch and storage",
-            "Power fed in is above zero, and power drawn is below. The solid areas balance.",
+            "Supply is above zero, and demand below. The solid areas sum to zero.",
             Dispatch(view).panels(),
             prices.accounts(view),
         ),
         *(Section(f"Dispatch of {name}", panels=Dispatch(view, name).panels()) for name in other_carriers(view)),
     ]
     if "lines" in tables:
-        about = f"The true power flow of the {'mean ' * ('scenarios' in view.summary)}plan, with the grid connected."
-        panel = network_panel(view, tables["buses"], tables["lines"], view.clock[:-1], about)
-        sections.append(Section("Network", panels=[panel]))
+        about = f"The full power flow of the {'mean ' * ('scenarios' in view.summary)}plan, with the grid connected."
+        buses, times = tables["buses"], view.clock[:-1]
+        panels = [voltage_profile(view, buses, times), voltage_over_time(view, buses)]
+        sections.append(Section("Network", about, [*panels, network_panel(view, buses, tables["lines"], times)]))
     if replay := view.record.parts.get("replay"):
         section = outages.section(View(replay))
         worst = "This is the scenario in which an outage is worst. " * ("scenarios" in view.summary)
@@ -131,24 +136,31 @@ def plot(record: RunRecord, name: str | None) -> Any:
     panels = {panel.name: panel for panel in report_of(record).panels()}
     if name is None:
         return Gallery({key: _titled(panel.figure, panel.title) for key, panel in panels.items()})
+    panel = named_panel(record, panels, name)
+    return _titled(panel.figure, panel.title)
+
+
+def named_panel(record: RunRecord, panels: Mapping[str, Panel], name: str) -> Panel:
+    """The one of `panels` with this name, or the dispatch of the follower with this name."""
     if name in panels:
-        return _titled(panels[name].figure, panels[name].title)
+        return panels[name]
     follower = name.removeprefix("follower ")
     if record.kind == "run" and follower in record.tables["exchange"]:
-        return _titled(Dispatch(View(record)).follower(follower), follower)
+        return Dispatch(View(record)).follower_panel(follower)
     raise InputError(f"There is no figure {name!r}. {hint(name, panels)}")
 
 
 def _titled(figure: Figure, title: str) -> Any:
     from plotly.graph_objects import Figure as Plotted
 
-    heading = {"text": style.text(title, 90), "x": 0.01, "y": 1, "yanchor": "top", "pad": {"t": 12}}
+    below_toolbar = {"x": 0.01, "y": 1, "yanchor": "top", "pad": {"t": 34}}
+    heading = {"text": style.text(title, 90), "font": {"size": 15}, **below_toolbar}
     layout = figure["layout"] | {
         "template": style.TEMPLATE,
         "title": heading,
-        "height": figure["layout"]["height"] + 60,
+        "height": figure["layout"]["height"] + 70,
     }
-    return Plotted(figure | {"layout": layout | {"margin": layout.get("margin", {}) | {"t": 88}}})
+    return Plotted(figure | {"layout": layout | {"margin": layout.get("margin", {}) | {"t": 76}}})
 
 
 def first_page(record: RunRecord) -> str:

@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from stackgrid.arrays import Array
@@ -45,6 +46,10 @@ class Panel:
     """The figures among which the reader may choose. The first is `figure`."""
     asides: Mapping[str, Aside] = field(default_factory=dict)
     """One for each choice, or none."""
+    table: pd.DataFrame | None = None
+    """The numbers in a figure that has no axes to read them from."""
+    least_width: int = 0
+    """In px. On a narrower screen the figure scrolls, and in print it takes more than a column."""
 
 
 @dataclass(frozen=True)
@@ -182,8 +187,8 @@ class View:
     def band(self, name: str, low: ArrayLike, high: ArrayLike, colour: str) -> list[dict[str, Any]]:
         shared = {"legendgroup": name, "hoverinfo": "skip"}
         return [
-            self.steps(name, low, {"width": 0}, showlegend=False, **shared),
-            self.steps(name, high, {"width": 0}, fill="tonexty", fillcolor=colour, **shared),
+            self.steps(name, low, {"width": 0}, showlegend=False, meta=f"{name}, low", **shared),
+            self.steps(name, high, {"width": 0}, fill="tonexty", fillcolor=colour, meta=f"{name}, high", **shared),
         ]
 
     def spread(self, what: str, columns: Array, colour: str) -> list[dict[str, Any]]:

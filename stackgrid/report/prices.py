@@ -12,6 +12,8 @@ from stackgrid.report.parts import MOST_ROWS, Listing, Panel, View, cut_short
 from stackgrid.report.verdict import best_and_bound, figure, known_optimum
 
 MOST_LINES = 6
+MOST_SINGLED_OUT = 3
+_ALLOWED = "Allowed range"
 
 MOST_ITEMS = 6
 Item = tuple[str, float, str]
@@ -36,7 +38,7 @@ def _reference_lines(view: View, what: str, prices: Mapping[str, Any]) -> list[d
 def tariff(view: View) -> Panel | None:
     prices, rule, data = view.tables["prices"], view.leader.get("tariff"), []
     if rule and view.summary["method"] != "central":
-        data += view.band("Allowed range", view.profile(rule["min"]), view.profile(rule["max"]), "#eef1f4")
+        data += view.band(_ALLOWED, view.profile(rule["min"]), view.profile(rule["max"]), "#eef1f4")
     if "sell" in products_of(view):
         title, caption = "Buying price against wholesale price", "What followers pay for a unit of energy."
         data += _price_lines(view, prices)
@@ -49,7 +51,20 @@ def tariff(view: View) -> Panel | None:
         title, caption = "Wholesale price", "No prices are set: one planner schedules every device."
     else:
         return None
-    return Panel("tariff", title, caption, view.over_time(data + wholesale_lines(view), f"Price ({view.price})"))
+    return _price_panel(view, "tariff", title, caption, data + wholesale_lines(view))
+
+
+def _price_panel(view: View, name: str, title: str, caption: str, data: list[dict[str, Any]]) -> Panel:
+    """An allowed range so wide that it would flatten the prices is cut off."""
+    drawn = view.over_time(data, f"Price ({view.price})")
+    if any(trace.get("legendgroup", _ALLOWED) != _ALLOWED for trace in data):
+        caption += f" The {MOST_SINGLED_OUT} tariffs that vary most over time are drawn singly."
+    allowed = [y for trace in data if trace.get("legendgroup") == _ALLOWED for y in trace["y"] if y is not None]
+    shown = [y for trace in data if trace.get("legendgroup") != _ALLOWED for y in trace["y"] if y is not None]
+    if allowed and shown and 0 < 4 * (span := max(shown) - min(shown)) < max(allowed) - min(allowed):
+        drawn["layout"]["yaxis"]["range"] = [min(shown) - 0.2 * span, max(shown) + 0.2 * span]
+        caption += f" The allowed range, {min(allowed):,g} to {max(allowed):,g}, extends beyond the axis."
+    return Panel(name, title, caption, drawn)
 
 
 def other_tariffs(view: View) -> list[Panel]:
@@ -57,21 +72,43 @@ def other_tariffs(view: View) -> list[Panel]:
     panels = []
     for product in (name for name in products_of(view) if name == "sell" or name.startswith(CARRIERS)):
         rule, carrier = rule_of(view, product), product.removeprefix(CARRIERS)
-        data = view.band("Allowed range", view.profile(rule["min"]), view.profile(rule["max"]), "#eef1f4")
+        data = view.band(_ALLOWED, view.profile(rule["min"]), view.profile(rule["max"]), "#eef1f4")
         data += _price_lines(view, by_follower(view, product))
         title, caption = f"{title_of(product)} price", f"What followers pay for a unit of {carrier}."
         if product == "sell":
             title, caption = "Selling price against export price", "What followers are paid for what they feed in."
             data += _reference_lines(view, "Export", view.wholesale | view.record.about.get("export", {}))
-        panels.append(Panel(f"tariff {carrier}", title, caption, view.over_time(data, f"Price ({view.price})")))
+        panels.append(_price_panel(view, f"tariff {carrier}", title, caption, data))
     return panels
 
 
 def _price_lines(view: View, prices: pd.DataFrame) -> list[dict[str, Any]]:
+    """A line for each tariff. Among many, equal ones share a line; of many that differ, the most variable get one."""
     zones = _zones(view, prices)
-    if zones.shape[1] > MOST_LINES:
-        return view.spread("tariffs", zones.to_numpy(), style.BLUE)
-    return [view.steps(name, zones[name], style.pen(at, 2.5)) for at, name in enumerate(zones)]
+    lines, spread = list(zones.items()), []
+    if len(lines) > MOST_LINES:
+        lines = _distinct(view, zones)
+    if len(lines) > MOST_LINES:
+        spread = view.spread("tariffs", zones.to_numpy(), style.GREY)
+        lines = sorted(lines, key=lambda line: -line[1].std(ddof=0))[:MOST_SINGLED_OUT]
+    return spread + [view.steps(name, values, style.pen(at, 2.5)) for at, (name, values) in enumerate(lines)]
+
+
+def _distinct(view: View, zones: pd.DataFrame) -> list[tuple[str, pd.Series]]:
+    """The tariffs that differ by more than a solver's round-off, each named for those who pay it."""
+    scaled = zones.to_numpy().T / (np.abs(zones.to_numpy()).max() or 1)
+    by_bus, lines = view.leader["tariff"]["scope"] == "bus", []
+    left = np.arange(len(scaled))
+    while len(left):
+        same = np.abs(scaled[left] - scaled[left[0]]).max(axis=1) <= 1e-5
+        names, left = list(zones.columns[left[same]]), left[~same]
+        label = names[0].removeprefix("Tariff at ") if by_bus else names[0]
+        if names[1:]:
+            label += f" and {len(names) - 1:,} more"
+        elif not by_bus and "network" in view.case:
+            label += f" (bus {view.tables['followers'].at[label, 'bus']})"
+        lines.append((label, zones[names[0]]))
+    return lines
 
 
 def _zones(view: View, prices: pd.DataFrame) -> pd.DataFrame:
@@ -121,7 +158,7 @@ def net_import(view: View) -> Panel | None:
         data.append(view.steps(f"{name}, {figure(peak)} {view.power}", view.profile(peak), line))
     drawn = view.over_time(data, f"Power ({view.power})")
     drawn["layout"]["yaxis"]["rangemode"] = "tozero"
-    return Panel("peak", "The leader's net import", "What all its electricity grids supply together.", drawn)
+    return Panel("peak", "The leader's net import", "Import less export, over all its electricity grids.", drawn)
 
 
 def progress(view: View) -> Panel | None:
@@ -148,13 +185,13 @@ def progress(view: View) -> Panel | None:
         data.append(style.line("Committed", [last], [aim.value], "markers", marker=star))
         levels["Committed"] = aim.value
     y, seen = style.axis(f"{aim.title} ({aim.unit})"), history[[key, "estimate"]].to_numpy()
-    caption = f"A round has a {aim.noun} where the leader posts prices and can serve the answers."
-    caption += " The best so far also keeps min_profit and max_cost." * ("limits" in summary)
-    caption += " The estimate is what the strategy still hopes for." * bool(history["estimate"].count())
+    caption = f"Each dot is the {aim.noun} at posted prices for which the leader can supply the followers' schedules."
+    caption += " The best so far counts only rounds that meet min_profit and max_cost." * ("limits" in summary)
+    caption += " The estimate is the strategy's own forecast of the optimum." * bool(history["estimate"].count())
     if blank:
-        caption += " No round had one before the last."
+        caption += " Only the last round has such prices."
     elif window := _window(seen[np.isfinite(seen)], list(levels.values())):
-        y["range"], caption = window, f"{caption} Some rounds lie off the scale."
+        y["range"], caption = window, f"{caption} Some rounds lie outside the axis."
     title = "The loop's progress" + " against the exact solver" * bool(exact_levels(summary["verification"]))
     return Panel("progress", title, caption, style.figure(data, style.axis("Round (number)"), y, showlegend=True))
 
@@ -193,6 +230,11 @@ def payments(view: View) -> Panel | None:
     if not income or not outgoings:
         return None
     items, hub = income + outgoings, len(income) + len(outgoings)
+    labels = [  # a long one takes two lines, to fit half of a phone's width
+        f"{style.text(name, 22)}:{'<br>' if len(name + figure(amount)) > 19 else ' '}{figure(amount)}"
+        for name, amount, _ in items
+    ]
+    pad = (16, 23, 30)[min(sum("<br>" in label for label in labels), 2)]
     sankey = {
         "type": "sankey",
         "arrangement": "fixed",
@@ -200,12 +242,9 @@ def payments(view: View) -> Panel | None:
         "valuesuffix": f" {style.text(view.currency)}",
         "textfont": {"size": 12, "color": style.INK, "shadow": "none"},
         "node": {
-            "label": [
-                *(f"{style.text(name, 26)}: {figure(v)}" for name, v, _ in items),
-                style.text(view.leader["name"]),
-            ],
+            "label": [*labels, ""],
             "color": [*(colour for *_, colour in items), style.INK],
-            "pad": 16,
+            "pad": pad,
             "thickness": 12,
             "line": {"width": 0},
         },
@@ -217,10 +256,15 @@ def payments(view: View) -> Panel | None:
         },
     }
     caption = (
-        f"Net amounts in {view.currency}. The leader's income is on the left; what it pays or keeps, on the right."
+        f"Net amounts in {view.currency}. The leader's income is on the left; its costs and profit are on the right."
     )
-    layout = {"height": 340, "margin": {"l": 8, "r": 8, "t": 20, "b": 14}}
-    return Panel("payments", "Who pays whom", caption, {"data": [sankey], "layout": layout})
+    leader = {"text": style.text(view.leader["name"]), "x": 0.5, "y": 0, "yanchor": "top", "showarrow": False}
+    height = max(340, 180 + pad * max(len(income), len(outgoings)))
+    layout = {"height": height, "margin": {"l": 8, "r": 8, "t": 36, "b": 24}, "annotations": [leader]}
+    flows = [(name, view.leader["name"], amount) for name, amount, _ in income]
+    flows += [(view.leader["name"], name, amount) for name, amount, _ in outgoings]
+    table = pd.DataFrame(flows, columns=["From", "To", f"Amount ({view.currency})"])
+    return Panel("payments", "Who pays whom", caption, {"data": [sankey], "layout": layout}, table=table)
 
 
 def costs(view: View) -> Panel | None:
@@ -240,7 +284,7 @@ def costs(view: View) -> Panel | None:
     y = style.categories("", names, autorange="reversed", showgrid=False)
     drawn = style.figure([trace], style.axis(f"Cost ({view.currency})", showgrid=True), y, hovermode="y")
     caption = "The leader's devices are orange, and followers' own costs blue. " * bool(view.followers)
-    return Panel("costs", "What the total cost is made of", f"{caption}A negative cost is income.", drawn)
+    return Panel("costs", "Total cost by component", f"{caption}A negative cost is income.", drawn)
 
 
 def _leader_costs(view: View) -> dict[str, float]:

@@ -90,16 +90,16 @@ def reproduction_report(view: View) -> Report:
         for number, run in enumerate(summary["runs"], 1)
     ]
     sections = [
-        Section("Against the print", summary["rule"], listing=Listing(header, rows, " ".join(notes), words=2)),
+        Section("Against the paper", summary["rule"], listing=Listing(header, rows, " ".join(notes), words=2)),
         Section("The paper's figures", "Drawn from our runs.", [_panel(view, chart) for chart in charts]),
-        Section("Schedules", "Power fed in is above zero, and power drawn is below.", _schedules(view)),
+        Section("Schedules", "Supply is above zero, and demand below.", _schedules(view)),
         Section(
             "Runs",
             "Games are played by the loop, and not verified. The command run verifies any of them.",
             listing=Listing(["Folder", "Run", "Case", "Method", "Set", "Status"], runs, words=6),
         ),
     ]
-    verdict = f"Of {len(rows)} comparisons with the print, {counts['matches']} match."
+    verdict = f"Of {len(rows)} comparisons with published values, {counts['matches']} match."
     return Report("A published study, reproduced", verdict, "plain", [summary["source"]], tiles, sections)
 
 
@@ -146,7 +146,7 @@ def _schedules(view: View) -> list[Panel]:
     for run, part in zip(view.summary["runs"], view.record.under("runs"), strict=True):
         for panel in Dispatch(View(part)).panels():
             titles[panel.name], figures[panel.name][run["label"]] = panel.title, panel.figure
-    caption = "Choose a run. Where it has scenarios, these are means."
+    caption = "The schedule in one run. With scenarios, it is their mean."
     return [
         Panel(name, titles[name], caption, next(iter(choices.values())), name == "dispatch", choices)
         for name, choices in figures.items()

@@ -84,9 +84,9 @@ def _figures(view: View, games: Games) -> Panel | None:
             data.append(style.line(label, [-0.5, len(games) - 0.5], [level] * 2, line={"color": colour, "dash": dash}))
         labels = (f"{at} ({percent(game['probability'])})" for at, game in enumerate(games, 1))
         drawn = style.figure(data, style.categories("Scenario (probability)", labels), style.axis(title))
-    caption = "Each scenario is solved by itself, with its day known."
+    caption = "Each scenario is solved separately, with perfect foresight."
     if has_one_tariff(summary):
-        caption = "One tariff is posted for all. Followers and the leader's devices then answer each day."
+        caption = "One tariff applies to all scenarios. Devices are scheduled separately in each."
     return Panel("scenarios", f"{name} by scenario", caption, drawn)
 
 
@@ -121,7 +121,7 @@ def _series(view: View, games: Games) -> Panel | None:
     if not figures:
         return None
     caption, first = "The series that differ between scenarios.", figures[names[0]]
-    return Panel("scenario series", "The days", caption, first, choices=figures if names[1:] else {})
+    return Panel("scenario series", "Input series by scenario", caption, first, choices=figures if names[1:] else {})
 
 
 def _listing(view: View, games: Games) -> Listing:

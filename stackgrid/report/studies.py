@@ -151,7 +151,7 @@ def _ranking(runs: list[Run], names: Sequence[str], measure: Measure) -> Panel |
         low, high = min(*values, *levels.values(), values[0]), max(*values, *levels.values(), values[0])
         span = max(high - low, 1e-3 * abs(values[0]), 1e-6)
         x["range"] = [low - 0.08 * span, high + 0.35 * span]
-        caption = "Everyone's own cost, without the payments between them."
+        caption = "The sum of all agents' own costs, without the payments between them."
     else:
         data = [style.bars(aim.title, values, places, style.BLUE, orientation="h", **written)]
         caption = "Runs that set no prices, or have no answer, are left out." * (len(rows) < len(runs))
@@ -178,7 +178,7 @@ def _progress(view: View) -> Panel | None:
     below, above = (0.6, 0.1)[:: aim.sense]
     y = style.axis(f"{aim.title} ({aim.unit})", range=[min(finals) - below * reach, max(finals) + above * reach])
     drawn = style.figure(data, style.axis("Round (logarithmic)", type="log", dtick=1), y, showlegend=True, height=400)
-    caption = f"The best {aim.noun} so far. Early rounds may lie off the scale."
+    caption = f"The best {aim.noun} so far. Early rounds may lie outside the axis."
     return Panel("progress", "The loops' progress", caption, drawn)
 
 
@@ -220,8 +220,10 @@ class _Axis:
 
     def in_order(self) -> dict[str, Any]:
         """An axis with the values side by side, of which it names only as many as can be read."""
-        axis, every = style.categories(self.title, self.labels), -(-len(self.labels) // MOST_LABELS)
-        return axis | {key: axis[key][::every] for key in ("tickvals", "ticktext")}
+        few = len(self.labels) <= MOST_LABELS
+        return (
+            style.categories(self.title, self.labels) if few else style.numbered(self.title, self.labels, MOST_LABELS)
+        )
 
     def to_scale(self) -> dict[str, Any]:
         return style.axis(self.title, zeroline=False) if self.numeric else self.in_order()
@@ -273,7 +275,10 @@ def _heat_map(runs: list[Run], axes: Sequence[_Axis], measure: Measure) -> Panel
     """A figure over the two keys with the most values. A menu sets the others, on one scale of colour."""
     (x, y), values, figures = axes[:2], np.array(measure.values, dtype=float), {}
     scale = {"zmin": np.nanmin(values), "zmax": np.nanmax(values), "reversescale": measure.aim.sense < 0}
-    bar = {"colorscale": "Viridis", "colorbar": {"title": {"text": style.text(measure.aim.unit)}, "thickness": 12}}
+    bar = {
+        "colorscale": "Viridis",
+        "colorbar": style.colour_bar(measure.heading),
+    }
     for name, members in list(_grouped(runs, axes[2:]).items())[:MOST_CHOICES]:
         grid, words = (
             np.full((len(y.labels), len(x.labels)), np.nan),
@@ -335,8 +340,8 @@ def stress_report(view: View) -> Report:
     panels = [
         Panel(
             PANELS[key],
-            f"{name} on a day",
-            "The plan stays as committed, while the day departs from its forecast.",
+            f"{name} per day",
+            "The distribution over sampled days, with the plan fixed as committed.",
             histogram(
                 *(days[key], np.ones(len(days)), f"{name} ({view.currency})"),
                 {"Mean": summary[key]["mean"], "Planned": summary["planned"][key]},
@@ -347,9 +352,9 @@ def stress_report(view: View) -> Report:
     if "peak" in summary:
         marks = {"Mean": summary["peak"]["mean"], "Planned": summary["planned"]["peak"]}
         drawn = histogram(days["peak"], np.ones(len(days)), f"Peak ({view.power})", marks)
-        panels.insert(0, Panel("peak", "Peak on a day", "The highest net import of the leader's grids.", drawn))
-    sections = [Section("The spread", "", [*panels, _unserved(view)], _spreads(view, money))]
-    subject, tone = "A committed plan, on days that it did not expect", "open" if loss["days"] else "good"
+        panels.insert(0, Panel("peak", "Peak per day", "The highest net import of the leader's grids.", drawn))
+    sections = [Section("Distributions", "", [*panels, _unserved(view)], _spreads(view, money))]
+    subject, tone = "An out-of-sample test of a committed plan", "open" if loss["days"] else "good"
     return Report(subject, verdict, tone, [*filter(None, remarks)], tiles, sections, synthetic(summary))
 
 
@@ -357,7 +362,7 @@ def _unserved(view: View) -> Panel:
     days, title = view.tables["days"], f"Unserved energy ({view.energy})"
     if "outage_start" not in days:
         drawn = histogram(days["unserved_energy"], np.ones(len(days)), title, {})
-        return Panel("unserved", "Unserved energy on a day", "The grid stays connected.", drawn)
+        return Panel("unserved", "Unserved energy per day", "The grid stays connected.", drawn)
     some, means = days.head(MOST_DOTS), days.groupby("outage_start")["unserved_energy"].mean()
     dots = {"color": style.faded(style.RED, 0.4), "size": 7}
     data = [

@@ -1,6 +1,6 @@
 """Colours, and the pieces that figures share."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any
 
@@ -40,8 +40,17 @@ TEMPLATE = {
         "colorway": COLOURS,
         "paper_bgcolor": "white",
         "plot_bgcolor": "white",
-        "margin": {"l": 62, "r": 22, "t": 28, "b": 44},
-        "legend": {"orientation": "h", "x": 0, "y": 1.02, "yanchor": "bottom", "traceorder": "normal"},
+        "margin": {"l": 62, "r": 22, "t": 30, "b": 44},
+        # The toolbar is at the top, so the legend is at the foot, where it can take as many rows as it needs.
+        "legend": {
+            "orientation": "h",
+            "x": 0,
+            "yref": "container",
+            "y": 0,
+            "yanchor": "bottom",
+            "traceorder": "normal",
+        },
+        "modebar": {"remove": ["select", "lasso", "zoomin", "zoomout"]},
         "hoverlabel": {"namelength": -1},
         "xaxis": _AXIS | {"showline": True, "showgrid": False, "ticks": "outside", "tickcolor": PALE},
         "yaxis": _AXIS | {"ticklabelstandoff": 4},
@@ -79,10 +88,21 @@ def axis(title: str, **more: Any) -> dict[str, Any]:
     return {"title": {"text": text(title, 80)}, **more}
 
 
+def colour_bar(title: str) -> dict[str, Any]:
+    return {"title": {"text": text(title, 80), "side": "right"}, "thickness": 12, "outlinewidth": 0}
+
+
 def categories(title: str, names: Iterable[object], **more: Any) -> dict[str, Any]:
     """An axis with a name at each of 0, 1, 2 and so on. Names may repeat, or look like numbers or dates."""
     labels = [text(name) for name in names]
     return axis(title, tickvals=list(range(len(labels))), ticktext=labels, zeroline=False, **more)
+
+
+def numbered(title: str, names: Sequence[object], most: int) -> dict[str, Any]:
+    """An axis with a name at each of 0, 1, 2 and so on, of which at most `most` are written out."""
+    labels = {str(at): text(name) for at, name in enumerate(names)}
+    ticks = list(range(0, len(names), -(-len(names) // most)))
+    return axis(title, tickvals=ticks, labelalias=labels, tickformat="d", hoverformat="d", zeroline=False)
 
 
 def figure(data: Iterable[dict[str, Any]], x: dict[str, Any], y: dict[str, Any], **layout: Any) -> Figure:

@@ -1,10 +1,9 @@
 """Each kind of report, in a real browser."""
 
-import shutil
-
 import pytest
 
 import stackgrid
+from stackgrid.report.export import find_browser
 from tests.report.village import HOSTILE, village
 
 FLAGS = "--disable-gpu --disable-quic --disable-background-networking --disable-component-update --disable-sync"
@@ -23,9 +22,10 @@ FIGURES = {
 @pytest.fixture(scope="module")
 def browser():
     driver = pytest.importorskip("playwright.sync_api")
-    program = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    if program is None:
-        pytest.skip("Chromium is not on the PATH")
+    try:
+        program = find_browser()
+    except stackgrid.InputError as missing:
+        pytest.skip(str(missing))
     with driver.sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=program, args=FLAGS.split())
 
@@ -50,6 +50,19 @@ def visit(browser):
     page.close()
 
 
+def assert_legends_are_clear(page):
+    """Each legend is whole, and lies clear of its figure's toolbar, title and axes."""
+    script = """plots => plots.map(plot => [".legend .bg", ".modebar, .gtitle, .xtitle, .xtick text, .nsewdrag", "svg"]
+        .map(parts => [...plot.querySelectorAll(parts)].map(part => part.getBoundingClientRect().toJSON())))"""
+    found = [boxes for boxes in page.eval_on_selector_all(".js-plotly-plot", script) if boxes[0]]
+    assert found and page.locator(".modebar-btn").count()
+    for (legend,), others, (whole, *_) in found:
+        assert (
+            legend["height"] > 0 and legend["right"] <= whole["right"] + 1 and legend["bottom"] <= whole["bottom"] + 1
+        )
+        assert all(other["bottom"] <= legend["top"] + 1 for other in others)
+
+
 def drawn(page):
     script = f"all => all.map(panel => [panel.dataset.name, panel.querySelectorAll('{MARKS}').length])"
     return dict(page.eval_on_selector_all("figure", script))
@@ -57,7 +70,8 @@ def drawn(page):
 
 @pytest.mark.parametrize("kind", [kind for kind in FIGURES if kind != "run"])
 def test_every_figure_is_drawn(visit, saved, kind):
-    marks = drawn(visit(saved(kind)))
+    marks = drawn(page := visit(saved(kind)))
+    assert_legends_are_clear(page)
     assert FIGURES[kind] <= marks.keys()
     assert all(marks.values()), marks
 
@@ -65,7 +79,9 @@ def test_every_figure_is_drawn(visit, saved, kind):
 def test_a_run_is_drawn_with_names_as_text_and_its_slider_moves(visit, saved, made):
     page = visit(saved("run"))
     marks = drawn(page)
-    assert marks.keys() == FIGURES["run"] | {f"follower {name}" for name in HOSTILE[1:]}
+    assert marks.keys() == FIGURES["run"] | {"voltage", "voltage over time"} | {
+        f"follower {name}" for name in HOSTILE[1:]
+    }
     assert all(marks.values()), marks
     assert page.inner_text("#verdict").startswith("The outcome is proven optimal")
     assert page.inner_text("h1") == HOSTILE[0]
@@ -78,6 +94,26 @@ def test_a_run_is_drawn_with_names_as_text_and_its_slider_moves(visit, saved, ma
         network.get_by_text(f"Time: 0{step}:00").wait_for()
         network.get_by_text(f"a: {flows[step]:.2f} kW").wait_for()
     assert flows[0] != pytest.approx(flows[3], abs=0.01)
+
+
+def test_the_toolbar_covers_no_legend_on_a_laptop_or_a_phone(visit, saved):
+    page = visit(saved("central"))
+    assert_legends_are_clear(page)
+    page.set_viewport_size({"width": 360, "height": 740})
+    page.wait_for_function("() => [...document.querySelectorAll('.plot')].every(p => p.layout.width == p.clientWidth)")
+    assert_legends_are_clear(page)
+    assert page.evaluate("() => document.documentElement.scrollWidth") <= 360
+
+
+def test_the_toolbar_covers_no_legend_in_a_notebook(browser):
+    homes = {f"a home with a long name {n}": {"devices": {"demand": {"type": "load", "power": n}}} for n in range(1, 7)}
+    figure = stackgrid.run(village(network=False) | {"followers": homes}, method="central").plot("exchange")
+    parts = (figure.to_html(full_html=False, include_plotlyjs=w == 360, default_width=w) for w in (360, 700, 1200))
+    page = browser.new_page()
+    page.set_content("".join(parts), timeout=120_000)
+    page.wait_for_function("() => document.querySelectorAll('.modebar').length == 3")
+    assert_legends_are_clear(page)
+    page.close()
 
 
 def test_a_follower_can_be_chosen_from_a_crowd(visit, crowd):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import stackgrid
+from stackgrid.report.page import plot
 from tests.report.village import village
 
 HOURS = ["00:00", "01:00", "02:00", "02:00"]
@@ -71,6 +72,35 @@ def test_the_networks_flow_carries_the_demand_and_the_losses(made):
     current = 2e3 * np.array([1, 2, 5, 3]) / far_end
     assert lines["b", "loading"].to_numpy() == pytest.approx(current / 100)
     assert lines["b", "power"].to_numpy() == pytest.approx((far_end + 0.05 * current) * current / 1e3)
+
+
+def test_the_voltage_profile_shows_each_buses_extremes_and_marks_those_outside_the_limits():
+    case = village()
+    case["network"] |= {"min_voltage": 0.9844}  # which the linear plan keeps, and the full power flow does not
+    case["network"]["lines"]["c"] = {"from": 1, "to": 4, "resistance": 0.05}
+    case["followers"] = {"homes": {"bus": 3, "devices": {"demand": {"type": "load", "power": [1, 2, 24.9, 3]}}}}
+    with pytest.warns(stackgrid.StackgridWarning, match="min_voltage"):
+        result = stackgrid.run(case, method="central")
+    far_end = 0.5 + np.sqrt(0.25 - 0.1 * np.array([1, 2, 24.9, 3]) * 1e3 / 400**2)
+    lines = traces(result.plot("voltage"))
+    assert lines["Lowest"].x == (0, 1, 2, None, 3)
+    assert (lines["Lowest"].y[2], lines["Highest"].y[2]) == pytest.approx((far_end.min(), far_end.max()), abs=1e-6)
+    assert (lines["Lower limit"].y[0], lines["Upper limit"].y[0], lines["Outside limits"].x) == (0.9844, 1.1, (2,))
+    assert traces(result.plot("voltage over time"))["Lowest"].y[:4] == pytest.approx(far_end, abs=1e-6)
+
+
+@pytest.mark.parametrize("spread", [0, 1e-3])
+def test_a_rise_in_one_price_among_many_is_drawn(spread):
+    homes = {f"home {n}": {"bus": 3, "devices": {"demand": {"type": "load", "power": 1}}} for n in range(20)}
+    case = village() | {"followers": homes}
+    case["leader"]["tariff"] |= {"scope": "follower", "max": 100}
+    record = stackgrid.run(case, method="fixed", verify=False)._record()
+    prices = 0 * record.tables["prices"] + 0.22 + (spread + 1e-12) * np.arange(20)
+    prices["home 7"] = [0.18, 0.18, 0.21, 0.18]
+    figure = plot(replace(record, tables=record.tables | {"prices": prices}), "tariff")
+    assert traces(figure)["home 7 (bus 3)"].y[:4] == (0.18, 0.18, 0.21, 0.18)
+    assert ("All 20 tariffs" if spread else "home 0 and 18 more") in traces(figure)
+    assert 0.3 < figure.layout.yaxis.range[1] < 0.4
 
 
 def test_figures_are_found_by_name_or_by_follower(made):

@@ -1,27 +1,20 @@
-"use strict";
 const { template, figures } = JSON.parse(document.getElementById("figures").textContent);
+const panels = [...document.querySelectorAll("figure")];
 
-function reserve(panel, figure) {
-  panel.querySelector(".plot").style.height = `${figure.layout.height}px`;
-}
-
-async function draw(panel, choices, chosen) {
-  const figure = structuredClone(choices[chosen]);
-  const xaxis = { ...structuredClone(choices[0].layout.xaxis), ...figure.layout.xaxis };
+async function draw(at) {
+  const panel = panels[at];
+  const chosen = panel.querySelector("select")?.selectedIndex ?? 0;
+  const figure = figures[at][chosen];
+  const layout = { ...figure.layout, xaxis: { ...figures[at][0].layout.xaxis, ...figure.layout.xaxis } };
   const plot = panel.querySelector(".plot");
-  reserve(panel, figure);
-  panel.querySelectorAll(".aside").forEach((aside, at) => (aside.hidden = at !== chosen));
-  await Plotly.newPlot(plot, {
-    ...figure,
-    layout: { ...figure.layout, template, xaxis, height: undefined },
-    config: {
-      responsive: true,
-      displaylogo: false,
-      modeBarButtons: [["toImage", "zoom2d", "pan2d", "autoScale2d", "resetScale2d"]],
-      toImageButtonOptions: { format: "svg", filename: panel.dataset.name.replace(/[^\w-]+/g, "-") },
-    },
+  plot.dataset.width = plot.clientWidth;
+  panel.querySelectorAll(".aside").forEach((aside, number) => (aside.hidden = number !== chosen));
+  await drawFigure(plot, { ...figure, layout }, template, {
+    displaylogo: false,
+    modeBarButtons: [["toImage", "zoom2d", "pan2d", "autoScale2d", "resetScale2d"]],
+    toImageButtonOptions: { format: "svg", filename: panel.dataset.name.replace(/[^\w-]+/g, "-") },
   });
-  const opens = figure.layout.meta?.opens; // the panel that has a choice for each of this one's x values
+  const opens = layout.meta?.opens; // the panel that has a choice for each of this one's x values
   if (opens) plot.on("plotly_click", ({ points }) => reveal(opens, [points[0].pointNumber].flat().at(-1)));
 }
 
@@ -45,22 +38,28 @@ function follow(hash) { // as in #day=2024-01-05
   }
 }
 
+// Draws each figure that is not yet drawn at its present width.
 async function drawAll() {
-  const panels = document.querySelectorAll("figure");
-  panels.forEach((panel, at) => reserve(panel, figures[at][0])); // neighbours then stretch to one height
   for (const [at, panel] of panels.entries()) {
-    const menu = panel.querySelector("select");
-    menu?.addEventListener("change", () => draw(panel, figures[at], menu.selectedIndex));
-    for (const button of panel.querySelectorAll(".turn button")) {
-      button.addEventListener("click", () => choose(menu, menu.selectedIndex + Number(button.dataset.by)));
-    }
-    await draw(panel, figures[at], menu?.selectedIndex ?? 0);
+    const plot = panel.querySelector(".plot");
+    if (plot.dataset.width === String(plot.clientWidth)) continue;
+    await draw(at);
     await new Promise((resume) => setTimeout(resume)); // lets the browser show what is ready
   }
+}
+
+panels.forEach((panel, at) => {
+  panel.querySelector(".plot").style.minHeight = `${figures[at][0].layout.height}px`;
+  const menu = panel.querySelector("select");
+  menu?.addEventListener("change", () => draw(at));
+  for (const button of panel.querySelectorAll(".turn button")) {
+    button.addEventListener("click", () => choose(menu, menu.selectedIndex + Number(button.dataset.by)));
+  }
+});
+let drawing = drawAll().then(() => {
   follow(location.hash);
   addEventListener("hashchange", () => follow(location.hash));
   addEventListener("click", ({ target }) => target.hash && target.hash === location.hash && follow(target.hash));
   document.body.dataset.drawn = "true";
-}
-
-drawAll();
+});
+new ResizeObserver(() => (drawing = drawing.finally(drawAll))).observe(document.body);

@@ -1,0 +1,21 @@
+"use strict";
+const NARROW = 480; // px
+
+// Draws a figure at the width of its element. The legend's rows add to the height, so that they never squeeze the axes.
+async function drawFigure(plot, given, template, config) {
+  const figure = structuredClone(given);
+  const { layout } = figure;
+  const { xaxis } = layout;
+  if (plot.clientWidth < NARROW && xaxis?.labelalias) {
+    if (xaxis.dtick) xaxis.dtick *= 2;
+    const letters = (xaxis.tickvals ?? []).map((at) => xaxis.labelalias[at]).join("  ").length;
+    if (letters > 36) xaxis.tickvals = xaxis.tickvals.filter((_, at) => at % 2 === 0);
+  }
+  // As groups, the entries follow each other like words, and not in columns as wide as the widest. None is scrolled away.
+  figure.data.forEach((trace, at) => (trace.legendgroup ??= `trace ${at}`));
+  layout.legend = { traceorder: "grouped", tracegroupgap: 0, maxheight: 2000, ...layout.legend };
+  const height = layout.height;
+  await Plotly.newPlot(plot, { ...figure, layout: { ...layout, template, width: plot.clientWidth }, config });
+  const extra = (plot.querySelector(".legend .bg")?.getBBox().height ?? 0) - 30;
+  if (extra > 0) await Plotly.relayout(plot, { height: height + extra });
+}
