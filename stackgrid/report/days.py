@@ -157,8 +157,8 @@ class _Days:
         return style.figure([trace | origin for trace in data], x, y, **_OPENS_A_DAY | layout)
 
     def _by_month(self, data: list[dict[str, Any]], title: str, **layout: Any) -> Figure:
-        x = style.categories("", self.month_names.values())
-        x |= {key: x[key][:: -(-len(self.month_names) // 24)] for key in ("tickvals", "ticktext")}
+        months = list(self.month_names.values())
+        x = style.categories("", months) if len(months) <= 6 else style.numbered("", months, 12)
         return style.figure(data, x, style.axis(f"{title} ({self.view.currency})", rangemode="tozero"), **layout)
 
     def _known(self, series: Mapping[str, Any]) -> dict[str, Any]:
@@ -209,7 +209,7 @@ class _Days:
             grid = cells[key].mean().unstack()
             grid = _short(grid.reindex(range(grid.index.max() + 1)))
             trace = {"type": "heatmap", "z": style.numbers(grid), "y0": self.hours / 2, "dy": self.hours}
-            trace |= {"colorscale": "Viridis", "hoverongaps": False, "colorbar": _colour_bar(unit)}
+            trace |= {"colorscale": "Viridis", "hoverongaps": False, "colorbar": style.colour_bar(f"{title} ({unit})")}
             trace["hovertemplate"] = f"%{{x}}, %{{y}}: %{{z}} {style.text(unit)}<extra></extra>"
             least, low, high, most = np.nanpercentile(grid, [0, 1, 99, 100])
             if most - least > 2 * (high - low) > 0:
@@ -241,7 +241,7 @@ class _Days:
         drawn = style.figure(
             data, style.axis("Duration (h)"), style.axis(f"{name.capitalize()} ({unit})"), showlegend=True
         )
-        caption = "For how many hours each level is reached or passed."
+        caption = "The number of hours at or above each level."
         return Panel(f"{name} duration", f"{name.capitalize()} duration curve", caption, drawn) if data else None
 
     def bills(self) -> Panel | None:
@@ -250,7 +250,7 @@ class _Days:
         key, title = ("bill", "Bill") if "leader_profit" in self.money else ("own_cost", "Own cost")
         amounts = table.pivot(index="month", columns="follower", values=key)
         amounts = amounts.reindex(index=list(self.month_names), columns=table["follower"].unique())
-        caption, count = "For one member. Below zero, it earns.", amounts.shape[1]
+        caption, count = "Per member. Negative amounts are income.", amounts.shape[1]
         if count <= _FEW_FOLLOWERS:
             data = [_bars(name, amounts[name], colour) for name, colour in zip(amounts, style.COLOURS, strict=False)]
             choices = {"": self._by_month(data, title, showlegend=True)}
@@ -408,7 +408,3 @@ class _Days:
 
 def _bars(name: str, values: ArrayLike, colour: str) -> dict[str, Any]:
     return {"type": "bar", "name": style.text(name), "y": style.numbers(values), "marker": {"color": colour}}
-
-
-def _colour_bar(unit: str) -> dict[str, Any]:
-    return {"title": {"text": style.text(unit), "side": "right"}, "thickness": 10, "outlinewidth": 0, "xpad": 2}

@@ -197,7 +197,7 @@ def table_of(panel: Panel) -> pd.DataFrame:
     layout, parts = panel.figure["layout"], list[pd.DataFrame]()
     for trace in panel.figure["data"]:
         axes = layout["xaxis"], layout[trace.get("yaxis", "y").replace("y", "yaxis")]
-        across, up = (_plain_text(axis.get("title", {}).get("text", "")) or "name" for axis in axes)
+        across, up = (_plain_text(axis.get("title", {}).get("text") or axis.get("type", "name")) for axis in axes)
         x = _labelled(_places(trace, "x"), axes[0])
         if trace.get("type") == "box":
             parts += [pd.DataFrame({"series": name, across: x, up: trace[key]}) for key, name in _BOX.items()]

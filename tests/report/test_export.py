@@ -17,6 +17,7 @@ from stackgrid.runs.figures import write_figures
 from tests.report.test_figures import KINDS
 from tests.report.test_stored import STORED
 from tests.report.village import HOSTILE, village
+from tests.report.year import synthetic
 
 
 @pytest.fixture
@@ -86,6 +87,19 @@ def test_the_numbers_are_those_of_the_results_tables(made):
     assert store.tolist() == pytest.approx(made("central").dispatch["utility", "store", "injection"].tolist(), abs=1e-5)
     unserved = table(made("replay"), "unserved").query("`Duration (h)` == 3")["Unserved energy (kWh)"]
     assert unserved.tolist() == pytest.approx(made("replay").events["unserved_energy"].tolist(), abs=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:.*has a menu")
+def test_a_run_of_days_gives_its_numbers_by_date():
+    record = synthetic(days=40, step_hours=1, followers=8)
+    tables = {panel.name: export.table_of(panel) for panel in export.panels_to_print(record)}
+    assert all(len(each) for each in tables.values())
+    assert tables["daily money"].iloc[:, -1].tolist() == pytest.approx(
+        record.tables["days"]["leader_profit"].tolist(), rel=1e-5, nan_ok=True
+    )
+    cell = tables["price map Tariff"].query("date == '2024-01-02 00:00:00' and `Time of day` == '05:00'")
+    assert cell.iloc[0, -1] == pytest.approx(record.tables["steps"]["price"].iloc[29], abs=1e-4)
+    assert set(tables["bills All 8 followers"]["series"]) == {"Lowest", "P25", "Median", "P75", "Highest"}
 
 
 def test_names_that_differ_only_in_case_or_signs_get_files_of_their_own(tmp_path, undrawn):
