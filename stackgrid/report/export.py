@@ -214,8 +214,10 @@ def table_of(panel: Panel) -> pd.DataFrame:
         part = part.iloc[:-1] if _holds_steps(trace) else part
         if "stackgroup" in trace and trace.get("showlegend") is False:  # the half of an area that lies below zero
             parts[-1][up] += part[up]
-        else:  # a line across all the names of an axis ends between them, and gives one row
-            parts.append(part.drop_duplicates() if part.isna().all().any() and "x0" not in trace else part)
+        elif "x0" not in trace and pd.isna(part[[across, up]]).all().any():  # a level across an axis of names
+            parts.append(part.drop_duplicates())
+        else:
+            parts.append(part.dropna(subset=up))
     return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame({"series": []})
 
 

@@ -94,8 +94,8 @@ def test_a_run_of_days_gives_its_numbers_by_date():
     record = synthetic(days=40, step_hours=1, followers=8)
     tables = {panel.name: export.table_of(panel) for panel in export.panels_to_print(record)}
     assert all(len(each) for each in tables.values())
-    assert tables["daily money"].iloc[:, -1].tolist() == pytest.approx(
-        record.tables["days"]["leader_profit"].tolist(), rel=1e-5, nan_ok=True
+    assert tables["daily money"].query("series != 'No feasible answer'").iloc[:, -1].tolist() == pytest.approx(
+        record.tables["days"]["leader_profit"].dropna().tolist(), rel=1e-5
     )
     cell = tables["price map Tariff"].query("date == '2024-01-02 00:00:00' and `Time of day` == '05:00'")
     assert cell.iloc[0, -1] == pytest.approx(record.tables["steps"]["price"].iloc[29], abs=1e-4)
