@@ -41,7 +41,7 @@ class FollowerAgent(mesa.Agent):
         super().__init__(model)
         self.name, self._case = name, case
         self.strategy = strategy_of(case.followers[name])
-        self.planner = make_planner(case, name, Products.of(case))
+        self._plan_for(Products.of(case))
         self._bidder = Bidder(name, case.followers[name], case.horizon)
         self._introduction = introduce(case, name, self.strategy.optimises and not self.planner.program.integer.any())
 
@@ -62,6 +62,11 @@ class FollowerAgent(mesa.Agent):
         others = products.others(plan.quantities)
         return Answer(question.round, self.name, plan.exchange, plan.own_cost, accepted, dispatch, others)
 
+    def _plan_for(self, products: Products) -> None:
+        self.planner = make_planner(self._case, self.name, products)
+        if self.strategy.optimises:  # a rule's habit is found in the model
+            self.planner.drop_model()
+
     def _join(self, invitation: Invitation) -> Introduction:
         for term, own in terms_of(self.planner.horizon, self.planner.units).items():
             if (theirs := getattr(invitation, term)) not in (None, own):
@@ -71,7 +76,7 @@ class FollowerAgent(mesa.Agent):
                 )
         products = Products(self.planner.horizon, invitation.products or ())
         if products.names != self.planner.products.names:  # its own case need not hold the leader's tariff
-            self.planner = make_planner(self._case, self.name, products)
+            self._plan_for(products)
         self.planner.seed = invitation.seed
         quadratic = self.planner.program.squares is not None or None
         return replace(self._introduction, products=invitation.products and products.names, quadratic=quadratic)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from pyomo.core.expr import replace_expressions
 
 from stackgrid.agents.diagnosis import explain_site
-from stackgrid.agents.portfolio import Dispatch, add_carrier_balances, add_devices, devices_cost, read_dispatch
+from stackgrid.agents.portfolio import Dispatch, LinearDispatch, add_carrier_balances, add_devices, devices_cost, read_dispatch
 from stackgrid.agents.products import Named, Products, exchange_name
 from stackgrid.arrays import Array, Indices
 from stackgrid.errors import InfeasibleError, InputError
@@ -166,16 +166,29 @@ class Planner:
     def __init__(self, case: Case, name: str, products: Products | None = None) -> None:
         self.name, self.follower, self.horizon, self.units = name, case.followers[name], case.horizon, case.units
         self.products = products or Products.of(case)
-        self._model = model = pyo.ConcreteModel(name)
-        build_site(model, self.follower, self.horizon, self.products)
-        model.objective = pyo.Objective(expr=model.own_cost)
-        self._compiled = compiled = Compiled(model, keep=[*model.quantities, *model.exchange.values()], quadratic=True)
+        model, compiled = self._built
         self._quantities, self._exchange = compiled.columns(model.quantities), compiled.columns(model.exchange.values())
         self._days = [(p, compiled.columns(draw_of(day, self.products.carriers))) for p, day in days_of(model)]
         self.program = compiled.program
         self._solver, self._own_costs = CostSolver(self.program, self._quantities), self.program.cost[self._quantities]
         self._last: tuple[bytes, Plan] | None = None
+        self._linear_dispatch: LinearDispatch | None = None
         self.seed = 0
+
+    @cached_property
+    def _built(self) -> tuple[pyo.Block, Compiled]:
+        """Its Pyomo model. After `drop_model`, it is built again only to name a limit in an error."""
+        model = pyo.ConcreteModel(self.name)
+        build_site(model, self.follower, self.horizon, self.products)
+        model.objective = pyo.Objective(expr=model.own_cost)
+        return model, Compiled(model, keep=[*model.quantities, *model.exchange.values()], quadratic=True)
+
+    def drop_model(self) -> None:
+        """Free the Pyomo model, which is most of a follower's memory, if its schedules can be read without it."""
+        model, compiled = self._built
+        self._linear_dispatch = LinearDispatch.of(days_of(model), compiled)
+        if self._linear_dispatch:
+            del self._built
 
     @cached_property
     def rng(self) -> np.random.Generator:
@@ -191,7 +204,7 @@ class Planner:
         if status == "unbounded":
             raise InputError(f"{self.name} can earn without limit. Give it max_import, or bound its devices.")
         if status != "optimal":
-            raise InfeasibleError(explain_site(self.name, self.follower, self.horizon, self.units, self._compiled))
+            raise InfeasibleError(explain_site(self.name, self.follower, self.horizon, self.units, self._built[1]))
         self._last = costs.tobytes(), last[1] if last and last[1].values is values else self._plan(values)
         return self._last[1]
 
@@ -219,8 +232,12 @@ class Planner:
         return self._plan(solution.values[: len(like.values)]) if solution.status == "optimal" else like
 
     def dispatch(self, plan: Plan) -> Dispatch:
-        self._compiled.load(plan.values)
-        return site_dispatch(self._model)
+        """The devices' schedules under a plan, unless it fails the last check."""
+        if self._linear_dispatch and not self.program.breach(plan.values):
+            return self._linear_dispatch.read(plan.values)
+        model, compiled = self._built
+        compiled.load(plan.values)
+        return site_dispatch(model)
 
     def _columns_of(self, request: Array) -> Indices:
         return self._exchange if len(request) == self.horizon.steps else self._quantities
@@ -256,9 +273,10 @@ class RulePlanner(Planner):
     @cached_property
     def habit(self) -> Plan:
         """The plan of an inflexible follower."""
-        if not load_habit(self._model, self.follower, self.horizon):
+        model, compiled = self._built
+        if not load_habit(model, self.follower, self.horizon):
             return self.best(np.ones(self.horizon.steps))  # raises, and says which limit cannot be met
-        values = np.array([variable.value or 0.0 for variable in self._compiled.variables], dtype=float)
+        values = np.array([variable.value or 0.0 for variable in compiled.variables], dtype=float)
         return self._plan(values)
 
     def best(self, prices: ArrayLike) -> Plan:

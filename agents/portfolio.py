@@ -1,17 +1,19 @@
 """An agent's devices as sub-blocks of its model, the balances among them, and their schedules read back."""
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from pyomo.core.expr import EqualityExpression
+from pyomo.repn import generate_standard_repn
 
-from stackgrid.arrays import Array
+from stackgrid.arrays import Array, Indices
 from stackgrid.errors import InputError
 from stackgrid.network.linear import add_flows
+from stackgrid.optim.program import Compiled
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.device import (
     ELECTRICITY,
@@ -131,6 +133,59 @@ def schedule_parts(device: pyo.Block) -> list[Any]:
     steps = list(device.injection)
     parts = device.component_objects((pyo.Var, pyo.Expression), descend_into=False)
     return [part for part in parts if list(part) == steps]
+
+
+@dataclass(frozen=True)
+class LinearDispatch:
+    """`read_dispatch` as a linear function of a program's columns. It is far smaller than the model that it replaces."""
+
+    names: dict[str, list[str]]
+    constants: Array
+    """With a line for each of the devices' schedules."""
+    places: Indices
+    """With `columns` and `coefficients`, the terms. Places count through `constants`."""
+    columns: Indices
+    coefficients: Array
+
+    @classmethod
+    def of(cls, days: Sequence[tuple[float, pyo.Block]], compiled: Compiled) -> "LinearDispatch | None":
+        """The weighted sum over the blocks of `days`. None if some schedule is not linear in the program's columns."""
+        column_of = {id(variable): column for column, variable in enumerate(compiled.variables)}
+        places, columns, coefficients, constants = [], [], [], []
+        for weight, day in days:
+            parts = {name: schedule_parts(device) for name, device in day.device.items()}
+            entries = [entry for each in parts.values() for part in each for entry in part.values()]
+            constants.append(constant := np.zeros(len(entries)))
+            for place, entry in enumerate(entries):
+                if (terms := _linear_terms(entry, column_of)) is None:
+                    return None
+                constant[place] = weight * terms[0]
+                for variable, coefficient in terms[1]:
+                    places.append(place)
+                    columns.append(column_of[id(variable)])
+                    coefficients.append(weight * coefficient)
+        names = {name: [part.local_name for part in each] for name, each in parts.items()}
+        lines = np.sum(constants, axis=0).reshape(sum(map(len, names.values())), -1) if entries else np.empty((0, 0))
+        return cls(names, lines, np.array(places, np.int32), np.array(columns, np.int32), np.array(coefficients))
+
+    def read(self, values: Array) -> Dispatch:
+        moved = np.bincount(self.places, self.coefficients * values[self.columns], self.constants.size)
+        lines = iter(self.constants + moved.reshape(self.constants.shape))
+        return {device: {name: next(lines) for name in names} for device, names in self.names.items()}
+
+
+def _linear_terms(entry: Any, columns: Collection[int]) -> tuple[float, Iterable[tuple[Any, float]]] | None:
+    """The constant, and each variable with its coefficient. None unless those variables' ids are among `columns`."""
+    if entry.is_variable_type():
+        return (0.0, [(entry, 1.0)]) if id(entry) in columns else (entry.value or 0.0, [])
+    if (expression := entry.expr) is None or isinstance(expression, float | int):
+        return expression or 0.0, []
+    try:
+        terms = generate_standard_repn(expression, quadratic=False)
+    except (ValueError, ArithmeticError):  # a part that has no value, which `read_schedule` reads as zero
+        return None
+    known = terms.is_linear() and all(id(variable) in columns for variable in terms.linear_vars)
+    return (terms.constant, zip(terms.linear_vars, terms.linear_coefs, strict=True)) if known else None
 
 
 def add_carrier_balances(

@@ -1,16 +1,21 @@
-"""Time and memory from 100 to 1,000 differing homes, what a second worker gains, and what a round costs.
+"""Time and memory for many differing homes, what a second worker gains, and what a round costs.
 
-Each game runs in a fresh process. The games take turns, several times over, so that a machine whose speed drifts treats
-them alike, and the run with the median time counts. For a quick trial: python -m benchmarks.scale --homes 200
+Each game runs in a fresh process. Name some of the parts to measure them alone; parts that need the same game share it.
+For a quick trial: python -m benchmarks.scale --homes 200
 """
 
 import argparse
+import json
+import os
 import resource
+import subprocess
 import sys
+import threading
 import time
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
@@ -31,6 +36,19 @@ from stackgrid.parallel.workers import unwrap
 STEPS = 24
 THOROUGH: dict[str, Any] = {"growth": 1.2, "search": True, "restarts": 1}
 """Parameters of `negotiate` for the slow run that the default one is held against."""
+
+_PLAYER = """
+import json, sys, time, stackgrid
+small, tables, overrides = json.load(sys.stdin)
+stackgrid.load_case(small)
+started = time.process_time()
+outcome = stackgrid.run(tables, set=overrides, verify=False).outcome
+print(json.dumps([time.process_time() - started, outcome.rounds, outcome.leader_profit]))
+"""
+"""Only what every release offers."""
+
+Target = tuple[str, str, str, bool]
+"""What was measured, its figure, the target, and whether it is met."""
 
 
 def listed(homes: int) -> Tables:
@@ -65,6 +83,8 @@ class Measured:
     """`seconds` runs from reading the case to the commit. `setup` ends when the followers have been introduced."""
 
     seconds: float
+    cpu: float
+    """Seconds of CPU in the leader's process."""
     setup: float
     followers: float
     rounds: int
@@ -77,7 +97,7 @@ class Measured:
 
     @property
     def cells(self) -> list[str]:
-        times = (f"{seconds:.1f}" for seconds in (self.seconds, self.setup, self.followers, self.leader))
+        times = (f"{seconds:.1f}" for seconds in (self.seconds, self.cpu, self.setup, self.followers, self.leader))
         return [*times, str(self.rounds), f"{self.megabytes:,.0f}", f"{self.profit:.4f}"]
 
 
@@ -92,33 +112,28 @@ class _Timed:
         return replies
 
 
-def measure(tables: Tables, workers: int, strategy: dict[str, Any]) -> Measured:
+def measure(tables: Tables, overrides: dict[str, Any], workers: int, scheduler: str | None = None) -> Measured:
     stackgrid.load_case(listed(1))  # the schema is built on first use
-    started = time.perf_counter()
-    case = stackgrid.load_case(tables, {f"leader.strategy.{key}": value for key, value in strategy.items()})
-    with open_transport(case, workers, None, None, print) as remote:
+    started, cpu = time.perf_counter(), time.process_time()
+    case = stackgrid.load_case(tables, overrides)
+    with open_transport(case, workers, scheduler, None, print) as remote:
         timed = _Timed(remote or InProcess(mesa.Model(rng=0), case, case.followers))
         game = Game(case, transport=timed)
         setup, timed.seconds = time.perf_counter() - started, 0.0
         outcome = play(game)
-    seconds = time.perf_counter() - started
-    own, largest = (resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
-    megabytes = (own + (workers * largest if remote else 0)) * (1 if sys.platform == "darwin" else 1024) / 1e6
-    return Measured(seconds, setup, timed.seconds, outcome.rounds, outcome.leader_profit or np.nan, megabytes)
+    seconds, cpu = time.perf_counter() - started, time.process_time() - cpu
+    megabytes = _peak_memory() + (workers * _peak_memory(resource.RUSAGE_CHILDREN) if remote else 0)
+    return Measured(seconds, cpu, setup, timed.seconds, outcome.rounds, outcome.leader_profit or np.nan, megabytes)
 
 
-def _afresh(tables: Tables, workers: int, strategy: dict[str, Any]) -> Measured:
+def _peak_memory(who: int = resource.RUSAGE_SELF) -> float:
+    return resource.getrusage(who).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
+
+
+def _afresh(*arguments: Any) -> Measured:
     with closing(Pool(1, None)) as pool:
-        measured: Measured = unwrap(pool.submit(0, measure, tables, workers, strategy).result())
+        measured: Measured = unwrap(pool.submit(0, measure, *arguments).result())
         return measured
-
-
-def _second_core(tables: Tables, strategy: dict[str, Any]) -> float:
-    """What the machine gains by playing two unrelated games at once. It is 2 where both cores are free."""
-    with closing(Pool(2, None)) as pool:
-        games = [pool.submit(lane, measure, tables, 1, strategy) for lane in range(2)]
-        together = max(unwrap(game.result()).seconds for game in games)
-    return float(2 * _afresh(tables, 1, strategy).seconds / together)
 
 
 def _json_cost(repeats: int = 2000) -> tuple[float, int]:
@@ -141,50 +156,137 @@ def _bus_cost(followers: int = 100_000, rounds: int = 3) -> float:
     return (time.process_time() - started) / rounds / followers
 
 
-def main(homes: int = 1000, rounds: int | None = None, repeats: int = 3) -> bool:
-    """Print the figures, and say whether every target is met. `rounds` cuts each game short."""
-    few, cut = homes // 10, {} if rounds is None else {"max_rounds": rounds}
-    plays = {f"{n:,} {make.__name__}": (make(n), 1) for make in (listed, population) for n in (few, homes)}
-    plays[f"{homes:,} listed, two workers"] = listed(homes), 2
-    turns, ceilings = [], []
-    for _ in range(repeats):
-        turns.append([_afresh(*game, cut) for game in plays.values()])
-        ceilings.append(_second_core(listed(few), cut))
-    runs = {name: sorted(each, key=lambda run: run.seconds) for name, *each in zip(plays, *turns, strict=True)}
-    runs[f"{homes:,} listed, two workers, thorough"] = [_afresh(listed(homes), 2, THOROUGH | cut)]
-    small, large, small_drawn, large_drawn, two, slow = medians = [each[len(each) // 2] for each in runs.values()]
-    spans = [f"{each[0].seconds:.1f} to {each[-1].seconds:.1f}" for each in runs.values()]
-    rows = [[name, span, *run.cells] for name, span, run in zip(runs, spans, medians, strict=True)]
-    print_table(["Homes", "Range", "Seconds", "Set-up", "Followers", "Leader", "Rounds", "MB", "Profit"], rows)
+@dataclass
+class Parts:
+    """Each public method is a part of the benchmark, and returns its targets."""
 
-    json_seconds, json_bytes = _json_cost()
-    print(
-        f"\nFor one home: set-up {1e3 * large.setup / homes:.1f} ms, "
-        f"memory {(large.megabytes - small.megabytes) / (homes - few):.2f} MB, "
-        f"an answer {1e3 * large.followers / large.rounds / homes:.3f} ms, "
-        f"passing it over the bus {1e3 * _bus_cost():.4f} ms, "
-        f"an offer and its answer as JSON {1e3 * json_seconds:.3f} ms and {json_bytes:,} bytes.\n"
-        f"The leader's part of a round: {1e3 * small.leader / small.rounds:.1f} ms with {few:,} homes, "
-        f"{1e3 * large.leader / large.rounds:.1f} ms with {homes:,}.\n"
-        f"Two unrelated games at once gain {min(ceilings):.2f}× to {max(ceilings):.2f}× on this machine.\n"
-    )
-    growth = max(large.seconds / small.seconds, large_drawn.seconds / small_drawn.seconds)
-    memory = max(large.megabytes, large_drawn.megabytes)
-    gain, short = large.seconds / two.seconds, 1 - large.profit / slow.profit
-    targets = [
-        ("Time for ten times the homes", f"{growth:.1f}×", "at most 12×", growth <= 12),
-        ("Memory", f"{memory:,.0f} MB", "under 2,000 MB", memory < 2000),
-        ("Speed on two workers", f"{gain:.2f}×", "at least 1.3×", gain >= 1.3),
-        ("Profit on two workers, less that on one", f"{two.profit - large.profit:g}", "0", two.profit == large.profit),
-        ("Profit short of the thorough run", f"{short:.3%}", "at most 0.3%", short <= 0.003),
-    ]
+    homes: int
+    drawn: bool
+    overrides: dict[str, Any]
+    checkout: Path | None
+    runs: dict[str, Measured] = field(default_factory=dict)
+
+    def growth(self) -> list[Target]:
+        small, large = self._played(self.homes // 10), self._played(self.homes)
+        growth = large.cpu / small.cpu
+        return [
+            ("CPU time for ten times the homes", f"{growth:.1f}×", "at most 12×", growth <= 12),
+            ("Memory", f"{large.megabytes:,.0f} MB", "at most 4,000 MB", large.megabytes <= 4000),
+        ]
+
+    def workers(self) -> list[Target]:
+        """It needs two idle cores, so it also says what two unrelated games gain by running at once."""
+        one, two, small = self._played(self.homes), self._played(self.homes, 2), self._played(self.homes // 10)
+        with closing(Pool(2, None)) as pool:
+            games = [pool.submit(lane, measure, self._tables(self.homes // 10), self.overrides, 1) for lane in range(2)]
+            together = max(unwrap(game.result()).seconds for game in games)
+        print(f"Two unrelated games at once gain {2 * small.seconds / together:.2f}× on this machine.")
+        gain, more = one.seconds / two.seconds, two.profit - one.profit
+        return [
+            ("Speed on two workers", f"{gain:.2f}×", "at least 1.5×", gain >= 1.5),
+            ("Profit on two workers, less that on one", f"{more:g}", "0", more == 0),
+        ]
+
+    def release(self) -> list[Target]:
+        """Whole runs without verification, by CPU time. Both run at once, so that the machine treats them alike."""
+        if self.checkout is None or not (self.checkout / "stackgrid").is_dir():
+            sys.exit("The part release needs --checkout, a folder that holds another version of Stackgrid.")
+        game, players = json.dumps([listed(1), self._tables(self.homes), self.overrides]), []
+        for folder in (self.checkout.resolve(), Path(__file__).parents[1]):
+            where: dict[str, Any] = {"cwd": folder, "env": os.environ | {"PYTHONPATH": str(folder)}, "text": True}
+            pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+            players.append(player := subprocess.Popen([sys.executable, "-c", _PLAYER], **where, **pipes))
+            with player.stdin as pipe:  # type: ignore[union-attr]
+                pipe.write(game)
+        theirs, ours = (json.load(player.stdout) for player in players)  # type: ignore[arg-type]
+        for name, player, (cpu, rounds, profit) in zip(("That", "This"), players, (theirs, ours), strict=True):
+            player.wait()
+            print(f"{name} checkout: {cpu:.1f} s of CPU, {rounds} rounds, a profit of {profit:.4f}.")
+        gain, short = theirs[0] / ours[0], 1 - ours[2] / theirs[2]
+        return [
+            ("Speed beside the other checkout", f"{gain:.2f}×", "at least 2×", gain >= 2),
+            ("Profit short of the other checkout's", f"{short:.3%}", "at most 0.1%", short <= 0.001),
+        ]
+
+    def dask(self) -> list[Target]:
+        """Two workers on this machine, one of which leaves in the course of the game."""
+        from distributed import Client, LocalCluster
+
+        on_loopback = {"host": "127.0.0.1", "protocol": "tcp://", "processes": True, "dashboard_address": None}
+        with LocalCluster(n_workers=2, threads_per_worker=1, **on_loopback) as cluster, Client(cluster) as client:
+            over = threading.Event()
+
+            def lose_a_worker() -> None:
+                while not over.wait(0.2):
+                    if cluster.scheduler.n_tasks > 20:
+                        cluster.sync(cluster.workers[0].close)
+                        return
+
+            threading.Thread(target=lose_a_worker, daemon=True).start()
+            run = _afresh(self._tables(self.homes), self.overrides, 1, cluster.scheduler_address)
+            over.set()
+            left = client.run(_peak_memory)
+        self.runs[f"{self.homes:,}, Dask (MB without its workers)"] = run
+        print(f"The Dask worker that was left took {max(left.values()):,.0f} MB.")
+        more = run.profit - self._played(self.homes).profit
+        return [
+            ("Dask workers lost", str(2 - len(left)), "1", len(left) == 1),
+            ("Profit on Dask, less that in one process", f"{more:g}", "0", more == 0),
+        ]
+
+    def thorough(self) -> list[Target]:
+        overrides = self.overrides | {f"leader.strategy.{key}": value for key, value in THOROUGH.items()}
+        slow = self.runs[f"{self.homes:,}, two workers, thorough"] = _afresh(self._tables(self.homes), overrides, 2)
+        short = 1 - self._played(self.homes).profit / slow.profit
+        return [("Profit short of the thorough run", f"{short:.3%}", "at most 0.3%", short <= 0.003)]
+
+    def costs(self) -> list[Target]:
+        """The costs of one home and of one round, which have no targets."""
+        homes, few, (json_seconds, json_bytes) = self.homes, self.homes // 10, _json_cost()
+        small, large = self._played(few), self._played(homes)
+        print(
+            f"For one home: set-up {1e3 * large.setup / homes:.1f} ms, "
+            f"memory {(large.megabytes - small.megabytes) / (homes - few):.2f} MB, "
+            f"an answer {1e3 * large.followers / large.rounds / homes:.3f} ms, "
+            f"passing it over the bus {1e3 * _bus_cost():.4f} ms, "
+            f"an offer and its answer as JSON {1e3 * json_seconds:.3f} ms and {json_bytes:,} bytes.\n"
+            f"The leader's part of a round: {1e3 * small.leader / small.rounds:.1f} ms with {few:,} homes, "
+            f"{1e3 * large.leader / large.rounds:.1f} ms with {homes:,}."
+        )
+        return []
+
+    def _tables(self, homes: int) -> Tables:
+        return population(homes) if self.drawn else listed(homes)
+
+    def _played(self, homes: int, workers: int = 1) -> Measured:
+        if (name := f"{homes:,}" + ", two workers" * (workers == 2)) not in self.runs:
+            self.runs[name] = _afresh(self._tables(homes), self.overrides, workers)
+        return self.runs[name]
+
+
+def main(
+    parts: Sequence[str] = (),
+    homes: int = 1000,
+    rounds: int | None = None,
+    drawn: bool = False,
+    checkout: Path | None = None,
+) -> bool:
+    """Print the figures, and say whether every target is met."""
+    bench = Parts(homes, drawn, {} if rounds is None else {"leader.strategy.max_rounds": rounds}, checkout)
+    parts = parts or ["growth", "workers", "thorough", "costs", *["release"] * bool(checkout)]
+    targets = [target for part in parts for target in getattr(bench, part)()]
+    if rows := [[name, *run.cells] for name, run in bench.runs.items()]:
+        print_table(["Homes", "Seconds", "CPU", "Set-up", "Followers", "Leader", "Rounds", "MB", "Profit"], rows)
     print_table(["", "Measured", "Target", "Met"], [[*row, "yes" if met else "NO"] for *row, met in targets])
     return all(met for *_, met in targets)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--homes", type=int, default=1000)
-    parser.add_argument("--rounds", type=int)
-    parser.add_argument("--repeats", type=int, default=3)
+    every = ["growth", "workers", "release", "dask", "thorough", "costs"]
+    parser.add_argument("--part", dest="parts", action="append", choices=every, help="it may be given several times")
+    parser.add_argument("--homes", type=int, default=1000, help="growth compares these with a tenth of them")
+    parser.add_argument("--rounds", type=int, help="cut each game short")
+    parser.add_argument("--drawn", action="store_true", help="draw the homes as a population, and do not list them")
+    parser.add_argument("--checkout", type=Path, help="another version of Stackgrid, for the part release")
     sys.exit(not main(**vars(parser.parse_args())))

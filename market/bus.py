@@ -1,5 +1,6 @@
 """The message bus between a leader and its followers, and the transcript that it keeps."""
 
+import gc
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
@@ -9,7 +10,7 @@ import mesa
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
-from stackgrid.agents.follower import make_follower
+from stackgrid.agents.follower import FollowerAgent, make_follower
 from stackgrid.agents.messages import Answer, Failure, Invitation, Message, Question, Reply
 from stackgrid.arrays import Array
 from stackgrid.errors import InfeasibleError, InputError, StackgridError, listing
@@ -94,9 +95,12 @@ class InProcess:
     """Followers that live in `model`, in this process."""
 
     def __init__(self, model: Any, case: Case, names: Iterable[str]) -> None:
+        self.agents: dict[str, FollowerAgent] = {}
         try:
-            with PauseGC():  # it would walk through all the earlier models again and again
-                self.agents = {name: make_follower(model, case, name) for name in names}
+            with PauseGC():  # it would walk through all the earlier followers again and again
+                for name in names:
+                    self.agents[name] = make_follower(model, case, name)
+                    gc.collect(0)  # the Pyomo model that this one has dropped
         except BaseException:
             release(model)
             raise

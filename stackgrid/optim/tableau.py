@@ -100,9 +100,13 @@ class Tableau:
         self._table = np.zeros((len(moving) + 1, height + 1))
         self._table[-1, :-1] = point[basic]
         if height and len(moving):
-            equations = sparse.csc_array((self._entries, (self._rows, self._columns)))
-            changes = splu(equations[:, basic]).solve(equations[:, moving].toarray())
-            self._table[:-1, :-1] = -(changes * self._directions[:-1]).T
+            place = np.full(height + width, height + len(moving))  # fixed variables come last, in one column
+            place[basic], place[moving] = np.arange(height), height + np.arange(len(moving))
+            columns, others = place[self._columns], np.zeros((height, len(moving) + 1))
+            inside = columns < height
+            others[self._rows[~inside], columns[~inside] - height] = self._entries[~inside]
+            basis = sparse.csc_array((self._entries[inside], (self._rows[inside], columns[inside])), (height, height))
+            self._table[:-1, :-1] = -(splu(basis).solve(others[:, :-1]) * self._directions[:-1]).T
         self.values = point[:width]
 
     @classmethod
