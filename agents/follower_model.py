@@ -11,7 +11,14 @@ from numpy.typing import ArrayLike
 from pyomo.core.expr import replace_expressions
 
 from stackgrid.agents.diagnosis import explain_site
-from stackgrid.agents.portfolio import Dispatch, LinearDispatch, add_carrier_balances, add_devices, devices_cost, read_dispatch
+from stackgrid.agents.portfolio import (
+    Dispatch,
+    LinearDispatch,
+    add_carrier_balances,
+    add_devices,
+    devices_cost,
+    read_dispatch,
+)
 from stackgrid.agents.products import Named, Products, exchange_name
 from stackgrid.arrays import Array, Indices
 from stackgrid.errors import InfeasibleError, InputError

@@ -137,7 +137,7 @@ def schedule_parts(device: pyo.Block) -> list[Any]:
 
 @dataclass(frozen=True)
 class LinearDispatch:
-    """`read_dispatch` as a linear function of a program's columns. It is far smaller than the model that it replaces."""
+    """`read_dispatch` as a linear function of a program's columns, which is far smaller than the model."""
 
     names: dict[str, list[str]]
     constants: Array
