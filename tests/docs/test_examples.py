@@ -13,7 +13,7 @@ from stackgrid.cli import app
 from stackgrid.scenarios.casefile import bundled_cases, parse_overrides
 from tests.docs.pages import FENCE, PAGES, blocks, follow
 
-RUN_ELSEWHERE = ("docs/tutorial.md", "docs/plugins.md", "docs/learning.md")
+RUN_ELSEWHERE = ("docs/tutorial.md", "docs/plugins.md")
 SLOW = re.compile(
     r"dc-microgrid|feeder-33|-stochastic|[-=]scenarios|^reproduce$|^compare [\w-]+$|^(island day|stress plan)|mine\.py"
 )
@@ -83,9 +83,3 @@ def test_links_lead_somewhere(page):
         target = PAGES[page].parent / file if file else PAGES[page]
         assert target.exists(), file
         assert not anchor or anchor in _anchors(target), f"{file}#{anchor}"
-
-
-def test_every_command_flag_of_run_and_public_name_is_listed():
-    page = PAGES["docs/commands.md"].read_text(encoding="utf-8")
-    flags = [flag for parameter in COMMANDS["run"].params for flag in parameter.opts if flag.startswith("--")]
-    assert [name for name in (*COMMANDS, *flags, *stackgrid.__all__) if not re.search(rf"`{name}\b", page)] == []

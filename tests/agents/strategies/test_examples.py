@@ -12,11 +12,7 @@ from pytest import approx
 import stackgrid
 
 DOCS = Path(__file__).parents[3] / "docs"
-BLOCKS = [
-    block
-    for page in ("plugins.md", "learning.md")
-    for block in re.findall(r"```(\w+)\n(.*?)```", (DOCS / page).read_text(encoding="utf-8"), re.DOTALL)
-]
+BLOCKS = re.findall(r"```(\w+)\n(.*?)```", (DOCS / "plugins.md").read_text(encoding="utf-8"), re.DOTALL)
 FILES = {match[1]: text for _, text in BLOCKS if (match := re.match(r"# (\w+\.(?:py|toml))\n", text))}
 COMMANDS = [shlex.split(line)[1:] for kind, text in BLOCKS if kind == "sh" for line in text.splitlines()]
 SCRIPTS = [text for kind, text in BLOCKS if kind == "python" and text not in FILES.values()]

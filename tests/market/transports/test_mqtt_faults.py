@@ -1,4 +1,4 @@
-"""HELICS 2408: slow, silent, doubled and malformed replies, from the follower that docs/protocol.md prints."""
+"""HELICS 2408: slow, silent, doubled and malformed replies, from the follower in examples/mqtt_kiosk.py."""
 
 import json
 import re
@@ -27,8 +27,8 @@ KIOSK = {
 @pytest.fixture
 def kiosk(broker, monkeypatch):
     """Run the example, with `meddle` between it and the broker: from one reply to what is published instead."""
-    page = (Path(__file__).parents[3] / "docs/protocol.md").read_text(encoding="utf-8")
-    example = re.search(r"```python\n(.*?)```", page, re.DOTALL)[1].replace("1883", broker.split(":")[1])
+    script = (Path(__file__).parents[3] / "examples/mqtt_kiosk.py").read_text(encoding="utf-8")
+    example = script.replace("1883", broker.split(":")[1])
     names, publish = {}, mqtt.Client.publish
 
     def start(meddle=lambda reply: [reply]):
