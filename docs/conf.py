@@ -21,6 +21,7 @@ from latex2mathml.converter import convert
 from nbclient import NotebookClient
 from plotly.offline import get_plotlyjs
 from pydantic import BaseModel
+from sphinx.util import logging
 
 import stackgrid
 from stackgrid.cli import app as cli
@@ -61,7 +62,11 @@ def command_sections(group, prefix="stackgrid"):
             value = "" if getattr(parameter, "is_flag", False) else parameter.metavar or parameter.name.upper()
             usage = f"{', '.join(flags)} {value}".strip()
             default = f" Default: {parameter.default}." * (type(parameter.default) in (int, float, str))
-            yield "| " + " | ".join(c.replace("|", r"\|") for c in (f"`{usage}`", (parameter.help or "") + default)) + " |"
+            yield (
+                "| "
+                + " | ".join(c.replace("|", r"\|") for c in (f"`{usage}`", (parameter.help or "") + default))
+                + " |"
+            )
 
 
 def api_heading(public):
@@ -90,20 +95,22 @@ def api_sections():
         if inspect.isfunction(public):
             entry = f".. autofunction:: stackgrid.{name}"
         elif not inspect.isclass(public):
-            entry = f".. py:data:: stackgrid.{name}\n\n   The type of a key with one value a step. It arrives as an array."
+            entry = f".. py:data:: stackgrid.{name}\n\n   The type of a key with one value a step."
         elif title in ("Cases", "Devices", "Errors"):  # their docstrings list their keys
             entry = f".. autoclass:: stackgrid.{name}"
         elif title == "Results":
             entry = f".. autoclass:: stackgrid.{name}()\n   :members:\n   :inherited-members:"
         else:
-            entry = f".. autoclass:: stackgrid.{name}()\n   :members:\n   :exclude-members: model_config, model_post_init"
+            entry = (
+                f".. autoclass:: stackgrid.{name}()\n   :members:\n   :exclude-members: model_config, model_post_init"
+            )
         sections[title].append(f"```{{eval-rst}}\n{entry}\n```")
     for title, entries in sections.items():
         yield from (f"\n## {title}\n", *entries)
 
 
 def executed(notebook):
-    """The notebook, run in an empty folder by this Python. Its kernel listens on IPC files, or on Windows on loopback."""
+    """The notebook, run in an empty folder by this Python. Its kernel listens on IPC files or on loopback."""
     with tempfile.TemporaryDirectory() as folder:
         address = {"ip": "127.0.0.1"} if sys.platform == "win32" else {"transport": "ipc", "ip": f"{folder}/kernel"}
         kernel = AsyncKernelManager(kernel_spec_manager=KernelSpecManager(kernel_dirs=[]), **address)
@@ -116,7 +123,7 @@ def notebook_sections(text):
     yield '<script src="_static/plotly.min.js"></script>\n'
     for cell in executed(nbformat.reads(text, 4)).cells:
         yield f"{cell.source}\n" if cell.cell_type == "markdown" else f"```python\n{cell.source}\n```\n"
-        for output in cell.get("outputs", ()):
+        for output in (output for output in cell.get("outputs", ()) if output.get("name") != "stderr"):
             data = output.get("data", {})
             html = data.get("text/html")
             if FIGURE in data:
@@ -136,18 +143,23 @@ def complete_page(app, page, source):
         source[0] = "\n".join(notebook_sections(source[0]))
 
 
-def fences_to_blocks(app, what, name, public, options, lines):
+def adapt_docstring(app, what, name, public, options, lines):
     """Docstrings are read as reStructuredText, in which a fenced example is an indented one."""
 
     def indented(match):
         return f"\n{match[1]}.. code-block:: python\n\n" + "".join(f"    {line}\n" for line in match[2].splitlines())
 
     lines[:] = re.sub(r"(?ms)^( *)```\w*\n(.*?)^ *```$", indented, "\n".join(lines)).split("\n")
+    if what in ("attribute", "property") and lines[0]:  # or Napoleon takes the words before a colon for its type
+        lines[0] = f": {lines[0]}"
 
 
 def write_mathml(writer, node):
     display = "block" if isinstance(node, nodes.math_block) else "inline"
-    writer.body.append(convert(node.astext(), display=display))
+    mathml = convert(node.astext(), display=display)
+    if "\\" in mathml:  # the converter passes on a command that it does not know
+        logging.getLogger(__name__).warning("MathML has no form for a command in %s", node.astext(), location=node)
+    writer.body.append(mathml)
     raise nodes.SkipNode
 
 
@@ -159,5 +171,5 @@ def write_plotly(app, error):
 def setup(app):
     app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))
     app.connect("source-read", complete_page)
-    app.connect("autodoc-process-docstring", fences_to_blocks, priority=100)
+    app.connect("autodoc-process-docstring", adapt_docstring, priority=100)
     app.connect("build-finished", write_plotly)

@@ -13,7 +13,7 @@ game = {}
 
 def answer(offer):
     def cost(exchange):
-        return sum(price * x + WORTH * (POWER - x) for price, x in zip(offer["prices"], exchange))
+        return sum(price * x + WORTH * (POWER - x) for price, x in zip(offer["prices"], exchange, strict=True))
 
     exchange = [POWER if price <= WORTH else 0.0 for price in offer["prices"]]
     reply = {"type": "answer"}

@@ -83,3 +83,11 @@ def test_links_lead_somewhere(page):
         target = PAGES[page].parent / file if file else PAGES[page]
         assert target.exists(), file
         assert not anchor or anchor in _anchors(target), f"{file}#{anchor}"
+
+
+def test_the_sites_menu_and_the_readme_list_every_page():
+    menu, readme = (PAGES[page].read_text(encoding="utf-8") for page in ("docs/index.md", "README.md"))
+    pages = [page.removeprefix("docs/").removesuffix(".md") for page in PAGES if page.startswith("docs/")]
+    assert [page for page in pages if page not in (*menu.splitlines(), "index")] == []
+    unlisted = {page for page in pages if f"(docs/{page}.md)" not in readme and "/" not in page}
+    assert unlisted == {"index", "api", "commands"}  # which only the site completes

@@ -1,7 +1,6 @@
 """HELICS 2408: slow, silent, doubled and malformed replies, from the follower in examples/mqtt_kiosk.py."""
 
 import json
-import re
 import socket
 import threading
 import time
