@@ -140,6 +140,21 @@ def one_game(case: Case, scenarios: Scenarios) -> Case:
     return game
 
 
+def planned_case(case: Case, seed: int) -> Case:
+    """The one game that the case's plan names. A plan of separate games has none."""
+    if not case.uncertainty or case.uncertainty.plan == "forecast":
+        return case
+    if case.uncertainty.plan == "scenarios" or (case.uncertainty.plan == "stochastic" and not case.leader.tariff):
+        raise InputError(
+            f"{case.name} has a plan for each of its scenarios, and so no single model. Name the case.toml of a folder "
+            f"under its run's scenarios/, or set uncertainty.plan to mean{' or stochastic' * bool(case.leader.tariff)}."
+        )
+    scenarios = scenarios_of(case, seed, most=MAX_GAMES if case.leader.tariff else None)
+    if case.uncertainty.plan == "mean":
+        return _mean_day(case, scenarios, scenarios.probabilities)
+    return one_game(case, scenarios)
+
+
 def play_together(
     case: Case, scenarios: Scenarios, settings: Settings, observer: Observer, solve_day: SolveDay
 ) -> Result:

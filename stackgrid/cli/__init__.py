@@ -23,6 +23,7 @@ for command in (
     outages.island,
     games.sweep,
     outages.stress,
+    games.export,
     games.reproduce,
     games.agent,
     files.series,

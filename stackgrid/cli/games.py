@@ -1,4 +1,4 @@
-"""The commands that play games: `run`, `compare`, `sweep`, `reproduce` and `agent`."""
+"""The commands that play games: `run`, `compare`, `sweep`, `export`, `reproduce` and `agent`."""
 
 import tomllib
 from collections.abc import Iterable
@@ -262,6 +262,32 @@ def _show_sweep(summary: dict[str, Any]) -> None:
     if len(unanswered) > 3:
         out.print(f"\ntable.csv gives the reasons for {len(unanswered) - 3} more.")
     out.print()
+
+
+def export(
+    case: options.CaseName,
+    file: Annotated[Path, Argument(metavar="FILE.mps|.lp", help="The file to write. Its ending says the format.")],
+    overrides: options.Overrides = None,
+    seed: options.Seed = 0,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace the file if it exists.")] = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Write a game as one MILP, with its derived bounds, for any solver. Its optimum is the leader's objective."""
+    from stackgrid.runs.export import export as write
+    from stackgrid.scenarios.casefile import parse_overrides
+
+    with watching() as watcher:
+        watcher.stage("Deriving the single-level model")
+        written = write(case, file, set=parse_overrides(overrides or []), seed=seed, overwrite=overwrite)
+    if as_json:
+        print_json(written)
+        return
+    aim = written["objective"]
+    out.print(
+        f"Wrote {written['file']}: {written['variables']:,} variables, of which {written['integers']:,} are integer, "
+        f"and {written['constraints']:,} constraints. It {aim['sense']}s the {aim['name'].replace('_', ' ')}, "
+        f"in {aim['unit']}." + " The objective is quadratic, so it needs a solver of MIQPs." * written["quadratic"]
+    )
 
 
 def reproduce(
