@@ -22,10 +22,28 @@ from stackgrid.scenarios.case import Case
 def export(
     case: CaseLike, file: str | Path, *, set: Mapping[str, Any] | None = None, seed: int = 0, overwrite: bool = False
 ) -> dict[str, Any]:
-    """What was written to `file`, which ends in `.mps` or `.lp`: the game's single-level model, with derived bounds.
+    """Return a summary of the game's single-level model, after writing it to a file with its derived bounds.
 
-    Its optimum is the leader's objective, in the case's units and sense. A case without a tariff gives its model of
-    least total cost. `set` and `seed` are those of `run`. A file that exists is replaced only with `overwrite`.
+    The model's optimum is the leader's objective, in the case's units and sense. A case without a tariff gives its
+    model of least total cost.
+
+    Args:
+        case: A `Case`, a bundled case's name, the path of a case file, or its tables as a dict.
+        file: The file to write. Its ending, `.mps` or `.lp`, says the format.
+        set: Values for dotted keys, as in `run`.
+        seed: Seed of the days that the case draws.
+        overwrite: Whether a file that exists may be replaced.
+
+    Returns:
+        The `objective` (its `name`, `sense` and `unit`), the numbers of `variables`, `integers` and `constraints`, and
+        whether the objective is `quadratic`.
+
+    Raises:
+        InputError: The game has no such model, or the file cannot be written. The message says why.
+
+    Examples:
+        >>> stackgrid.export("peak-shaving", "peak.lp")["objective"]["sense"]
+        'minimise'
     """
     path = Path(file).expanduser()
     if path.suffix.lower() not in (".mps", ".lp") or path.is_dir():

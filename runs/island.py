@@ -120,6 +120,8 @@ def island(
     leader_strategy: Any = None,
     set: Mapping[str, Any] | None = None,
     time_limit: float | None = None,
+    solver: str | None = None,
+    threads: int | None = None,
     seed: int | None = None,
     out: str | Path | None = None,
     overwrite: bool = False,
@@ -140,6 +142,8 @@ def island(
         set: Values for dotted keys, in the case's units, as in `{"leader.tariff.max": 80}`. None removes a key.
         time_limit: Seconds for each exact solve. By default at most 30 when it verifies, 60 for `direct`, and otherwise
             no limit.
+        solver: The exact solver's MILP solver: `highs`, `scip`, `gurobi`, `cplex` or `xpress`.
+        threads: Number of threads for the exact solver. The default is one a core.
         seed: Seed of everything random. The default is 0.
         out: A run folder to write, with the report. By default nothing is written.
         overwrite: Whether an earlier run folder there may be replaced.
@@ -154,6 +158,7 @@ def island(
     """
     check_free(out, overwrite)
     solving = {"method": method, "leader_strategy": leader_strategy, "time_limit": time_limit, "seed": seed}
+    solving |= {"solver": solver, "threads": threads}
     found = replay_outages(case, (at, hours, keep_grid, open_line, trip, drop), solving | {"set": set}, Observer())
     if out is not None:
         found.save(out, overwrite=overwrite)
@@ -179,7 +184,7 @@ def replay_outages(source: Any, faults: Sequence[Any], solving: Mapping[str, Any
             "Name a folder under its run's scenarios/, set uncertainty.plan=mean, or use stackgrid stress."
         )
     if not isinstance(source, Result):
-        source = solve_case(case, Settings(verify=False, **given), observer)
+        source = solve_case(case, Settings(verify=False, **given).checked(), observer)
     if source.outcome.status == "interrupted":
         warn("The search for prices was interrupted, so the plan that is replayed may not be the equilibrium.")
     if not source.outcome.feasible:

@@ -38,7 +38,9 @@ _FIGURES = ("leader_profit", "total_cost", "rounds", "seconds")
 def identify(case: Case, settings: Settings) -> str:
     """A hash of all that a result depends on. A class with no file cannot be hashed, so its points never resume."""
     tables, plugins, fileless = pack(case)
-    chosen = settings.method, settings.verify, settings.time_limit, settings.seed
+    chosen: list[Any] = [settings.method, settings.verify, settings.time_limit, settings.seed]
+    if settings.polish or settings.solver != "highs":  # absent otherwise, so that earlier checkpoints resume
+        chosen += [settings.solver, settings.polish]
     text = json.dumps([__version__, tables, plugins, chosen], default=str)
     return uuid4().hex if fileless else hashlib.sha256(text.encode()).hexdigest()[:32]
 
@@ -134,7 +136,7 @@ def grid_points(
         try:
             if type(seed := plain(values.get("seed", settings.seed))) is not int:
                 raise InputError("The seed must be a whole number.")
-            loaded, own = load_case(case, keys), replace(settings, seed=seed, workers=1, scheduler=None)
+            loaded, own = load_case(case, keys), replace(settings.for_one_of(size), seed=seed)
         except InputError as error:
             raise InputError(f"At {_describe(values)}: {error}") from error
         points.append(SweepPoint(values, loaded, own, identify(loaded, own)))
@@ -258,6 +260,9 @@ def sweep(
     set: Mapping[str, Any] | None = None,
     verify: bool = True,
     time_limit: float | None = None,
+    solver: str = "highs",
+    threads: int | None = None,
+    polish: bool = False,
     seed: int = 0,
     workers: int = 1,
     scheduler: str | None = None,
@@ -277,6 +282,9 @@ def sweep(
         verify: Whether the exact solver checks the outcome.
         time_limit: Seconds for each exact solve. By default at most 30 when it verifies, 60 for `direct`, and otherwise
             no limit.
+        solver: The exact solver's MILP solver: `highs`, `scip`, `gurobi`, `cplex` or `xpress`.
+        threads: Number of threads for the exact solver, which the workers share. The default is one a core.
+        polish: Whether to commit the better prices, if verification finds any.
         seed: Seed of everything random.
         workers: Number of local processes to work in.
         scheduler: Address of a Dask scheduler whose cluster does the work.
@@ -292,7 +300,7 @@ def sweep(
         >>> swept.table["leader.tariff.max"].tolist()
         [0.4, 0.5]
     """
-    settings = Settings(method, verify, time_limit, seed, workers, scheduler)
+    settings = Settings(method, verify, time_limit, seed, workers, scheduler, None, solver, threads, polish).checked()
     points = grid_points(case, vary, with_strategy(set, leader_strategy), settings)
     checkpoint = (
         None if out is None else Checkpoint(points[0].case.name, [point.key for point in points], out, overwrite)

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from stackgrid.runs.compare import Comparison as Comparison
     from stackgrid.runs.compare import compare as compare
     from stackgrid.runs.cosimulation import MosaikSimulator as MosaikSimulator
+    from stackgrid.runs.export import export as export
     from stackgrid.runs.federate import federate as federate
     from stackgrid.runs.island import Islanding as Islanding
     from stackgrid.runs.island import island as island
@@ -91,6 +92,7 @@ _EXPORTS = {
     "bilevel": ["solve_bilevel"],
     "runs.compare": ["Comparison", "compare"],
     "runs.cosimulation": ["MosaikSimulator"],
+    "runs.export": ["export"],
     "runs.federate": ["federate"],
     "runs.island": ["Islanding", "island"],
     "runs.learning": ["make_env"],

@@ -8,8 +8,8 @@ import pytest
 
 import stackgrid
 from benchmarks.games import random_game
+from stackgrid import export
 from stackgrid.bilevel.model_file import write_single_level
-from stackgrid.runs.export import export
 from tests.agents.strategies.test_negotiate import one_step
 from tests.bilevel.test_solve import market
 from tests.market.test_exact import restated
@@ -42,7 +42,7 @@ def optimum(game, **more):
 GAMES = {
     "peak": random_game("peak-shaving", 0, 2, 4),
     "total cost under a demand charge": random_game("network-tariff", 0, 2, 4),
-    "risk over scenarios": feature_game,
+    "risk over scenarios": random_game("risk", 0, 1, 3),
     "selling price": random_game("buy-and-sell", 0, 2, 4),
     "heat": random_game("heat", 0, 2, 4),
     "periods": random_game("time-of-use", 0, 1, 4),
