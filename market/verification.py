@@ -32,7 +32,7 @@ _CROWD = 10  # followers; fewer leave the MILP all the time
 _MILP_WORTH_TRYING = 50_000  # device steps, or about 700 homes; more take the default time limit just to set up
 _WINDOWS_WORTH_TRYING = 200  # device steps for each second; in a larger game one pass would not end
 _WINDOWS_SHARE = 1 / 3  # of the time limit, which they take after the proof
-_STALL_AFTER, _STALL_SPAN, _STALL_GAIN = 0.5, 1 / 3, 0.02  # shares of the limit, of the limit, and of the gap
+_STALL_CLOSED, _STALL_GAP, _STALL_EXPLORED = 0.05, 0.005, 0.15
 
 Show = Callable[[float | None, float | None], None]
 """Is told the best objective and the bound, as they close in."""
@@ -92,7 +92,7 @@ class Bracket:
         if start and start.objective is not None:
             self(start.objective, self._sense * inf if start.upper_bound is None else start.upper_bound)
 
-    def __call__(self, objective: float, bound: float) -> None:
+    def __call__(self, objective: float, bound: float, explored: float = 0.0) -> None:
         self._best, self._bound = max(self._best, self._sense * objective), min(self._bound, self._sense * bound)
         if self._show and monotonic() > self._shown + 0.1:
             best, limit = (self._sense * each if isfinite(each) else None for each in (self._best, self._bound))
@@ -101,21 +101,26 @@ class Bracket:
 
 
 class Stall:
-    """Tells when a search has stalled: half of its `seconds` are spent, and its gap has all but stopped closing."""
+    """Tells when a search has stalled, which it can only in the last third of its `seconds`.
+
+    Its gap is then still wide and has hardly closed for a third of that time, and most of its tree is still open.
+    """
 
     def __init__(self, seconds: float) -> None:
         self._seconds, self._started, self.happened = seconds, monotonic(), False
         self._times: list[float] = []
         self._gaps: list[float] = []
 
-    def __call__(self, objective: float, bound: float) -> bool:
+    def __call__(self, objective: float, bound: float, explored: float = 0.0) -> bool:
         now, gap = monotonic() - self._started, abs(bound - objective)
         if isfinite(gap) and self._gaps[-1:] != [gap]:
             self._times.append(now)
             self._gaps.append(gap)
-        earlier = bisect(self._times, now - _STALL_SPAN * self._seconds)
-        if earlier and now > _STALL_AFTER * self._seconds:
-            self.happened |= self._gaps[-1] > (1 - _STALL_GAIN) * self._gaps[earlier - 1]
+        earlier = bisect(self._times, now - self._seconds / 3)
+        if earlier and 2 / 3 * self._seconds < now < 0.95 * self._seconds and explored < _STALL_EXPLORED:
+            self.happened |= self._gaps[-1] > max(
+                (1 - _STALL_CLOSED) * self._gaps[earlier - 1], _STALL_GAP * abs(bound)
+            )
         return self.happened
 
 
@@ -147,16 +152,16 @@ def prove(
     """The best answer, and the tightest of all bounds, that the time allows.
 
     The MILP goes first, since only it finds prices. Where the price tree applies, that gets the second half of the
-    time. Without a `start`, the MILP keeps its turn until it has an answer and has stalled.
+    time. Without a `start`, the MILP keeps its turn until it has stalled.
     """
     bracket, crowded = Bracket(case, start, show), len(case.followers) >= _CROWD and clock.left < inf
     tree = build_price_tree(case, clock) if crowded and (start or device_steps(case) <= MOST_DEVICE_STEPS) else None
     halved = bool(tree and start)
     stall = Stall(clock.left if (may_stall or tree) and not halved else inf)
 
-    def watch(objective: float, bound: float) -> bool:
+    def watch(objective: float, bound: float, explored: float = 0.0) -> bool:
         bracket(objective, bound)
-        return stall(objective, bound)
+        return stall(objective, bound, explored)
 
     exact = Equilibrium("time_limit")
     if not halved or device_steps(case) <= _MILP_WORTH_TRYING:
@@ -168,7 +173,8 @@ def prove(
     profits = [each for each in (start and start.leader_profit, exact.objective) if each is not None]
     profit, stall = max(profits, default=-inf), Stall(clock.left if may_stall else inf)
     tree.search(
-        profit + OPTIMAL_GAP * abs(profit) / 2 if profits else -inf, watch=lambda _, bound: watch(profit, bound)
+        profit + OPTIMAL_GAP * abs(profit) / 2 if profits else -inf,
+        watch=lambda _, bound, explored=0.0: watch(profit, bound),
     )
     bound = min((each for each in (tree.bound, exact.bound) if each is not None), default=None)
     return replace(exact, bound=bound, proven=bound is not None, stalled=stall.happened)

@@ -122,8 +122,8 @@ def _solve(
     single = single.with_squares()
     first, floor = find_incumbent(single, clock, *_held(reading, problem, start))
 
-    def watch_scaled(objective: float, bound: float) -> bool:
-        if watch and watch(reading.sense * single.unit * objective, reading.sense * single.unit * bound):
+    def watch_scaled(objective: float, bound: float, explored: float = 0.0) -> bool:
+        if watch and watch(reading.sense * single.unit * objective, reading.sense * single.unit * bound, explored):
             clock.stop()
         return not clock.left
 

@@ -1,12 +1,13 @@
 """The bridge to HiGHS: checked solves within a time limit, solves with variables held fixed, and rounding."""
 
+import re
 import signal
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from math import inf
 from time import monotonic
-from typing import Any, Literal
+from typing import Any, Literal, Protocol
 
 import highspy
 import numpy as np
@@ -19,8 +20,6 @@ from stackgrid.optim.program import ABSOLUTE, RELATIVE, Program, SolverError, un
 from stackgrid.optim.quadratic import QuadraticForm, Tangents, rays
 
 Status = Literal["optimal", "infeasible", "unbounded", "time_limit"]
-Watch = Callable[[float, float], bool | None]
-"""Is told a search's best objective and its bound, now and then. If it returns true, the search's time is up."""
 _HIGHS = highspy.HighsModelStatus
 _STATUSES: dict[Any, Status] = {
     _HIGHS.kOptimal: "optimal",
@@ -47,8 +46,17 @@ LEAN_MILP = dict.fromkeys(
 PRIMAL_SIMPLEX = 4
 """The `simplex_strategy` for new costs: they leave the last basis feasible, so it needs no first phase."""
 
+_EXPLORED = re.compile(r"\s*[A-Za-z]?(?:\s+\d+[km]?){3}\s+([\d.]+)%")  # in a line of the log; no callback gives it
 _TOLERANCE = 1e-7
 _MOST_CUTS = 200  # rounds of tangent cuts
+
+
+class Watch(Protocol):
+    def __call__(self, objective: float, bound: float, /, explored: float = 0.0) -> bool | None:
+        """Whether a search's time is up, given its best objective and its bound.
+
+        HiGHS dives, so its bound can stand still until just before a proof. It adds the share of its tree `explored`.
+        """
 
 
 class Clock:
@@ -311,11 +319,19 @@ class Solver:
             return
         handler = signal.getsignal(signal.SIGINT) if threading.current_thread() is threading.main_thread() else None
         pressed: list[int] = []
+        explored = 1.0  # until it is known, the search may be nearly done
+
+        def read(event: Any) -> None:
+            nonlocal explored
+            explored = float(line[1]) / 100 if (line := _EXPLORED.match(event.message)) else explored
 
         def listen(event: Any) -> None:
-            state = event.data_out
-            event.interrupt(bool(pressed or (self.watch and self.watch(state.mip_primal_bound, state.mip_dual_bound))))
+            figures = event.data_out.mip_primal_bound, event.data_out.mip_dual_bound
+            event.interrupt(bool(pressed or (self.watch and self.watch(*figures, explored=explored))))
 
+        if self.watch:
+            self.set_options(log_to_console=False, output_flag=True, mip_min_logging_interval=0.5)
+            self._highs.cbLogging.subscribe(read)
         if callable(handler):
             signal.signal(signal.SIGINT, lambda number, _: pressed.append(number))
         self._highs.cbMipInterrupt.subscribe(listen)
@@ -323,6 +339,7 @@ class Solver:
             self._run_alone()
         finally:
             self._highs.cbMipInterrupt.clear()
+            self._highs.cbLogging.clear()
             if callable(handler):
                 signal.signal(signal.SIGINT, handler)
         if pressed and callable(handler):

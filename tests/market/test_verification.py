@@ -5,9 +5,11 @@ from dataclasses import replace
 import pytest
 
 import stackgrid
+from stackgrid.market import verification
 from stackgrid.market.exact import Equilibrium
 from stackgrid.market.game import Game, play
-from stackgrid.market.verification import judge
+from stackgrid.market.verification import Stall, judge
+from stackgrid.report.verdict import remarks
 from tests.agents.strategies.test_negotiate import one_step
 
 
@@ -62,3 +64,40 @@ def test_regret_comes_from_a_fresh_solve(played):
     assert found.follower_regret == {"site": pytest.approx(3)}
     assert (found.verdict, found.proven) == ("not_checked", False)
     assert found.reason.startswith("Nothing is certified: solved again, site would save 3")
+
+
+@pytest.mark.parametrize(
+    ("gap_at", "explored", "stalls_at"),
+    [
+        (lambda second: 10, 0.1, 21),
+        (lambda second: max(30 - second, 15), 0.1, 25),
+        (lambda second: 10, 0.5, None),
+        (lambda second: 0.1, 0.1, None),
+        (lambda second: 10 - second / 10, 0.1, None),
+        (lambda second: float("inf"), 0.1, None),
+    ],
+)
+def test_a_stall_is_a_wide_gap_that_stands_still_in_an_open_tree(monkeypatch, gap_at, explored, stalls_at):
+    now = [0]
+    monkeypatch.setattr(verification, "monotonic", lambda: now[0])
+    stall, stalled = Stall(30), []
+    for now[0] in range(31):
+        stalled += [now[0]] * stall(100, 100 + gap_at(now[0]), explored)
+    assert min(stalled, default=None) == stalls_at
+
+
+@pytest.mark.parametrize("time_limit", [None, 30])
+def test_only_a_default_verification_stops_early_and_it_says_so(monkeypatch, time_limit):
+    now = [0]
+
+    def standing_still(case, start, seconds, scalings, watch):
+        for now[0] in range(31):
+            if watch(30, 40):
+                break
+        return Equilibrium("time_limit", 40, True, 30)
+
+    monkeypatch.setattr(verification, "monotonic", lambda: now[0])
+    monkeypatch.setattr(verification, "solve_exact", standing_still)
+    result = stackgrid.run(one_step(max=9), leader_strategy="flat", time_limit=time_limit)
+    assert (now[0] < 30) == result.verification.stalled == (time_limit is None)
+    assert ("had stalled" in " ".join(remarks(result.summary))) == (time_limit is None)

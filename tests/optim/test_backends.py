@@ -56,13 +56,19 @@ def test_without_time_nothing_is_called_optimal(backend):
 def test_a_watch_sees_valid_figures_and_may_stop_the_search(backend):
     seen = []
 
-    def watch(objective, bound):
+    def watch(objective, bound, explored=0.0):
         seen.append((objective, bound))
         return np.isfinite([objective, bound]).all()
 
     found = backend.solve(knapsack(80, rows=20), Clock(20), 1e-9, watch=watch)
     assert (found.status, np.isfinite(seen[-1]).all()) == ("time_limit", True)
     assert all(bound - 1e-6 <= found.bound < found.objective <= objective + 1e-6 for objective, bound in seen)
+
+
+def test_highs_tells_how_much_of_its_tree_it_has_explored():
+    shares = []
+    Backend().solve(knapsack(30, rows=5), Clock(None), 1e-9, watch=lambda *_, explored: shares.append(explored))
+    assert 0 <= min(shares) < 0.2
 
 
 def test_a_limit_on_nodes_ends_the_search_as_time_does(backend):
