@@ -1,7 +1,7 @@
 """The message bus between a leader and its followers, and the transcript that it keeps."""
 
 import gc
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any, Protocol
@@ -17,6 +17,7 @@ from stackgrid.errors import InfeasibleError, InputError, StackgridError, listin
 from stackgrid.scenarios.case import Case
 
 FAILURES = {"infeasible": InfeasibleError, "input": InputError, "error": StackgridError}
+Admit = Callable[[FollowerAgent], None]
 
 
 @dataclass(frozen=True)
@@ -92,15 +93,17 @@ class Transport(Protocol):
 
 
 class InProcess:
-    """Followers that live in `model`, in this process."""
+    """Followers that live in `model`, in this process. `admit` sees each as it is built, and may raise an error."""
 
-    def __init__(self, model: Any, case: Case, names: Iterable[str]) -> None:
+    def __init__(self, model: Any, case: Case, names: Iterable[str], admit: Admit | None = None) -> None:
         self.agents: dict[str, FollowerAgent] = {}
         try:
             with PauseGC():  # it would walk through all the earlier followers again and again
                 for name in names:
                     self.agents[name] = make_follower(model, case, name)
                     gc.collect(0)  # the Pyomo model that this one has dropped
+                    if admit:
+                        admit(self.agents[name])
         except BaseException:
             release(model)
             raise

@@ -1,21 +1,22 @@
 """An LP relaxation that bounds the leader's profit over a box of prices, with cuts from the followers' answers."""
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import mesa
 import numpy as np
 from scipy import sparse
 
-from stackgrid.agents.strategies.market import Market, Stop
+from stackgrid.agents.follower import FollowerAgent
+from stackgrid.agents.strategies.market import Market
 from stackgrid.agents.strategies.negotiate.columns import ColumnPool, Groups
 from stackgrid.agents.supply import Supply
 from stackgrid.arrays import Array, Indices
 from stackgrid.bilevel.multiplier_bounds import has_substitutes
 from stackgrid.errors import StackgridError
-from stackgrid.market.bus import InProcess, Transcript, release
+from stackgrid.market.bus import Transcript
 from stackgrid.market.game import Game
+from stackgrid.market.transports import host_followers
 from stackgrid.optim.matrices import diagonal, narrowed, row_counts, span
 from stackgrid.optim.program import Program, SolverError
 from stackgrid.optim.solver import PRECISE, Clock, Solver
@@ -36,6 +37,23 @@ class BoundNotApplicable(StackgridError):
     """The bound does not apply to this game."""
 
 
+class Admission:
+    """Refuses a follower to which the bound does not apply, and any that is built after `seconds`."""
+
+    def __init__(self, seconds: float) -> None:
+        self._seconds = seconds
+        self._clock: Clock | None = None
+
+    def __call__(self, agent: FollowerAgent) -> None:
+        self._clock = self._clock or Clock(self._seconds)  # only now, since a worker's clock may differ from ours
+        if not self._clock.left:
+            raise BoundNotApplicable("The followers cannot be built in time.")
+        if (program := agent.planner.program).squares is not None:
+            raise BoundNotApplicable(f"{agent.name} has a quadratic cost.")
+        if not (agent.strategy.optimises and has_substitutes(program, agent.planner.horizon.steps)):
+            raise BoundNotApplicable(f"A higher price in one step may lower what {agent.name} draws in another.")
+
+
 class AggregateDemand:
     """It counts prices in `tariff.highest`, exchanges in `pool.power` and costs in `pool.money`.
 
@@ -43,14 +61,7 @@ class AggregateDemand:
     """
 
     def __init__(self, case: Case, clock: Clock) -> None:
-        followers = InProcess(model := mesa.Model(rng=0), case, _in_time(case, clock.share(0.5)))
-        release(model)
-        for name, agent in followers.agents.items():
-            if agent.planner.program.squares is not None:
-                raise BoundNotApplicable(f"{name} has a quadratic cost.")
-            if not (agent.strategy.optimises and has_substitutes(agent.planner.program, case.horizon.steps)):
-                raise BoundNotApplicable(f"A higher price in one step may lower what {name} draws in another.")
-        self._game = Game(case, transport=followers)
+        self._game = Game(case, transport=host_followers(case, Admission(clock.left / 2)))
         self.leader, self.tariff = self._game.leader, self._game.leader.tariff
         if self.leader.supply.program.squares is not None:
             raise BoundNotApplicable("The leader has a quadratic cost.")
@@ -72,13 +83,6 @@ class AggregateDemand:
         bills = pool.quantities @ pool.products.rates(self.tariff.highest * prices).T
         chosen = pool.followers[:, None], (bills + pool.own_cost[:, :, None]).argmin(axis=1)
         return pool.quantities[chosen].sum(axis=0) / pool.power, pool.own_cost[chosen].sum(axis=0) / pool.money
-
-
-def _in_time(case: Case, clock: Clock) -> Iterator[str]:
-    for name in case.followers:
-        if not clock.left:
-            raise Stop("time_limit")
-        yield name
 
 
 class Sources:

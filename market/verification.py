@@ -19,6 +19,7 @@ from stackgrid.market.exact import MOST_DEVICE_STEPS, Equilibrium, OutOfReach, d
 from stackgrid.market.joint import roster_of
 from stackgrid.market.outcome import FollowerResult, Outcome
 from stackgrid.market.price_branching import build_price_tree
+from stackgrid.market.transports import map_followers
 from stackgrid.market.windows import search_windows
 from stackgrid.optim.backends import LicenceError
 from stackgrid.optim.matrices import SCALINGS, Scaling
@@ -306,14 +307,20 @@ def _size(case: Case, outcome: Outcome, value: float) -> float:
 
 def _regrets(case: Case, outcome: Outcome) -> tuple[dict[str, Any], str | None]:
     """The fields on regret, from a fresh solve of each follower, and words for one that optimises and yet has some."""
+    results = {name: replace(result, dispatch={}) for name, result in outcome.followers.items()}
     regrets, deviation = {}, None
-    for name, committed in outcome.followers.items():
-        planner = Planner(case, name)
-        products = planner.products
-        best = planner.best(prices := committed.price_row(products))
-        regrets[name] = max(committed.cost - best.cost(prices), 0.0)
-        volume = abs(committed.quantity_row(products)) + abs(best.quantities)
-        moved = products.turnover(prices, volume) + abs(committed.own_cost) + abs(best.own_cost)
-        if regrets[name] > RELATIVE * moved + ABSOLUTE and strategy_of(case.followers[name]).optimises:
-            deviation = f"solved again, {name} would save {regrets[name]:g} {case.units.currency} by another schedule"
+    for name, (regret, round_off) in map_followers(_regret, case, results).items():
+        regrets[name] = regret
+        if regret > round_off and strategy_of(case.followers[name]).optimises:
+            deviation = f"solved again, {name} would save {regret:g} {case.units.currency} by another schedule"
     return {"follower_regret": regrets, "max_follower_regret": max(regrets.values())} if regrets else {}, deviation
+
+
+def _regret(case: Case, name: str, committed: FollowerResult) -> tuple[float, float]:
+    """What a follower would save by a fresh solve at its prices, and how much of that round-off may explain."""
+    planner = Planner(case, name)
+    products = planner.products
+    best = planner.best(prices := committed.price_row(products))
+    volume = abs(committed.quantity_row(products)) + abs(best.quantities)
+    moved = products.turnover(prices, volume) + abs(committed.own_cost) + abs(best.own_cost)
+    return max(committed.cost - best.cost(prices), 0.0), RELATIVE * moved + ABSOLUTE

@@ -13,7 +13,7 @@ from stackgrid.market.exact import Equilibrium
 from stackgrid.market.game import Game, play
 from stackgrid.market.outcome import Outcome
 from stackgrid.market.ties import evaluate_ties
-from stackgrid.market.transports import open_transport
+from stackgrid.market.transports import keep_workers, open_transport
 from stackgrid.market.verification import (
     OPTIMAL_GAP,
     Verification,
@@ -52,7 +52,8 @@ def solve(case: Case, settings: Settings, observer: Observer, optimum: Equilibri
     """`optimum` is the exact solver's answer to this game, where an earlier run already has it."""
     if case.leader.tariff is None:
         settings = replace(settings, method="central")
-    with using(settings.backend):
+    where = (settings.workers, settings.scheduler) if settings.method == "iterative" else (1, None)
+    with using(settings.backend), keep_workers(case, *where):
         return _solve(case, settings, observer, optimum)
 
 

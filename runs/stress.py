@@ -13,6 +13,7 @@ from stackgrid.agents.devices.behaviour import Behaviour
 from stackgrid.errors import InfeasibleError, InputError, listing, warn
 from stackgrid.market.outcome import Outcome
 from stackgrid.parallel import map_jobs
+from stackgrid.parallel.workers import WorkersLost
 from stackgrid.report.record import FORMAT
 from stackgrid.runs.folder import check_free, is_run_folder
 from stackgrid.runs.loading import CaseLike, load_case
@@ -250,7 +251,7 @@ def _try_days(test: OutOfSampleTest, samples: int, workers: int, observer: Obser
     rows: dict[int, dict[str, Any]] = {}
     observer.stage(f"Trying the plan on {samples:,} days")
     try:
-        for _, found in map_jobs(lambda job: {at: test.run(at) for at in job}, jobs, workers):
+        for _, found in map_jobs(lambda job: {at: test.run(at) for at in job}, jobs, workers, name=_name_days):
             if (len(rows) + len(found)) * 10 // samples > len(rows) * 10 // samples:
                 observer.stage(f"Tried the plan on {len(rows) + len(found):,} of {samples:,} days")
             rows |= found
@@ -258,7 +259,15 @@ def _try_days(test: OutOfSampleTest, samples: int, workers: int, observer: Obser
         if len(rows) < 2:
             raise
         warn(f"Interrupted: the figures rest on {len(rows):,} of the {samples:,} days.")
+    except WorkersLost as lost:
+        if len(rows) < 2:
+            raise
+        warn(f"{lost} The figures rest on {len(rows):,} of the {samples:,} days.")
     return pd.DataFrame.from_dict(rows, orient="index").sort_index().rename_axis("day")
+
+
+def _name_days(days: range) -> str:
+    return f"days {days[0]} to {days[-1]}"
 
 
 def _losses(unserved: pd.Series) -> dict[str, Any]:

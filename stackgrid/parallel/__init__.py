@@ -9,8 +9,8 @@ from contextlib import AbstractContextManager, closing, contextmanager, nullcont
 from contextvars import ContextVar
 from typing import Any, Protocol, TypeVar
 
-from stackgrid.errors import StackgridError, warn
-from stackgrid.parallel.workers import Cluster, LocalWorker, unwrap, wrap
+from stackgrid.errors import warn
+from stackgrid.parallel.workers import Cluster, LocalWorker, WorkersLost, unwrap, wrap
 
 ADVICE = "Look for a lack of memory, or a plug-in that ends its process."
 
@@ -100,27 +100,33 @@ def map_jobs(
 ) -> Iterator[tuple[int, Value]]:
     """Each item's position and result, as they finish. With one worker and no scheduler, they run here and in order.
 
-    A job whose worker is lost runs once more. If that worker is lost too, the error gives the job's `name`.
+    A job whose worker is lost runs once more. If that worker is lost too, no further job starts, and those that are
+    running finish. `WorkersLost` then gives the job's `name`.
     """
     if workers == 1 and scheduler is None:
         yield from enumerate(map(function, items))
         return
     waiting, retried = deque(enumerate(items)), set()
     running: dict[Future[bytes], tuple[int, int, Item]] = {}
+    failure: WorkersLost | None = None
     with open_pool(workers, scheduler) as pool:
-        while waiting or running:
+        while running or (waiting and not failure):
             busy = {lane for lane, _, _ in running.values()}
             for lane in range(pool.size):
-                if waiting and lane not in busy:
+                if waiting and not failure and lane not in busy:
                     index, item = waiting.popleft()
                     running[pool.submit(lane, function, item)] = lane, index, item
             for future in wait(running, timeout=1, return_when=FIRST_COMPLETED).done:
                 _, index, item = running.pop(future)
-                if not isinstance(lost := future.exception(), ConnectionError):
+                if isinstance(lost := future.exception(), WorkersLost):
+                    failure = lost
+                elif not isinstance(lost, ConnectionError):
                     yield index, unwrap(future.result())
                 elif index in retried:
-                    raise StackgridError(f"Two workers were lost on {name(item)}: {lost}. {ADVICE}")
+                    failure = WorkersLost(f"Two workers were lost on {name(item)}: {lost}. {ADVICE}")
                 else:
                     warn(f"A worker was lost on {name(item)}: {lost}. Another takes its place.")
                     retried.add(index)
                     waiting.appendleft((index, item))
+    if failure:
+        raise failure

@@ -33,6 +33,10 @@ CONNECT_SECONDS = 10.0
 WORKER_SECONDS = 60.0
 
 
+class WorkersLost(StackgridError):
+    """The work cannot go on, though nothing is wrong with what is finished."""
+
+
 def wrap(value: Any) -> bytes:
     """The value, pickled. Classes from a notebook, a script or a plug-in go by value: a worker cannot import them."""
     try:
@@ -165,9 +169,9 @@ class Cluster:
         deadline = time.monotonic() + WORKER_SECONDS
         while not (addresses := self.addresses()):
             if self.client.status != "running":
-                raise StackgridError(f"The Dask scheduler at {self.address} was lost. Start it, and run again.")
+                raise WorkersLost(f"The Dask scheduler at {self.address} was lost. Start it, and run again.")
             if time.monotonic() > deadline:
-                raise StackgridError(
+                raise WorkersLost(
                     f"The Dask scheduler at {self.address} had no worker for {WORKER_SECONDS:g} s. "
                     f"Start one with: dask worker {self.address} --nthreads 1"
                 )

@@ -10,8 +10,13 @@ import warnings
 import pytest
 
 import stackgrid
+from benchmarks.games import random_game
+from stackgrid.market.price_branching import build_price_tree
+from stackgrid.market.transports import keep_workers
+from stackgrid.market.verification import judge
+from stackgrid.optim.solver import Clock
 from stackgrid.parallel import map_jobs
-from stackgrid.parallel.workers import wrap
+from stackgrid.parallel.workers import WorkersLost, wrap
 from tests.market.transports.games import GAME, assert_same, play
 
 PLUGINS = """
@@ -156,3 +161,44 @@ def test_ctrl_c_in_a_script_without_a_main_guard_commits_the_best_round(tmp_path
     assert "Traceback" not in err
     best, committed, status = out.split()
     assert (float(committed), status) == (pytest.approx(float(best)), "interrupted")
+
+
+class Marking(stackgrid.FollowerStrategy):
+    folder: str
+
+    def shape(self, block, follower, horizon):
+        with open(os.path.join(self.folder, str(os.getpid())), "a") as marks:  # noqa: PTH118, PTH123
+            marks.write("x")
+
+
+def test_verification_builds_its_followers_on_the_workers_of_the_loop(tmp_path):
+    marking = {"followers.*.strategy": Marking(folder=str(tmp_path))}
+    case = stackgrid.load_case(random_game("homes", 1, 12, 6), marking)
+    outcome = stackgrid.run(case, verify=False).outcome
+
+    def verify():
+        tree = build_price_tree(case, Clock(None))
+        return tree.bound, judge(case, outcome, "Not solved.").follower_regret
+
+    here = verify()
+    (tmp_path / str(os.getpid())).unlink()
+    with keep_workers(case, 2, None):
+        assert verify() == here
+    builders = {int(path.name) for path in tmp_path.iterdir()}
+    assert (len(builders), os.getpid() in builders) == (2, False)
+
+
+def test_a_job_that_ends_every_worker_lets_the_running_ones_finish(tmp_path):
+    def job(number):
+        if number == 0:
+            (tmp_path / str(os.getpid())).touch()
+            os._exit(1)
+        while len(list(tmp_path.iterdir())) < 2:
+            time.sleep(0.05)
+        time.sleep(1)
+        return number
+
+    done = {}
+    with pytest.warns(stackgrid.StackgridWarning), pytest.raises(WorkersLost, match="Two workers were lost on 0"):
+        done.update(map_jobs(job, range(4), workers=2))
+    assert done == {1: 1}
