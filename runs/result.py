@@ -129,8 +129,13 @@ class Result(Storable):
 
     @property
     def prices(self) -> pd.DataFrame:
-        """The price in each step, by follower."""
+        """The buying price in each step, by follower."""
         return self.tables["prices"].copy()
+
+    @property
+    def sell_prices(self) -> pd.DataFrame:
+        """What a follower is paid for what it feeds in, in each step. Without `tariff.sell`, it is the buying price."""
+        return _selling(self.prices, [self.summary])
 
     @property
     def exchange(self) -> pd.DataFrame:
@@ -372,6 +377,9 @@ class ReopenedResult(StoredResult, Result):
     __repr__ = Result.__repr__
 
 
+_JOINED = ("prices", "exchange", "dispatch")  # the tables that a run of days joins from those of its days
+
+
 class RunOfDays(StoredResult):
     """A run of days: its `summary`, the tables `days`, `steps`, `storage`, `bills` and `followers`, and each `day()`.
 
@@ -402,8 +410,16 @@ class RunOfDays(StoredResult):
         vars(result)["_keeper"] = self._keeper
         return result
 
+    @property
+    def sell_prices(self) -> pd.DataFrame:
+        """What a follower is paid for what it feeds in, in each step. Without `tariff.sell`, it is the buying price."""
+        return _selling(self.prices, self._stored.summary["days"])
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *_JOINED})
+
     def __getattr__(self, name: str) -> Any:
-        if name not in ("prices", "exchange", "dispatch"):
+        if name not in _JOINED:
             return super().__getattr__(name)
         firsts = accumulate((day["steps"] for day in self._stored.summary["days"]), initial=0)
         tables = (read_record(path, only=[name]).tables[name] for path in self._days)
@@ -424,6 +440,15 @@ class RunOfDays(StoredResult):
 
     def __repr__(self) -> str:
         return f"<Run of days of {self._stored.summary['case']}. {days_verdict(self._stored.summary)}>"
+
+
+def _selling(buying: pd.DataFrame, summaries: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
+    """A table of buying prices with the selling prices in their place, from the summaries of its consecutive runs."""
+    billed = [summary["followers"] for summary in summaries]
+    for name in buying:
+        entries = [followers[name] for followers in billed if name in followers]
+        buying[name] = [price for entry in entries for price in entry.get("sell_prices", entry["prices"]) or ()]
+    return buying
 
 
 def _filled(made: Any, given: Mapping[str, Any]) -> Any:

@@ -273,3 +273,25 @@ def test_each_uncertainty_plan_gives_the_days_of_run(plan):
 def test_bad_input_is_refused_before_any_day_is_played(arguments, message):
     with pytest.raises(InputError, match=message):
         simulate(game(), **arguments)
+
+
+@pytest.mark.parametrize("sell", [None, {"min": 1, "max": 3, "fixed": [1, 2] * 3}])
+def test_selling_prices_are_a_table_over_all_days_even_one_with_no_answer(sell):
+    load = {"type": "load", "power": [1, 1, 9, 9, 1, 1]}
+    case = {
+        "horizon": {"steps": 6, "step_hours": 12},
+        "leader": {
+            "tariff": {"min": 4, "max": 6, "fixed": 5, "sell": sell},
+            "devices": {"market": {"type": "grid", "price": 1, "max_import": 2}},
+        },
+        "followers": {"home": {"devices": {"load": load}}},
+    }
+    with pytest.warns(StackgridWarning):
+        days = simulate(case, days=3, method="fixed")
+    expected = [1, 2] if sell else [5, 5]
+    assert days.summary["infeasible_days"] == 1
+    assert days.day(3).sell_prices["home"].tolist() == approx(expected)
+    assert days.sell_prices["home"].iloc[[0, 1, -2, -1]].tolist() == approx(expected * 2)
+    assert days.sell_prices.isna().equals(days.prices.isna())
+    assert days.prices["home"].iloc[0] == 5
+    assert {"prices", "sell_prices", "dispatch"} <= set(dir(days))
