@@ -13,12 +13,18 @@ import pandas as pd
 
 from stackgrid.errors import InputError, hint, listing, require
 from stackgrid.network.matpower import Tables, overlaid, rounded, scaled
+from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.table import is_number
 
 _READ = ("buses", "lines", "transformers", "loads", "generators", "line_types", "transformer_types")
 _WITHOUT_EFFECT = ("carriers", "shapes", "sub_networks")
-_SERIES = (("buses", "v_mag_pu_set"), ("lines", "s_max_pu"), ("transformers", "s_max_pu"))
-_SERIES += (("loads", "p_set"), ("loads", "q_set"))
+_SERIES = (
+    ("buses", "v_mag_pu_set"),
+    ("lines", "s_max_pu"),
+    ("transformers", "s_max_pu"),
+    ("loads", "p_set"),
+    ("loads", "q_set"),
+)
 _IGNORABLE = (
     *("buses", "generators", "storage_units", "stores", "links", "processes", "shunt_impedances", "global_constraints"),
     *("b", "g", "q_set", "s_max_pu", "s_nom_extendable", "v_ang_max", "v_mag_pu_set", "snapshot_weightings"),
@@ -68,13 +74,16 @@ def expand_pypsa(tables: Tables) -> Tables:
     if not (isinstance(given, dict) and isinstance(source, NetworkCopy)):
         return tables
     own = {key: value for key, value in given.items() if key not in ("file", "loads", "ignore") and value is not None}
-    units, horizon, shape = tables.get("units"), tables["horizon"], given.get("loads")
+    units, horizon, shape = tables.get("units"), Horizon.model_validate(tables["horizon"]), given.get("loads")
     per_megawatt = 1.0 if isinstance(units, dict) and units.get("power") == "MW" else 1e3
     feeder = _Feeder(source, own, given.get("ignore") or [])
     network = feeder.network()
     loads = {} if shape is False else feeder.loads(per_megawatt, 1.0 if shape is None or shape is True else shape)
-    if any(isinstance(load["power"], pd.Series) for load in loads.values()):
-        feeder.check_snapshots(horizon.get("step_hours") or 1.0)
+    if varying := [load for load in loads.values() if isinstance(load["power"], pd.Series)]:
+        feeder.check_snapshots(horizon.step_hours)
+        if horizon.edges().tz is not None and isinstance(source.weights.index, pd.DatetimeIndex):
+            for load in varying:  # PyPSA allows no time zone in snapshots, so they are in UTC
+                load["power"] = load["power"].tz_localize("UTC")
     feeder.refuse_what_is_left()
     return dict(overlaid({"network": network, "leader": {"devices": loads}}, {**tables, "network": own}))
 
@@ -145,7 +154,7 @@ class _Feeder:
         for name, keys in self._changed_lines().items():
             if name not in lines and not keys.keys() & {"from", "to"}:
                 raise self.refusal(f"it has no line {name} for network.lines to change. {hint(str(name), lines)}")
-        network = {"type": "dc" if self.is_dc else "ac", "voltage": rounded(nominal * 1e3), "lines": lines}
+        network: Tables = {"type": "dc" if self.is_dc else "ac", "voltage": rounded(nominal * 1e3), "lines": lines}
         voltages = [float(held[bus]) for bus in slacks]
         network["slack"] = slacks if slacks[1:] else slacks[0]
         network["slack_voltage"] = voltages if len(set(voltages)) > 1 else voltages[0]
@@ -177,7 +186,7 @@ class _Feeder:
             if not isinstance(p, pd.Series):
                 power = scaled(shape, rounded(p * per_megawatt))
             elif is_number(shape):
-                power = p * per_megawatt * shape
+                power = (p * per_megawatt * shape).rename("p_set")  # one name, so that a shared fault is told once
             else:
                 raise self.refusal(f"load {name} has a time series, so network.loads must be true, false or a number.")
             devices[name] = {"type": "load", "bus": row["bus"], "power": power, "power_factor": 1 / hypot(1, tangent)}

@@ -65,7 +65,7 @@ def origin_of(case: CaseLike, set: Mapping[str, Any] | None = None) -> Origin:
         origin = Origin.of_file(case)
     else:
         raise InputError(f"A case is a bundled name, a path or a dict of tables, not {type(case).__name__}.")
-    return origin.overridden(set or {})
+    return origin.overridden(with_network_copied(set) if isinstance(set, Mapping) else set or {})
 
 
 def load_day(origin: Origin, day: Day) -> Case:

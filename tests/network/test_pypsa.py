@@ -104,6 +104,12 @@ def test_a_run_of_days_takes_each_days_loads(feeder):
     assert days.steps["load"].tolist() == pytest.approx([1210, 1220, 1230, 1240])
 
 
+def test_snapshots_are_in_utc_where_the_horizon_has_a_zone(feeder):
+    horizon = {"start": "2026-06-01T03:00", "timezone": "Europe/Berlin", "steps": 2}
+    case = stackgrid.load_case(case_of(None, horizon=horizon), {"network": feeder, "network.min_voltage": 0.8})
+    assert case.leader.devices["street"].power.tolist() == pytest.approx([120, 80])
+
+
 def test_direct_current():
     n = pypsa.Network()
     n.add("Bus", ["a", "b"], v_nom=0.4, carrier="DC")
