@@ -1,5 +1,6 @@
 """A result's figures as files: a vector drawing and a CSV table for each, and their captions."""
 
+import re
 from collections.abc import Sequence
 from itertools import count
 from pathlib import Path
@@ -28,7 +29,7 @@ def write_figures(
     figures = [target / f"{stem}.{format}" for stem in named]
     files = {target / f"{stem}.csv": to_csv(export.table_of(panel))[0].encode() for stem, panel in named.items()}
     captions = (f"{stem}: {panel.title}. {panel.caption}\n" for stem, panel in named.items())
-    files[target / "captions.txt"] = "".join(captions).encode()
+    files[target / "captions.txt"] = re.sub(r" Click [^.]*\.", "", "".join(captions)).encode()
     try:
         taken = [path for path in figures if path.exists()]
         taken += [path for path, content in files.items() if path.exists() and path.read_bytes() != content]

@@ -2,7 +2,7 @@
 
 import platform
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 from functools import cache, reduce
 from importlib.metadata import PackageNotFoundError, version
@@ -92,6 +92,33 @@ class Storable:
         from stackgrid.report.page import plot
 
         return plot(self._record(), name)
+
+    def save_figures(
+        self,
+        folder: str | Path,
+        format: str = "svg",
+        *,
+        only: str | Sequence[str] = (),
+        width: float = 88,
+        overwrite: bool = False,
+    ) -> list[Path]:
+        """Write the report's figures as vector files, each with its data as CSV, and their captions.
+
+        It needs the extra `stackgrid[figures]`, and an installed Chromium or Chrome.
+
+        Args:
+            folder: Where the files go. It is made if need be.
+            format: `"svg"` or `"pdf"`.
+            only: The figures to write, named as in `plot()`. The default is all of them.
+            width: In mm. The default is a journal's column. The type is 8 pt at any width.
+            overwrite: Whether to replace files of the same names.
+
+        Returns:
+            The paths of the figures.
+        """
+        from stackgrid.runs.figures import write_figures
+
+        return write_figures(self._record(), folder, format, only, width, overwrite)
 
     def _repr_html_(self) -> str:
         from stackgrid.report.notebook import result_view

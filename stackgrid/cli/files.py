@@ -145,7 +145,6 @@ def report(
     overwrite: Annotated[bool, Option("--overwrite", help="Replace figures' files of the same names.")] = False,
 ) -> None:
     """Draw a run folder's report.html again. Nothing is solved, and none of the folder's code is run."""
-    from stackgrid.runs.figures import write_figures
     from stackgrid.runs.result import open_run, redraw
 
     given: dict[str, Any] = {"format": format, "only": only or None, "width": width, "overwrite": overwrite or None}
@@ -153,7 +152,7 @@ def report(
     if given and figures is None:
         raise InputError(f"--{next(iter(given))} applies to the figures' files. Add --figures DIR.")
     path, verdict = redraw(folder)
-    files = [] if figures is None else write_figures(open_run(folder)._record(), figures, **given)
+    files = [] if figures is None else open_run(folder).save_figures(figures, **given)
     if as_json:
         written = {} if figures is None else {"figures": [str(file) for file in files]}
         print_json({"report": str(path), "verdict": verdict} | written)

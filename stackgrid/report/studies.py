@@ -146,11 +146,16 @@ def _ranking(runs: list[Run], names: Sequence[str], measure: Measure) -> Panel |
     known = (exact_levels(run["verification"], aim.sense) for run in runs)
     levels = next(filter(None, known), {}) if aim.noun == Objective.of(runs[0]).noun else {}
     if aim.noun == "total cost":
-        dots = {"marker": {"color": style.ORANGE, "size": 11}, "textposition": "middle right", **written}
+        dots: dict[str, Any] = {
+            "marker": {"color": style.ORANGE, "size": 11},
+            "textposition": "middle right",
+            **written,
+        }
+        dots["cliponaxis"] = False
         data = [style.line(aim.title, values, places, "markers+text", **dots)]
         low, high = min(*values, *levels.values(), values[0]), max(*values, *levels.values(), values[0])
         span = max(high - low, 1e-3 * abs(values[0]), 1e-6)
-        x["range"] = [low - 0.08 * span, high + 0.35 * span]
+        x["range"] = [low - 0.08 * span, high + 0.5 * span]
         caption = "The sum of all agents' own costs, without the payments between them."
     else:
         data = [style.bars(aim.title, values, places, style.BLUE, orientation="h", **written)]

@@ -34,6 +34,7 @@ _AXIS = {
     "separatethousands": True,
     "hoverformat": ",.6~r",
 }
+_SLANT = {"autotickangles": [0, -45, -90]}  # crowded labels lean to the left, where there is a margin for them
 TEMPLATE = {
     "layout": {
         "font": {"family": "system-ui, -apple-system, 'Segoe UI', Roboto, Arial, sans-serif", "size": 12, "color": INK},
@@ -52,7 +53,7 @@ TEMPLATE = {
         },
         "modebar": {"remove": ["select", "lasso", "zoomin", "zoomout"]},
         "hoverlabel": {"namelength": -1},
-        "xaxis": _AXIS | {"showline": True, "showgrid": False, "ticks": "outside", "tickcolor": PALE},
+        "xaxis": _AXIS | {"showline": True, "showgrid": False, "ticks": "outside", "tickcolor": PALE} | _SLANT,
         "yaxis": _AXIS | {"ticklabelstandoff": 4},
     }
 }
@@ -89,7 +90,8 @@ def axis(title: str, **more: Any) -> dict[str, Any]:
 
 
 def colour_bar(title: str) -> dict[str, Any]:
-    return {"title": {"text": text(title, 80), "side": "right"}, "thickness": 12, "outlinewidth": 0}
+    ticks = {key: _AXIS[key] for key in ("exponentformat", "minexponent", "separatethousands")}
+    return {"title": {"text": text(title, 80), "side": "right"}, "thickness": 12, "outlinewidth": 0, **ticks}
 
 
 def categories(title: str, names: Iterable[object], **more: Any) -> dict[str, Any]:

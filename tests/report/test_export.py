@@ -13,7 +13,6 @@ import pytest
 
 import stackgrid
 from stackgrid.report import export
-from stackgrid.runs.figures import write_figures
 from tests.report.test_figures import KINDS
 from tests.report.test_stored import STORED
 from tests.report.village import HOSTILE, village
@@ -58,7 +57,7 @@ def test_a_released_folder_gives_svg_at_a_columns_width_with_its_data(cli, with_
 
 def test_a_heat_map_is_one_vector_page_of_pdf_even_from_a_notebooks_event_loop(made, tmp_path, with_browser):
     async def cell():
-        return write_figures(made("replay")._record(), tmp_path, "pdf", only="unserved", width=120)
+        return made("replay").save_figures(tmp_path, "pdf", only="unserved", width=120)
 
     (path,) = asyncio.run(cell())
     pdf = path.read_bytes()
@@ -69,7 +68,7 @@ def test_a_heat_map_is_one_vector_page_of_pdf_even_from_a_notebooks_event_loop(m
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_figure_of_every_kind_has_its_numbers(made, kind, tmp_path, undrawn):
-    paths = write_figures(made(kind)._record(), tmp_path)
+    paths = made(kind).save_figures(tmp_path)
     assert len(paths) >= len(made(kind).plot())
     assert len((tmp_path / "captions.txt").read_text(encoding="utf-8").splitlines()) == len(paths)
     for path in paths:
@@ -103,8 +102,8 @@ def test_a_run_of_days_gives_its_numbers_by_date():
 
 
 def test_names_that_differ_only_in_case_or_signs_get_files_of_their_own(tmp_path, undrawn):
-    record = stackgrid.run(village(first="../a", second="A", network=False), method="central")._record()
-    assert [path.stem for path in write_figures(record, tmp_path)][-2:] == ["follower-a", "follower-A-2"]
+    result = stackgrid.run(village(first="../a", second="A", network=False), method="central")
+    assert [path.stem for path in result.save_figures(tmp_path)][-2:] == ["follower-a", "follower-A-2"]
 
 
 def test_a_long_menu_gives_its_first_figure_and_says_so(crowd):

@@ -1,6 +1,15 @@
 "use strict";
 const NARROW = 480; // px
 
+// Breaks a title that is longer than `room` px, after the space or full stop nearest to its middle.
+function wrap(title, room) {
+  if (!title?.text || 6.6 * title.text.length < room) return;
+  const { text } = title;
+  const breaks = [...text.matchAll(/ |\.(?=\w\w)/g)].map(({ index }) => index + 1);
+  const [at] = breaks.sort((a, b) => Math.abs(2 * a - text.length) - Math.abs(2 * b - text.length));
+  if (at) title.text = `${text.slice(0, at).trim()}<br>${text.slice(at)}`;
+}
+
 // Draws a figure at the width of its element. The legend's rows add to the height, so that they never squeeze the axes.
 async function drawFigure(plot, given, template, config) {
   const figure = structuredClone(given);
@@ -15,6 +24,8 @@ async function drawFigure(plot, given, template, config) {
   figure.data.forEach((trace, at) => (trace.legendgroup ??= `trace ${at}`));
   layout.legend = { traceorder: "grouped", tracegroupgap: 0, maxheight: 2000, ...layout.legend };
   const height = layout.height;
+  wrap(xaxis?.title, plot.clientWidth - 110);
+  wrap(layout.yaxis?.title, height - 90);
   await Plotly.newPlot(plot, { ...figure, layout: { ...layout, template, width: plot.clientWidth }, config });
   const extra = (plot.querySelector(".legend .bg")?.getBBox().height ?? 0) - 30;
   if (extra > 0) await Plotly.relayout(plot, { height: height + extra });
