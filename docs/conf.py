@@ -35,16 +35,19 @@ source_suffix = {".md": "markdown", ".ipynb": "markdown"}
 exclude_patterns = ["**/.ipynb_checkpoints", ".ipynb_checkpoints"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
-smartquotes = False
 default_role = "code"  # docstrings write code between single backticks
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
+autodoc_inherit_docstrings = False
+napoleon_numpy_docstring = False
 napoleon_use_ivar = True
+toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
 html_static_path = ["static"]
 html_css_files = ["manual.css"]
 html_copy_source = False
+html_show_search_summary = False  # a page that is opened as a file may not fetch others
 html_math_renderer = "mathml"
 
 FIGURE = "application/vnd.plotly.v1+json"
@@ -61,10 +64,11 @@ def command_sections(group, prefix="stackgrid"):
             flags = [flag for flag in (*parameter.opts, *parameter.secondary_opts) if flag.startswith("-")]
             value = "" if getattr(parameter, "is_flag", False) else parameter.metavar or parameter.name.upper()
             usage = f"{', '.join(flags)} {value}".strip()
+            meaning = re.sub(r"--[\w-]+|'\{.*\}'", r"`\g<0>`", parameter.help or "")
             default = f" Default: {parameter.default}." * (type(parameter.default) in (int, float, str))
             yield (
                 "| "
-                + " | ".join(c.replace("|", r"\|") for c in (f"`{usage}`", (parameter.help or "") + default))
+                + " | ".join(c.replace("|", r"\|") for c in (f"`{usage}`", meaning + default))
                 + " |"
             )
 
