@@ -177,7 +177,7 @@ def test_refusals_of_the_arguments():
 
 
 def test_the_example_in_the_manual(capsys):
-    page = (Path(__file__).parents[2] / "docs/exact-solver.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/solvers.md").read_text(encoding="utf-8")
     code = page.split("```python")[1].split("```")[0]
     exec(code, {})
     assert capsys.readouterr().out.strip() == code.rsplit("# ")[-1].strip()
