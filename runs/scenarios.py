@@ -15,6 +15,7 @@ from stackgrid.market.outcome import Outcome, mean_outcome, weighted_mean
 from stackgrid.market.ties import mean_ties
 from stackgrid.market.verification import OPTIMAL_GAP, Verification, not_checked
 from stackgrid.parallel import map_jobs
+from stackgrid.parallel.workers import WorkersLost
 from stackgrid.runs.monte_carlo import solve_many, weighted_spread
 from stackgrid.runs.result import Result
 from stackgrid.runs.settings import GAME_METHODS, Labelled, Observer, Settings
@@ -104,7 +105,7 @@ def play_each(
     observer: Observer,
     solve_day: SolveDay,
 ) -> tuple[dict[int, Result], bool]:
-    """The games by their scenario's place, and whether an interruption cut them short."""
+    """The games by their scenario's place, and whether an interruption or lost workers cut them short."""
     count, alone = len(scenarios), settings.for_one_of(len(scenarios))
     listener = observer if alone == settings else Observer()
     neutral = replaced(case, {"leader.risk": None})  # one day has no risk
@@ -129,6 +130,10 @@ def play_each(
     except KeyboardInterrupt:
         if not games:
             raise
+    except WorkersLost as lost:
+        if not games:
+            raise
+        warn(f"{lost} The figures rest on {len(games):,} of the {count:,} scenarios.")
     return games, len(games) < count
 
 

@@ -6,6 +6,7 @@ import sys
 import threading
 import time
 import warnings
+from importlib import import_module
 
 import pytest
 
@@ -18,6 +19,7 @@ from stackgrid.optim.solver import Clock
 from stackgrid.parallel import map_jobs
 from stackgrid.parallel.workers import WorkersLost, wrap
 from tests.market.transports.games import GAME, assert_same, play
+from tests.scenarios.uncertainty.small import flat_days, shop
 
 PLUGINS = """
 import os, pathlib, time
@@ -202,3 +204,25 @@ def test_a_job_that_ends_every_worker_lets_the_running_ones_finish(tmp_path):
     with pytest.warns(stackgrid.StackgridWarning), pytest.raises(WorkersLost, match="Two workers were lost on 0"):
         done.update(map_jobs(job, range(4), workers=2))
     assert done == {1: 1}
+
+
+def losing_after(jobs):
+    def map_some(function, items, *_, **__):
+        yield from enumerate(map(function, items[:jobs]))
+        raise WorkersLost("Two workers were lost.")
+
+    return map_some
+
+
+def test_lost_workers_leave_the_finished_scenarios(monkeypatch):
+    case = shop(plan="scenarios", series=flat_days(6, 7, 8, 10))
+    monkeypatch.setattr("stackgrid.runs.scenarios.map_jobs", losing_after(2))
+    with pytest.warns(stackgrid.StackgridWarning, match="were lost. The figures rest on 2 of the 4 scenarios"):
+        result = stackgrid.run(case, verify=False)
+    assert (result.outcome.status, len(result.scenarios)) == ("interrupted", 2)
+
+
+def test_lost_workers_leave_the_finished_stress_days(monkeypatch):
+    monkeypatch.setattr(import_module("stackgrid.runs.stress"), "map_jobs", losing_after(1))
+    with pytest.warns(stackgrid.StackgridWarning, match="were lost. The figures rest on 10 of the 30 days"):
+        assert len(stackgrid.stress(shop(series=flat_days(6, 7, 8, 10)), samples=30, hours=0).days) == 10
