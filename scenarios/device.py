@@ -2,6 +2,7 @@
 
 import re
 from abc import abstractmethod
+from collections import deque
 from collections.abc import Callable, Collection, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from difflib import get_close_matches
@@ -266,19 +267,20 @@ class Device(Plugin):
 
 
 _NO_TRAITS = Traits()
-_last_asked: list[tuple[Device | None, Traits]] = [(None, _NO_TRAITS)]  # one build of a device asks several times
+_last_asked: deque[tuple[Device, Traits]] = deque(maxlen=8)  # each check or build of a site asks of all its devices
 
 
 def traits_of(device: Device) -> Traits:
     """The traits that a device states. Ask this, never its class."""
-    if (last := _last_asked[0])[0] is device:
-        return last[1]
+    for asked, known in tuple(_last_asked):
+        if asked is device:
+            return known
     who = f"The device {type(device).__name__}"
     with blaming(who, type(device).__module__):
         traits = device.__traits__()
     if not isinstance(traits, Traits):
         raise InputError(f"{who} must return a stackgrid.Traits from __traits__, not {type(traits).__name__}.")
-    _last_asked[0] = device, traits
+    _last_asked.appendleft((device, traits))
     return traits
 
 

@@ -48,6 +48,8 @@ class ProfileContext:
         if len(given) != steps:
             count = f"{len(given)} value{'s' * (len(given) != 1)}"
             raise ValueError(f"has {count}, but the horizon has {steps} steps. Give one value a step.")
+        if set(map(type, given)) == {float}:
+            return np.array(given)
         for step, value in enumerate(given):
             if not is_number(value):
                 raise ValueError(f"is {reprlib.repr(value)} at {self.horizon.label(step)}, but must be a number.")
@@ -79,6 +81,8 @@ def _resolve(given: Any, info: ValidationInfo, unit: str | None, lowest: float, 
         return np.asarray(given, dtype=float) if all(map(is_number, numbers)) else given
     reading: ProfileContext = info.context["reading"]
     values = reading.values(given, unit)
+    if max(lowest, -LARGEST) <= values.min() and values.max() <= min(highest, LARGEST):
+        return values
     for wrong, rule in (
         (~np.isfinite(values), "must be a finite number"),
         (values < lowest, f"must be at least {lowest:g}"),
@@ -151,8 +155,8 @@ def check_order(table: Table, *keys: str) -> None:
     if not are_read(*(getattr(table, key) for key in given)):
         return
     for low, high in pairwise(given):
-        lows, highs = np.broadcast_arrays(np.atleast_1d(getattr(table, low)), getattr(table, high))
-        if (lows > highs).any():
+        if np.greater(getattr(table, low), getattr(table, high)).any():
+            lows, highs = np.broadcast_arrays(np.atleast_1d(getattr(table, low)), getattr(table, high))
             step = int((lows > highs).argmax())
             when = "" if (lows > highs).all() else f" in step {step + 1}"
             raise ValueError(

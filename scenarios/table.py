@@ -168,6 +168,8 @@ def describe_fault(fault: Any) -> tuple[tuple[Any, ...], str]:
 
 
 def is_number(value: Any) -> bool:
+    if (kind := type(value)) in (float, int, str, list, dict):  # asking an abstract class takes ten times as long
+        return kind in (float, int)
     return isinstance(value, Real | Decimal) and not isinstance(value, bool)
 
 
