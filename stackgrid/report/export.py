@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from plotly.colors import get_colorscale, hex_to_rgb, label_rgb, sample_colorscale
 from plotly.offline import get_plotlyjs
 
 from stackgrid.errors import InputError, StackgridError, hint, require, warn
@@ -28,6 +29,7 @@ from stackgrid.report.style import Figure
 FORMATS = ("svg", "pdf")
 MOST_CHOICES = 20
 _PIXEL = 25.4 / 72 * 8 / 12  # in mm, so that the figures' type of 12 px prints at 8 pt
+_SHADES = 64
 _FONT = "Arial, Helvetica, 'Liberation Sans', sans-serif"
 _BOX = {"lowerfence": "Lowest", "q1": "P25", "median": "Median", "q3": "P75", "upperfence": "Highest"}
 _PROGRAMS = (
@@ -143,7 +145,9 @@ def _for_print(figure: Figure) -> Figure:
         layout["margin"]["b"] = 24
     if held := next(filter(_holds_steps, figure["data"]), None):
         layout["xaxis"] = layout["xaxis"] | {"range": plain(_places(held, "x")[[0, -1]])}
-    return {"data": [_as_vectors(trace) for trace in figure["data"]], "layout": layout}
+    if figure["data"] and figure["data"][0].get("type") == "heatmap":
+        return _as_polygons(figure["data"][0], layout)
+    return {"data": [_unhatched(trace) for trace in figure["data"]], "layout": layout}
 
 
 def _holds_steps(trace: Mapping[str, Any]) -> bool:
@@ -151,26 +155,38 @@ def _holds_steps(trace: Mapping[str, Any]) -> bool:
     return "x0" in trace and trace.get("line", {}).get("shape") == "hv"
 
 
-def _as_vectors(trace: dict[str, Any]) -> dict[str, Any]:
-    """A heat map, whose columns are evenly spaced, as a rectangle for each cell, and a hatched area as a pale one."""
-    if "fillpattern" in trace:
-        pale = {"fillcolor": style.faded(trace["fillpattern"]["fgcolor"], 0.25)}
-        return {key: value for key, value in trace.items() if key != "fillpattern"} | pale
-    if trace.get("type") != "heatmap":
-        return trace
-    values = np.array(trace["z"], dtype=float)
-    rows, columns = np.nonzero(np.isfinite(values))
-    y = _cell_edges(_places(trace, "y"))
-    scale = {key: trace[key] for key in ("colorscale", "colorbar", "reversescale") if key in trace}
-    scale |= {"c" + key[1:]: trace[key] for key in ("zmin", "zmax") if key in trace}
-    cells = {"x": _places(trace, "x")[columns], "width": trace.get("dx", 1), "y": np.diff(y)[rows]}
-    scale["color"] = values[rows, columns]
-    outline = {key: value for key, value in scale.items() if key != "colorbar"} | {"width": 0.4}  # which hides seams
-    marker = scale | {"showscale": True, "line": outline}
-    return {"type": "bar", **cells, "base": y[rows], "marker": marker, "showlegend": False}
+def _unhatched(trace: dict[str, Any]) -> dict[str, Any]:
+    """A hatched area as a pale one."""
+    pale = {"fillcolor": style.faded(trace["fillpattern"]["fgcolor"], 0.25)} if "fillpattern" in trace else {}
+    return {key: value for key, value in trace.items() if key != "fillpattern"} | pale
+
+
+def _as_polygons(heat: dict[str, Any], layout: dict[str, Any]) -> Figure:
+    """A heat map, whose columns are evenly spaced, as one filled path for all the cells of each shade."""
+    values, (x, y) = np.array(heat["z"], dtype=float), (_cell_edges(_places(heat, key)) for key in "xy")
+    low, high = heat.get("zmin", np.nanmin(values)), heat.get("zmax", np.nanmax(values))
+    high = high if high > low else low + 1
+    shades = np.ceil(_SHADES * np.clip((values - low) / (high - low), 0, 1))  # only the lowest value has shade 0
+    stops = get_colorscale(scale) if isinstance(scale := heat["colorscale"], str) else scale
+    stops = [[at, colour if colour.startswith("rgb") else label_rgb(hex_to_rgb(colour))] for at, colour in stops]
+    across, up = np.linspace(0, 1, len(x)).round(4), ((y - y[0]) / (y[-1] - y[0])).round(4)
+    shapes, reverse = [], heat.get("reversescale", False)
+    for shade in np.unique(shades[np.isfinite(shades)]):
+        (colour,) = sample_colorscale(stops, [abs(reverse - shade / _SHADES)])
+        runs = np.argwhere(np.diff(shades == shade, axis=1, prepend=False, append=False)).reshape(-1, 4)
+        path = "".join(f"M{across[a]},{up[row]}H{across[b]}V{up[row + 1]}H{across[a]}Z" for row, a, _, b in runs)
+        seams = {"color": colour, "width": 0.4}
+        shapes.append({"path": path, "xref": "paper", "yref": "paper", "fillcolor": colour, "line": seams})
+    key = {"colorscale": stops, "reversescale": reverse, "cmin": low, "cmax": high, "colorbar": heat["colorbar"]}
+    bar = {"mode": "markers", "x": x[:1], "y": y[:1], "marker": {"color": [low], "size": 0, **key}}
+    axes = {name: layout[name] | {"range": edges[[0, -1]]} for name, edges in (("xaxis", x), ("yaxis", y))}
+    return {"data": [bar], "layout": layout | axes | {"showlegend": False, "shapes": shapes}}
 
 
 def _cell_edges(centres: np.ndarray) -> np.ndarray:
+    if centres.dtype.kind == "U":  # days
+        noons = centres.astype("datetime64[s]") - np.timedelta64(12, "h")
+        return np.append(noons, noons[-1] + np.timedelta64(24, "h")).astype("datetime64[m]").astype(str)
     if len(centres) == 1:
         return np.array([centres[0] - 0.5, centres[0] + 0.5])
     inner = (centres[1:] + centres[:-1]) / 2
