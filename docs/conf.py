@@ -66,11 +66,7 @@ def command_sections(group, prefix="stackgrid"):
             usage = f"{', '.join(flags)} {value}".strip()
             meaning = re.sub(r"--[\w-]+|'\{.*\}'", r"`\g<0>`", parameter.help or "")
             default = f" Default: {parameter.default}." * (type(parameter.default) in (int, float, str))
-            yield (
-                "| "
-                + " | ".join(c.replace("|", r"\|") for c in (f"`{usage}`", meaning + default))
-                + " |"
-            )
+            yield ("| " + " | ".join(c.replace("|", r"\|") for c in (f"`{usage}`", meaning + default)) + " |")
 
 
 def api_heading(public):

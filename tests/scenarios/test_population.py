@@ -139,7 +139,10 @@ def test_a_table_can_scale_a_column(from_table, tmp_path):
         ("name,count,count\na,1,1\n", "two columns called 'count'"),
         ("name,count\na,1\nb,1,5\nc,1\n", "line 3 has 3 cells"),
         ("name,devices.battery.cots\na,1\n", "Did you mean 'cost'"),
-        ("name,devices.battery.cost\na,cheap\n", r"followers\.a\.devices\.battery\.cost is 'cheap'"),
+        (
+            "name,devices.battery.depletion_cost\na,cheap\n",
+            r"followers\.a\.devices\.battery\.depletion_cost is 'cheap'",
+        ),
         ("name,devices.battery.max_charge\na,2 MW\n", "has the unit MW"),
         ("name,count\na,1\nb,1\nTotal,2\n", "line 4 is a 'Total' row"),
         ("name,count\n", "no row below its header"),
