@@ -21,7 +21,7 @@ from stackgrid.optim.program import SolverError
 from stackgrid.optim.solver import Clock, Watch
 from stackgrid.scenarios.case import Case
 
-_PASSES = ((2, 3), (4, 6), (8, 10))  # the steps that a pass certifies, and the width of its windows
+_PASSES = ((2, 4), (4, 6), (8, 10))  # the steps that a pass certifies, and the width of its windows
 _PATIENCE = 0.4  # of the time left, for one window
 
 

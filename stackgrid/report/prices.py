@@ -51,6 +51,10 @@ def tariff(view: View) -> Panel | None:
         title, caption = "Wholesale price", "No prices are set: one planner schedules every device."
     else:
         return None
+    if len(better := view.summary["verification"].get("better_prices") or {}) <= MOST_SINGLED_OUT:
+        for at, (zone, entries) in enumerate(better.items()):
+            name = "Better prices" + f" for {zone}" * (len(better) > 1)
+            data.append(view.steps(name, entries["prices"], style.pen(at, 1.5) | {"dash": "dot"}))
     return _price_panel(view, "tariff", title, caption, data + wholesale_lines(view))
 
 

@@ -115,6 +115,7 @@ def test_a_flat_tariff_has_no_window_and_no_certificate(unfinished):
 def test_polishing_commits_the_exact_solvers_prices(game, tmp_path):
     loop = stackgrid.run(game, leader_strategy="flat", threads=1)
     assert (loop.verification.verdict, loop.verification.polished) == ("suboptimal", False)
+    assert "Better prices" in [trace.name for trace in loop.plot("tariff").data]
     assert "--polish commits them" in " ".join(remarks(loop.summary))
     result = stackgrid.run(game, leader_strategy="flat", polish=True, threads=1, out=tmp_path / "run")
     check = stackgrid.open_run(tmp_path / "run").verification
