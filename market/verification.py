@@ -33,7 +33,7 @@ _CROWD = 10  # followers; fewer leave the MILP all the time
 _MILP_WORTH_TRYING = 50_000  # device steps, or about 700 homes; more take the default time limit just to set up
 _WINDOWS_WORTH_TRYING = 200  # device steps for each second; in a larger game one pass would not end
 _WINDOWS_SHARE = 1 / 3  # of the time limit, which they take after the proof
-_STALL_CLOSED, _STALL_GAP, _STALL_EXPLORED = 0.05, 0.005, 0.15
+_STALL_CLOSED, _STALL_GAP, _STALL_EXPLORED = 0.02, 0.005, 0.15
 
 Show = Callable[[float | None, float | None], None]
 """Is told the best objective and the bound, as they close in."""

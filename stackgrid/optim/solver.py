@@ -55,7 +55,8 @@ class Watch(Protocol):
     def __call__(self, objective: float, bound: float, /, explored: float = 0.0) -> bool | None:
         """Whether a search's time is up, given its best objective and its bound.
 
-        HiGHS dives, so its bound can stand still until just before a proof. It adds the share of its tree `explored`.
+        HiGHS dives, so its bound can stand still until just before a proof. It also gives the most of its tree that
+        it may have `explored`.
         """
 
 
@@ -319,15 +320,21 @@ class Solver:
             return
         handler = signal.getsignal(signal.SIGINT) if threading.current_thread() is threading.main_thread() else None
         pressed: list[int] = []
-        explored = 1.0  # until it is known, the search may be nearly done
+        objective, bound, stop = inf, -inf, False
+
+        def tell(explored: float) -> None:
+            nonlocal stop
+            stop |= bool(self.watch and self.watch(objective, bound, explored=explored))
 
         def read(event: Any) -> None:
-            nonlocal explored
-            explored = float(line[1]) / 100 if (line := _EXPLORED.match(event.message)) else explored
+            if line := _EXPLORED.match(event.message):
+                tell(float(line[1]) / 100)
 
         def listen(event: Any) -> None:
-            figures = event.data_out.mip_primal_bound, event.data_out.mip_dual_bound
-            event.interrupt(bool(pressed or (self.watch and self.watch(*figures, explored=explored))))
+            nonlocal objective, bound
+            objective, bound = event.data_out.mip_primal_bound, event.data_out.mip_dual_bound
+            tell(1.0)  # on several threads the last line of the log may be long past, and the search nearly done
+            event.interrupt(stop or bool(pressed))
 
         if self.watch:
             self.set_options(log_to_console=False, output_flag=True, mip_min_logging_interval=0.5)
