@@ -81,7 +81,8 @@ def voltage_profile(view: View, buses: pd.DataFrame, times: Sequence[str]) -> Pa
     data = [
         style.line(
             name,
-            *(np.insert(np.asarray(values), gaps, np.nan) for values in (places, extremes[name])),
+            np.insert(places, gaps, np.nan),
+            np.insert(extremes[name].to_numpy(), gaps, np.nan),
             "lines+markers",
             line={"color": colour, "width": 1.5},
             marker={"size": size, "symbol": symbol},
@@ -96,7 +97,7 @@ def voltage_profile(view: View, buses: pd.DataFrame, times: Sequence[str]) -> Pa
         cross = {"color": style.RED, "symbol": "x", "size": size + 3}
         data.append(style.line("Outside limits", np.tile(places, 2)[outside], both[outside], "markers", marker=cross))
     x = style.numbered("Bus", order, 17 if max(map(len, order)) <= 2 else 12) | {"range": ends}
-    step, bus = np.unravel_index(np.nanargmin(voltage.to_numpy()), voltage.shape)
+    step, bus = divmod(int(np.nanargmin(voltage.to_numpy())), len(order))
     caption = f"The extremes at each bus. The lowest is {voltage.iat[step, bus]:.4f} p.u., at bus {order[bus]} at "
     caption += f"{times[step]}." + " Neighbours on the axis are joined where a line connects them." * bool(gaps)
     table = pd.DataFrame({f"{name} (p.u.)": values for name, values in extremes.items()}).rename_axis("Bus")
