@@ -32,7 +32,7 @@ TIME_LIMIT = 30.0
 _CROWD = 10  # followers; fewer leave the MILP all the time
 _MILP_WORTH_TRYING = 50_000  # device steps, or about 700 homes; more take the default time limit just to set up
 _WINDOWS_WORTH_TRYING = 200  # device steps for each second; in a larger game one pass would not end
-_WINDOWS_SHARE = 1 / 3  # of the time limit, which they take after the proof
+_WINDOWS_SECONDS = 10.0  # after the proof; no more than its limit, and no less than a third of that
 _STALL_CLOSED, _STALL_GAP, _STALL_EXPLORED = 0.02, 0.005, 0.15
 
 Show = Callable[[float | None, float | None], None]
@@ -186,8 +186,9 @@ def with_windows(
 ) -> Equilibrium:
     """`exact` with the better prices, or the local certificate, that windows of steps give around `outcome`."""
     assert outcome.objective is not None
-    seconds, sense, bracket = _WINDOWS_SHARE * (time_limit or TIME_LIMIT), Aim(case).sense, Bracket(case, outcome, show)
-    if device_steps(case) > _WINDOWS_WORTH_TRYING * max(seconds, _WINDOWS_SHARE * TIME_LIMIT):
+    limit, sense, bracket = time_limit or TIME_LIMIT, Aim(case).sense, Bracket(case, outcome, show)
+    seconds = min(max(_WINDOWS_SECONDS, limit / 3), limit)
+    if device_steps(case) > _WINDOWS_WORTH_TRYING * max(seconds, _WINDOWS_SECONDS):
         return exact
     bracket(outcome.objective, sense * inf if exact.bound is None else exact.bound)
     around = posted_prices(case, outcome), outcome.objective, OPTIMAL_GAP * _size(case, outcome, outcome.objective)

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import cycle
+from time import monotonic
 
 import numpy as np
 
@@ -22,7 +23,8 @@ from stackgrid.optim.solver import Clock, Watch
 from stackgrid.scenarios.case import Case
 
 _PASSES = ((2, 4), (4, 6), (8, 10))  # the steps that a pass certifies, and the width of its windows
-_PATIENCE = 0.4  # of the time left, for one window
+_PATIENCE = 0.4  # of all the time, for one window
+_DEARER = 1.5  # a pass is begun only with this many times the last one's seconds left
 
 
 def search_windows(
@@ -46,6 +48,7 @@ class _Search:
     def __init__(self, case: Case, prices: Array, objective: float, tolerance: float, clock: Clock) -> None:
         self._case, self._tolerance, self._clock = case, tolerance, clock
         self.prices, self.objective, self.sense = prices, objective, Aim(case).sense
+        self._patience = _PATIENCE * clock.left
         self._model = model = build_game(case, clock.share(_PATIENCE))
         self._bands = np.array([price.bounds for price in model.prices[0]], dtype=float).T
         self._levels = np.array([price.index()[1] for price in model.prices[0]])
@@ -59,7 +62,7 @@ class _Search:
         """What is known after each gain and after each pass. A pass that leaves a window open is the last."""
         found = Equilibrium("time_limit")
         for steps, width in _PASSES:
-            windows = self._windows(steps, width)
+            windows, begun = self._windows(steps, width), monotonic()
             bounds: list[float | None] = []  # of the windows that were tried since the last gain
             for free in cycle(windows):
                 if len(bounds) == len(windows) or not self._clock.left:
@@ -68,6 +71,7 @@ class _Search:
                 if best.objective is not None and self.sense * (best.objective - self.objective) > self._tolerance:
                     assert best.prices is not None
                     self.prices, self.objective, bounds = best.prices, best.objective, []
+                    begun = monotonic()
                     yield (found := replace(best, status="time_limit", bound=None, proven=False))
                 bounds.append(best.bound if best.status == "optimal" else None)
             proved = [bound for bound in bounds if bound is not None]
@@ -76,6 +80,8 @@ class _Search:
             if proved:
                 bound = max(proved, key=lambda bound: self.sense * bound)
                 yield (found := replace(found, local=LocalOptimum(self.prices, steps, bound)))
+            if self._clock.left < _DEARER * (monotonic() - begun):
+                return
 
     def _windows(self, steps: int, width: int) -> list[Array]:
         """For each window, the prices of a row that are free. One that a step outside shares is not."""
@@ -92,7 +98,7 @@ class _Search:
 
         That happens where the prices miss a tie by round-off, so the held ones then get the followers' own leeway.
         """
-        clock, (low, high) = self._clock.share(_PATIENCE), self._bands
+        clock, (low, high) = Clock(min(self._patience, self._clock.left)), self._bands
         for leeway in (0, TIE * abs(self.prices).max()):
             lower = np.where(free, low, np.clip(self.prices - leeway, low, high))
             upper = np.where(free, high, np.clip(self.prices + leeway, low, high))

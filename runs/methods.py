@@ -162,7 +162,7 @@ def _polish(
             optimum = _with_windows(case, settings, observer, outcome, optimum, climb=True)
             outcome = _commit_better(case, settings, outcome, optimum)
     except KeyboardInterrupt:
-        optimum = _INTERRUPTED
+        optimum = optimum or _INTERRUPTED
     return outcome, _Solved(optimum, None if outcome is first else first)
 
 
@@ -220,7 +220,7 @@ def _verify(
         if windows and checking and isinstance(optimum, Equilibrium):
             optimum = _with_windows(case, settings, observer, outcome, optimum, climb=False)
     except KeyboardInterrupt:
-        optimum = _INTERRUPTED
+        optimum = optimum or _INTERRUPTED
     if optimum == _INTERRUPTED:
         return outcome, not_checked(_INTERRUPTED)
     if not outcome.feasible and isinstance(optimum, Equilibrium):

@@ -239,7 +239,7 @@ def branch_and_bound(
     def watch_node(objective: float, bound: float, explored: float = 0.0) -> bool | None:
         others = min([np.inf, *bounds, *(bound for bound, _ in nodes)])
         objective = min(best.objective, objective if is_whole else np.inf)
-        return watch and watch(objective, min(others, max(bound, inherited)), explored)
+        return watch(objective, min(others, max(bound, inherited)), explored) if watch else None
 
     is_whole = has_bounds(model).all() and not len(model.squares.roots)  # else the MILP's answers may not be answers
     while nodes and clock.left:

@@ -167,7 +167,8 @@ def _doubts(runs: list[dict[str, Any]], tightened: bool) -> list[str]:
     bound, unproven = check["objective_bound"], "" if check["proven"] else " The bound is not proven."
     if (best := known_optimum(check)) is None:
         cause, beyond = (
-            check["reason"] or "The exact solver ran out of time.",
+            check["reason"]
+            or f"The exact solver {'stalled, and was stopped early' if check['stalled'] else 'ran out of time'}.",
             "exceeds" if aim.sense > 0 else "is below",
         )
         return [f"{cause} So gaps are to a bound: no {aim.noun} {beyond} {figure(bound)}.{unproven}"]

@@ -17,7 +17,9 @@ LeaderStrategy = Annotated[
     str | None, Option(metavar="NAME|FILE.py[:CLASS]", help="How the leader looks for prices.", show_default=False)
 ]
 NoVerify = Annotated[bool, Option("--no-verify", help="Do not check the outcome with the exact solver.")]
-TimeLimit = Annotated[float | None, Option(metavar="S", help="Seconds for the exact solver: 30 when it verifies.")]
+TimeLimit = Annotated[
+    float | None, Option(metavar="S", help="Seconds for the exact solver's proof: 30 when it verifies.")
+]
 _SOLVERS = "The exact solver's MILP solver: highs, scip, gurobi, cplex or xpress."
 Solver = Annotated[str, Option(metavar="NAME", help=_SOLVERS)]
 SolverIfAny = Annotated[str | None, Option(metavar="NAME", help=f"{_SOLVERS} The default is highs.")]

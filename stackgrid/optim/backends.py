@@ -97,9 +97,11 @@ class Backend:
         After `most_nodes`, its time counts as up.
         """
         if self.name == "highs" or not program.integer.any():
-            threads = {"threads": self.threads, "parallel": "on"} if self.threads > 1 and program.integer.any() else {}
-            nodes = {"mip_max_nodes": most_nodes} if most_nodes else {}
-            solver = Solver(program, mip_rel_gap=gap, **threads, **nodes, **highs_options)
+            solver = Solver(program, mip_rel_gap=gap, **highs_options)
+            if self.threads > 1 and program.integer.any():
+                solver.set_options(threads=self.threads, parallel="on")
+            if most_nodes:
+                solver.set_options(mip_max_nodes=most_nodes)
             solver.watch = watch
             if start is not None:
                 solver.start_from(np.arange(len(start), dtype=np.int32), start)
@@ -107,7 +109,7 @@ class Backend:
         status, bound, values = self._ask(program, clock, gap, start, most_nodes, watch)
         if status is None:
             status = self._ask(replace(program, cost=0 * program.cost), clock, gap).status or "infeasible"
-            status, bound, values = _Verdict("unbounded" if status == "optimal" else status)
+            status, bound, values = "unbounded" if status == "optimal" else status, -np.inf, ()
         point = np.array(values, dtype=float)
         bound = np.inf if status == "infeasible" else -np.inf if bound < -1e19 else bound
         return Solution(status, program.objective(point) if len(point) else np.inf, bound, point)

@@ -246,6 +246,12 @@ def study_remarks(runs: Sequence[Summary]) -> list[str]:
     if any(map(_only_within_tolerance, runs)):
         found.append(f"The verdict optimal means within {percent(_TOLERANCE)} of the optimum.")
     checks = [run["verification"] for run in runs if run["leader_profit"] is not None]
+    bounded = [check.get("locally_optimal_steps") for check in checks if check["verdict"] == "bounded"]
+    if steps := [each for each in bounded if each]:
+        found.append(
+            f"In {len(steps):,} of the {len(bounded):,} bounded runs, no change of prices within any {min(steps)} "
+            f"consecutive steps does better, to within {percent(_TOLERANCE)}."
+        )
     unchecked = [check["reason"] for check in checks if check["verdict"] == "not_checked" and check["reason"]]
     return found + list(dict.fromkeys(unchecked))[:2]
 

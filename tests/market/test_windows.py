@@ -11,7 +11,7 @@ from stackgrid.agents.aim import Aim
 from stackgrid.market import verification, windows
 from stackgrid.market.exact import Equilibrium, posted_prices, solve_exact
 from stackgrid.market.game import Game
-from stackgrid.report.verdict import remarks
+from stackgrid.report.verdict import remarks, study_remarks
 from stackgrid.runs.methods import solve
 from stackgrid.runs.settings import Observer, Settings
 
@@ -45,6 +45,7 @@ def test_an_optimum_gets_the_local_certificate(unfinished, game, words, tmp_path
     result = at_the_optimum(game, unfinished)
     assert (result.verification.verdict, result.verification.locally_optimal_steps) == ("bounded", 2)
     assert f"no change within any 2 consecutive steps {words}" in " ".join(remarks(result.summary))
+    assert "In 1 of the 1 bounded runs" in study_remarks([result.summary])[0]
     assert "any 2 consecutive steps" in (result.save(tmp_path / "run") / "report.html").read_text(encoding="utf-8")
 
 
@@ -103,6 +104,15 @@ def test_every_run_of_steps_lies_within_a_window(steps):
         free = search._windows(length, width)
         assert all(any(window[t : t + length].all() for window in free) for t in range(steps - length + 1))
         assert not any(window.all() for window in free)
+
+
+def test_ctrl_c_in_the_windows_keeps_the_bound(unfinished, monkeypatch):
+    def press(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(windows, "solve_game", press)
+    check = at_the_optimum(GAME, unfinished).verification
+    assert (check.verdict, check.objective_bound, check.locally_optimal_steps) == ("bounded", 1e6, None)
 
 
 def test_a_flat_tariff_has_no_window_and_no_certificate(unfinished):
