@@ -1,7 +1,7 @@
 """An exact solver for bilevel problems whose followers are LPs or convex QPs. It knows no electricity.
 
-A solve passes through `problem`, `presolve`, `slack_bounds`, `multiplier_bounds`, `kkt`, `squares`, and then `search`
-or `price_boxes`. Its answer must pass the last check, which is here.
+A solve passes through `problem`, `presolve`, `slack_bounds`, `multiplier_bounds`, `kkt`, `cuts`, `squares`, and then
+`tightening` and `search`, or `price_boxes`. Its answer must pass the last check, which is here.
 """
 
 from collections.abc import Iterable, Sequence
@@ -11,13 +11,12 @@ from typing import Any
 import numpy as np
 
 from stackgrid.arrays import Array, Indices
-from stackgrid.bilevel.kkt import single_level
-from stackgrid.bilevel.multiplier_bounds import bound_prices, bound_quadratic_columns, derive_bounds
+from stackgrid.bilevel.multiplier_bounds import bound_prices, bound_quadratic_columns
 from stackgrid.bilevel.presolve import merge_twins, reduce_problem, scale
 from stackgrid.bilevel.price_boxes import search_prices, with_bill_terms
 from stackgrid.bilevel.problem import OBJECTIVE, ParsedModel, Problem
-from stackgrid.bilevel.search import branch_and_bound, find_incumbent
-from stackgrid.bilevel.slack_bounds import list_limits
+from stackgrid.bilevel.search import find_incumbent
+from stackgrid.bilevel.tightening import formulate, tighten_and_search
 from stackgrid.errors import InputError
 from stackgrid.optim.backends import Backend, using
 from stackgrid.optim.matrices import SCALINGS, Scaling, line_at, row_counts
@@ -114,9 +113,7 @@ def _solve(
 ) -> Solution:
     """The solution of a scaled `problem`, in the variables and the units of the model that was read."""
     problem = bound_quadratic_columns(bound_prices(problem, clock.share(0.2)))
-    limits = list_limits(problem)
-    single = single_level(problem, limits, derive_bounds(problem, limits, clock.share(0.3)))
-    terms = None
+    single, terms = formulate(problem, clock.share(0.3)), None
     if few_prices and len(single.pairs.columns) <= _MOST_PAIRS_IN_BOXES and problem.followers.prices.nnz:
         single, terms = with_bill_terms(problem, single)
     single = single.with_squares()
@@ -132,7 +129,7 @@ def _solve(
     if terms and not single.products and floor > -np.inf:
         found = search_prices(single, terms, clock, first, floor, watch_scaled)
     else:
-        found = branch_and_bound(single, Clock(0) if hopeless else clock, first, floor, watch=watch_scaled)
+        found = tighten_and_search(problem, single, Clock(0) if hopeless else clock, first, floor, watch_scaled)
     values = found.values
     if found.objective < np.inf:
         values = reading.problem.leader.snapped(problem.origin @ values[: len(problem.leader.cost)] + problem.shift)
