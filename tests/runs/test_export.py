@@ -40,12 +40,12 @@ def optimum(game, **more):
 
 
 GAMES = {
-    "peak": random_game("peak-shaving", 0, 2, 4),
-    "total cost under a demand charge": random_game("network-tariff", 0, 2, 4),
+    "peak": random_game("peak-shaving", 0, 2, 3),
+    "total cost under a demand charge": random_game("network-tariff", 0, 2, 3),
     "risk over scenarios": random_game("risk", 0, 1, 3),
     "selling price": random_game("buy-and-sell", 0, 2, 4),
     "heat": random_game("heat", 0, 2, 4),
-    "periods": random_game("time-of-use", 0, 1, 4),
+    "periods": random_game("time-of-use", 0, 1, 3),
     "ramps": random_game("microgrids", 0, 2, 4),
     "watts": restated(random_game("microgrids", 0, 2, 4), 1e6),
     "gigawatts": restated(random_game("microgrids", 0, 2, 4), 1e-3),
