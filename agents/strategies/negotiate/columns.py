@@ -11,7 +11,7 @@ from stackgrid.agents.strategies.market import Market
 from stackgrid.arrays import Array
 
 Numbers = NDArray[np.intp]
-_MOST_ANSWERS = 30_000
+_MOST_ANSWERS, _MOST_ROUNDS = 30_000, 800
 
 
 def steering(products: Products) -> NDArray[np.bool_]:
@@ -43,11 +43,13 @@ class ColumnPool:
         leader, tariff = market.leader, market.tariff
         self.leader, self.scenario, self._steering = leader, leader.scenario_of, steering(self.products)
         self.zone, self.bus, self.followers = tariff.zone_of, leader.bus_of, np.arange(len(leader.roster))
-        depth = max(_MOST_ANSWERS // len(self.followers), fewest_rounds)
+        depth = max(min(_MOST_ANSWERS // len(self.followers), _MOST_ROUNDS), fewest_rounds)
         self._quantities = np.empty((len(self.followers), depth, self.products.size))
         self._own_cost = np.empty((len(self.followers), depth))
         self._places: dict[bytes, int] = {}
         """Where the answers to each question stand, oldest first."""
+        self._rates, self._costs = np.zeros((len(self.followers), self.products.size, 1)), np.empty_like(self._own_cost)
+        """What the answers cost at the prices of the last search, which the next one often repeats."""
 
         for prices in (tariff.nearest(tariff.wholesale), tariff.spread(tariff.min), tariff.spread(tariff.max)):
             self.ask(prices[self.zone])
@@ -75,12 +77,19 @@ class ColumnPool:
             self._places[question] = place
             self._quantities[:, place] = counts[:, None] * answers.quantities
             self._own_cost[:, place] = counts * answers.own_cost
+            self._cost_at(slice(place, place + 1))
         return self._quantities[:, place].copy(), self._own_cost[:, place].copy()
 
     def costs(self, prices: Array) -> Array:
-        """What each answer costs its follower at that follower's row of `prices`."""
-        costs: Array = (self.quantities @ self.products.rates(prices)[:, :, None])[:, :, 0] + self.own_cost
-        return costs
+        """What each answer costs its follower at that follower's row of `prices`, until the next call."""
+        rates, known = self.products.rates(prices)[:, :, None], slice(len(self._places))
+        if rates.tobytes() != self._rates.tobytes():
+            self._rates = rates
+            self._cost_at(known)
+        return self._costs[:, known]
+
+    def _cost_at(self, places: slice) -> None:
+        np.add((self._quantities[:, places] @ self._rates)[:, :, 0], self._own_cost[:, places], self._costs[:, places])
 
     def cheapest(self, prices: Array) -> tuple[Array, Array]:
         """Each follower's quantities and own cost in its best known answer to its zone's row of `prices`."""
@@ -163,12 +172,16 @@ class Groups:
         self.of = np.empty_like(pool.followers)
         self.of[self._followers] = self.all[:, None]
 
-    def cheapest(self, prices: Array) -> Sums:
-        """Each group's sum of the known answers that cost least at its row of `prices`."""
-        chosen = self._followers, self.pool.costs(prices[self.of]).argmin(axis=1)[self._followers]
-        parts = self._real[:, :, None] * self.pool.quantities[chosen]
-        costs = self._real * self.pool.own_cost[chosen]
-        return Sums(self.all, parts.sum(axis=1), costs.sum(axis=1), parts, costs)
+    def least(self, prices: Array) -> Array:
+        """Each group's least cost by the known answers, at its row of `prices`."""
+        return np.bincount(self.of, self.pool.costs(prices[self.of]).min(axis=1)).astype(float)
+
+    def cheapest(self, prices: Array, groups: Numbers) -> Sums:
+        """The sum of the known answers that cost least, for each of `groups`. `prices` has a row for every group."""
+        followers, real = self._followers[groups], self._real[groups]
+        chosen = followers, self.pool.costs(prices[self.of]).argmin(axis=1)[followers]
+        parts, costs = real[:, :, None] * self.pool.quantities[chosen], real * self.pool.own_cost[chosen]
+        return Sums(groups, parts.sum(axis=1), costs.sum(axis=1), parts, costs)
 
     def costs(self, sums: Sums, prices: Array) -> Array:
         """What each sum costs its group at that group's row of `prices`."""

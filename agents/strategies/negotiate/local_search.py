@@ -17,8 +17,7 @@ from stackgrid.arrays import Array
 
 # Amounts of money are shares of the pool's.
 _ROUND_OFF = 1e-10
-_HOPELESS = 0.3  # a loss at which a threshold is not worth confirming
-_MOST_QUESTIONS = 4
+_HOPELESS = (0.5, 0.17, 0.06)  # losses per follower at which a threshold is not worth a second, third or last question
 _MOST_THRESHOLDS = 128
 _APART = 1e-6  # in s
 
@@ -32,10 +31,12 @@ _MOST_MOVES = 160  # in a zone
 _UNBEATABLE, _CLOSE = 1e-5, 0.015  # gaps to the bound, at which the search and the restarts are left out
 _MOVES_TRIED = 6  # for each zone
 _PATIENT, _BLIND, _HASTY = 45, 20, 2  # restarts in a row that may fail
+_PATIENT_SIZE, _BRISK = 2400, 10  # in a large game they are this over followers × steps, but at least that
 _WARM_WEIGHT = 1.0  # on regret, in the descent from yesterday's prices
 _THOROUGH, _CURVED = 60, 8  # the same with few prices, where they are cheap, and with quadratic followers
 _CURVED_WEIGHT = 10.0  # after a move, so that quadratic followers' other prices can still adjust
-_EFFORT, _MORE_EFFORT = 18_000, 80_000  # rounds × steps, after which the search is hasty
+_EFFORT, _MORE_EFFORT = 12_000, 48_000  # rounds × steps, after which the search is hasty
+_CURVED_EFFORT = 18_000  # after which it ends, with quadratic followers
 
 STRIDES = (1e-4, 0.01, 0.2, 0.05, 0.01, 0.002)
 """Shares of the tariff's band. The first only tips the ties on which negotiated prices tend to sit."""
@@ -66,19 +67,21 @@ class LineSearch:
         self._asked = np.column_stack([self._asked, self.question])
         cost, slope, margin = self._known.transpose(2, 0, 1)
         places = _crossings(cost, slope)
-        rise = places[:, None, None] * slope
-        cheapest = cost + rise <= (cost + rise).min(axis=2, keepdims=True) + _ROUND_OFF
+        costs = cost + (rise := places[:, None, None] * slope)
+        cheapest = costs <= costs.min(axis=2, keepdims=True) + _ROUND_OFF
         gains = np.where(cheapest, margin + self._weights * rise, -np.inf).max(axis=2).sum(axis=1) - margin[:, 0].sum()
         steepest, flattest = np.where(cheapest, slope, -np.inf).max(2), np.where(cheapest, slope, np.inf).min(2)
         switches = steepest - flattest > 10 * _ROUND_OFF
         peaks = np.where(switches.any(axis=1) | (places == 1), gains, -np.inf)
         self.gain, self.best = float(peaks.max()), float(places[peaks.argmax()])
 
+        if (asked := self._asked.shape[1] - 1) > len(_HOPELESS):
+            return False
         unconfirmed = switches & (np.abs(places[:, None, None] - self._asked).min(axis=2) > _APART)
-        unconfirmed &= gains[:, None] > -_HOPELESS
+        unconfirmed &= gains[:, None] > -_HOPELESS[asked - 1] / len(answers)
         wanted = places[np.where(unconfirmed, gains[:, None], -np.inf).argmax(axis=0)]
         self.question = np.where(unconfirmed.any(axis=0), wanted, self.question)  # the same question needs no solve
-        return bool(unconfirmed.any()) and self._asked.shape[1] <= _MOST_QUESTIONS
+        return bool(unconfirmed.any())
 
 
 def _crossings(cost: Array, slope: Array) -> Array:
@@ -322,7 +325,8 @@ class LocalSearch:
         spent = market.leader.rounds * market.horizon.steps > (_MORE_EFFORT if improved or coupled else _EFFORT)
         if spent or self._descent.misleads:  # in which case each restart takes several MILPs
             return _HASTY
-        return min(_PATIENT * (1 + coupled) if self.best else _BLIND, 10 * market.horizon.steps)
+        patient = min(max(_PATIENT_SIZE // (len(market.followers) * market.horizon.steps), _BRISK), _PATIENT)
+        return min(patient * (1 + coupled) if self.best else _BLIND, 10 * market.horizon.steps)
 
     def _scan(self) -> None:
         """Try the most promising neighbours, and then those of whatever prices have changed since."""
@@ -343,7 +347,7 @@ class LocalSearch:
 
     def _is_spent(self) -> bool:
         """Whether a search among quadratic followers, whose rounds are dear, has had its share of them."""
-        return self._market.leader.rounds * max(self._market.horizon.steps, 10) > _EFFORT
+        return self._market.leader.rounds * max(self._market.horizon.steps, 10) > _CURVED_EFFORT
 
     def _is_within(self, gap: float) -> bool:
         return self.best is not None and self.bound - self.best.value <= gap * abs(self.bound) < np.inf

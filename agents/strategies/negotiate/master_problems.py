@@ -16,6 +16,7 @@ from stackgrid.optim.program import Program
 from stackgrid.optim.solver import PRECISE, Rounding, Solution, Solver
 
 _KEPT, _CROWDED = 2, 4  # sums in the LP, in multiples of the most that a basis can hold
+_EITHER_SIMPLEX = 0  # HiGHS then takes the primal after new columns and costs, which halves the pivots
 _RECALLED = 0.1  # an LP is cheaper than a round, so the pool is used up to this share of the tolerance
 
 
@@ -27,7 +28,7 @@ class MasterProblem(ABC):
 
     def __init__(self, groups: Groups, basis: int) -> None:
         self.pool, self.groups, self._basis = groups.pool, groups, basis
-        self.held = groups.cheapest(np.zeros((len(groups.all), self.pool.products.size)))
+        self.held = groups.cheapest(np.zeros((len(groups.all), self.pool.products.size)), groups.all)
 
     @abstractmethod
     def _solve(self) -> Array:
@@ -49,18 +50,19 @@ class MasterProblem(ABC):
             prices = self._solve()
             costs, least = groups.costs(self.held, prices), np.full(len(prices), np.inf)
             np.minimum.at(least, self.held.groups, costs)
-            savings = least - groups.costs(cheapest := groups.cheapest(prices), prices)
+            savings = least - groups.least(prices)
             if savings.sum() <= _RECALLED * tolerance:
                 if (most := most - 1) < 0:
                     return np.inf
                 self.pool.ask(prices[groups.of])
-                savings = least - groups.costs(cheapest := groups.cheapest(prices), prices)
+                savings = least - groups.least(prices)
                 if savings.sum() <= tolerance:
                     return max(float(savings.sum()), 0.0)
             if len(self.held) > room:
                 self._drop_stale(costs - least[self.held.groups])
                 room += 1  # so that no sum can leave and enter for ever
-            self._add(entering := cheapest[savings > _RECALLED * tolerance / len(savings) / 2])
+            entering = groups.cheapest(prices, groups.all[savings > _RECALLED * tolerance / len(savings) / 2])
+            self._add(entering)
             self.held += entering
 
     def _drop_stale(self, excess: Array) -> None:
@@ -106,6 +108,7 @@ class ScheduleStep(MasterProblem):
         self._supply, self._aim, self._own = leader.supply, aim, leader.supply.program
         self.lp, self._rounding = MixingLP(leader, aim, len(groups.all), self.pool.power), Rounding(self._own)
         self._solver, self._contested = self.lp.solver, self._rounding.columns[:0]
+        self._solver.set_options(simplex_strategy=_EITHER_SIMPLEX)
         self._prices: Array = np.zeros_like(self.held.quantities)
         self._weight, self._tolerance, self._least = 0.0, 0.0, np.zeros(len(self.held))
         self._add(self.held)
@@ -114,7 +117,7 @@ class ScheduleStep(MasterProblem):
         """The schedule, and by how much further answers and tangents might still improve the objective."""
         pool, lp, self._weight, self._tolerance = self.pool, self.lp, weight, tolerance
         self._prices = prices[self.groups.zone]
-        self._least = self.groups.costs(self.groups.cheapest(self._prices), self._prices)
+        self._least = self.groups.least(self._prices)
         lp.weigh_imbalance(weight)
         lp.set_revenue(np.bincount(self.groups.scenario, self._least).astype(float))
         held = lp.first + np.arange(len(self.held), dtype=np.int32)

@@ -16,10 +16,12 @@ from stackgrid.arrays import Array
 TIE_BREAKING = 1000.0
 """A weight on regret so heavy that the leader's wishes only break the followers' ties."""
 # Tolerances are shares of what the followers' exchange costs over the horizon, at the highest price.
-_ROUGH, _FINE = 1e-5, 1e-10
+_COARSE, _ROUGH, _FINE = 1e-3, 1e-5, 1e-10
+_ERROR = 0.1  # that a descent's value may have, as a share of its distance from the rival's
 _KEPT = 1e-8  # a limit that is missed by less is kept
 _CURVED = 1e-3  # columns and cuts reach a quadratic cost only in the limit
 _EVALUATIONS = 15  # in one ascent with quadratic followers
+_SAME_WEIGHT = 1.3  # weights on regret within about this factor lead the same way
 _HEAVIEST = 1e6
 _ROUNDS_BETWEEN_POSTS = 150
 
@@ -45,6 +47,8 @@ class _Path:
     growth: float
     floor: float
     known: Sequence[Array]
+    lead: float = np.inf
+    """By how much its last value was above `floor`."""
 
 
 class PenaltyDescent:
@@ -61,6 +65,7 @@ class PenaltyDescent:
         self.misleads = False
         """Whether relaxed binaries have been seen to promise clearly more than integral ones earn."""
         self._made_integral: set[bytes] = set()
+        self._visited: set[tuple[bytes, int]] = set()
 
     def bound(self, prices: Array) -> float:
         """The most that a value can be. With no weight on regret and no limits, both steps are convex, and give it.
@@ -118,8 +123,15 @@ class PenaltyDescent:
     def _without_regret(
         self, prices: Array, path: _Path, share: float, integral: bool = False
     ) -> PartialOptimum | None:
+        plain = self._aim.is_profit and not self._aim.has_limits and not self.curved
+        racing = plain and share == _ROUGH and bool(path.known)
         while path.weight < _HEAVIEST * (30 if self.curved else 1):
-            point = self._settle(prices, path.weight, share, path.known)
+            if racing:
+                point = self._settle_against_rival(prices, path)
+                if self._is_visited(point, path.weight):
+                    return None
+            else:
+                point = self._settle(prices, path.weight, share, path.known)
             if integral and point.value >= path.floor:
                 self._schedules.fix_binaries()
                 point = self._settle(point.prices, path.weight, share)
@@ -178,13 +190,37 @@ class PenaltyDescent:
         share = _CURVED if self.curved else share
         value, tolerance = -np.inf, max(share / (1 + weight), _FINE) * self.turnover
         while True:
-            schedule, _ = self._schedules.solve(prices, weight, tolerance)
-            before, gained_from = prices, value
-            self._prices.set_costs(schedule, prices)
-            prices, _ = self._prices.solve(self._pool.purchases(schedule.mix), weight, tolerance)
-            value = (point := self._valued(prices, schedule, weight)).value
-            if self._among(prices, [before, *known]) or value <= gained_from + 10 * (1 + weight) * tolerance:
+            point = self._alternate(prices, weight, tolerance)
+            if self._among(point.prices, [prices, *known]) or point.value <= value + 10 * (1 + weight) * tolerance:
                 return point
+            prices, value = point.prices, point.value
+
+    def _settle_against_rival(self, prices: Array, path: _Path) -> PartialOptimum:
+        """Alternate only as long and as closely as it takes to tell whether the path is still ahead of its rival."""
+        value, rough = -np.inf, _ROUGH * self.turnover
+        while True:
+            error = min(max(_ERROR * abs(path.lead), rough), _COARSE * self.turnover)
+            point = self._alternate(prices, path.weight, max(error / (1 + path.weight), _FINE * self.turnover))
+            path.lead = point.value - path.floor
+            if path.lead > 0 or self._among(point.prices, path.known):
+                return point
+            stalled = self._among(point.prices, [prices]) or point.value <= value + max(error, 10 * rough)
+            if stalled and error <= max(-path.lead / 2, rough):
+                return point
+            prices, value = point.prices, point.value
+
+    def _alternate(self, prices: Array, weight: float, tolerance: float) -> PartialOptimum:
+        schedule, _ = self._schedules.solve(prices, weight, tolerance)
+        self._prices.set_costs(schedule, prices)
+        prices, _ = self._prices.solve(self._pool.purchases(schedule.mix), weight, tolerance)
+        return self._valued(prices, schedule, weight)
+
+    def _is_visited(self, point: PartialOptimum, weight: float) -> bool:
+        """Whether an earlier descent passed these prices at about this weight. From now on, one has."""
+        place = _key(point), round(np.log(weight) / np.log(_SAME_WEIGHT))
+        visited = place in self._visited
+        self._visited.add(place)
+        return visited
 
     def _ascend(self, prices: Array, weight: float, radius: float, share: float) -> PartialOptimum:
         """Climb the value as a function of the prices alone, with a schedule step at each.
