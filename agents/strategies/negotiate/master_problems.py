@@ -16,7 +16,6 @@ from stackgrid.optim.program import Program
 from stackgrid.optim.solver import PRECISE, Rounding, Solution, Solver
 
 _KEPT, _CROWDED = 2, 4  # sums in the LP, in multiples of the most that a basis can hold
-_EITHER_SIMPLEX = 0  # HiGHS then takes the primal after new columns and costs, which halves the pivots
 _RECALLED = 0.1  # an LP is cheaper than a round, so the pool is used up to this share of the tolerance
 
 
@@ -108,7 +107,6 @@ class ScheduleStep(MasterProblem):
         self._supply, self._aim, self._own = leader.supply, aim, leader.supply.program
         self.lp, self._rounding = MixingLP(leader, aim, len(groups.all), self.pool.power), Rounding(self._own)
         self._solver, self._contested = self.lp.solver, self._rounding.columns[:0]
-        self._solver.set_options(simplex_strategy=_EITHER_SIMPLEX)
         self._prices: Array = np.zeros_like(self.held.quantities)
         self._weight, self._tolerance, self._least = 0.0, 0.0, np.zeros(len(self.held))
         self._add(self.held)

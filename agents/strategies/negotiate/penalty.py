@@ -22,6 +22,7 @@ _KEPT = 1e-8  # a limit that is missed by less is kept
 _CURVED = 1e-3  # columns and cuts reach a quadratic cost only in the limit
 _EVALUATIONS = 15  # in one ascent with quadratic followers
 _SAME_WEIGHT = 1.3  # weights on regret within about this factor lead the same way
+_EITHER_SIMPLEX = 0  # HiGHS then takes the primal after new columns and costs, which halves the pivots
 _HEAVIEST = 1e6
 _ROUNDS_BETWEEN_POSTS = 150
 
@@ -47,7 +48,7 @@ class _Path:
     growth: float
     floor: float
     known: Sequence[Array]
-    lead: float = np.inf
+    lead: float
     """By how much its last value was above `floor`."""
 
 
@@ -61,6 +62,10 @@ class PenaltyDescent:
         """The value of one unit of the objective."""
         self.curved = any(follower.quadratic for follower in leader.roster)
         """Whether some follower has a quadratic cost."""
+        self._plain = self._aim.is_profit and not self._aim.has_limits and not self.curved
+        """Whether the game allows the shortcuts. Other aims and quadratic followers are sensitive to the path."""
+        if self._plain:
+            self._schedules.lp.solver.set_options(simplex_strategy=_EITHER_SIMPLEX)
         self.turnover = pool.money * market.horizon.steps
         self.misleads = False
         """Whether relaxed binaries have been seen to promise clearly more than integral ones earn."""
@@ -95,7 +100,8 @@ class PenaltyDescent:
         """
         self._schedules.relax()
         floor = rival.value + (2e-5 if self.curved else 1e-7) * self.turnover if rival else -np.inf
-        path = _Path(weight, growth, floor, [rival.prices] if rival and not integral else [])
+        lead = np.inf if weight < TIE_BREAKING else 0.0  # a move starts on a threshold, which a coarse step would miss
+        path = _Path(weight, growth, floor, [rival.prices] if rival and not integral else [], lead)
         point = self._without_regret(prices, path, _ROUGH, integral)
         if point and not self.curved:
             point = self._without_regret(point.prices, path, _FINE)
@@ -123,8 +129,7 @@ class PenaltyDescent:
     def _without_regret(
         self, prices: Array, path: _Path, share: float, integral: bool = False
     ) -> PartialOptimum | None:
-        plain = self._aim.is_profit and not self._aim.has_limits and not self.curved
-        racing = plain and share == _ROUGH and bool(path.known)
+        racing = self._plain and share == _ROUGH and bool(path.known)
         while path.weight < _HEAVIEST * (30 if self.curved else 1):
             if racing:
                 point = self._settle_against_rival(prices, path)
