@@ -10,6 +10,7 @@ from functools import cache
 from math import inf
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg.blas import dgemm
 from scipy.sparse.linalg import splu
@@ -84,7 +85,7 @@ class Tableau:
     BLAS is used only for a product too small to be spread over threads, so no result depends on their number.
     """
 
-    def __init__(self, program: Program, point: Array, basic: Indices, moving: Indices) -> None:
+    def __init__(self, program: Program, point: Array, basic: NDArray[np.intp], moving: NDArray[np.intp]) -> None:
         matrix, (height, width) = program.matrix, program.matrix.shape
         # One more variable, which is free and costs nothing, stands for the table's last line and last column.
         self._lower = lower = np.concatenate([program.lower, program.row_lower, [-np.inf]])
