@@ -66,7 +66,8 @@ def command_sections(group, prefix="stackgrid"):
             usage = f"{', '.join(flags)} {value}".strip()
             meaning = re.sub(r"--[\w-]+|'\{.*\}'", r"`\g<0>`", parameter.help or "")
             default = f" Default: {parameter.default}." * (type(parameter.default) in (int, float, str))
-            yield ("| " + " | ".join(c.replace("|", r"\|") for c in (f"`{usage}`", meaning + default)) + " |")
+            cells = (cell.replace("|", r"\|") for cell in (f"`{usage}`", meaning + default))
+            yield f"| {' | '.join(cells)} |"
 
 
 def api_heading(public):
