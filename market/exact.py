@@ -112,10 +112,13 @@ def solve_game(
     start: Array | None,
     scalings: Sequence[Scaling] = SCALINGS,
     watch: Watch | None = None,
+    quick: bool = False,
 ) -> Equilibrium:
     """The optimum of a `build_game` model, from the prices `start`."""
     posted = () if start is None else _post(model, start)
-    result = solve_model(model, model.follower, clock, posted, scalings, few_prices=_has_few_prices(model), watch=watch)
+    result = solve_model(
+        model, model.follower, clock, posted, scalings, few_prices=_has_few_prices(model), watch=watch, quick=quick
+    )
     if result.status == "unbounded":
         raise InputError(f"{case.name} can earn without limit. Give each grid a max_import.")
     if result.status == "infeasible":

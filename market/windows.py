@@ -105,7 +105,7 @@ class _Search:
             for price, *bounds in zip(self._model.prices.flat, lower.flat, upper.flat, strict=True):
                 price.bounds = tuple(map(float, bounds))
             with suppress(SolverError):
-                best = solve_game(self._case, self._model, clock, self.prices)
+                best = solve_game(self._case, self._model, clock, self.prices, quick=True)
                 if best.status == "time_limit" or (
                     best.objective is not None and self.sense * (self.objective - best.objective) <= self._tolerance
                 ):

@@ -15,7 +15,7 @@ from stackgrid.bilevel.multiplier_bounds import bound_prices, bound_quadratic_co
 from stackgrid.bilevel.presolve import merge_twins, reduce_problem, scale
 from stackgrid.bilevel.price_boxes import search_prices, with_bill_terms
 from stackgrid.bilevel.problem import OBJECTIVE, ParsedModel, Problem
-from stackgrid.bilevel.search import find_incumbent
+from stackgrid.bilevel.search import branch_and_bound, find_incumbent
 from stackgrid.bilevel.tightening import formulate, tighten_and_search
 from stackgrid.errors import InputError
 from stackgrid.optim.backends import Backend, using
@@ -87,16 +87,18 @@ def solve_model(
     *,
     few_prices: bool = False,
     watch: Watch | None = None,
+    quick: bool = False,
 ) -> BilevelResult:
     """The first answer that passes the last check, of those that the `scalings` give in turn.
 
     `start` lists variables of the leader whose present values are a good decision to start from. With `few_prices`,
     the search also branches on the prices themselves. `watch` is told figures in the model's own units and sense.
+    With `quick`, the first answer comes from `start` alone and nothing is tightened: for a model that is soon proved.
     """
     reading = ParsedModel(model, followers)
     reduced = merge_twins(reduce_problem(reading.problem))
     solution = first_certified(
-        lambda scaling: _solve(reading, scale(reduced, scaling), clock, start, few_prices, watch),
+        lambda scaling: _solve(reading, scale(reduced, scaling), clock, start, few_prices, watch, quick),
         lambda found: _find_fault(reading, found.values, found.objective),
         scalings,
     )
@@ -109,7 +111,13 @@ def solve_model(
 
 
 def _solve(
-    reading: ParsedModel, problem: Problem, clock: Clock, start: Sequence[Any], few_prices: bool, watch: Watch | None
+    reading: ParsedModel,
+    problem: Problem,
+    clock: Clock,
+    start: Sequence[Any],
+    few_prices: bool,
+    watch: Watch | None,
+    quick: bool,
 ) -> Solution:
     """The solution of a scaled `problem`, in the variables and the units of the model that was read."""
     problem = bound_quadratic_columns(bound_prices(problem, clock.share(0.2)))
@@ -117,7 +125,7 @@ def _solve(
     if few_prices and len(single.pairs.columns) <= _MOST_PAIRS_IN_BOXES and problem.followers.prices.nnz:
         single, terms = with_bill_terms(problem, single)
     single = single.with_squares()
-    first, floor = find_incumbent(single, clock, *_held(reading, problem, start))
+    first, floor = find_incumbent(single, clock, *_held(reading, problem, start), quick)
 
     def watch_scaled(objective: float, bound: float, explored: float = 0.0) -> bool:
         if watch and watch(reading.sense * single.unit * objective, reading.sense * single.unit * bound, explored):
@@ -128,6 +136,8 @@ def _solve(
     hopeless = len(single.pairs.columns) > _MOST_PAIRS and clock.left < np.inf and floor > -np.inf
     if terms and not single.products and floor > -np.inf:
         found = search_prices(single, terms, clock, first, floor, watch_scaled)
+    elif quick:
+        found = branch_and_bound(single, clock, first, floor, watch=watch_scaled)
     else:
         found = tighten_and_search(problem, single, Clock(0) if hopeless else clock, first, floor, watch_scaled)
     values = found.values

@@ -305,8 +305,13 @@ def is_closed(bound: float, best: Solution) -> bool:
 # is repeated with the pairs weighted at random.
 
 
-def find_incumbent(model: SingleLevel, clock: Clock, held: Indices, values: Array) -> tuple[Solution, float]:
-    """An answer, if one is found, and a bound. One descent starts with the columns `held` at `values`."""
+def find_incumbent(
+    model: SingleLevel, clock: Clock, held: Indices, values: Array, quick: bool = False
+) -> tuple[Solution, float]:
+    """An answer, if one is found, and a bound. One descent starts with the columns `held` at `values`.
+
+    With `quick`, there is no other.
+    """
     if model.products or not clock.left:
         return NOTHING, -np.inf
     program, width = relaxation(model), len(model.program.cost)
@@ -320,7 +325,8 @@ def find_incumbent(model: SingleLevel, clock: Clock, held: Indices, values: Arra
         if (start := solver.solve(descending.left)).status == "optimal":
             starts.append((start.values[:width], model.pairs.stakes, _PENALTIES[_PENALTIES > 100]))
         solver.set_bounds(held, program.lower[held], program.upper[held])
-    starts += [(relaxed.values[:width], stakes, _PENALTIES) for stakes in _weightings(model.pairs.stakes)]
+    if not (quick and starts):
+        starts += [(relaxed.values[:width], stakes, _PENALTIES) for stakes in _weightings(model.pairs.stakes)]
 
     solver.set_options(simplex_strategy=PRIMAL_SIMPLEX)
     ends = [_descend(model, solver, *start, descending) for start in starts]

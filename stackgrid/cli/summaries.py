@@ -94,6 +94,7 @@ def show_result(result: "Result") -> None:
 def _print_methods(summary: dict[str, Any]) -> None:
     check, currency, aim = summary["verification"], summary["units"]["currency"], Objective.of(summary)
     name = f"loop ({summary['strategy']})" if summary["strategy"] else summary["method"]
+    name += ", polished" * bool(check.get("polished"))
     figures = {f"{aim.noun.capitalize()} ({aim.unit})": aim.value}  # the aim comes first, above its optimum
     figures |= {f"Profit ({currency})": summary["leader_profit"], f"Total cost ({currency})": summary["total_cost"]}
     rounds = f"{summary['rounds']:,}" if summary["strategy"] else "–"

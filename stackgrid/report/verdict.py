@@ -100,7 +100,7 @@ def _only_within_tolerance(summary: Summary) -> bool:
 def _restricted(summary: Summary) -> bool:
     """Whether the outcome falls short of an optimum that its strategy's shape of tariff may not be able to reach."""
     short = summary["verification"]["verdict"] in ("suboptimal", "bounded")
-    return short and summary.get("strategy") in _TARIFF_SHAPES
+    return short and not summary["verification"].get("polished") and summary.get("strategy") in _TARIFF_SHAPES
 
 
 def has_answer(summary: Summary) -> bool:

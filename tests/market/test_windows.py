@@ -53,8 +53,8 @@ def test_an_optimum_gets_the_local_certificate(unfinished, game, words, tmp_path
 def test_one_window_that_is_open_or_numerically_wrong_leaves_no_certificate(unfinished, monkeypatch, spoil):
     honest = windows.solve_game
 
-    def last_one_fails(case, model, *more):
-        found, price = honest(case, model, *more), model.prices[0, -1]
+    def last_one_fails(case, model, *more, **flags):
+        found, price = honest(case, model, *more, **flags), model.prices[0, -1]
         return replace(found, **spoil) if price.ub - price.lb > 1 else found
 
     monkeypatch.setattr(windows, "solve_game", last_one_fails)
@@ -107,7 +107,7 @@ def test_every_run_of_steps_lies_within_a_window(steps):
 
 
 def test_ctrl_c_in_the_windows_keeps_the_bound(unfinished, monkeypatch):
-    def press(*_):
+    def press(*_, **__):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(windows, "solve_game", press)

@@ -8,13 +8,21 @@ import pytest
 
 import stackgrid
 from benchmarks.games import random_game
+from stackgrid.bilevel import tightening
+from stackgrid.market.exact import build_game
 from stackgrid.optim import backends
 from stackgrid.optim.backends import Backend, LicenceError
+from stackgrid.optim.solver import Clock
 from stackgrid.runs.settings import Settings
-from tests.bilevel.test_solve import market
 from tests.optim.test_backends import MODULES
 
 GAME = random_game("microgrids", 0, 2, 4)
+
+
+@pytest.fixture(autouse=True)
+def untightened(monkeypatch):
+    """Tightening proves games this small with LPs alone, and no solver would be asked."""
+    monkeypatch.setattr(tightening, "_MOST_PAIRS", 0)
 
 
 @pytest.fixture
@@ -40,8 +48,8 @@ def test_every_solver_proves_the_same_optimum(solver, searches):
         result = stackgrid.run(game, method="exact", solver=solver, threads=2)
         assert (result.verification.verdict, result.outcome.objective) == ("optimal", pytest.approx(wanted, rel=1e-5))
         assert set(searches) == {Backend(solver, 2)}
-    model = market((4, 5))
-    assert stackgrid.solve_bilevel(model, model.buyer, solver=solver).objective == pytest.approx(12)
+    model = build_game(stackgrid.load_case(game), Clock(None))
+    assert stackgrid.solve_bilevel(model, model.follower, solver=solver).objective == pytest.approx(wanted, rel=1e-5)
     assert searches[-1] == Backend(solver, 4)
 
 
