@@ -171,7 +171,7 @@ def prove(
         return exact
     if not tree:
         return replace(exact, stalled=stall.happened)
-    profits = [each for each in (start and start.leader_profit, exact.objective) if each is not None]
+    profits = [each for each in (start.leader_profit if start else None, exact.objective) if each is not None]
     profit, stall = max(profits, default=-inf), Stall(clock.left if may_stall else inf)
     tree.search(
         profit + OPTIMAL_GAP * abs(profit) / 2 if profits else -inf,
