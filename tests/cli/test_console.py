@@ -143,6 +143,7 @@ def test_a_full_lossy_battery_under_a_negative_price_is_named_with_its_hours(rec
 )
 def test_more_time_is_advised_only_where_time_ran_out(reason, said):
     summary = {"method": "iterative", "status": "converged", "leader_profit": 1.0, "total_cost": 1.0}
+    summary["units"] = {"power": "kW", "currency": "USD"}
     assert remarks(summary | {"verification": {"verdict": "bounded", "reason": reason}}) == [said]
 
 
