@@ -139,7 +139,7 @@ class View:
         if self._span <= 25:
             labels = list(edges.strftime("%H:%M"))
             return [*labels[:-1], "24:00" if labels[-1] == "00:00" else labels[-1]]
-        return list(edges.strftime("%d %b %H:%M")) if dated else [f"day {t.dayofyear} {t:%H:%M}" for t in edges]
+        return list(edges.strftime("%d %b %H:%M")) if dated else [f"day {t.day_of_year} {t:%H:%M}" for t in edges]
 
     @property
     def _span(self) -> float:

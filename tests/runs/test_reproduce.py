@@ -118,7 +118,7 @@ def test_the_charted_reserve_is_what_the_errors_need():
 def test_a_studys_folder_reopens_with_its_charts_and_schedules(tmp_path):
     study = reproduced("prosumer-reserves")
     folder = study.save(tmp_path / "study")
-    assert "Against the print" in (folder / "report.html").read_text(encoding="utf-8")
+    assert "Against the paper" in (folder / "report.html").read_text(encoding="utf-8")
     figures = stackgrid.open_run(folder).plot()
     assert {"up-reserve", "max_energy", "dispatch", "follower industrial"} <= figures.keys()
     assert figures["max_energy"].data[0].y == pytest.approx([396.2040, 395.7350, 395.4266], abs=1e-3)
