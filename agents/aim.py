@@ -29,10 +29,12 @@ class Aim:
         limits = [(name, f.max_cost) for name, f in case.followers.items()] + [(f.sender, f.max_cost) for f in roster]
         self.max_cost: dict[str, float] = {}
         """The most that one member may pay, by the follower's own name."""
+        self._counts: dict[str, int] = {}
         for name, limit in limits:
             if limit is not None:
                 own = case.identity_of(name).follower
                 self.max_cost[own] = min(limit, self.max_cost.get(own, np.inf))
+                self._counts[own] = case.followers[name].count
 
     @property
     def is_profit(self) -> bool:
@@ -111,10 +113,9 @@ class Aim:
             words = f"the profit is {profit:,.6g} {currency}, {short:,.4g} short of min_profit ({self.min_profit:,g})"
             missed.append((short, words))
         for name, cost in self.expected_costs(costs).items():
-            limit, members = self.max_cost[name], self._case.followers.get(name)
-            if (over := cost - limit) > TOLERANCE * max(abs(cost), 1e-3):
+            if (over := cost - (limit := self.max_cost[name])) > TOLERANCE * max(abs(cost), 1e-3):
                 words = f"{name} pays {cost:,.6g} {currency}, {over:,.4g} more than its max_cost ({limit:,g})"
-                missed.append((over * (members.count if members else 1), words))
+                missed.append((over * self._counts[name], words))
         return sum(amount for amount, _ in missed), missed[0][1] if missed else None
 
 

@@ -167,13 +167,17 @@ class Products:
         """What one unit of each quantity adds to the bill."""
         return self.weights * prices
 
+    def amounts(self, prices: Any, quantities: Any) -> Any:
+        """The lines of a bill, as a row. Prices and quantities are numbers, or arrays of Pyomo's variables."""
+        return self.rates(prices) * quantities
+
     def bill(self, prices: Any, quantities: Any) -> Any:
-        """What a member pays. Prices and quantities are numbers, or arrays of Pyomo's variables."""
-        return (self.rates(prices) * quantities).sum(axis=-1)
+        """What a member pays."""
+        return self.amounts(prices, quantities).sum(axis=-1)
 
     def turnover(self, prices: Array, quantities: Array) -> Any:
         """The money that a bill moves, in either direction."""
-        return np.abs(self.rates(prices) * quantities).sum(axis=-1)
+        return np.abs(self.amounts(prices, quantities)).sum(axis=-1)
 
     def meter(self, day: pyo.Block) -> list[Any]:
         """The variable behind each quantity, added to a follower's model of one day."""

@@ -21,7 +21,7 @@ from stackgrid.arrays import Array
 from stackgrid.bilevel import solve_model
 from stackgrid.bilevel.slack_bounds import greatest
 from stackgrid.errors import InputError, listing
-from stackgrid.market.bus import InProcess, MessageBus, Transport
+from stackgrid.market.bus import InProcess, MessageBus, Transport, release
 from stackgrid.market.exact import OutOfReach
 from stackgrid.market.game import Game
 from stackgrid.market.joint import add_prices, build_joint, drawn_by, exchange_of, join, roster_of, values_of
@@ -66,7 +66,10 @@ def _dispatch(case: Case, time_limit: float | None, transport: Transport | None)
     agents = mesa.Model(rng=0)
     bus = MessageBus(transport or InProcess(agents, case, case.followers), list(case.followers))
     own = case.model_copy(update={"followers": {}})
-    leader = Dispatcher(agents, own, bus)
+    try:
+        leader = Dispatcher(agents, own, bus)
+    finally:
+        release(agents)
     model = _at_least_cost(own, join(own, leader.roster, leader.build_follower, scheduled=True), leader.roster)
     status = _solve(model, time_limit)
     if status is None or status == "infeasible":

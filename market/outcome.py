@@ -39,10 +39,8 @@ class FollowerResult:
         cls, products: Products, prices: Array, quantities: Array, own_cost: float, dispatch: Dispatch
     ) -> "FollowerResult":
         """From a row of prices and a row of quantities."""
-        bill, others = (
-            float(products.bill(prices, quantities)),
-            [products.others(r) or {} for r in (prices, quantities)],
-        )
+        bill = float(products.bill(prices, quantities))
+        others = (products.others(row) or {} for row in (prices, quantities))
         return cls(prices[: products.steps], products.exchange(quantities), own_cost, bill, dispatch, *others)
 
     @classmethod
@@ -79,6 +77,10 @@ class FollowerResult:
 
     def quantity_row(self, products: Products) -> Array:
         return products.quantities(self.exchange, self.other_quantities)
+
+    def amounts(self, products: Products) -> Any:
+        """The lines of its bill, as a row."""
+        return products.amounts(self.price_row(products), self.quantity_row(products))
 
 
 @dataclass(frozen=True)

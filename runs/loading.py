@@ -160,7 +160,7 @@ def _check_together(case: Case) -> None:
         compiled = Compiled(build_joint(case, scheduled=case.leader.tariff is None))
     else:  # a follower that keeps its devices to itself may draw anything
         compiled = Supply(case, roster_of(case)).compiled
-    program = replace(compiled.program, cost=np.zeros_like(compiled.program.cost))
+    program = compiled.program.with_objective(np.zeros_like(compiled.program.cost))
     solution = Solver(program).solve(3 * SECONDS)
     if solution.status == "infeasible":
         raise InfeasibleError(explain_joint(case, compiled))

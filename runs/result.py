@@ -29,7 +29,7 @@ from stackgrid.runs.flows import Breach, Flows, flow_tables, flows_of
 from stackgrid.runs.folder import REPORT, read_record
 from stackgrid.runs.settings import Settings
 from stackgrid.runs.storable import Storable, unpack
-from stackgrid.runs.tables import bills_table, outcome_of, outcome_tables, series_table
+from stackgrid.runs.tables import Games, bills_table, outcome_of, outcome_tables, series_table
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.device import traits_of
 
@@ -119,9 +119,13 @@ class Result(Storable):
     @cached_property
     def tables(self) -> Mapping[str, pd.DataFrame]:
         """Every table, under the name of its CSV file."""
-        tables = outcome_tables(self.case, self.outcome, self.verification)
+        tables = outcome_tables(self.case, self.outcome, self.verification, self._games)
         tables["series"] = series_table(self.case.horizon, self.case.tables())
         return tables | flow_tables(self.case, self._flows)
+
+    @property
+    def _games(self) -> Games:
+        return [(game.probability or 0.0, game.outcome) for game in self.scenarios if game.outcome.feasible]
 
     @cached_property
     def _flows(self) -> Flows | None:
@@ -155,7 +159,8 @@ class Result(Storable):
     @property
     def bills(self) -> pd.DataFrame:
         """Each follower's bill, with a row for each product in each step: its price, quantity and amount."""
-        return self.tables["bills"].copy() if "bills" in self.tables else bills_table(self.case, self.outcome)
+        stored = self.tables.get("bills")
+        return bills_table(self.case, self.outcome, self._games) if stored is None else stored.copy()
 
     @property
     def history(self) -> pd.DataFrame:

@@ -17,15 +17,19 @@ import pandas as pd
 from stackgrid.agents.portfolio import Dispatch
 from stackgrid.agents.products import ENERGY, Named, Products
 from stackgrid.agents.strategies.market import Progress
-from stackgrid.market.outcome import FollowerResult, Outcome
+from stackgrid.market.outcome import FollowerResult, Outcome, weighted_mean
 from stackgrid.market.verification import Verification
 from stackgrid.report.record import RunRecord, plain
 from stackgrid.scenarios.case import Case
+from stackgrid.scenarios.device import ELECTRICITY
 from stackgrid.scenarios.horizon import Horizon
+from stackgrid.scenarios.terms import CARRIERS
 
 _HISTORY = ["round", "profit", "best_profit", "estimate"]
 _OBJECTIVES = ["objective", "best_objective"]  # where the aim is not plain profit
 
+Games = Sequence[tuple[float, Outcome]]
+"""The feasible scenarios of which an outcome is the mean, each with its probability."""
 Layout = dict[str, Any]
 _GUARDED = ("=", "+", "-", "@", "\t", "\r", "\n", " ", "'")  # a spreadsheet would run these as a formula
 
@@ -43,7 +47,9 @@ def by_step(horizon: Horizon, columns: Mapping[Any, Any], *levels: str) -> pd.Da
     return table if names else table.iloc[:0]
 
 
-def outcome_tables(case: Case, outcome: Outcome, verification: Verification) -> dict[str, pd.DataFrame]:
+def outcome_tables(
+    case: Case, outcome: Outcome, verification: Verification, games: Games = ()
+) -> dict[str, pd.DataFrame]:
     horizon, followers = case.horizon, outcome.followers
     agents = {case.leader.name: outcome.dispatch} | {name: f.dispatch for name, f in followers.items()}
     dispatch = {
@@ -62,15 +68,19 @@ def outcome_tables(case: Case, outcome: Outcome, verification: Verification) -> 
         "dispatch": by_step(horizon, dispatch, "agent", "device", "variable"),
         "followers": _followers(case, outcome, verification.follower_regret or {}),
         "history": history.astype({"round": int}).set_index("round"),
-    } | ({"bills": bills_table(case, outcome)} if itemised else {})
+    } | ({"bills": bills_table(case, outcome, games)} if itemised else {})
 
 
-def bills_table(case: Case, outcome: Outcome) -> pd.DataFrame:
-    """Each follower's bill, line by line. A charge on the whole horizon has the step −1."""
+def bills_table(case: Case, outcome: Outcome, games: Games = ()) -> pd.DataFrame:
+    """Each follower's bill, line by line. A charge on the whole horizon has the step −1.
+
+    Over several `games` an amount is their weighted mean, which is not the mean price times the mean quantity.
+    """
     products, lines = Products.of(case), []
+    weights, billed = zip(*games or [(1.0, outcome)], strict=True)
     for name, follower in outcome.followers.items() if outcome.leader_profit is not None else ():
         prices, quantities = follower.price_row(products), follower.quantity_row(products)
-        amounts = products.rates(prices) * quantities + 0.0
+        amounts = weighted_mean(weights, [game.followers[name].amounts(products) for game in billed]) + 0.0
         for product in products:
             steps, place = range(products.steps) if product.direction else [-1], products.places[product.name]
             parts = zip(steps, prices[place], quantities[place], amounts[place], strict=True)
@@ -82,7 +92,8 @@ def _followers(case: Case, outcome: Outcome, regrets: Mapping[str, float]) -> pd
     hours, rows = case.horizon.step_hours, []
     for name, f in outcome.followers.items():
         follower = case.followers[name]
-        energy = hours * f.exchange.clip(min=0).sum(), hours * (-f.exchange).clip(min=0).sum()
+        sold = f.other_quantities.get("sell", (-f.exchange).clip(min=0))  # over scenarios, metered sales are not netted
+        energy = hours * (f.exchange + sold).sum(), hours * sold.sum()
         money = f.bill, f.own_cost, f.cost, regrets.get(name, np.nan)
         rows.append((name, follower.role, case.bus_of(follower), follower.count, *energy, *money))
     columns = ["follower", "role", "bus", "count", "bought", "sold", "bill", "own_cost", "cost", "regret"]
@@ -113,6 +124,8 @@ def outcome_of(record: RunRecord) -> Outcome:
     for (name, product), lines in billed:
         if product != ENERGY:
             prices[name][product], quantities[name][product] = lines[["price", "quantity"]].to_numpy(copy=True).T
+    if summary["leader_profit"] is None:
+        quantities |= {name: _carried(record, name, agents.get(name, {})) for name in tables["followers"].index}
     followers = {
         name: FollowerResult(
             tables["prices"][name].to_numpy(copy=True) if name in tables["prices"] else None,
@@ -139,6 +152,18 @@ def outcome_of(record: RunRecord) -> Outcome:
         history=[Progress(int(number), *(None if v != v else v for v in rest)) for number, *rest in rounds],
         transcript=record.transcript,  # type: ignore[arg-type]
     )
+
+
+def _carried(record: RunRecord, follower: str, dispatch: Dispatch) -> Named:
+    """What a follower takes of each of the leader's other carriers. Without a bill, only its devices' ports tell."""
+    ports, none = record.about.get("ports", {}), np.zeros(len(record.tables["exchange"]))
+    offered = (carrier for device in ports.get(record.case["leader"]["name"], {}).values() for carrier in device)
+    own = ports.get(follower, {}).items()
+    return {
+        CARRIERS + carrier: none - sum(dispatch[name][powers[carrier]] for name, powers in own if carrier in powers)
+        for carrier in offered
+        if carrier != ELECTRICITY
+    }
 
 
 def to_csv(table: pd.DataFrame) -> tuple[str, Layout]:

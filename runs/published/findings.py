@@ -153,4 +153,5 @@ def energy(result: Result, agent: str, device: str, variable: str = "injection")
 
 def followers_cost(result: Result, prefix: str = "") -> float:
     """What the followers whose names start with `prefix` pay in all."""
-    return sum(follower.cost for name, follower in result.outcome.followers.items() if name.startswith(prefix))
+    chosen = (name for name in result.outcome.followers if name.startswith(prefix))
+    return sum(result.case.followers[name].count * result.outcome.followers[name].cost for name in chosen)

@@ -69,7 +69,7 @@ class Settlement:
             return None
         steps = -sum((each.get("cost", 0) for each in outcome.dispatch.values()), np.zeros(case.horizon.steps))
         for name, each in outcome.followers.items():
-            parts = products.split(products.rates(each.price_row(products)) * each.quantity_row(products))
+            parts = products.split(each.amounts(products))
             steps += case.followers[name].count * sum(parts[p.name] for p in products if p.direction)
         return np.append(np.cumsum(steps)[:-1], outcome.leader_profit)
 

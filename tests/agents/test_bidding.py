@@ -1,10 +1,11 @@
+import gc
 from dataclasses import replace
 
 import mesa
 import pytest
 
 import stackgrid
-from stackgrid.agents.bidding import Bid, Instruction
+from stackgrid.agents.bidding import Bid, Dispatcher, Instruction
 from stackgrid.market import wire
 from stackgrid.market.benchmarks import solve_central
 from stackgrid.market.bus import InProcess
@@ -73,3 +74,13 @@ def test_bids_that_cannot_be_served_end_as_infeasible():
     summary = stackgrid.run(CASE, set={"leader.devices.grid.max_import": 1}).summary
     assert summary["status"] == "infeasible"
     assert summary["reason"]
+
+
+def test_the_agents_of_a_dispatch_are_freed_after_it():
+    def living():
+        gc.collect()
+        return sum(isinstance(each, Dispatcher) for each in gc.get_objects())
+
+    before = living()
+    solve_central(stackgrid.load_case(CASE))
+    assert living() <= before

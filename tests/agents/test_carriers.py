@@ -19,6 +19,7 @@ from stackgrid import (
     load_case,
     open_run,
     run,
+    stress,
 )
 from stackgrid.agents import follower
 from stackgrid.agents.products import Products
@@ -274,3 +275,12 @@ def test_a_shortage_of_heat_is_named():
         check(alone(pump=PUMP, rooms=ROOMS))
     outcome = run(game(leader__devices__boiler__max_input=10), method="exact").outcome
     assert "leader's supply of heat would fall short of demand by 4 kW" in outcome.reason
+
+
+def test_a_stored_central_plan_still_knows_the_heat_that_each_follower_takes(tmp_path):
+    case = game(followers__shed={"devices": {"lamp": {"type": "load", "power": 1}}})
+    solved = run(case, method="central", out=tmp_path / "run")
+    stored, products = open_run(tmp_path / "run"), Products.of(case)
+    assert stored.outcome.followers["home"].draw(products) == approx([0, 0, 10, 10])
+    assert stored.outcome.followers["shed"].draw(products) == approx([1, 1, 0, 0])
+    assert stress(stored, samples=2).days.to_numpy(float) == approx(stress(solved, samples=2).days.to_numpy(float))

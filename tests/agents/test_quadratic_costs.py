@@ -7,6 +7,7 @@ import pytest
 from pytest import approx
 
 import stackgrid
+from stackgrid import check
 from stackgrid.agents.follower import make_follower
 from stackgrid.agents.follower_model import RulePlanner
 from stackgrid.agents.messages import Offer
@@ -78,3 +79,8 @@ def test_a_quadratic_case_is_checked_and_its_conflict_named():
     assert stackgrid.check(game({"demand": DEMAND, "engine": ENGINE}))
     with pytest.raises(stackgrid.StackgridError, match=r"max_import \(5 kW\) by 1 kW"):
         stackgrid.check(game({"demand": DEMAND, "engine": ENGINE}, max_import=5))
+
+
+def test_check_takes_a_quadratic_supply_beside_a_follower_that_keeps_its_devices_to_itself():
+    leader = {"tariff": {"min": 0, "max": 1}, "devices": {"grid": {"type": "grid", "price": 1, "quadratic_cost": 1}}}
+    assert check({"horizon": {"steps": 2}, "leader": leader, "followers": {"home": {"devices": {}}}})["valid"]

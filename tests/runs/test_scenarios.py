@@ -3,7 +3,9 @@ import pytest
 
 from stackgrid import load_case, open_run, run
 from stackgrid.errors import InputError, StackgridWarning
+from stackgrid.market.game import Game
 from stackgrid.runs.monte_carlo import NotAffineError, rebuilt, resolved
+from stackgrid.runs.scenarios import planned_case
 from stackgrid.scenarios.scenario_sets import scenarios_of
 from tests.scenarios.uncertainty.small import LOAD, flat_days, shop
 
@@ -159,3 +161,25 @@ def test_a_model_with_a_kink_is_rebuilt_instead():
     )
     bought = (load - np.interp(speed, [3, 12], [0, 5])).clip(min=0)
     assert summary["total_cost"] == pytest.approx(0.1 * 24 * bought.mean())
+
+
+def test_the_lines_of_a_bill_over_separate_games_add_up_to_the_expected_bill(tmp_path):
+    """The home buys 10 kW at 0.2 on the cheap day, and 5 kW at 0.3 on the dear one. The means' product is 1.875."""
+    result = run(dear_or_cheap("scenarios"), method="exact", out=tmp_path / "run")
+    for bills in (result.bills, open_run(tmp_path / "run").bills):
+        assert bills["amount"].sum() == pytest.approx(result.followers["bill"]["home"]) == pytest.approx(24 * 1.75)
+
+
+def test_sales_at_their_own_price_are_not_netted_across_scenarios():
+    keys = {"followers.home.devices.pv": {"type": "renewable", "power": 10}, "followers.home.max_export": 9}
+    keys["leader.tariff.sell"], keys["leader.devices.grid.max_export"] = {"min": 0.05, "max": 0.05}, 9
+    case = load_case(shop(plan="stochastic", series=flat_days(8, 14)), keys)
+    home = run(case, method="fixed", verify=False).followers.loc["home"]
+    assert (home["bought"], home["sold"]) == pytest.approx((24 * 4 / 2, 24 * 2 / 2))
+
+
+@pytest.mark.parametrize("plan", ["mean", "stochastic"])
+def test_a_missed_max_cost_counts_for_every_member(plan):
+    keys = {"followers.home.max_cost": 30, "followers.home.count": 7, "leader.devices.grid.max_import": 70}
+    case = dear_or_cheap(plan, **keys)
+    assert Game(planned_case(case, 0)).leader.post(np.full((1, 4), 0.15)).breach == pytest.approx(7 * (36 - 30))
