@@ -14,9 +14,11 @@ from stackgrid.agents.reserves import reserve_need
 from stackgrid.agents.strategies.base import strategy_of
 from stackgrid.agents.strategies.followers import make_planner, respond
 from stackgrid.arrays import Array
-from stackgrid.errors import InputError
+from stackgrid.errors import InputError, warn
 from stackgrid.scenarios.case import Case, Units
 from stackgrid.scenarios.horizon import Horizon
+
+_INEXACT = "Its earlier answers may have misled the leader. Look for values of very different sizes in its model."
 
 
 def introduce(case: Case, name: str, linear: bool = True) -> Introduction:
@@ -58,6 +60,10 @@ class FollowerAgent(mesa.Agent):
             if question.other_requests is not None:
                 request = products.quantities(request, question.other_requests)
             plan, accepted = self._consider(prices, request, plan)
+        if question.kind == "commit" and self.strategy.optimises and (better := self.planner.better_than(plan, prices)):
+            saving = f"{plan.cost(prices) - better.cost(prices):g} {self.planner.units.currency}"
+            warn(f"Solved again, {self.name} saves {saving} by another schedule, and commits that. {_INEXACT}")
+            plan, accepted = (better, None) if request is None else self._consider(prices, request, better)
         dispatch = self.planner.dispatch(plan) if question.kind == "commit" else None
         others = products.others(plan.quantities)
         return Answer(question.round, self.name, plan.exchange, plan.own_cost, accepted, dispatch, others)

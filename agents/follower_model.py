@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -23,8 +23,8 @@ from stackgrid.agents.products import Named, Products, exchange_name
 from stackgrid.arrays import Array, Indices
 from stackgrid.errors import InfeasibleError, InputError
 from stackgrid.optim.elastic import minimise_in_turn, optimal_face, with_targets
-from stackgrid.optim.program import Compiled, Program
-from stackgrid.optim.solver import PRECISE, Solver
+from stackgrid.optim.program import ABSOLUTE, RELATIVE, Compiled, Program, SolverError, uncertified
+from stackgrid.optim.solver import PRECISE, Solver, solve_checked
 from stackgrid.optim.tableau import CostSolver
 from stackgrid.scenarios.case import Case, Follower
 from stackgrid.scenarios.device import ELECTRICITY, Device, Window, is_electric, ports_of, traits_of
@@ -215,6 +215,25 @@ class Planner:
         self._last = costs.tobytes(), last[1] if last and last[1].values is values else self._plan(values)
         return self._last[1]
 
+    def better_than(self, plan: Plan, prices: Array) -> Plan | None:
+        """A plan that costs less by more than round-off, if a solve that shares nothing with earlier ones finds one."""
+        program = self._priced(prices)
+        for solve in (Solver(program, **PRECISE).solve, partial(solve_checked, program)):  # the second is far slower
+            if (found := solve()).status == "optimal":
+                best = self._plan(found.values)
+                if plan.cost(prices) - best.cost(prices) <= self.round_off(
+                    prices, plan.quantities, plan.own_cost, best
+                ):
+                    return None
+        if found.status != "optimal":
+            raise SolverError(uncertified(f"solved again, the model of {self.name} is {found.status}"))
+        return best
+
+    def round_off(self, prices: Array, quantities: Array, own_cost: float, best: Plan) -> float:
+        """How much more than the `best` plan a schedule may cost, and still pass the last check."""
+        traded = self.products.turnover(prices, abs(quantities) + abs(best.quantities))
+        return float(RELATIVE * (traded + abs(own_cost) + abs(best.own_cost)) + ABSOLUTE)
+
     def follow(self, exchange: Array) -> Plan | None:
         """The cheapest plan with this exchange, or with this whole row of quantities, if there is one."""
         solution = self._solver.solve_pinned(self._columns_of(exchange), exchange, leeways=(0, 1e-9, 1e-7))
@@ -224,9 +243,8 @@ class Planner:
         """The LP whose points are the plans that cost least at `prices`. Integers keep the values of `like`,
         which is one of those plans.
         """
-        cost = self.program.cost.copy()
-        cost[self._quantities] = self._costs(prices)
-        program = self.program.with_objective(cost, self.program.squares)
+        program = self._priced(prices)
+        cost = program.cost
         round_off = TIE * (np.abs(cost - self.program.cost).max() or np.abs(cost).max())
         known = None if program.integer.any() or not like else like.values  # with integers, `like` may merely tie
         face = optimal_face(program.with_integers_at(like.values) if like else program, round_off, known)
@@ -248,6 +266,11 @@ class Planner:
 
     def _columns_of(self, request: Array) -> Indices:
         return self._exchange if len(request) == self.horizon.steps else self._quantities
+
+    def _priced(self, prices: Array) -> Program:
+        cost = self.program.cost.copy()
+        cost[self._quantities] = self._costs(prices)
+        return self.program.with_objective(cost, self.program.squares)
 
     def _costs(self, prices: Array) -> Array:
         costs: Array = self._own_costs + self.products.rates(self.products.convex(prices))

@@ -23,7 +23,7 @@ from stackgrid.market.transports import map_followers
 from stackgrid.market.windows import search_windows
 from stackgrid.optim.backends import LicenceError
 from stackgrid.optim.matrices import SCALINGS, Scaling
-from stackgrid.optim.program import ABSOLUTE, RELATIVE, SolverError, uncertified
+from stackgrid.optim.program import ABSOLUTE, SolverError, uncertified
 from stackgrid.optim.solver import Clock
 from stackgrid.scenarios.case import Case
 
@@ -322,6 +322,5 @@ def _regret(case: Case, name: str, committed: FollowerResult) -> tuple[float, fl
     planner = Planner(case, name)
     products = planner.products
     best = planner.best(prices := committed.price_row(products))
-    volume = abs(committed.quantity_row(products)) + abs(best.quantities)
-    moved = products.turnover(prices, volume) + abs(committed.own_cost) + abs(best.own_cost)
-    return max(committed.cost - best.cost(prices), 0.0), RELATIVE * moved + ABSOLUTE
+    round_off = planner.round_off(prices, committed.quantity_row(products), committed.own_cost, best)
+    return max(committed.cost - best.cost(prices), 0.0), round_off

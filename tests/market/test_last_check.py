@@ -7,10 +7,12 @@ import pytest
 
 import stackgrid
 from stackgrid import bilevel
+from stackgrid.agents import follower_model
 from stackgrid.bilevel import search
 from stackgrid.market import verification
 from stackgrid.market.exact import Equilibrium
 from stackgrid.optim.solver import Solution, Solver
+from stackgrid.optim.tableau import CostSolver
 from tests.agents.strategies.test_negotiate import one_step
 from tests.bilevel.test_solve import market
 from tests.scenarios.uncertainty.small import flat_days, shop
@@ -41,6 +43,30 @@ def test_no_method_reports_a_schedule_that_breaks_a_limit(monkeypatch, method):
     lie(monkeypatch, Solver, "solve", shifted)
     with pytest.raises(stackgrid.StackgridError, match=NOTHING):
         stackgrid.run(shop(), method=method, verify=False, leader_strategy="best-response")
+
+
+@pytest.mark.parametrize("method", ["iterative", "fixed"])
+@pytest.mark.parametrize("study", [stackgrid.run, stackgrid.simulate])
+def test_without_verification_a_follower_still_commits_its_best_answer(monkeypatch, method, study):
+    home = {"devices": {"demand": {"type": "load", "power": 2, "curtail_cost": 0.3}}}
+    leader = {"devices": {"grid": {"type": "grid", "price": 0.1}}, "tariff": {"min": 0.5, "max": 0.5}}
+    case = {"horizon": {"steps": 1}, "leader": leader, "followers": {"home": home}}
+    honest = CostSolver.solve
+    monkeypatch.setattr(CostSolver, "solve", lambda self, costs: honest(self, 0 * costs))  # it keeps every limit
+    with pytest.warns(stackgrid.StackgridWarning, match="Solved again, home saves 0.4 USD"):
+        result = study(case, method=method, verify=False)
+    assert result.exchange["home"].tolist() == [0]
+    assert result.summary["leader_profit"] == 0
+
+
+def test_a_follower_is_solved_again_under_other_scalings_before_it_fails(monkeypatch):
+    planner = follower_model.Planner(stackgrid.load_case(one_step(max=9)), "site")
+    plan = planner.best(prices := np.ones(1))
+    lie(monkeypatch, Solver, "solve", lambda _: INFEASIBLE, times=1)
+    assert planner.better_than(plan, prices) is None
+    lie(monkeypatch, Solver, "solve", lambda _: INFEASIBLE)
+    with pytest.raises(stackgrid.StackgridError, match=f"{NOTHING}: solved again, the model of site is infeasible"):
+        planner.better_than(plan, prices)
 
 
 def test_nor_do_many_sampled_days(monkeypatch):
