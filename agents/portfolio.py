@@ -116,6 +116,11 @@ def devices_cost(block: pyo.Block) -> Any:
     return pyo.quicksum(cost for b in block.device.values() if hasattr(b, "cost") for cost in b.cost.values())
 
 
+def dispatch_cost(dispatch: Dispatch) -> float:
+    """What `devices_cost` comes to in these schedules."""
+    return float(sum(schedule["cost"].sum() for schedule in dispatch.values() if "cost" in schedule))
+
+
 def read_dispatch(block: pyo.Block) -> Dispatch:
     """The loaded solution: every variable and expression of a device that has one value a step."""
     return {name: read_schedule(device) for name, device in block.device.items()}

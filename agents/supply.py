@@ -242,6 +242,19 @@ def add_carbon(block: pyo.Block, leader: Leader, window: Window) -> Any:
     return sum((carbon.price + k * carbon.tier_increment) * tier for (_, k), tier in block.carbon_tier.items())
 
 
+def carbon_cost(case: Case, dispatch: Dispatch) -> float:
+    """What `add_carbon` comes to in one billing period. Each tier adds its increment to all above its start."""
+    if (carbon := case.leader.carbon) is None:
+        return 0.0
+    net = case.horizon.step_hours * sum(
+        (emission - carbon.free_quota) @ dispatch[name]["injection"]
+        for name, device in case.leader.devices.items()
+        if (emission := getattr(device, "emission", None)) is not None
+    )
+    above = sum(max(net - tier * (carbon.tier_size or 0), 0) for tier in range(1, carbon.tiers))
+    return float(carbon.price * net + carbon.tier_increment * above)
+
+
 class ElasticSupply:
     """A supply that may miss the draw either way, at `penalty` a unit. The rows `link` hold it at the draw."""
 

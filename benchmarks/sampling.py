@@ -9,7 +9,7 @@ import time
 import numpy as np
 
 from stackgrid import load_case
-from stackgrid.runs.monte_carlo import rebuilt, resolved
+from stackgrid.runs.monte_carlo import solve_parametric, solve_separately
 from stackgrid.scenarios.scenario_sets import scenarios_of
 
 TARGET = 5.0
@@ -18,7 +18,7 @@ TARGET = 5.0
 def main(draws: int = 1000) -> None:
     case = load_case("remote-hybrid-a", {"uncertainty.plan": "scenarios", "uncertainty.samples": draws})
     scenarios, seconds, costs = scenarios_of(case, seed=0), [], []
-    for name, solve in (("re-solved", resolved), ("rebuilt", rebuilt)):
+    for name, solve in (("re-solved", solve_parametric), ("rebuilt", solve_separately)):
         started = time.process_time()
         _, ends = solve(case, scenarios)
         seconds.append(time.process_time() - started)

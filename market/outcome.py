@@ -112,6 +112,15 @@ class Outcome:
     def feasible(self) -> bool:
         return self.supply_cost is not None
 
+    def total_cost(self, case: Case) -> float | None:
+        """Everyone's own cost. Bills cancel."""
+        own_costs = sum(case.weight_of(name) * follower.own_cost for name, follower in self.followers.items())
+        return None if self.supply_cost is None else self.supply_cost + own_costs
+
+    def dispatches(self, case: Case) -> dict[str, Dispatch]:
+        """Every agent's schedules, by its name."""
+        return {case.leader.name: self.dispatch} | {name: f.dispatch for name, f in self.followers.items()}
+
 
 def assemble(
     case: Case, status: Status, days: Sequence[SupplyDay], followers: Mapping[str, FollowerResult], **more: Any

@@ -15,7 +15,6 @@ import numpy as np
 from stackgrid.agents.devices.behaviour import Behaviour
 from stackgrid.agents.products import Products, exchange_name
 from stackgrid.errors import InputError, hint, listing, require, warn
-from stackgrid.runs.day_ahead import agents_of
 from stackgrid.runs.folder import check_free
 from stackgrid.runs.loading import CaseLike
 from stackgrid.runs.simulate import Simulation
@@ -96,7 +95,7 @@ class CoSimulation(Simulation):
 
     def _inputs(self) -> Iterator[tuple[Signal, Input]]:
         yield (self.leader.name, CONNECTED), Input(None)
-        for name, agent in agents_of(self.case).items():
+        for name, agent in self.case.agents.items():
             prefix = "leader" if agent is self.case.leader else f"followers.{name}"
             for attribute in profiles(agent.devices):
                 unit = self.case.units.power * attribute.endswith("power")
@@ -120,7 +119,7 @@ class CoSimulation(Simulation):
                     yield (name, exchange_name(product.carrier)), Output(taken, power)
             if case.network:
                 yield (name, "voltage"), Output(partial(self._voltage, case.bus_of(case.followers[name])))
-        for name, agent in agents_of(case).items():
+        for name, agent in case.agents.items():
             for device, model in agent.devices.items():
                 label = f"{name}.{device}"
                 yield (name, f"{device}.injection"), Output(partial(self._entry, "powers", label), power)
@@ -181,7 +180,7 @@ class MosaikSimulator(Simulator):
     def create(self, num: int, model: str, **_: Any) -> Any:
         if num != 1:
             raise InputError(f"A simulator holds one Microgrid, not {num}. Start another simulator for each.")
-        children = [{"eid": name, "type": self._kind(name)} for name in agents_of(self._model.case)]
+        children = [{"eid": name, "type": self._kind(name)} for name in self._model.case.agents]
         return [{"eid": f"Microgrid {self._model.case.name}", "type": model, "children": children}]
 
     def step(self, time: int, inputs: Mapping[str, Mapping[str, Mapping[str, Any]]], max_advance: int) -> int:

@@ -11,15 +11,14 @@ import pyomo.environ as pyo
 from pydantic import BaseModel
 
 from stackgrid.agents.devices.behaviour import Behaviour
-from stackgrid.agents.portfolio import Dispatch, add_devices, schedule_parts
+from stackgrid.agents.portfolio import Dispatch, add_devices, dispatch_cost, schedule_parts
 from stackgrid.agents.products import Products
-from stackgrid.agents.supply import SupplyDay
+from stackgrid.agents.supply import SupplyDay, carbon_cost
 from stackgrid.agents.tariff import TariffRule
 from stackgrid.arrays import Array
 from stackgrid.market.joint import roster_of
 from stackgrid.market.outcome import FollowerResult, Outcome, assemble
 from stackgrid.runs.days_folder import OF_THE_PLAN
-from stackgrid.runs.flows import Flows, flows_of
 from stackgrid.runs.methods import solve_case
 from stackgrid.runs.result import Result
 from stackgrid.runs.settings import CONTROL_METHODS, Observer, Settings
@@ -27,19 +26,11 @@ from stackgrid.runs.sweep import noting_ctrl_c
 from stackgrid.runs.tables import by_step, step_index
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.device import ELECTRICITY, Device, Window, is_electric, traits_of
-from stackgrid.simulation.settlement import carbon_cost
+from stackgrid.simulation.flows import Flows, flows_of
 from stackgrid.simulation.stepping import State
 
 MOST_STORES = 20
 """Those that have a column of their own in the table `storage`."""
-
-
-def agents_of(case: Case) -> dict[str, Any]:
-    return {case.leader.name: case.leader, **case.followers}
-
-
-def dispatch_of(case: Case, outcome: Outcome) -> dict[str, Dispatch]:
-    return {case.leader.name: outcome.dispatch} | {name: f.dispatch for name, f in outcome.followers.items()}
 
 
 class _Role(NamedTuple):
@@ -55,7 +46,7 @@ class States:
 
     def __init__(self, case: Case) -> None:
         self._roles: dict[tuple[str, str], _Role] = {}
-        for owner, agent in agents_of(case).items():
+        for owner, agent in case.agents.items():
             for name, device in agent.devices.items():
                 behaviour = Behaviour(device, case.horizon, agent is case.leader, name)
                 levels = [key for key in behaviour.states if key not in ("injection", *device.held)]
@@ -65,7 +56,7 @@ class States:
         return any(role.states for role in self._roles.values())
 
     def _each(self, case: Case, outcome: Outcome) -> Iterator[tuple[str, str, _Role, Device, Mapping[str, Array]]]:
-        agents, dispatch = agents_of(case), dispatch_of(case, outcome)
+        agents, dispatch = case.agents, outcome.dispatches(case)
         for (owner, name), role in self._roles.items():
             yield owner, name, role, agents[owner].devices[name], dispatch[owner][name]
 
@@ -232,19 +223,16 @@ def committed(case: Case, outcome: Outcome) -> tuple[Case, Outcome]:
     products, followers = Products.of(day), {}
     for name, whole in outcome.followers.items():
         dispatch = cut(whole.dispatch)
-        own_cost = _cost(dispatch) + (whole.own_cost - _cost(whole.dispatch)) * count / steps  # a strategy's own terms
+        of_strategy = whole.own_cost - dispatch_cost(whole.dispatch)
+        own_cost = dispatch_cost(dispatch) + of_strategy * count / steps
         prices, quantities = first_period(whole.other_prices), first_period(whole.other_quantities)
         part = FollowerResult(cut(whole.prices), cut(whole.exchange), own_cost, 0.0, dispatch, prices, quantities)
         bill = 0.0 if part.prices is None else products.bill(part.price_row(products), part.quantity_row(products))
         followers[name] = replace(part, bill=float(bill))
     dispatch = cut(outcome.dispatch)
     return day, assemble(
-        day, outcome.status, [SupplyDay(_cost(dispatch) + carbon_cost(day, dispatch), dispatch)], followers
+        day, outcome.status, [SupplyDay(dispatch_cost(dispatch) + carbon_cost(day, dispatch), dispatch)], followers
     )
-
-
-def _cost(dispatch: Dispatch) -> float:
-    return float(sum(schedule["cost"].sum() for schedule in dispatch.values() if "cost" in schedule))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -272,8 +260,7 @@ class DayResult(Result):
             "outage_hours": float(outage.sum()),
         }
         if plan.fallback:
-            own_costs = sum(case.followers[name].count * each.own_cost for name, each in day.followers.items())
-            money = {"leader_profit": day.leader_profit, "total_cost": (day.supply_cost or 0.0) + own_costs}
+            money = {"leader_profit": day.leader_profit, "total_cost": day.total_cost(case)}
             further["fallback"] = {"rule": plan.fallback, **money}
         elif day is not planned:
             figures = {"leader_profit": planned.leader_profit, "objective": planned.objective}

@@ -1,32 +1,40 @@
 """A Gymnasium environment for a leader that learns its prices."""
 
 import sys
+from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
 
-import gymnasium
 import numpy as np
-from gymnasium.envs.registration import EnvSpec
-from gymnasium.spaces import Box
 from numpy.typing import ArrayLike, NDArray
 
 from stackgrid.agents.strategies.base import strategy_of
 from stackgrid.agents.strategies.leaders import GivenPrices
 from stackgrid.agents.strategies.market import Market
 from stackgrid.arrays import Array
-from stackgrid.errors import InputError
+from stackgrid.errors import InputError, require
 from stackgrid.market.bus import Transcript
 from stackgrid.market.game import Game
+from stackgrid.runs.loading import CaseLike, load_case
 from stackgrid.runs.result import Result
 from stackgrid.runs.run import run
-from stackgrid.runs.scenarios import MAX_GAMES, one_game
+from stackgrid.runs.scenarios import planned_case
 from stackgrid.scenarios.case import Case
-from stackgrid.scenarios.scenario_sets import scenarios_of
 
 Vector = NDArray[np.float32]
 
+if TYPE_CHECKING or find_spec("gymnasium"):
+    from gymnasium import Env
+    from gymnasium.envs.registration import EnvSpec
+    from gymnasium.spaces import Box
 
-class TariffEnv(gymnasium.Env[Vector, Vector]):
+    _Base = Env[Vector, Vector]
+else:  # `from stackgrid import *` must work without the extra, which `make_env` names
+    _Base = object
+
+
+class TariffEnv(_Base):
     """An action places each entry of each zone's row of prices between the tariff's lowest (−1) and its highest (1).
 
     The reward is the round's `Market.score`. The observation is the wholesale price, followed by what each zone
@@ -40,8 +48,7 @@ class TariffEnv(gymnasium.Env[Vector, Vector]):
             raise InputError(f"rounds is {rounds!r}, but an episode has a whole number of rounds, at least 1.")
         self.case, self.rounds = case, rounds
         self.spec = EnvSpec("stackgrid/Tariff-v0", partial(TariffEnv, case, rounds))
-        stochastic = case.uncertainty is not None and case.uncertainty.plan == "stochastic"
-        self._played_case = one_game(case, scenarios_of(case, 0, most=MAX_GAMES)) if stochastic else case
+        self._played_case = planned_case(case, seed=0) if case.plan == "stochastic" else case
         self._start(0)
         self.tariff = self._market.tariff
         """The tariff rule. `tariff.products.split` names the parts of a row."""
@@ -89,3 +96,24 @@ class TariffEnv(gymnasium.Env[Vector, Vector]):
             for part in self.tariff.products.split(block).values():
                 part /= np.abs(part).max() or 1
         return rows.ravel().astype(np.float32)
+
+
+def make_env(case: CaseLike, *, set: Mapping[str, Any] | None = None, rounds: int = 1) -> TariffEnv:
+    """Return the game as a Gymnasium environment. It needs `stackgrid[gym]`.
+
+    Args:
+        case: A `Case`, a bundled case's name, the path of a case file, or its tables as a dict.
+        set: Values for dotted keys, in the case's units, as in `{"leader.tariff.max": 80}`. None removes a key.
+        rounds: Number of steps in an episode.
+
+    Returns:
+        An environment whose action posts a whole horizon of prices, each from −1 (the tariff's lowest) to 1 (its
+        highest), and whose reward is the round's `Market.score`.
+
+    Examples:
+        >>> env = stackgrid.make_env("time-of-use")  # doctest: +SKIP
+        >>> observation, info = env.reset(seed=0)  # doctest: +SKIP
+        >>> observation, reward, *_ = env.step(env.action_space.sample())  # doctest: +SKIP
+    """
+    require("gymnasium", "gym", "The learning environment")
+    return TariffEnv(load_case(case, set), rounds)

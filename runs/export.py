@@ -13,6 +13,7 @@ from stackgrid.market.benchmarks import build_central
 from stackgrid.market.exact import build_game
 from stackgrid.optim.solver import Clock
 from stackgrid.report.record import FORMAT
+from stackgrid.runs.folder import SCRATCH
 from stackgrid.runs.loading import CaseLike, load_case
 from stackgrid.runs.scenarios import planned_case
 from stackgrid.runs.settings import Settings
@@ -54,7 +55,7 @@ def export(
     model, followers, shown = _model_of(game)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with TemporaryDirectory(prefix=".writing-", dir=path.parent) as folder:
+        with TemporaryDirectory(prefix=SCRATCH, dir=path.parent) as folder:
             size = write_single_level(model, followers, draft := Path(folder, f"model{path.suffix.lower()}"), shown)
             draft.replace(path)
     except OSError as error:

@@ -17,7 +17,7 @@ from typing import Any
 from stackgrid.errors import InputError, StackgridError, hint, listing, require
 from stackgrid.runs.cosimulation import CoSimulation, Signal
 from stackgrid.runs.loading import CaseLike
-from stackgrid.runs.result import RunOfDays
+from stackgrid.runs.stored import RunOfDays
 from stackgrid.scenarios.days import DateLike
 from stackgrid.scenarios.table import is_number
 

@@ -14,12 +14,14 @@ from stackgrid.errors import InfeasibleError, InputError, listing, warn
 from stackgrid.network.flow import check_solvable
 from stackgrid.report.record import FORMAT
 from stackgrid.runs.folder import check_free, is_run_folder
-from stackgrid.runs.loading import CaseLike, load_case
+from stackgrid.runs.loading import CaseLike, load_case, with_strategy
 from stackgrid.runs.methods import solve_case
-from stackgrid.runs.result import Result, StoredResult, open_run
+from stackgrid.runs.result import Result
 from stackgrid.runs.settings import Observer, Settings
 from stackgrid.runs.storable import Storable
+from stackgrid.runs.stored import StoredResult, open_run
 from stackgrid.scenarios.case import Case
+from stackgrid.scenarios.uncertainty.schema import MANY_PLANS
 from stackgrid.simulation.events import MOMENT, Event, Names, make_events
 from stackgrid.simulation.replay import COLUMNS, Replay, Trace
 
@@ -174,11 +176,11 @@ def replay_outages(source: Any, faults: Sequence[Any], solving: Mapping[str, Any
         raise InputError(f"This is a {source.kind}, which holds no single plan to replay. Name a run or a case.")
     if isinstance(source, Result) and given:
         raise InputError(f"This run is solved already, so {listing(given)} cannot apply. Name its case instead.")
-    keys = {"leader.strategy": given.pop("leader_strategy")} if "leader_strategy" in given else {}
-    case = source.case if isinstance(source, Result) else load_case(source, keys | dict(given.pop("set", {})))
+    overrides = with_strategy(given.pop("set", None), given.pop("leader_strategy", None))
+    case = source.case if isinstance(source, Result) else load_case(source, overrides)
     events = make_events(case, *faults)
     check_solvable(case.network)
-    if _has_many_plans(case):
+    if case.plan in MANY_PLANS:
         raise InputError(
             f"{case.name} has a plan for each of its scenarios, and a replay needs one. "
             "Name a folder under its run's scenarios/, set uncertainty.plan=mean, or use stackgrid stress."
@@ -199,10 +201,10 @@ def with_replay(result: Result, observer: Observer) -> Result:
     Under one tariff for several scenarios, each has its own, and the run has that of the worst.
     """
     case, outcome = result.case, result.outcome
-    one_tariff = bool(result.scenarios and case.uncertainty and case.uncertainty.plan == "stochastic")
+    one_tariff = bool(result.scenarios) and case.plan == "stochastic"
     if case.network is None or not outcome.feasible or outcome.status == "interrupted":
         return result
-    if _has_many_plans(case) and not one_tariff:
+    if case.plan in MANY_PLANS and not one_tariff:
         return result
     events = [Event(step) for step in range(case.horizon.steps)]
     try:
@@ -219,10 +221,6 @@ def with_replay(result: Result, observer: Observer) -> Result:
     except KeyboardInterrupt:
         warn("The replay of islanding was interrupted. The run stands without it.")
     return result
-
-
-def _has_many_plans(case: Case) -> bool:
-    return case.uncertainty is not None and case.uncertainty.plan in ("scenarios", "stochastic")
 
 
 def _possible_links(case: Case) -> list[str]:

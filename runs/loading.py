@@ -54,6 +54,11 @@ def load_case(case: CaseLike, set: Mapping[str, Any] | None = None) -> Case:
     return case if isinstance(case, Case) and not set else _build(origin_of(case, set))
 
 
+def with_strategy(overrides: Mapping[str, Any] | None, leader_strategy: Any) -> dict[str, Any]:
+    """The overrides with the argument `leader_strategy` among them."""
+    return ({} if leader_strategy is None else {"leader.strategy": leader_strategy}) | dict(overrides or {})
+
+
 def origin_of(case: CaseLike, set: Mapping[str, Any] | None = None) -> Origin:
     """A case's tables with the overrides, before they are validated."""
     if isinstance(case, Case):
@@ -102,14 +107,13 @@ def _build(origin: Origin) -> Case:
 
 def _device_warnings(case: Case) -> tuple[str, ...]:
     """The devices' own warnings, each once however many devices share it."""
-    owners = {case.leader.name: case.leader.devices} | {name: f.devices for name, f in case.followers.items()}
     places: dict[str, list[str]] = defaultdict(list)
-    for owner, devices in owners.items():
+    for owner, agent in case.agents.items():
         sold = case.leader.traded_carriers if owner == case.leader.name and case.followers else ()
-        for carrier, ports in carriers_of(devices).items():
+        for carrier, ports in carriers_of(agent.devices).items():
             if carrier not in sold and not any(port.draws for _, port in ports):
                 places[_IDLE.format(carrier)] += [f"{owner}.{name}" for name, _ in ports]
-        for name, device in devices.items():
+        for name, device in agent.devices.items():
             if warning := traits_of(device).warning:
                 places[warning].append(f"{owner}.{name}")
             if DEVICES.yields(device.type):

@@ -30,11 +30,11 @@ from stackgrid.optim.backends import using
 from stackgrid.optim.matrices import SCALINGS
 from stackgrid.optim.program import SolverError, uncertified
 from stackgrid.optim.solver import Clock
-from stackgrid.runs.flows import solve_within_limits
 from stackgrid.runs.result import Result
 from stackgrid.runs.scenarios import SolveDay, solve_sampled
 from stackgrid.runs.settings import CONTROL_METHODS, Observer, Settings
 from stackgrid.scenarios.case import Case
+from stackgrid.simulation.flows import solve_within_limits
 
 DIRECT_TIME_LIMIT = 60.0
 _WORTH_POLISHING = OPTIMAL_GAP / 100
@@ -82,7 +82,7 @@ def _solve(case: Case, settings: Settings, observer: Observer, optimum: Equilibr
 
 def solve_case(case: Case, settings: Settings, observer: Observer, solve_day: SolveDay = solve) -> Result:
     """Any case: on its own day, or on those that its `uncertainty.plan` names."""
-    if case.uncertainty and case.uncertainty.plan != "forecast":
+    if case.plan != "forecast":
         return solve_sampled(case, settings, observer, solve_day)
     return solve_day(case, settings, observer)
 

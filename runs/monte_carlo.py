@@ -1,6 +1,4 @@
-"""Monte Carlo over days: many scenarios solved centrally on one compiled program, and the statistics of a sample.
-
-Every interval is at 95%.
+"""Monte Carlo over days: many scenarios solved centrally on one compiled program.
 
 Devices take plain numbers, so how a program depends on a day is found by building it for a few probe days. Where its
 costs and bounds are affine in the day, as they are for loads, renewables and prices, later days only change those
@@ -21,11 +19,11 @@ from stackgrid.market.benchmarks import build_central, read_central, solve_centr
 from stackgrid.market.outcome import Outcome, mean_outcome
 from stackgrid.optim.program import Compiled, Program
 from stackgrid.optim.solver import Rounding, Solution, Solver, solve_checked
-from stackgrid.runs.flows import Breach, Flows, flows_of, solve_within_limits, true_flows
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.draws import case_on
 from stackgrid.scenarios.scenario_sets import Scenarios
 from stackgrid.scenarios.uncertainty.sampling import Days
+from stackgrid.simulation.flows import Breach, Flows, flows_of, solve_within_limits, true_flows
 
 Day = Mapping[str, Array]
 _PARTS = ("cost", "row_lower", "row_upper", "lower", "upper")
@@ -34,8 +32,6 @@ Solved = tuple[Outcome | None, list[tuple[str, float | None]]]
 """The expected outcome of the feasible scenarios, if any, and each scenario's status and total cost."""
 Note = Callable[[int, Flows], None]
 """Takes the true power flow of a scenario, with its place."""
-
-_RESAMPLES = 2000
 
 
 class NotAffineError(Exception):
@@ -138,9 +134,9 @@ def solve_many(
         breaches[at] = flows.breaches()
 
     try:
-        outcome, ends = resolved(case, scenarios, time_limit, note)
+        outcome, ends = solve_parametric(case, scenarios, time_limit, note)
     except NotAffineError:
-        outcome, ends = rebuilt(case, scenarios, time_limit, note)
+        outcome, ends = solve_separately(case, scenarios, time_limit, note)
     if outcome is None:
         first = solve_central(case_on(case, scenarios[0]), time_limit)
         outcome = Outcome(
@@ -153,7 +149,9 @@ def solve_many(
     return outcome, rows, breaches
 
 
-def rebuilt(case: Case, scenarios: Scenarios, time_limit: float | None = None, note: Note | None = None) -> Solved:
+def solve_separately(
+    case: Case, scenarios: Scenarios, time_limit: float | None = None, note: Note | None = None
+) -> Solved:
     """Build, compile and solve each scenario anew."""
     mean, weight = None, 0.0
     ends: list[tuple[str, float | None]] = []
@@ -163,17 +161,16 @@ def rebuilt(case: Case, scenarios: Scenarios, time_limit: float | None = None, n
         )
         if note and (flows := flows_of(day, outcome)):
             note(at, flows)
-        if outcome.supply_cost is None:
-            ends.append((outcome.status, None))
-            continue
-        own_costs = sum(case.followers[name].count * f.own_cost for name, f in outcome.followers.items())
-        ends.append((outcome.status, outcome.supply_cost + own_costs))
-        mean = mean_outcome([mean or outcome, outcome], [weight, probability])
-        weight += probability
+        ends.append((outcome.status, outcome.total_cost(case)))
+        if outcome.feasible:
+            mean = mean_outcome([mean or outcome, outcome], [weight, probability])
+            weight += probability
     return mean, ends
 
 
-def resolved(case: Case, scenarios: Scenarios, time_limit: float | None = None, note: Note | None = None) -> Solved:
+def solve_parametric(
+    case: Case, scenarios: Scenarios, time_limit: float | None = None, note: Note | None = None
+) -> Solved:
     """Change only the costs and bounds of one program. The mean solution is then a solution of the mean day."""
     if case.leader.objective == "peak" or (case.network and case.network.tighten_limits):
         raise NotAffineError  # each day has a peak, or margins, of its own
@@ -231,36 +228,3 @@ def _read(day: Case, values: Array, spent: Array, priced: list[int]) -> Outcome:
     more = float(missing[priced].sum())
     total_cost = None if outcome.objective is None else outcome.objective + more  # no other aim has a value here
     return replace(outcome, supply_cost=(outcome.supply_cost or 0.0) + more, objective=total_cost)
-
-
-def weighted_spread(values: Array, weights: Array, plain_sample: bool) -> dict[str, float]:
-    """The standard deviation, the 5th and 95th percentiles and, for an unweighted sample, the standard error."""
-    sigma = float(np.sqrt(np.average((values - np.average(values, weights=weights)) ** 2, weights=weights)))
-    low, high = np.quantile(values, [0.05, 0.95], weights=weights, method="inverted_cdf").tolist()
-    error = {"standard_error": sigma / (len(values) - 1) ** 0.5} if plain_sample and len(values) > 1 else {}
-    return {"sigma": sigma, "p5": low, "p95": high, **error}
-
-
-def spread(values: Array) -> dict[str, Any]:
-    """A sample's mean with its bootstrap interval, its standard deviation and its quantiles.
-
-    Unserved energy is mostly zero, so a normal interval would not hold.
-    """
-    from scipy.stats import bootstrap  # slow to import, and only a stress test needs it
-
-    resampled = bootstrap([values], np.mean, n_resamples=_RESAMPLES, batch=100, method="percentile", rng=0)
-    shares = {"min": 0, "p5": 0.05, "median": 0.5, "p95": 0.95, "max": 1}
-    return {
-        "mean": float(values.mean()),
-        "interval": [float(end) for end in resampled.confidence_interval],
-        "sigma": float(values.std(ddof=1)),
-        **{name: float(np.quantile(values, share)) for name, share in shares.items()},
-    }
-
-
-def chance(hits: int, count: int) -> dict[str, Any]:
-    """A probability with its Clopper-Pearson interval, which has a width even where there is no hit."""
-    from scipy.stats import binomtest
-
-    low, high = binomtest(hits, count).proportion_ci()
-    return {"probability": hits / count, "interval": [float(low), float(high)], "days": hits}

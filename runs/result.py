@@ -1,37 +1,28 @@
-"""What a run returns, the warnings that belong with it, and results read back from their run folders."""
+"""What a run returns, and the warnings that belong with it."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from copy import deepcopy
-from dataclasses import asdict, dataclass, field, fields, replace
-from datetime import date
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from itertools import accumulate
-from math import ceil, isfinite, log10
-from pathlib import Path
-from tempfile import TemporaryDirectory
+from math import isfinite
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from stackgrid.agents.aim import conditional_value_at_risk
-from stackgrid.errors import InputError, listing, warn
+from stackgrid.errors import listing, warn
 from stackgrid.market.outcome import Outcome
 from stackgrid.market.ties import Ties
 from stackgrid.market.verification import Verification
-from stackgrid.report.days import days_verdict
-from stackgrid.report.page import render, report_of
 from stackgrid.report.record import FORMAT, RunRecord
 from stackgrid.report.verdict import verdict
-from stackgrid.runs.days_folder import KIND, copy_days, on_run_steps, stored_days, summed
-from stackgrid.runs.flows import Breach, Flows, flow_tables, flows_of
-from stackgrid.runs.folder import REPORT, read_record
 from stackgrid.runs.settings import Settings
-from stackgrid.runs.storable import Storable, unpack
-from stackgrid.runs.tables import Games, bills_table, outcome_of, outcome_tables, series_table
+from stackgrid.runs.storable import Storable
+from stackgrid.runs.tables import Games, bills_table, flow_tables, outcome_tables, series_table
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.device import traits_of
+from stackgrid.simulation.flows import Breach, Flows, broken_limits, flows_of
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -65,7 +56,6 @@ class Result(Storable):
     def summary(self) -> dict[str, Any]:
         """What `--json` prints and `summary.json` holds."""
         case, outcome, method = self.case, self.outcome, self.settings.method
-        own_costs = sum(case.followers[name].count * f.own_cost for name, f in outcome.followers.items())
         strategy: Any = case.leader.strategy
         summary = {
             "format": FORMAT,
@@ -75,7 +65,7 @@ class Result(Storable):
             "status": outcome.status,
             "leader_profit": outcome.leader_profit,
             "leader_cost": outcome.supply_cost,
-            "total_cost": None if outcome.supply_cost is None else outcome.supply_cost + own_costs,
+            "total_cost": outcome.total_cost(case),
             "rounds": outcome.rounds,
             "seconds": self.seconds,
             "units": case.units.model_dump(),
@@ -139,7 +129,7 @@ class Result(Storable):
     @property
     def sell_prices(self) -> pd.DataFrame:
         """What a follower is paid for what it feeds in, in each step. Without `tariff.sell`, it is the buying price."""
-        return _selling(self.prices, [self.summary])
+        return selling_prices(self.prices, [self.summary])
 
     @property
     def exchange(self) -> pd.DataFrame:
@@ -204,48 +194,6 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not isfinite(value) else value
 
 
-def broken_limits(case: Case, days: Sequence[Sequence[Breach]]) -> list[str]:
-    """A warning for each kind of limit that the true power flow breaks, on the one day or in any scenario."""
-    by_limit: dict[str | None, list[tuple[int, Breach]]] = defaultdict(list)
-    for number, breaches in enumerate(days, 1):
-        for breach in breaches:
-            by_limit[breach.limit].append((number, breach))
-    warnings = []
-    for found in by_limit.values():
-        number, worst = max(found, key=lambda entry: entry[1].excess)
-        when = f"in {len(worst.steps):,} of {case.horizon.steps:,} steps ({case.horizon.spans(worst.steps)})"
-        if len(days) > 1:
-            when = f"in {len(found):,} of {len(days):,} scenarios; in scenario {number:,}, {when}"
-        warnings.append(_worded(case, worst, when))
-    return warnings
-
-
-def _worded(case: Case, worst: Breach, when: str) -> str:
-    network = case.network
-    assert network
-    if worst.limit is None:
-        return (
-            f"The plan's true power flow has no solution {when}: the lines cannot carry that load. "
-            "Raise network.min_voltage, or check their impedances."
-        )
-    digits = max(4, ceil(-log10(worst.excess)) + 1)
-    if worst.limit == "max_current":
-        rating = network.lines[worst.name].max_current or 0.0
-        what = f"line {worst.name} carries up to {1 + worst.excess:.{digits - 2}%} of its {rating:g} A"
-    else:
-        limit, (sign, verb) = (
-            getattr(network, worst.limit),
-            (-1, "falls") if worst.limit == "min_voltage" else (1, "rises"),
-        )
-        what = f"bus {worst.name} {verb} to {limit + sign * worst.excess:.{digits}f} per unit, against {limit:g}"
-    remedy = (
-        "Tightening the plan's limits found no plan that keeps it. Widen it, or add supply or storage nearby."
-        if network.tighten_limits
-        else "Plans are linear and lossless. To keep the limit, solve with --set network.tighten_limits=true."
-    )
-    return f"The plan's true power flow breaks {worst.limit} {when}: {what}. {remedy}"
-
-
 def wasteful_batteries(case: Case, outcome: Outcome) -> list[str]:
     """A follower's LP may burn energy in a lossy battery, by charging and discharging it at once."""
     steps: dict[str, list[int]] = defaultdict(list)
@@ -275,208 +223,10 @@ def wasteful_batteries(case: Case, outcome: Outcome) -> list[str]:
     ]
 
 
-def open_run(folder: str | Path) -> "Result | StoredResult":
-    """Return the result that a run folder holds.
-
-    Opening runs no code. Using `.case`, as a replay does, runs the plug-in files that the folder holds.
-
-    Args:
-        folder: The run folder, or its summary, manifest or report.
-
-    Returns:
-        A `Result` for a run, a `RunOfDays` for a simulation, and otherwise a `StoredResult`.
-
-    Examples:
-        >>> folder = stackgrid.run("time-of-use", method="fixed", verify=False).save("first")
-        >>> stackgrid.open_run(folder).summary["method"]
-        'fixed'
-    """
-    return _reopened(summed(read_record(Path(folder).expanduser().absolute())))
-
-
-def _reopened(record: RunRecord) -> "StoredResult":
-    kinds: dict[str, type[StoredResult]] = {"run": ReopenedResult, KIND: RunOfDays}
-    return kinds.get(record.kind, StoredResult)(record)
-
-
-class StoredResult(Storable):
-    """What `open_run` returns for a study of any kind: its `summary`, its `tables`, `plot()` and `save()`.
-
-    Each table is also an attribute. A sweep has its `results`, and a comparison its `runs`.
-    """
-
-    _stored: RunRecord
-
-    def __init__(self, record: RunRecord) -> None:
-        vars(self).update(_stored=record, kind=record.kind)
-
-    @property
-    def summary(self) -> dict[str, Any]:
-        return deepcopy(self._stored.summary)
-
-    @property
-    def tables(self) -> Mapping[str, pd.DataFrame]:
-        return self._stored.tables
-
-    @cached_property
-    def case(self) -> Case:
-        return unpack(self._stored)
-
-    @cached_property
-    def parts(self) -> dict[str, Storable]:
-        return {path: _reopened(part) for path, part in self._stored.parts.items()}
-
-    @property
-    def results(self) -> tuple[Result, ...]:
-        """The runs of a sweep, a comparison or a reproduced study, in the order of `summary["runs"]`."""
-        if "runs" not in self._stored.summary:
-            raise AttributeError("results")
-        return tuple(part for part in self.parts.values() if isinstance(part, Result))
-
-    @property
-    def runs(self) -> Mapping[str, Result]:
-        """The runs of a comparison, by label."""
-        if self.kind != "comparison":
-            raise AttributeError("runs")
-        return {run["label"]: result for run, result in zip(self._stored.summary["runs"], self.results, strict=True)}
-
-    def _record(self) -> RunRecord:
-        return self._stored
-
-    def __dir__(self) -> list[str]:
-        return sorted({*super().__dir__(), *self.tables})
-
-    def __getattr__(self, name: str) -> Any:
-        if not name.startswith("_") and name in self.tables:
-            return self.tables[name].copy()
-        raise AttributeError(f"A stored {vars(self).get('kind')} has no attribute {name!r}.")
-
-    def __repr__(self) -> str:
-        return f"<Stored {self.kind} of {self._stored.case['name']}, with the tables {', '.join(self.tables)}>"
-
-
-class ReopenedResult(StoredResult, Result):
-    def __init__(self, record: RunRecord) -> None:
-        super().__init__(record)
-        summary, parts = record.summary, self.parts
-        extra = ["uncertainty", "fixed", "series", *([] if record.under("scenarios") else ["scenarios"])]
-        vars(self).update(
-            settings=_filled(Settings, record.about["settings"]),
-            verification=_filled(Verification, summary["verification"]),
-            seconds=summary["seconds"],
-            replay=parts.get("replay"),
-            scenarios=tuple(part for path, part in parts.items() if path.startswith("scenarios/")),
-            probability=summary.get("probability"),
-            ties=_filled(Ties, summary["ties"]) if "ties" in summary else None,
-            uncertainty={key: summary[key] for key in extra if key in summary},
-        )
-
-    @cached_property
-    def outcome(self) -> Outcome:
-        return outcome_of(self._stored)
-
-    @property
-    def warnings(self) -> list[str]:
-        return list(self._stored.summary.get("warnings", ()))
-
-    __repr__ = Result.__repr__
-
-
-_JOINED = ("prices", "exchange", "dispatch")  # the tables that a run of days joins from those of its days
-
-
-class RunOfDays(StoredResult):
-    """A run of days: its `summary`, the tables `days`, `steps`, `storage`, `bills` and `followers`, and each `day()`.
-
-    `prices`, `exchange` and `dispatch` are those of a run, over all the days.
-    """
-
-    def __init__(self, record: RunRecord, keeper: Any = None) -> None:
-        """`keeper` holds a temporary folder in being."""
-        super().__init__(record)
-        assert record.folder
-        self.folder, self._keeper = record.folder, keeper
-        self._days = list(stored_days(record.folder, record.about["run"]))[: len(record.summary["days"])]
-
-    def day(self, which: int | str | date) -> Result:
-        """Return one day as a run.
-
-        Args:
-            which: Its date, or its number from 1.
-
-        Returns:
-            That day's `Result`.
-        """
-        named = {path.name: path for path in self._days} | {str(n): path for n, path in enumerate(self._days, 1)}
-        if (path := named.get(str(which)[:10])) is None:
-            held = f"from {self._days[0].name} to {self._days[-1].name}" if self._days else "none"
-            raise InputError(f"The run has no day {which}. Its days are {held}.")
-        result = ReopenedResult(read_record(path))
-        vars(result)["_keeper"] = self._keeper
-        return result
-
-    @property
-    def sell_prices(self) -> pd.DataFrame:
-        """What a follower is paid for what it feeds in, in each step. Without `tariff.sell`, it is the buying price."""
-        return _selling(self.prices, self._stored.summary["days"])
-
-    def __dir__(self) -> list[str]:
-        return sorted({*super().__dir__(), *_JOINED})
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in _JOINED:
-            return super().__getattr__(name)
-        firsts = accumulate((day["steps"] for day in self._stored.summary["days"]), initial=0)
-        tables = (read_record(path, only=[name]).tables[name] for path in self._days)
-        whole = pd.concat(map(on_run_steps, tables, firsts))
-        return whole.sort_index(axis=1) if name == "dispatch" else whole
-
-    def save(self, folder: str | Path | None = None, *, overwrite: bool = False) -> Path:
-        """Write a copy of the run folder, with every day.
-
-        Args:
-            folder: A new or empty folder. The default is a fresh one under `results/`.
-            overwrite: Whether an earlier run folder there may be replaced.
-
-        Returns:
-            The folder's path.
-        """
-        return copy_days(self._stored, self._days, folder, overwrite)
-
-    def __repr__(self) -> str:
-        return f"<Run of days of {self._stored.summary['case']}. {days_verdict(self._stored.summary)}>"
-
-
-def _selling(buying: pd.DataFrame, summaries: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
+def selling_prices(buying: pd.DataFrame, summaries: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
     """A table of buying prices with the selling prices in their place, from the summaries of its consecutive runs."""
     billed = [summary["followers"] for summary in summaries]
     for name in buying:
         entries = [followers[name] for followers in billed if name in followers]
         buying[name] = [price for entry in entries for price in entry.get("sell_prices", entry["prices"]) or ()]
     return buying
-
-
-def _filled(made: Any, given: Mapping[str, Any]) -> Any:
-    """A dataclass from those of `given` that it knows: a later release may have stored more."""
-    return made(**{field.name: given[field.name] for field in fields(made) if field.name in given})
-
-
-def redraw(folder: Path) -> tuple[Path, str]:
-    """Replace a run folder's report. Returns its path and its verdict."""
-    record = summed(read_record(folder))
-    assert record.folder is not None
-    try:
-        report = report_of(record)
-        page = render(record, report)
-    except InputError:
-        raise
-    except (LookupError, TypeError, ValueError, AttributeError) as error:
-        raise InputError(f"{record.folder} cannot be drawn, and may be damaged: {error!r:.200}") from error
-    path = record.folder / REPORT
-    try:
-        with TemporaryDirectory(prefix=".writing-", dir=record.folder) as scratch:
-            (Path(scratch) / REPORT).write_text(page, encoding="utf-8")
-            (Path(scratch) / REPORT).replace(path)
-    except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror}.") from error
-    return path, report.verdict

@@ -8,7 +8,7 @@ from typing import Any
 from stackgrid.errors import StackgridError
 from stackgrid.runs.folder import check_free
 from stackgrid.runs.island import with_replay
-from stackgrid.runs.loading import CaseLike, load_case
+from stackgrid.runs.loading import CaseLike, load_case, with_strategy
 from stackgrid.runs.methods import solve_case
 from stackgrid.runs.result import Result
 from stackgrid.runs.settings import Observer, Settings
@@ -86,10 +86,6 @@ def saving_partial(folder: str | Path | None, overwrite: bool) -> Iterator[None]
         if folder is not None and error.partial is not None:
             error.add_note(f"The rounds so far are kept in {error.partial.save(folder, overwrite=overwrite)}.")
         raise
-
-
-def with_strategy(overrides: Mapping[str, Any] | None, leader_strategy: Any) -> dict[str, Any]:
-    return ({} if leader_strategy is None else {"leader.strategy": leader_strategy}) | dict(overrides or {})
 
 
 def run_case(case: Case, settings: Settings, observer: Observer) -> Result:

@@ -16,7 +16,7 @@ from stackgrid.market.ties import mean_ties
 from stackgrid.market.verification import OPTIMAL_GAP, Verification, not_checked
 from stackgrid.parallel import map_jobs
 from stackgrid.parallel.workers import WorkersLost
-from stackgrid.runs.monte_carlo import solve_many, weighted_spread
+from stackgrid.runs.monte_carlo import solve_many
 from stackgrid.runs.result import Result
 from stackgrid.runs.settings import GAME_METHODS, Labelled, Observer, Settings
 from stackgrid.scenarios.case import Case
@@ -33,8 +33,7 @@ SolveDay = Callable[[Case, Settings, Observer], Result]
 
 def solve_sampled(case: Case, settings: Settings, observer: Observer, solve_day: SolveDay) -> Result:
     """The result on the days that the case's plan names. Its own case is their mean day."""
-    assert case.uncertainty
-    if settings.broker and (case.uncertainty.plan != "stochastic" or case.leader.tariff is None):
+    if settings.broker and (case.plan != "stochastic" or case.leader.tariff is None):
         raise InputError(
             f"{case.name} plans on days that it draws, which followers at a broker have only under one tariff. "
             "Leave out --broker, or set uncertainty.plan to forecast or stochastic."
@@ -45,11 +44,11 @@ def solve_sampled(case: Case, settings: Settings, observer: Observer, solve_day:
     started = time.perf_counter()
     scenarios = scenarios_of(case, settings.seed, most=None if settings.method == "central" else MAX_GAMES)
     seconds = time.perf_counter() - started
-    if scenarios.facts["plan"] == "mean":
+    if case.plan == "mean":
         result = solve_day(_mean_day(case, scenarios, scenarios.probabilities), settings, observer)
         return replace(result, seconds=seconds + result.seconds, uncertainty={"uncertainty": scenarios.facts})
 
-    if scenarios.facts["plan"] == "stochastic" and settings.method != "central":
+    if case.plan == "stochastic" and settings.method != "central":
         result = play_together(case, scenarios, settings, observer, solve_day)
         rows = [game.summary for game in result.scenarios]
         further = {"uncertainty": _facts(scenarios, rows), **expected_fixed(rows)}
@@ -94,8 +93,16 @@ def _facts(scenarios: Scenarios, rows: list[dict[str, Any]]) -> dict[str, Any]:
     plain_sample = bool(facts["drawn"]) and "reduction" not in facts
     for figure in ("leader_profit", "total_cost"):
         if answered and answered[0].get(figure) is not None:
-            facts[figure] = weighted_spread(np.array([row[figure] for row in answered]), weights, plain_sample)
+            facts[figure] = _spread(np.array([row[figure] for row in answered]), weights, plain_sample)
     return facts
+
+
+def _spread(values: Array, weights: Array, plain_sample: bool) -> dict[str, float]:
+    """The standard deviation, the 5th and 95th percentiles and, for an unweighted sample, the standard error."""
+    sigma = float(np.sqrt(np.average((values - np.average(values, weights=weights)) ** 2, weights=weights)))
+    low, high = np.quantile(values, [0.05, 0.95], weights=weights, method="inverted_cdf").tolist()
+    error = {"standard_error": sigma / (len(values) - 1) ** 0.5} if plain_sample and len(values) > 1 else {}
+    return {"sigma": sigma, "p5": low, "p95": high, **error}
 
 
 def play_each(
@@ -147,15 +154,15 @@ def one_game(case: Case, scenarios: Scenarios) -> Case:
 
 def planned_case(case: Case, seed: int) -> Case:
     """The one game that the case's plan names. A plan of separate games has none."""
-    if not case.uncertainty or case.uncertainty.plan == "forecast":
+    if case.plan == "forecast":
         return case
-    if case.uncertainty.plan == "scenarios" or (case.uncertainty.plan == "stochastic" and not case.leader.tariff):
+    if case.plan == "scenarios" or (case.plan == "stochastic" and not case.leader.tariff):
         raise InputError(
             f"{case.name} has a plan for each of its scenarios, and so no single model. Name the case.toml of a folder "
             f"under its run's scenarios/, or set uncertainty.plan to mean{' or stochastic' * bool(case.leader.tariff)}."
         )
     scenarios = scenarios_of(case, seed, most=MAX_GAMES if case.leader.tariff else None)
-    if case.uncertainty.plan == "mean":
+    if case.plan == "mean":
         return _mean_day(case, scenarios, scenarios.probabilities)
     return one_game(case, scenarios)
 

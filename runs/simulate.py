@@ -21,15 +21,15 @@ from stackgrid.parallel import Pool
 from stackgrid.runs.day_ahead import DayPlan, DayResult, States, plan_day, with_state
 from stackgrid.runs.days_folder import DaysFolder
 from stackgrid.runs.folder import read_record
-from stackgrid.runs.loading import CaseLike, load_day, origin_of
-from stackgrid.runs.result import RunOfDays
-from stackgrid.runs.run import with_strategy
+from stackgrid.runs.loading import CaseLike, load_day, origin_of, with_strategy
 from stackgrid.runs.settings import Observer, Settings
+from stackgrid.runs.stored import RunOfDays
 from stackgrid.runs.sweep import identify
 from stackgrid.runs.tables import outcome_of
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.casefile import Origin
 from stackgrid.scenarios.days import Calendar, DateLike, parse_date, parse_outages
+from stackgrid.scenarios.uncertainty.schema import MANY_PLANS
 from stackgrid.scenarios.validation import horizon_of
 from stackgrid.simulation.stepping import State, SteppingModel
 
@@ -111,7 +111,7 @@ class Simulation(SteppingModel):
         self._outages = parse_outages(outages, self.calendar)
         first = load_day(self._origin, self.calendar.day(0, look_ahead=False))
         super().__init__(first, rng=seed)
-        self._states, self._expects = States(first), _plan_with_scenarios(first)
+        self._states, self._expects = States(first), first.plan if first.plan in MANY_PLANS else None
         self._check(first)
 
         self.day = 0
@@ -366,11 +366,6 @@ def _with_horizon(origin: Origin, start: DateLike | None) -> Origin:
     if start is None or not isinstance(horizon, dict) or horizon.get("steps") or horizon.get("start"):
         return origin
     return replace(origin, tables=origin.tables | {"horizon": horizon | {"start": parse_date(start, "first")}})
-
-
-def _plan_with_scenarios(case: Case) -> str | None:
-    plan = case.uncertainty.plan if case.uncertainty else None
-    return plan if plan in ("scenarios", "stochastic") else None
 
 
 def run_days(simulation: Simulation) -> RunOfDays:

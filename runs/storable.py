@@ -1,11 +1,13 @@
 """What every kind of result can do: be drawn, and be saved with its case and a copy of each plug-in."""
 
 import platform
+import re
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 from functools import cache, reduce
 from importlib.metadata import PackageNotFoundError, version
+from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -14,8 +16,9 @@ import pandas as pd
 from stackgrid import __version__
 from stackgrid.errors import InputError, listing, warn
 from stackgrid.report.record import RunRecord, plain
-from stackgrid.runs.folder import REPORT, place, safe_name, write_record
+from stackgrid.runs.folder import REPORT, is_run_folder, place, safe_name, write_record
 from stackgrid.runs.loading import CATALOGS, resolve
+from stackgrid.runs.tables import to_csv
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.casefile import anchored
 from stackgrid.scenarios.device import ELECTRICITY, ports_of, traits_of
@@ -114,11 +117,32 @@ class Storable:
             overwrite: Whether to replace files of the same names.
 
         Returns:
-            The paths of the figures.
+            The paths of the figures. Nothing is written unless all of them could be drawn.
         """
-        from stackgrid.runs.figures import write_figures
+        from stackgrid.report import export
 
-        return write_figures(self._record(), folder, format, only, width, overwrite)
+        target = Path(folder).expanduser()
+        if is_run_folder(target):
+            raise InputError(f"{target} is a run folder, whose tables the figures' data would replace. Name another.")
+        panels = export.panels_to_print(self._record(), [only] if isinstance(only, str) else only)
+        named = dict(zip(_distinct_stems([panel.name for panel in panels]), panels, strict=True))
+        figures = [target / f"{stem}.{format}" for stem in named]
+        files = {target / f"{stem}.csv": to_csv(export.table_of(panel))[0].encode() for stem, panel in named.items()}
+        captions = (f"{stem}: {panel.title}. {panel.caption}\n" for stem, panel in named.items())
+        files[target / "captions.txt"] = re.sub(r" Click [^.]*\.", "", "".join(captions)).encode()
+        try:
+            taken = [path for path in figures if path.exists()]
+            taken += [path for path, content in files.items() if path.exists() and path.read_bytes() != content]
+            if taken and not overwrite:
+                names = listing((path.name for path in taken), most=3)
+                raise InputError(f"{target} already holds {names}. Name another folder, or use --overwrite.")
+            files |= zip(figures, export.drawings(panels, format, width), strict=True)
+            target.mkdir(parents=True, exist_ok=True)
+            for path, content in files.items():
+                path.write_bytes(content)
+        except OSError as error:
+            raise InputError(f"{target} cannot be written: {error.strerror}. Choose another folder.") from error
+        return figures
 
     def _repr_html_(self) -> str:
         from stackgrid.report.notebook import result_view
@@ -145,10 +169,20 @@ class Storable:
         return RunRecord(self.kind, plain(self.summary), self.tables, tables, about, parts, plugins)
 
 
+def _distinct_stems(names: Sequence[str]) -> list[str]:
+    """A file's name for each of `names`. No two are alike, even where a file system ignores case."""
+    stems: dict[str, str] = {}
+    for name in names:
+        base = safe_name(name, most=80)
+        stem = next(s for n in count(1) if (s := base + f"-{n}" * (n > 1)).casefold() not in stems)
+        stems[stem.casefold()] = stem
+    return list(stems.values())
+
+
 def _ports(case: Case) -> dict[str, dict[str, dict[str, str]]]:
     """By agent, for each device that touches another carrier than electricity, the variable of each carrier's flow."""
     found: dict[str, dict[str, dict[str, str]]] = {}
-    for agent, owner in ({case.leader.name: case.leader} | case.followers).items():
+    for agent, owner in case.agents.items():
         for name, device in owner.devices.items():
             if any(port.carrier != ELECTRICITY for port in ports_of(device)):
                 found.setdefault(agent, {})[name] = {port.carrier: port.power for port in ports_of(device)}

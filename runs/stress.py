@@ -10,18 +10,19 @@ import numpy as np
 import pandas as pd
 
 from stackgrid.agents.devices.behaviour import Behaviour
+from stackgrid.arrays import Array
 from stackgrid.errors import InfeasibleError, InputError, listing, warn
 from stackgrid.market.outcome import Outcome
 from stackgrid.parallel import map_jobs
 from stackgrid.parallel.workers import WorkersLost
 from stackgrid.report.record import FORMAT
 from stackgrid.runs.folder import check_free, is_run_folder
-from stackgrid.runs.loading import CaseLike, load_case
-from stackgrid.runs.monte_carlo import chance, spread
-from stackgrid.runs.result import Result, open_run
-from stackgrid.runs.run import run_case, saving_partial, with_strategy
+from stackgrid.runs.loading import CaseLike, load_case, with_strategy
+from stackgrid.runs.result import Result
+from stackgrid.runs.run import run_case, saving_partial
 from stackgrid.runs.settings import CONTROL_METHODS, Observer, Settings
 from stackgrid.runs.storable import Storable
+from stackgrid.runs.stored import open_run
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.device import ELECTRICITY
 from stackgrid.scenarios.scenario_sets import OutOfSampleDays
@@ -32,6 +33,7 @@ from stackgrid.simulation.replay import Replay
 _ROUND_OFF = 1e-6  # of the largest power in the plan, for an hour
 
 _DAYS_A_JOB = 10
+_RESAMPLES = 2000
 _UNSERVED = "unserved_carriers."  # before a carrier's name, in the table of days
 
 
@@ -44,8 +46,7 @@ class OutOfSampleTest:
         self._numbers = [number for number, game in enumerate(result.scenarios, 1) if game in games]
         self._nearest = _nearest(sample, games) if games else None
         self._sample, self._choose = sample, result.settings.method not in CONTROL_METHODS
-        one_tariff = result.case.uncertainty is not None and result.case.uncertainty.plan == "stochastic"
-        self._replans = one_tariff and self._choose
+        self._replans = result.case.plan == "stochastic" and self._choose
         own = (Behaviour(device, result.case.horizon, leader=True) for device in result.case.leader.devices.values())
         self.hours = hours if any(each.needs_grid for each in own) else 0.0
         owners = [self._plans[0].dispatch, *(follower.dispatch for follower in self._plans[0].followers.values())]
@@ -273,3 +274,28 @@ def _name_days(days: range) -> str:
 def _losses(unserved: pd.Series) -> dict[str, Any]:
     lost = int((unserved > 0).sum())
     return {"unserved_energy": spread(unserved.to_numpy()), "loss_of_load": chance(lost, len(unserved))}
+
+
+def spread(values: Array) -> dict[str, Any]:
+    """A sample's mean with its 95% bootstrap interval, its standard deviation and its quantiles.
+
+    Unserved energy is mostly zero, so a normal interval would not hold.
+    """
+    from scipy.stats import bootstrap  # slow to import
+
+    resampled = bootstrap([values], np.mean, n_resamples=_RESAMPLES, batch=100, method="percentile", rng=0)
+    shares = {"min": 0, "p5": 0.05, "median": 0.5, "p95": 0.95, "max": 1}
+    return {
+        "mean": float(values.mean()),
+        "interval": [float(end) for end in resampled.confidence_interval],
+        "sigma": float(values.std(ddof=1)),
+        **{name: float(np.quantile(values, share)) for name, share in shares.items()},
+    }
+
+
+def chance(hits: int, count: int) -> dict[str, Any]:
+    """A probability with its 95% Clopper-Pearson interval, which has a width even where there is no hit."""
+    from scipy.stats import binomtest
+
+    low, high = binomtest(hits, count).proportion_ci()
+    return {"probability": hits / count, "interval": [float(low), float(high)], "days": hits}

@@ -23,11 +23,12 @@ from stackgrid.errors import InputError, StackgridError
 from stackgrid.parallel import map_jobs
 from stackgrid.report.record import FORMAT, RunRecord, plain
 from stackgrid.runs.folder import MANIFEST, RESULTS, SUMMARY, check_free, safe_name, write_record
-from stackgrid.runs.loading import CaseLike, load_case
-from stackgrid.runs.result import Result, open_run
-from stackgrid.runs.run import run_case, with_strategy
+from stackgrid.runs.loading import CaseLike, load_case, with_strategy
+from stackgrid.runs.result import Result
+from stackgrid.runs.run import run_case
 from stackgrid.runs.settings import Observer, Settings
 from stackgrid.runs.storable import Storable, pack
+from stackgrid.runs.stored import open_run
 from stackgrid.scenarios.case import Case
 
 MAX_POINTS = 10_000

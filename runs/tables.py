@@ -24,6 +24,7 @@ from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.device import ELECTRICITY
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.terms import CARRIERS
+from stackgrid.simulation.flows import Flows
 
 _HISTORY = ["round", "profit", "best_profit", "estimate"]
 _OBJECTIVES = ["objective", "best_objective"]  # where the aim is not plain profit
@@ -51,10 +52,9 @@ def outcome_tables(
     case: Case, outcome: Outcome, verification: Verification, games: Games = ()
 ) -> dict[str, pd.DataFrame]:
     horizon, followers = case.horizon, outcome.followers
-    agents = {case.leader.name: outcome.dispatch} | {name: f.dispatch for name, f in followers.items()}
     dispatch = {
         (agent, device, variable): values
-        for agent, devices in agents.items()
+        for agent, devices in outcome.dispatches(case).items()
         for device, schedule in devices.items()
         for variable, values in schedule.items()
     }
@@ -69,6 +69,21 @@ def outcome_tables(
         "followers": _followers(case, outcome, verification.follower_regret or {}),
         "history": history.astype({"round": int}).set_index("round"),
     } | ({"bills": bills_table(case, outcome, games)} if itemised else {})
+
+
+def flow_tables(case: Case, flows: Flows | None) -> dict[str, pd.DataFrame]:
+    """`buses` holds each `injection` and `voltage`, and `lines` each `power` and `loading`."""
+    if flows is None:
+        return {}
+
+    def table(level: str, names: list[str], **variables: np.ndarray) -> pd.DataFrame:
+        columns = {(name, key): values[at] for at, name in enumerate(names) for key, values in variables.items()}
+        return by_step(case.horizon, columns, level, "variable")
+
+    return {
+        "buses": table("bus", flows.buses, injection=flows.active, voltage=flows.voltage),
+        "lines": table("line", flows.lines, power=flows.power, loading=flows.loading),
+    }
 
 
 def bills_table(case: Case, outcome: Outcome, games: Games = ()) -> pd.DataFrame:

@@ -321,6 +321,16 @@ class Case(Heading):
         return day
 
     @property
+    def agents(self) -> dict[str, Leader | Follower]:
+        """The leader and then the followers, by name."""
+        return {self.leader.name: self.leader, **self.followers}
+
+    @property
+    def plan(self) -> str:
+        """`uncertainty.plan`, which is `forecast` where nothing is uncertain."""
+        return self.uncertainty.plan if self.uncertainty else "forecast"
+
+    @property
     def is_stochastic(self) -> bool:
         """Whether it was made by `over`."""
         return bool(self._scenarios)
@@ -425,6 +435,6 @@ class Case(Heading):
             raise ValueError("leader.objective: a case without leader.tariff is solved at least cost. Add a tariff.")
         if leader.risk and leader.objective != "profit":
             raise ValueError(f"leader.risk: goes with the aim profit, not {leader.objective}. Remove one of the keys.")
-        if leader.risk and not (self.uncertainty and self.uncertainty.plan == "stochastic"):
+        if leader.risk and self.plan != "stochastic":
             raise ValueError('leader.risk: needs scenarios under one tariff. Set uncertainty.plan = "stochastic".')
         return self

@@ -135,10 +135,10 @@ def parse_value(text: str) -> Any:
         return {"true": True, "false": False}.get(text.lower(), text)
 
 
-def parse_overrides(settings: Iterable[str]) -> dict[str, Any]:
+def parse_overrides(settings: Iterable[str] | None) -> dict[str, Any]:
     """Each `KEY=VALUE` of `--set`. The value `none` removes the key."""
     overrides = {}
-    for setting in settings:
+    for setting in settings or ():
         key, _, text = (part.strip() for part in setting.partition("="))
         if not key or not text:
             raise InputError(f"--set {setting} is not KEY=VALUE. Write it as in --set leader.tariff.max=80.")

@@ -30,23 +30,23 @@ if TYPE_CHECKING:
     from stackgrid.runs.compare import Comparison as Comparison
     from stackgrid.runs.compare import compare as compare
     from stackgrid.runs.cosimulation import MosaikSimulator as MosaikSimulator
+    from stackgrid.runs.environment import make_env as make_env
     from stackgrid.runs.export import export as export
     from stackgrid.runs.federate import federate as federate
     from stackgrid.runs.island import Islanding as Islanding
     from stackgrid.runs.island import island as island
-    from stackgrid.runs.learning import make_env as make_env
     from stackgrid.runs.loading import check as check
     from stackgrid.runs.loading import load_case as load_case
     from stackgrid.runs.reproduce import Reproduction as Reproduction
     from stackgrid.runs.reproduce import Study as Study
     from stackgrid.runs.reproduce import reproduce as reproduce
     from stackgrid.runs.result import Result as Result
-    from stackgrid.runs.result import RunOfDays as RunOfDays
-    from stackgrid.runs.result import StoredResult as StoredResult
-    from stackgrid.runs.result import open_run as open_run
     from stackgrid.runs.run import run as run
     from stackgrid.runs.simulate import Simulation as Simulation
     from stackgrid.runs.simulate import simulate as simulate
+    from stackgrid.runs.stored import RunOfDays as RunOfDays
+    from stackgrid.runs.stored import StoredResult as StoredResult
+    from stackgrid.runs.stored import open_run as open_run
     from stackgrid.runs.stress import Stress as Stress
     from stackgrid.runs.stress import stress as stress
     from stackgrid.runs.sweep import Sweep as Sweep
@@ -92,15 +92,16 @@ _EXPORTS = {
     "bilevel": ["solve_bilevel"],
     "runs.compare": ["Comparison", "compare"],
     "runs.cosimulation": ["MosaikSimulator"],
+    "runs.environment": ["make_env"],
     "runs.export": ["export"],
     "runs.federate": ["federate"],
     "runs.island": ["Islanding", "island"],
-    "runs.learning": ["make_env"],
     "runs.loading": ["check", "load_case"],
     "runs.reproduce": ["Reproduction", "Study", "reproduce"],
-    "runs.result": ["Result", "RunOfDays", "StoredResult", "open_run"],
+    "runs.result": ["Result"],
     "runs.run": ["run"],
     "runs.simulate": ["Simulation", "simulate"],
+    "runs.stored": ["RunOfDays", "StoredResult", "open_run"],
     "runs.stress": ["Stress", "stress"],
     "runs.sweep": ["Sweep", "sweep"],
     "scenarios.case": ["Case", "Follower", "Leader", "Units"],

@@ -21,6 +21,8 @@ MAX_SAMPLES = 100_000
 MAX_SCENARIOS = 10_000
 DEFAULT_SAMPLES = 1000
 DEFAULT_INTERVALS = {"normal": 7, "rayleigh": 5}
+MANY_PLANS = ("scenarios", "stochastic")
+"""The values of `plan` under which each scenario has a schedule of its own."""
 
 
 class ForecastError(Table):

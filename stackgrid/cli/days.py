@@ -11,7 +11,7 @@ from stackgrid.errors import InfeasibleError, InputError, StackgridError, requir
 from stackgrid.report.verdict import figure, status
 
 if TYPE_CHECKING:
-    from stackgrid.runs.result import RunOfDays
+    from stackgrid.runs.stored import RunOfDays
 
 MOST_DAYS = 31
 """A longer run is shown month by month."""
@@ -72,7 +72,7 @@ def simulate(
             simulation = Simulation(
                 case,
                 days,
-                parse_overrides(overrides or []),
+                parse_overrides(overrides),
                 seed,
                 start=start,
                 end=end,
@@ -147,7 +147,7 @@ def federate(
     flags |= {"leader_strategy": leader_strategy, "scheduler": scheduler, "start": start, "end": end}
     try:
         with watching() as observer:
-            model = CoSimulation(case, days, set=parse_overrides(overrides or []), look_ahead=look_ahead, **flags)
+            model = CoSimulation(case, days, set=parse_overrides(overrides), look_ahead=look_ahead, **flags)
             model.observer = observer
             model.keep_in(out, overwrite)
             observer.stage(f"Waiting for the federation at {broker}")

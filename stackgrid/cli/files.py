@@ -39,7 +39,7 @@ def check(case: CaseName, overrides: Overrides = None, as_json: AsJson = False) 
     from stackgrid.scenarios.casefile import parse_overrides
 
     with watching():
-        facts = loading.check(case, set=parse_overrides(overrides or []))
+        facts = loading.check(case, set=parse_overrides(overrides))
     if as_json:
         print_json(facts)
     else:
@@ -145,7 +145,7 @@ def report(
     overwrite: Annotated[bool, Option("--overwrite", help="Replace figures' files of the same names.")] = False,
 ) -> None:
     """Draw a run folder's report.html again. Nothing is solved, and none of the folder's code is run."""
-    from stackgrid.runs.result import open_run, redraw
+    from stackgrid.runs.stored import open_run, redraw
 
     given: dict[str, Any] = {"format": format, "only": only or None, "width": width, "overwrite": overwrite or None}
     given = {flag: value for flag, value in given.items() if value is not None}

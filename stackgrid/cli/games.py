@@ -59,8 +59,8 @@ def run(
     """Play a game, verify it, replay islanding where there is a network, and write a run folder."""
     from stackgrid.cli.summaries import conclude, keeping_partial, show_result
     from stackgrid.runs.folder import check_free
-    from stackgrid.runs.loading import load_case
-    from stackgrid.runs.run import run_case, with_strategy
+    from stackgrid.runs.loading import load_case, with_strategy
+    from stackgrid.runs.run import run_case
     from stackgrid.runs.settings import Settings
     from stackgrid.scenarios.casefile import parse_overrides
 
@@ -68,7 +68,7 @@ def run(
     settings.checked()
     check_free(out, overwrite)
     with keeping_partial(out, overwrite, as_json), watching() as watcher:
-        loaded = load_case(case, with_strategy(parse_overrides(overrides or []), leader_strategy))
+        loaded = load_case(case, with_strategy(parse_overrides(overrides), leader_strategy))
         result = run_case(loaded, settings, watcher)
     conclude(result, lambda: show_result(result), out, overwrite, as_json)
     if result.outcome.status == "interrupted":
@@ -106,7 +106,7 @@ def compare(
     ).checked()
     check_free(out, overwrite)
     with keeping_partial(out, overwrite, as_json), watching() as watcher:
-        loaded = load_case(case, parse_overrides(overrides or []))
+        loaded = load_case(case, parse_overrides(overrides))
         comparison = compare_case(loaded, methods or [], list(map(parse_value, strategies or [])), settings, watcher)
     if comparison.runs:
         conclude(comparison, lambda: _show_league(comparison), out, overwrite, as_json)
@@ -199,7 +199,7 @@ def sweep(
 ) -> None:
     """Run a case for each value of some of its keys. After Ctrl-C, the same command resumes."""
     from stackgrid.cli.summaries import save_then_show
-    from stackgrid.runs.run import with_strategy
+    from stackgrid.runs.loading import with_strategy
     from stackgrid.runs.settings import Settings
     from stackgrid.runs.sweep import Checkpoint, grid_points, run_points
     from stackgrid.scenarios.casefile import parse_overrides
@@ -207,7 +207,7 @@ def sweep(
     settings = Settings(method, not no_verify, time_limit, seed, workers, scheduler, None, solver, threads, polish)
     settings.checked()
     with watching() as watcher:
-        fixed = with_strategy(parse_overrides(overrides or []), leader_strategy)
+        fixed = with_strategy(parse_overrides(overrides), leader_strategy)
         points = grid_points(case, parse_vary(vary), fixed, settings)
         checkpoint = Checkpoint(points[0].case.name, [point.key for point in points], out, overwrite)
         swept = run_points(points, settings, watcher, checkpoint)
@@ -279,7 +279,7 @@ def export(
 
     with watching() as watcher:
         watcher.stage("Deriving the single-level model")
-        written = write(case, file, set=parse_overrides(overrides or []), seed=seed, overwrite=overwrite)
+        written = write(case, file, set=parse_overrides(overrides), seed=seed, overwrite=overwrite)
     if as_json:
         print_json(written)
         return
@@ -339,7 +339,7 @@ def agent(
     from stackgrid.scenarios.casefile import parse_overrides
 
     with watching() as watcher:
-        loaded = load_case(case, {"leader": {}} | parse_overrides(overrides or []))  # its own case needs no leader
+        loaded = load_case(case, {"leader": {}} | parse_overrides(overrides))  # its own case needs no leader
         if follower not in loaded.followers:
             raise InputError(f"{case} has no follower {follower!r}. {hint(follower, loaded.followers)}")
         if not loaded.followers[follower].devices:

@@ -43,7 +43,7 @@ def island(
 
     check_free(out, overwrite)
     solving = {"method": method, "leader_strategy": leader_strategy, "time_limit": time_limit, "seed": seed}
-    keys = {"set": parse_overrides(overrides or []), "solver": solver, "threads": threads}
+    keys = {"set": parse_overrides(overrides), "solver": solver, "threads": threads}
     with watching() as observer:
         found = replay_outages(
             case, (at, hours, keep_grid, open_line or (), trip or (), drop or ()), solving | keys, observer
@@ -125,16 +125,16 @@ def stress(
     """Try a committed plan on sampled days and outage hours: the spread of profit, and the risk of losing load."""
     from stackgrid.cli.summaries import conclude, keeping_partial, show_stress
     from stackgrid.runs.folder import check_free
-    from stackgrid.runs.run import with_strategy
+    from stackgrid.runs.loading import with_strategy
     from stackgrid.runs.settings import Settings
     from stackgrid.runs.stress import stress_case
     from stackgrid.scenarios.casefile import parse_overrides
 
     check_free(out, overwrite)
-    keys = with_strategy(parse_overrides(overrides or []), leader_strategy)
+    keys = with_strategy(parse_overrides(overrides), leader_strategy)
     settings = Settings(verify=False, seed=seed, workers=workers, solver=solver, threads=threads)
     with keeping_partial(out, overwrite, as_json), watching() as observer:
         result = stress_case(case, samples, hours, method, keys, settings, observer)
     conclude(result, lambda: show_stress(result.summary), out, overwrite, as_json)
     if result.summary["status"] == "interrupted":
-        raise Exit(130)
+        raise Exit(options.INTERRUPTED)

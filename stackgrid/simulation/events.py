@@ -123,8 +123,7 @@ def _line(case: Case, name: str) -> str:
 
 
 def _device(case: Case, name: str) -> tuple[str, str]:
-    owners = {case.leader.name: case.leader.devices} | {key: f.devices for key, f in case.followers.items()}
-    known = {f"{agent}.{device}": (agent, device) for agent, devices in owners.items() for device in devices}
+    known = {f"{agent}.{device}": (agent, device) for agent, own in case.agents.items() for device in own.devices}
     short = {device: (case.leader.name, device) for device in case.leader.devices}
     if found := short.get(name) or known.get(name):
         return found

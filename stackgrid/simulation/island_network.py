@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from math import cos, pi
 
@@ -13,12 +12,12 @@ import pyomo.environ as pyo
 from stackgrid.agents.products import Products
 from stackgrid.arrays import Array, Indices
 from stackgrid.market.outcome import Outcome
-from stackgrid.network.flow import DivergenceError, Flow, PowerFlow, power_flow
+from stackgrid.network.flow import Flow, PowerFlow, power_flow
 from stackgrid.network.linear import SIDES, add_flows
 from stackgrid.network.topology import Part, held_voltage, parts
 from stackgrid.optim.program import Compiled, LPBuilder
 from stackgrid.scenarios.case import Case
-from stackgrid.scenarios.device import ELECTRICITY, carriers_of, converters_of, ports_of, traits_of
+from stackgrid.scenarios.device import carriers_of, converters_of, traits_of
 from stackgrid.scenarios.network import Network
 from stackgrid.simulation.events import Event
 
@@ -236,21 +235,3 @@ class ScheduledDraw:
             self.reactive[bus] += follower.count * sum(each.reactive_demand() for each in follower.devices.values())
             for total, taken in zip(self.carriers.values(), others, strict=True):
                 total += taken
-
-
-def scheduled_voltages(case: Case, schedule: Outcome) -> list[dict[str, float]]:
-    """For each step of a schedule, every bus's voltage. A part whose power flow diverges has none."""
-    assert case.network
-    draw = ScheduledDraw(case, schedule, case.followers)
-    for name, device in case.leader.devices.items():
-        draw.reactive[case.bus_of(device)] += device.reactive_demand()
-        for port in (port for port in ports_of(device) if port.carrier == ELECTRICITY):
-            draw.active[port.bus or case.bus_of(device)] -= schedule.dispatch[name][port.power]
-    voltages: list[dict[str, float]] = [{} for _ in range(case.horizon.steps)]
-    for part in parts(case.network):
-        flow, slack = power_flow(case.network, part, part.buses[0]), held_voltage(case.network, part.buses[0])
-        powers = -case.units.watts * np.array([[draw.active[bus], draw.reactive[bus]] for bus in part.buses]).T
-        for found, (active, reactive) in zip(voltages, powers, strict=True):
-            with suppress(DivergenceError):
-                found |= zip(part.buses, flow.solve(active, reactive, slack).voltage.tolist(), strict=True)
-    return voltages

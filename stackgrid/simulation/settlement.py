@@ -3,14 +3,14 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
 
-from stackgrid.agents.portfolio import Dispatch, add_device, read_schedule, schedule_parts
+from stackgrid.agents.portfolio import Dispatch, add_device, dispatch_cost, read_schedule, schedule_parts
 from stackgrid.agents.products import Products
-from stackgrid.agents.supply import SupplyDay
+from stackgrid.agents.supply import SupplyDay, carbon_cost
 from stackgrid.arrays import Array
 from stackgrid.market.outcome import FollowerResult, Outcome, assemble
 from stackgrid.scenarios.case import Case
@@ -49,10 +49,10 @@ class Settlement:
     @classmethod
     def of(cls, case: Case, outcome: Outcome) -> "Settlement":
         """That of a day which balances in every step."""
-        assert outcome.supply_cost is not None
-        own_costs = sum(case.followers[name].count * each.own_cost for name, each in outcome.followers.items())
+        total_cost = outcome.total_cost(case)
+        assert total_cost is not None
         unserved = {carrier: np.zeros(case.horizon.steps) for carrier in (ELECTRICITY, *other_carriers(case))}
-        return cls(outcome, outcome.supply_cost + own_costs, unserved, *np.zeros((2, case.horizon.steps)))
+        return cls(outcome, total_cost, unserved, *np.zeros((2, case.horizon.steps)))
 
     @property
     def unserved(self) -> Array:
@@ -76,8 +76,7 @@ class Settlement:
 
 def other_carriers(case: Case) -> list[str]:
     """Those beside electricity that any device of a case has."""
-    owners: list[Any] = [case.leader, *case.followers.values()]
-    return list(dict.fromkeys(carrier for owner in owners for carrier in carriers_of(owner.devices)))
+    return list(dict.fromkeys(carrier for owner in case.agents.values() for carrier in carriers_of(owner.devices)))
 
 
 def settle(case: Case, plan: Outcome, supply: SupplyDay, deliveries: Mapping[str, Delivery]) -> Settlement:
@@ -106,9 +105,10 @@ def settle_operated(case: Case, plan: Outcome, scheduled: Settlement, operated: 
         for step, results in operated.items():
             draws, hours = [r.readings[name].draw for r in results], [r.period.hours for r in results]
             draw[step :: horizon.steps] = np.dot(hours, draws) / horizon.step_hours
-        deliveries[name] = Delivery(draw, each.own_cost + _cost(dispatch) - _cost(each.dispatch), dispatch)
+        own_cost = each.own_cost + dispatch_cost(dispatch) - dispatch_cost(each.dispatch)
+        deliveries[name] = Delivery(draw, own_cost, dispatch)
     dispatch = _delivered(leader.name, leader.devices, outcome.dispatch, operated, Window.whole(horizon, leader=True))
-    now, before = (_cost(each) + carbon_cost(case, each) for each in (dispatch, outcome.dispatch))
+    now, before = (dispatch_cost(each) + carbon_cost(case, each) for each in (dispatch, outcome.dispatch))
     assert outcome.supply_cost is not None
     settled = settle(case, plan, SupplyDay(outcome.supply_cost + now - before, dispatch), deliveries)
 
@@ -160,20 +160,3 @@ def _derived(device: Device, schedule: Mapping[str, Array], window: Window) -> d
         if isinstance(part, pyo.Var) and part.local_name in schedule:
             part.set_values(dict(enumerate(schedule[part.local_name].tolist())), skip_validation=True)
     return read_schedule(block)
-
-
-def _cost(dispatch: Dispatch) -> float:
-    return float(sum(schedule["cost"].sum() for schedule in dispatch.values() if "cost" in schedule))
-
-
-def carbon_cost(case: Case, dispatch: Dispatch) -> float:
-    """The cost of the leader's net emission. Each tier adds its increment to all that lies above its start."""
-    if (carbon := case.leader.carbon) is None:
-        return 0.0
-    net = case.horizon.step_hours * sum(
-        (emission - carbon.free_quota) @ dispatch[name]["injection"]
-        for name, device in case.leader.devices.items()
-        if (emission := getattr(device, "emission", None)) is not None
-    )
-    above = sum(max(net - tier * (carbon.tier_size or 0), 0) for tier in range(1, carbon.tiers))
-    return float(carbon.price * net + carbon.tier_increment * above)

@@ -16,16 +16,16 @@ import mesa
 from pyomo.common.gc_manager import PauseGC
 
 from stackgrid.agents.messages import Question, Reply
-from stackgrid.agents.portfolio import Dispatch
 from stackgrid.agents.products import Products
 from stackgrid.arrays import Array
 from stackgrid.errors import InputError, hint
 from stackgrid.market.bus import release
 from stackgrid.market.outcome import Outcome
+from stackgrid.network.flow import check_solvable
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.draws import profiles, replaced
 from stackgrid.simulation.events import MOMENT, Event, periods_of, start_hours
-from stackgrid.simulation.island_network import scheduled_voltages
+from stackgrid.simulation.flows import flows_of
 from stackgrid.simulation.operator import Customer, Operator, Owner, PeriodResult
 from stackgrid.simulation.recourse import Recourse
 from stackgrid.simulation.settlement import Settlement, settle_operated
@@ -47,7 +47,12 @@ class _Books:
 
     @cached_property
     def voltages(self) -> list[dict[str, float]]:
-        return scheduled_voltages(self.case, self.settlement.outcome)
+        """For each step, every bus's voltage. A part whose power flow diverges has none."""
+        check_solvable(self.case.network)
+        flows = flows_of(self.case, self.settlement.outcome)
+        assert flows
+        steps = (zip(flows.buses, voltages, strict=True) for voltages in flows.voltage.T.tolist())
+        return [{bus: voltage for bus, voltage in step if not isnan(voltage)} for step in steps]
 
 
 class SteppingModel(mesa.Model):
@@ -255,7 +260,7 @@ class SteppingModel(mesa.Model):
                 | (self.periods[-1].readings[owner].departures.get(name, {}) if self.periods else {})
                 for name, schedule in dispatch.items()
             }
-            for owner, dispatch in self._dispatches().items()
+            for owner, dispatch in self.settlement.outcome.dispatches(self.case).items()
         }
 
     @property
@@ -275,16 +280,12 @@ class SteppingModel(mesa.Model):
             return {}
         return self.periods[-1].voltages if self.periods else dict(self._booked.voltages[step])
 
-    def _dispatches(self) -> dict[str, Dispatch]:
-        outcome = self.settlement.outcome
-        return {self.leader.name: outcome.dispatch} | {name: f.dispatch for name, f in outcome.followers.items()}
-
     def _of_devices(self, variable: str) -> dict[str, float]:
         if (step := self.last_step) is None:
             return {}
         return {
             f"{owner}.{name}": float(schedule[variable][step])
-            for owner, dispatch in self._dispatches().items()
+            for owner, dispatch in self.settlement.outcome.dispatches(self.case).items()
             for name, schedule in dispatch.items()
             if variable in schedule
         }

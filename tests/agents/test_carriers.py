@@ -25,7 +25,7 @@ from stackgrid.agents import follower
 from stackgrid.agents.products import Products
 from stackgrid.agents.tariff import TariffRule
 from stackgrid.market.joint import roster_of
-from stackgrid.runs.flows import flows_of
+from stackgrid.simulation.flows import flows_of
 from tests.agents.test_devices import Plan
 from tests.agents.test_devices import h as h
 

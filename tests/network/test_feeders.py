@@ -15,7 +15,7 @@ from stackgrid.network.flow import power_flow
 from stackgrid.network.topology import parts
 from stackgrid.optim.program import Compiled
 from stackgrid.optim.solver import Solver
-from stackgrid.runs.flows import flows_of
+from stackgrid.simulation.flows import flows_of
 from tests.network.grids import line, network
 from tests.simulation.systems import first, generator, load, plan, solved
 

@@ -4,7 +4,7 @@ import pytest
 from stackgrid import load_case, open_run, run
 from stackgrid.errors import InputError, StackgridWarning
 from stackgrid.market.game import Game
-from stackgrid.runs.monte_carlo import NotAffineError, rebuilt, resolved
+from stackgrid.runs.monte_carlo import NotAffineError, solve_parametric, solve_separately
 from stackgrid.runs.scenarios import planned_case
 from stackgrid.scenarios.scenario_sets import scenarios_of
 from tests.scenarios.uncertainty.small import LOAD, flat_days, shop
@@ -133,7 +133,7 @@ def test_one_compiled_model_gives_what_rebuilding_gives():
         "gas": {"type": "generator", "min_power": 2, "max_power": 3, "cost": 0.11, "commitment": True},
     }
     case, scenarios = noisy_shop(devices, "leader.devices.grid.price", "leader.devices.sun.power")
-    (fast, fast_ends), (slow, slow_ends) = resolved(case, scenarios), rebuilt(case, scenarios)
+    (fast, fast_ends), (slow, slow_ends) = solve_parametric(case, scenarios), solve_separately(case, scenarios)
     assert {status for status, _ in slow_ends} == {"optimal", "infeasible"}
     assert fast_ends == [(status, pytest.approx(cost)) for status, cost in slow_ends]
     assert fast.supply_cost == pytest.approx(slow.supply_cost, rel=1e-6)
@@ -144,17 +144,19 @@ def test_what_is_not_linear_in_the_schedule_is_not_read_off_the_mean_schedule():
     grid = {"max_import": 99}
     case, scenarios = noisy_shop({"grid": grid}, "leader.devices.grid.price")
     total = load_case(case, {"leader.objective": "total_cost"})
-    assert resolved(total, scenarios)[0].objective == pytest.approx(rebuilt(total, scenarios)[0].objective)
+    assert solve_parametric(total, scenarios)[0].objective == pytest.approx(
+        solve_separately(total, scenarios)[0].objective
+    )
     for keys in ({"leader.objective": "peak"}, {"leader.devices.grid.quadratic_cost": 0.01}):
         with pytest.raises(NotAffineError):
-            resolved(load_case(case, keys), scenarios)
+            solve_parametric(load_case(case, keys), scenarios)
 
 
 def test_a_model_with_a_kink_is_rebuilt_instead():
     turbine = {"type": "wind", "speed": 10, "rated_power": 5, "cut_in": 3, "rated_speed": 12, "cut_out": 25}
     case, scenarios = noisy_shop({"wind": turbine, "grid": {"max_import": 99}}, "leader.devices.wind.speed")
     with pytest.raises(NotAffineError):
-        resolved(case, scenarios)
+        solve_parametric(case, scenarios)
     summary = run(case, method="central", set={"uncertainty.samples": 60}).summary
     speed, load = (
         scenarios_of(load_case(case, {"uncertainty.samples": 60}), 0).days[key] for key in reversed(scenarios.days)

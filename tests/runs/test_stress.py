@@ -7,9 +7,8 @@ import pytest
 from stackgrid import load_case, open_run, run
 from stackgrid.errors import InfeasibleError, InputError, StackgridWarning
 from stackgrid.runs.methods import solve
-from stackgrid.runs.monte_carlo import chance, spread
 from stackgrid.runs.settings import Observer, Settings
-from stackgrid.runs.stress import stress
+from stackgrid.runs.stress import chance, spread, stress
 from stackgrid.scenarios.scenario_sets import OutOfSampleDays
 from stackgrid.simulation.recourse import Recourse
 from tests.scenarios.uncertainty.small import LOAD, flat_days, shop

@@ -1,12 +1,13 @@
 """The true power flow of a plan on the grid, the limits that it breaks, and the margins that make it keep them."""
 
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from math import ceil, log10
 from typing import TypeVar
 
 import numpy as np
-import pandas as pd
 
 from stackgrid.arrays import Array
 from stackgrid.errors import InputError
@@ -15,7 +16,6 @@ from stackgrid.market.outcome import Outcome
 from stackgrid.network.flow import DivergenceError, check_solvable, power_flow
 from stackgrid.network.linear import linear_flow
 from stackgrid.network.topology import Part, parts
-from stackgrid.runs.tables import by_step
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.device import converters_of, is_electric
 from stackgrid.scenarios.network import Limit, Margins, Network
@@ -145,19 +145,44 @@ def _rows(part: Part, buses: list[str], lines: list[str]) -> tuple[list[int], li
     return [bus_at[bus] for bus in part.buses], [line_at[line] for line in part.lines]
 
 
-def flow_tables(case: Case, flows: Flows | None) -> dict[str, pd.DataFrame]:
-    """`buses` holds each `injection` and `voltage`, and `lines` each `power` and `loading`."""
-    if flows is None:
-        return {}
+def broken_limits(case: Case, days: Sequence[Sequence[Breach]]) -> list[str]:
+    """A warning for each kind of limit that the true power flow breaks, on the one day or in any scenario."""
+    by_limit: dict[str | None, list[tuple[int, Breach]]] = defaultdict(list)
+    for number, breaches in enumerate(days, 1):
+        for breach in breaches:
+            by_limit[breach.limit].append((number, breach))
+    warnings = []
+    for found in by_limit.values():
+        number, worst = max(found, key=lambda entry: entry[1].excess)
+        when = f"in {len(worst.steps):,} of {case.horizon.steps:,} steps ({case.horizon.spans(worst.steps)})"
+        if len(days) > 1:
+            when = f"in {len(found):,} of {len(days):,} scenarios; in scenario {number:,}, {when}"
+        warnings.append(_worded(case, worst, when))
+    return warnings
 
-    def table(level: str, names: list[str], **variables: np.ndarray) -> pd.DataFrame:
-        columns = {(name, key): values[at] for at, name in enumerate(names) for key, values in variables.items()}
-        return by_step(case.horizon, columns, level, "variable")
 
-    return {
-        "buses": table("bus", flows.buses, injection=flows.active, voltage=flows.voltage),
-        "lines": table("line", flows.lines, power=flows.power, loading=flows.loading),
-    }
+def _worded(case: Case, worst: Breach, when: str) -> str:
+    network = case.network
+    assert network
+    if worst.limit is None:
+        return (
+            f"The plan's true power flow has no solution {when}: the lines cannot carry that load. "
+            "Raise network.min_voltage, or check their impedances."
+        )
+    digits = max(4, ceil(-log10(worst.excess)) + 1)
+    if worst.limit == "max_current":
+        rating = network.lines[worst.name].max_current or 0.0
+        what = f"line {worst.name} carries up to {1 + worst.excess:.{digits - 2}%} of its {rating:g} A"
+    else:
+        limit = getattr(network, worst.limit)
+        sign, verb = (-1, "falls") if worst.limit == "min_voltage" else (1, "rises")
+        what = f"bus {worst.name} {verb} to {limit + sign * worst.excess:.{digits}f} per unit, against {limit:g}"
+    remedy = (
+        "Tightening the plan's limits found no plan that keeps it. Widen it, or add supply or storage nearby."
+        if network.tighten_limits
+        else "Plans are linear and lossless. To keep the limit, solve with --set network.tighten_limits=true."
+    )
+    return f"The plan's true power flow breaks {worst.limit} {when}: {what}. {remedy}"
 
 
 def solve_within_limits(
