@@ -22,7 +22,7 @@ from stackgrid.scenarios.case import SINGLE_BUS, Case, Follower, Leader, Units
 from stackgrid.scenarios.device import ELECTRICITY, Device, ports_of, traits_of
 from stackgrid.scenarios.horizon import Horizon
 
-_SWITCHES = ("min_power", "max_power")
+_ON_OFF_ROWS = ("min_power", "max_power")
 _STATES = ("energy", "mass", "temperature", "thermal")
 
 
@@ -76,7 +76,7 @@ def device_limit(who: str, device: Device, name: str, is_row: bool, upper: bool)
     rank = Rank.STATE if any(state in key for state in _STATES) else Rank.RATING
     if traits.lost_with_grid:
         rank = Rank.CONNECTION
-    elif has_keys and is_row and name in _SWITCHES:
+    elif has_keys and is_row and name in _ON_OFF_ROWS:
         rank = Rank.EQUATION
     return Limit(
         rank, who, key, upper if key.startswith(("final", "tank.final")) else _is_ceiling(key, upper), True, value
@@ -100,7 +100,7 @@ def _constant(value: Any) -> float | None:
     return float(np.max(value)) if isinstance(value, int | float | np.ndarray) and not np.ptp(value * 1.0) else None
 
 
-def site_limit(who: str, follower: Any, name: str, is_row: bool, upper: bool) -> Limit | None:
+def site_limit(who: str, follower: Any, name: str, upper: bool) -> Limit | None:
     """The limit behind one side of a follower's own constraint or variable, or of its strategy's."""
     if name == "exchange" or name.endswith("_reserve_delivery"):
         key = "max_import" if (upper if name == "exchange" else name.startswith("down")) else "max_export"
@@ -199,7 +199,7 @@ def _limit(agents: Agents, path: Mapping[str, Any], name: str, index: Any, is_ro
         islanded = "islanded" in path
         return Limit(Rank.RESERVE if islanded else Rank.BALANCE, who, name, upper, islanded=islanded, carrier=index[0])
     if isinstance(owner, Follower):
-        return site_limit(who, owner, name, is_row, upper)
+        return site_limit(who, owner, name, upper)
     return supply_limit(who, name, index, upper, "islanded" in path) if is_row else None
 
 

@@ -82,15 +82,9 @@ class TariffRule:
         unit = sparse.eye_array(size, format="csr")
         shared = (unit - unit[firsts[period]])[firsts[period] != np.arange(size)]
         zeros = np.zeros(shared.shape[0])
-        return Program(
-            cost=np.zeros(size),
-            matrix=sparse.vstack([matrix, shared], format="csr"),
-            row_lower=np.r_[lower, zeros] / self.highest,
-            row_upper=np.r_[upper, zeros] / self.highest,
-            lower=self.min / self.highest,
-            upper=self.max / self.highest,
-            integer=np.zeros(size, dtype=bool),
-        )
+        rows = np.r_[lower, zeros] / self.highest, np.r_[upper, zeros] / self.highest
+        columns = self.min / self.highest, self.max / self.highest
+        return Program.linear(sparse.vstack([matrix, shared], format="csr"), rows, columns)
 
     def row(self, energy: ArrayLike | None = None, **others: ArrayLike) -> Array:
         """A row with the given prices of each product, as in `row(0.2, fee=3)`, and `fixed` ones for the rest."""

@@ -65,7 +65,8 @@ class AggregateDemand:
         self.leader, self.tariff = self._game.leader, self._game.leader.tariff
         if self.leader.supply.program.squares is not None:
             raise BoundNotApplicable("The leader has a quadratic cost.")
-        self.pool = ColumnPool(Market(self.leader, "crowding", sys.maxsize, clock.left, lambda _: None), _ROUNDS_KEPT)
+        market = Market(self.leader, "of the price bound", sys.maxsize, clock.left, lambda _: None)
+        self.pool = ColumnPool(market, _ROUNDS_KEPT)
         self.groups = Groups(self.pool, _GROUPS)
 
     def ask(self, prices: Array) -> tuple[Array, float]:
@@ -97,7 +98,7 @@ class Sources:
         self._own, self._draws = own, supply.draw_columns.reshape(len(supply.buses), -1)
         far = np.where(own.cost != 0, _FAR * power, np.inf)
         lower, upper = np.where(np.isinf(own.lower), -far, own.lower), np.where(np.isinf(own.upper), far, own.upper)
-        self._solver = Solver(replace(own, lower=lower, upper=upper, integer=np.zeros_like(own.integer)), **PRECISE)
+        self._solver = Solver(replace(own.relaxed(), lower=lower, upper=upper), **PRECISE)
 
         factors = np.array([self._identity(drawn) for drawn in self._draws.T])
         step, place = np.nonzero(np.abs(factors) > 1e-11)
@@ -255,17 +256,14 @@ class PriceRelaxation:
             [np.array(drawn), None, None, np.tile([0.0, 1.0], (len(asked), 1))],
         ]
         free = np.full(count + steps + 2, np.inf)
-        program = Program(
-            cost=np.r_[own.cost / pool.money, np.zeros(count + steps), -1, 1],
-            matrix=sparse.block_array(blocks, format="csr"),
-            row_lower=np.r_[own.row_lower, np.zeros(count), mean[0], [demand.ask(prices)[1] for prices in asked]],
-            row_upper=np.r_[own.row_upper, np.zeros(count), mean[1], np.full(len(asked), np.inf)],
-            lower=np.r_[own.lower, -free],
-            upper=np.r_[own.upper, free],
-            integer=np.zeros(len(own.cost) + len(free), dtype=bool),
-            offset=own.offset / pool.money,
+        rows = (
+            np.r_[own.row_lower, np.zeros(count), mean[0], [demand.ask(prices)[1] for prices in asked]],
+            np.r_[own.row_upper, np.zeros(count), mean[1], np.full(len(asked), np.inf)],
         )
-        self._solver = Solver(program, presolve="off", **PRECISE)
+        columns = np.r_[own.lower, -free], np.r_[own.upper, free]
+        cost = np.r_[own.cost / pool.money, np.zeros(count + steps), -1, 1]
+        program = Program.linear(sparse.block_array(blocks, format="csr"), rows, columns)
+        self._solver = Solver(program.with_objective(cost, offset=own.offset / pool.money), presolve="off", **PRECISE)
         self._columns = len(own.cost) + np.arange(count + steps + 1, dtype=np.int32)
         self._added = np.empty(0, dtype=np.int32)
 

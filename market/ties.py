@@ -43,6 +43,7 @@ class OptimalFaces:
         self.products = products = Products.of(case)
         self.committed = np.array([follower.quantity_row(products) for follower in outcome.followers.values()])
         self.prices = np.array([follower.price_row(products) for follower in outcome.followers.values()])
+        self._names = list(outcome.followers)
         self.unexplored: list[str] = []
         """The followers whose ties are not all known. They keep their committed answers."""
         self.tied: dict[int, Solver] = {}
@@ -65,8 +66,8 @@ class OptimalFaces:
         for j, solver in self.tied.items():
             if (found := self._least(solver, rows[j])) is not None:
                 quantities[j] = found
-            elif f"follower {j + 1}" not in self.unexplored:
-                self.unexplored.append(f"follower {j + 1}")
+            elif self._names[j] not in self.unexplored:
+                self.unexplored.append(self._names[j])
         return quantities
 
     def _add(self, j: int, planner: Planner) -> None:
@@ -223,10 +224,8 @@ class WorstTieSearch:
         return found if found.service is None else min(found, self._cost(quantities), key=lambda one: one.merit)
 
     def _cost(self, quantities: Array) -> TieBreak:
-        revenue, least = (
-            float(self.counts[:, 0] @ self.products.bill(self.faces.prices, quantities)),
-            self.aim.min_profit,
-        )
+        revenue = float(self.counts[:, 0] @ self.products.bill(self.faces.prices, quantities))
+        least = self.aim.min_profit
         service = self.supply.serve(self.draw(quantities), np.inf if least is None else revenue - least)
         if service is None:
             return TieBreak(quantities, -np.inf, None)

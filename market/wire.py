@@ -1,4 +1,4 @@
-"""Messages as versioned JSON, for the transcript and for followers in other programs. See docs/protocol.md.
+"""Messages as versioned JSON, and the checks on those that come from other programs. See docs/protocol.md.
 
 They are read here, not by pydantic's TypeAdapter, which knows no NumPy array: it would need a validator of ours for
 each series, and a translation of its errors, which together are longer than `_read`.
@@ -16,9 +16,21 @@ from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 import numpy as np
 
 from stackgrid.agents.bidding import Bid, CallForBids, Instruction
-from stackgrid.agents.messages import Answer, Failure, Farewell, Introduction, Invitation, Message, Offer
+from stackgrid.agents.messages import (
+    Answer,
+    Failure,
+    Farewell,
+    Introduction,
+    Invitation,
+    Message,
+    Offer,
+    Question,
+    Reply,
+)
+from stackgrid.agents.products import Named, Products
 from stackgrid.arrays import Array
 from stackgrid.errors import InputError
+from stackgrid.scenarios.terms import CARRIERS
 
 VERSION = 1
 TYPES: Mapping[str, type[Message]] = {
@@ -37,6 +49,7 @@ TYPES: Mapping[str, type[Message]] = {
 The replay's messages are left out on purpose, because they never leave their process.
 """
 NAMES = {kind: name for name, kind in TYPES.items()}
+_REPLY_TO: dict[type, type] = {Invitation: Introduction, Offer: Answer}
 _ALWAYS_WRITTEN = {("invitation", "seed"), ("bid", "integer")}  # readers of version 1 may count on them
 _SURROGATE = re.compile("[\ud800-\udfff]")  # JSON can spell half a character, which no file or console takes
 
@@ -136,3 +149,66 @@ def _wanted(hint: Any) -> str:
         return " or ".join(get_args(hint))
     words = {Array: "a list of finite numbers", float: "a finite number", int: "a whole number", str: "text"}
     return (words | {bool: "true or false"}).get(hint, "a list" if get_origin(hint) is tuple else "an object")
+
+
+def reply_fault(reply: Message, name: str, question: Question, products: Products) -> str | None:
+    """Why a message is no reply from `name` to this question, if it is none."""
+    if not isinstance(reply, Failure | _REPLY_TO.get(type(question), Reply)):
+        return f"its type is {NAMES[type(reply)]}, which is no reply to an {NAMES[type(question)]}"
+    assert isinstance(reply, Reply)
+    if reply.sender != name:
+        return f"its sender is {reply.sender!r:.40}"
+    series = {key: getattr(reply, key) for key in ("exchange", "reactive_demand") if hasattr(reply, key)}
+    series |= {f"reserve_need.{key}": need for key, need in (getattr(reply, "reserve_need", None) or {}).items()}
+    for device, schedule in (getattr(reply, "dispatch", None) or {}).items():
+        series |= {f"dispatch.{device}.{key}": values for key, values in schedule.items()}
+    if fault := _length_fault(series, products.steps):
+        return fault
+    return _quantity_fault(reply, products) if isinstance(reply, Answer) else None
+
+
+def offer_fault(offer: Offer, products: Products) -> str | None:
+    """Why a follower cannot answer an offer of these products, if it cannot."""
+    fault = _length_fault({"prices": offer.prices, "request": offer.request}, products.steps)
+    fault = fault or _product_fault("other_prices", offer.other_prices, products)
+    if offer.other_requests is not None:
+        fault = fault or _product_fault("other_requests", offer.other_requests, products)
+    if fault:
+        return fault
+    prices = products.join(offer.prices, offer.other_prices)
+    if (prices - products.convex(prices)).max() > 1e-6 * np.abs(prices).max():
+        return "it has a selling price above the buying price"
+    return "its demand_charge is negative" if (offer.other_prices or {}).get("demand_charge", [0])[0] < -1e-9 else None
+
+
+def _length_fault(series: Mapping[str, Array | None], steps: int) -> str | None:
+    for key, values in series.items():
+        if values is not None and len(values) != steps:
+            return f"its {key} has {len(values)} values, and the game has {steps} steps"
+    return None
+
+
+def _product_fault(key: str, given: Named | None, products: Products) -> str | None:
+    """How a field fails to hold just the products beyond energy, each with its number of values."""
+    sizes = {name: len(part) for name, part in (products.others(np.zeros(products.size)) or {}).items()}
+    for name in sorted((given or {}).keys() - sizes.keys()):
+        return f"its {key} holds {name!r:.40}, which is not among the invitation's products"
+    for name, size in sizes.items():
+        if (count := len((given or {}).get(name, ()))) != size:
+            return f"its {key}.{name} has {count} values, and needs {size}"
+    return None
+
+
+def _quantity_fault(answer: Answer, products: Products) -> str | None:
+    """A follower may not be billed for less than its exchange comes to. Private scenarios can only add to that."""
+    if products.energy_only:
+        return None
+    if fault := _product_fault("other_quantities", answer.other_quantities, products):
+        return fault
+    stated, slack = answer.other_quantities or {}, 1e-6 * (1 + np.abs(answer.exchange).max())
+    for product in (product for product in products if product.name in ("sell", "demand_charge")):
+        if (stated[product.name] < product.measure(answer.exchange) - slack).any():
+            return f"its other_quantities.{product.name} is less than its exchange comes to"
+    for name in (name for name, taken in stated.items() if name.startswith(CARRIERS) and taken.min() < -slack):
+        return f"its other_quantities.{name} is negative, but a follower can only buy that"
+    return "its other_quantities.fee is not [1]" if abs(stated.get("fee", [1])[0] - 1) > 1e-6 else None

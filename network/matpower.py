@@ -13,6 +13,7 @@ import numpy as np
 
 from stackgrid.arrays import Array
 from stackgrid.errors import InputError, hint, listing, warn
+from stackgrid.scenarios.casefile import Tables
 from stackgrid.scenarios.text import read_text
 
 # What MATPOWER's index functions return, in their order: bus types and column numbers.
@@ -30,7 +31,6 @@ _TOKENS = re.compile(r"""(?<![\w)\]])'[^'\n]*'|"[^"\n]*"|[%#][^\n]*|\.\.\.[^\n]*
 # Python's parser reports too deep a nesting as RecursionError or MemoryError.
 _UNREADABLE = (SyntaxError, ValueError, TypeError, LookupError, ArithmeticError, RecursionError, MemoryError)
 
-Tables = dict[str, Any]
 Matrix = dict[str, Array]
 _COLUMNS = {
     "bus": ("name", "type", "p", "q", "gs", "bs", "area", "vm", "va", "kv", "zone", "max_voltage", "min_voltage"),

@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from stackgrid.errors import InputError, hint, listing, require
-from stackgrid.network.matpower import Tables, overlaid, rounded, scaled
+from stackgrid.network.matpower import overlaid, rounded, scaled
+from stackgrid.scenarios.casefile import Tables
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.table import is_number
 

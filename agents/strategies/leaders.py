@@ -77,11 +77,10 @@ class TimeOfUse(LeaderStrategy):
     """The price of the other hours. The default searches for the best."""
 
     def play(self, market: Market) -> None:
+        steps = market.horizon.steps
         if self.peak_hours is None:
-            dearest = np.argsort(-market.tariff.wholesale[: market.horizon.steps], kind="stable")[
-                : max(market.horizon.steps // 3, 1)
-            ]
-            at_peak = np.isin(np.arange(market.horizon.steps), dearest)
+            dearest = np.argsort(-market.tariff.wholesale[:steps], kind="stable")[: max(steps // 3, 1)]
+            at_peak = np.isin(np.arange(steps), dearest)
         else:
             at_peak = np.isin(np.floor(market.horizon.clock()), self.peak_hours)
         ranges = [_price_range(market, self.peak), _price_range(market, self.off_peak)]

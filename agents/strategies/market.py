@@ -205,7 +205,7 @@ def with_best_fee(market: Market, posted: Round) -> Round:
     return posted if np.array_equal(prices, posted.prices) else market.post(prices)
 
 
-# Settling the followers' ties in the leader's favour, by asking them.
+# Breaking the followers' ties in the leader's favour, by asking them.
 #
 # Prices nudged towards the leader's marginal cost bring out, among a follower's best answers, the one that suits the
 # leader. Any mix of a convex follower's best answers is one too, so the leader picks the mix that serves its aim best.

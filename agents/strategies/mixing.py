@@ -198,12 +198,5 @@ class MixingLP:
         if self._aim.name == "peak":
             cost[supply.peak_column] = 1 / self.power
         sides = np.r_[np.zeros(draws), np.ones(groups), np.zeros(scenarios)]
-        return Program(
-            cost=cost,
-            matrix=matrix,
-            row_lower=np.r_[own.row_lower, sides],
-            row_upper=np.r_[own.row_upper, sides],
-            lower=np.r_[own.lower, np.zeros(added)],
-            upper=np.r_[own.upper, np.full(added, np.inf)],
-            integer=np.zeros(len(cost), dtype=bool),
-        )
+        columns = np.r_[own.lower, np.zeros(added)], np.r_[own.upper, np.full(added, np.inf)]
+        return Program.linear(matrix, (np.r_[own.row_lower, sides], np.r_[own.row_upper, sides]), columns, cost)

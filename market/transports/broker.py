@@ -21,13 +21,13 @@ import numpy as np
 from stackgrid.agents.messages import Message
 from stackgrid.errors import InputError, hint, require
 from stackgrid.market import wire
+from stackgrid.scenarios.table import LARGEST
 
 USER, PASSWORD = "STACKGRID_BROKER_USER", "STACKGRID_BROKER_PASSWORD"
 _PORTS = {"mqtt": 1883, "tcp": 1883, "mqtts": 8883, "ssl": 8883}
 _FILES = ("ca", "cert", "key")
 _FORM = "Write it as HOST:PORT, or as mqtts://USER@HOST:PORT/GAME?ca=FILE."
 
-LARGEST = 1e15  # HiGHS refuses a larger coefficient
 CONNECT_SECONDS = 10.0
 GRACE_SECONDS = 5.0
 """How long a program whose connection broke has to come back."""

@@ -1,17 +1,16 @@
-"""A game over MQTT: the leader's end, a follower's end, and the checks on a reply. See docs/protocol.md."""
+"""A game over MQTT: the leader's end, and a follower's. See docs/protocol.md."""
 
 import hashlib
 import json
 import random
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple, Self
 from uuid import uuid4
 
 import mesa
-import numpy as np
 import pyomo.environ as pyo
 
 from stackgrid.agents.follower import FollowerAgent
@@ -22,25 +21,20 @@ from stackgrid.agents.messages import (
     Farewell,
     Introduction,
     Invitation,
-    Message,
     Offer,
     Question,
     Reply,
 )
 from stackgrid.agents.portfolio import Dispatch
-from stackgrid.agents.products import Named, Products
-from stackgrid.arrays import Array
+from stackgrid.agents.products import Products
 from stackgrid.errors import InfeasibleError, InputError, StackgridError, listing, warn
 from stackgrid.market.bus import InProcess, NoReply, release
 from stackgrid.market.outcome import weighted_mean
 from stackgrid.market.transports.broker import GRACE_SECONDS, Incoming, Link, parse_address, to_payload
-from stackgrid.market.wire import NAMES
+from stackgrid.market.wire import offer_fault, reply_fault
 from stackgrid.scenarios.case import SINGLE_BUS, Case
 from stackgrid.scenarios.draws import follower_on
 from stackgrid.scenarios.plugins import FILE_REFERENCE
-from stackgrid.scenarios.terms import CARRIERS
-
-_REPLY_TO: dict[type, type] = {Invitation: Introduction, Offer: Answer}
 
 REPLY_SECONDS = 60.0
 REPEAT_SECONDS = 0.5
@@ -51,63 +45,12 @@ SILENCE_SECONDS = 60.0
 """How long a leader may give no sign of life, though asked for one."""
 
 
-def find_fault(reply: Message, name: str, question: Question, products: Products) -> str | None:
-    """Why a message is no reply from `name` to this question, if it is none."""
-    if not isinstance(reply, Failure | _REPLY_TO.get(type(question), Reply)):
-        return f"its type is {NAMES[type(reply)]}, which is no reply to an {NAMES[type(question)]}"
-    assert isinstance(reply, Reply)
-    if reply.sender != name:
-        return f"its sender is {reply.sender!r:.40}"
-    series = {key: getattr(reply, key) for key in ("exchange", "reactive_demand") if hasattr(reply, key)}
-    series |= {f"reserve_need.{key}": need for key, need in (getattr(reply, "reserve_need", None) or {}).items()}
-    for device, schedule in (getattr(reply, "dispatch", None) or {}).items():
-        series |= {f"dispatch.{device}.{key}": values for key, values in schedule.items()}
-    if fault := _length_fault(series, products.steps):
-        return fault
-    return _quantity_fault(reply, products) if isinstance(reply, Answer) else None
-
-
-def _length_fault(series: Mapping[str, Array | None], steps: int) -> str | None:
-    for key, values in series.items():
-        if values is not None and len(values) != steps:
-            return f"its {key} has {len(values)} values, and the game has {steps} steps"
-    return None
-
-
-def _product_fault(key: str, given: Named | None, products: Products) -> str | None:
-    """How a field fails to hold just the products beyond energy, each with its number of values."""
-    sizes = {name: len(part) for name, part in (products.others(np.zeros(products.size)) or {}).items()}
-    for name in sorted((given or {}).keys() - sizes.keys()):
-        return f"its {key} holds {name!r:.40}, which is not among the invitation's products"
-    for name, size in sizes.items():
-        if (count := len((given or {}).get(name, ()))) != size:
-            return f"its {key}.{name} has {count} values, and needs {size}"
-    return None
-
-
-def _quantity_fault(answer: Answer, products: Products) -> str | None:
-    """A follower may not be billed for less than its exchange comes to. Private scenarios can only add to that."""
-    if products.energy_only:
-        return None
-    if fault := _product_fault("other_quantities", answer.other_quantities, products):
-        return fault
-    stated, slack = answer.other_quantities or {}, 1e-6 * (1 + np.abs(answer.exchange).max())
-    for product in (product for product in products if product.name in ("sell", "demand_charge")):
-        if (stated[product.name] < product.measure(answer.exchange) - slack).any():
-            return f"its other_quantities.{product.name} is less than its exchange comes to"
-    for name in (name for name, taken in stated.items() if name.startswith(CARRIERS) and taken.min() < -slack):
-        return f"its other_quantities.{name} is negative, but a follower can only buy that"
-    return "its other_quantities.fee is not [1]" if abs(stated.get("fee", [1])[0] - 1) > 1e-6 else None
-
-
 def disagreement(case: Case, introduction: Introduction) -> str | None:
     """How a follower's place in the game differs from what the leader's case says of it."""
     name, follower = introduction.sender, case.followers[introduction.sender]
-    terms = [("count", introduction.count, follower.count)]
-    if (
-        len(case.buses) > 1 and introduction.bus != SINGLE_BUS
-    ):  # without a network, a follower leaves its bus to the leader
-        terms.append(("bus", introduction.bus, case.bus_of(follower)))  # type: ignore[arg-type]
+    terms: list[tuple[str, object, object]] = [("count", introduction.count, follower.count)]
+    if len(case.buses) > 1 and introduction.bus != SINGLE_BUS:  # one without a network leaves its bus to the leader
+        terms.append(("bus", introduction.bus, case.bus_of(follower)))
     for key, theirs, ours in terms:
         if theirs != ours:
             return f"{name} has {key} = {theirs}, but the leader's case gives it {key} = {ours}. Make them agree."
@@ -257,7 +200,7 @@ class BrokerTransport:
         name = self._in_game(own, incoming, awaited)
         if name not in awaited or (message and message.round != awaited[name].round):
             return None
-        fault = find_fault(message, own, awaited[name], self._products) if message else incoming.fault
+        fault = reply_fault(message, own, awaited[name], self._products) if message else incoming.fault
         if fault := fault or (None if incoming.session else "it has no session"):
             if self._faults.get(own) != fault:
                 warn(f"In round {self._round}, a message from {own} was passed over: {fault}.")
@@ -361,10 +304,8 @@ class RemoteFollower:
 
         Over several scenarios, the answer holds expected values.
         """
-        will = (
-            self._out,
-            to_payload(Failure(0, self._name, "error", "Its connection broke."), agent=self._id, lost=True),
-        )
+        broken = Failure(0, self._name, "error", "Its connection broke.")
+        will = self._out, to_payload(broken, agent=self._id, lost=True)
         topics = [self.address.topic("leader"), self.address.topic("to", self._name)]
         self._link = Link(self.address, topics, will, self._inbox.put)
         last = will
@@ -392,10 +333,8 @@ class RemoteFollower:
         (offer, first), *others = committed = list(self._committed.values())
         if not others:
             return offer, first
-        keys, weights = (
-            ("exchange", "own_cost", "dispatch", "other_quantities"),
-            [self._roles[s].probability for s in self._committed],
-        )
+        keys = "exchange", "own_cost", "dispatch", "other_quantities"
+        weights = [self._roles[scenario].probability for scenario in self._committed]
         return offer, replace(first, **weighted_mean(weights, [{k: getattr(a, k) for k in keys} for _, a in committed]))
 
     def _next(self) -> Incoming:
@@ -449,27 +388,11 @@ class RemoteFollower:
                 return "its seed is negative"
             if incoming.scenario is not None and not 0 < (message.probability or 0) <= 1:
                 return "it names a scenario, and its probability is not above 0 and at most 1"
-        if not isinstance(message, Offer):
-            return None
-        if fault := _length_fault({"prices": message.prices, "request": message.request}, self._case.horizon.steps):
-            return fault
-        if self._session is None or incoming.session != self._session:
+        if not isinstance(message, Offer) or self._session is None or incoming.session != self._session:
             return None
         if incoming.scenario not in self._last:
             return "it is for a scenario that had no invitation"
-        fault = _product_fault("other_prices", message.other_prices, self._products)
-        if message.other_requests is not None:
-            fault = fault or _product_fault("other_requests", message.other_requests, self._products)
-        if fault:
-            return fault
-        prices = self._products.join(message.prices, message.other_prices)
-        if (prices - self._products.convex(prices)).max() > 1e-6 * np.abs(prices).max():
-            return "it has a selling price above the buying price"
-        return (
-            "its demand_charge is negative"
-            if (message.other_prices or {}).get("demand_charge", [0])[0] < -1e-9
-            else None
-        )
+        return offer_fault(message, self._products)
 
     def _answer(self, question: Question, scenario: int | None) -> Reply:
         if not isinstance(question, Invitation | Offer):  # a bid would hand over the model

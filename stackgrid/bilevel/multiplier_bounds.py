@@ -9,10 +9,10 @@ from scipy.sparse.csgraph import connected_components
 
 from stackgrid.arrays import Array, Indices
 from stackgrid.bilevel.problem import Problem
-from stackgrid.bilevel.slack_bounds import PRECISE, ZERO, Limits, greatest, hold, program_of, reach
+from stackgrid.bilevel.slack_bounds import ZERO, Limits, greatest, hold, program_of, reach
 from stackgrid.optim.matrices import Matrix, column_counts, components, diagonal, members, row_counts, span
 from stackgrid.optim.program import Program
-from stackgrid.optim.solver import Clock, Solver
+from stackgrid.optim.solver import PRECISE, Clock, Solver
 
 _CLEAR = 1e-6  # a limit counts as out of reach only by this margin
 
@@ -252,7 +252,7 @@ def duality_bounds(problem: Problem, limits: Limits, rows: Indices, wanted: Indi
     hessian = problem.followers.hessian[columns][:, columns]
     prices, cheap, dear = prices[:, posted], problem.leader.lower[posted], problem.leader.upper[posted]
     free = np.full(len(columns), np.inf)
-    primal = Program(np.zeros(len(columns)), own, lower, upper, -free, free, np.zeros(len(columns), dtype=bool))
+    primal = Program.linear(own, (lower, upper), (-free, free))
     least, most = -greatest(primal, -prices.T.tocsr(), clock), greatest(primal, prices.T.tocsr(), clock)
     if not np.isfinite(np.r_[least, most, cheap, dear]).all():
         return np.full(len(wanted), np.inf)
@@ -271,13 +271,7 @@ def duality_bounds(problem: Problem, limits: Limits, rows: Indices, wanted: Indi
         format="csr",
     )
     unlimited = np.full(len(columns) + count, np.inf)
-    dual = Program(
-        np.zeros(matrix.shape[1]),
-        matrix,
-        np.r_[cost, lower, 0, -cheap * least, -dear * most],
-        np.r_[cost, upper, np.full(1 + 2 * count, np.inf)],
-        np.r_[np.zeros(len(levels)), cheap, -unlimited],
-        np.r_[np.where(exists, np.inf, 0), dear, unlimited],
-        np.zeros(matrix.shape[1], dtype=bool),
-    )
+    sides = np.r_[cost, lower, 0, -cheap * least, -dear * most], np.r_[cost, upper, np.full(1 + 2 * count, np.inf)]
+    ranges = np.r_[np.zeros(len(levels)), cheap, -unlimited], np.r_[np.where(exists, np.inf, 0), dear, unlimited]
+    dual = Program.linear(matrix, sides, ranges)
     return _MARGIN * greatest(dual, sparse.eye_array(matrix.shape[1], format="csr")[wanted], clock)

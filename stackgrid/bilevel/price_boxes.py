@@ -20,10 +20,9 @@ from stackgrid.arrays import Array, Indices
 from stackgrid.bilevel.kkt import SingleLevel
 from stackgrid.bilevel.problem import Problem
 from stackgrid.bilevel.search import GAP, better, branch_and_bound, conclude, is_closed, sides_of, solve_exactly
-from stackgrid.bilevel.slack_bounds import PRIMAL_SIMPLEX
 from stackgrid.optim.matrices import Mask, Matrix, diagonal, span, widened
 from stackgrid.optim.program import Program, SolverError
-from stackgrid.optim.solver import LEAN_MILP, Clock, Rounding, Solution, Solver, Watch
+from stackgrid.optim.solver import LEAN_MILP, PRIMAL_SIMPLEX, Clock, Rounding, Solution, Solver, Watch
 
 # The work of a turn is a count and no time, so that the answer does not depend on the machine.
 _FIRST_BOXES, _FIRST_NODES, _GROWTH = 30, 1000, 5

@@ -18,12 +18,11 @@ from scipy import sparse
 from stackgrid.arrays import Array, Indices
 from stackgrid.bilevel.kkt import SingleLevel
 from stackgrid.bilevel.problem import OBJECTIVE
-from stackgrid.bilevel.slack_bounds import PRIMAL_SIMPLEX
 from stackgrid.errors import require
 from stackgrid.optim.backends import Backend, chosen_backend
 from stackgrid.optim.matrices import Mask, Matrix, diagonal, widened
 from stackgrid.optim.program import Program, SolverError
-from stackgrid.optim.solver import Clock, Solution, Solver, Watch
+from stackgrid.optim.solver import PRIMAL_SIMPLEX, Clock, Solution, Solver, Watch
 
 GAP = 1e-6
 OPEN, LOOSE, TIGHT = -1, 0, 1  # a pair is undecided, has no multiplier, or has no slack

@@ -9,11 +9,9 @@ from stackgrid.arrays import Array, Indices
 from stackgrid.bilevel.problem import Problem
 from stackgrid.optim.matrices import Mask, Matrix, diagonal, row_counts, span
 from stackgrid.optim.program import Program
-from stackgrid.optim.solver import Clock, Solver
+from stackgrid.optim.solver import PRECISE, PRIMAL_SIMPLEX, Clock, Solver
 
 ZERO = 1e-9  # in the scaled problem
-PRECISE = {"primal_feasibility_tolerance": ZERO, "dual_feasibility_tolerance": ZERO}
-PRIMAL_SIMPLEX = 4  # HiGHS's strategy; a new cost leaves the last basis feasible
 
 
 @dataclass(frozen=True)
@@ -53,8 +51,7 @@ def program_of(problem: Problem, limits: Limits, chosen: Mask) -> Program:
     rows, (lower, upper) = np.flatnonzero(chosen[:height]), np.zeros((2, size))
     lower[problem.followers.columns] = np.where(chosen, limits.lower, 0)[height:]
     upper[problem.followers.columns] = np.where(chosen, limits.upper, 0)[height:]
-    sides = limits.lower[rows], limits.upper[rows], lower, upper
-    return Program(np.zeros(size), limits.own[rows], *sides, np.zeros(size, dtype=bool))
+    return Program.linear(limits.own[rows], (limits.lower[rows], limits.upper[rows]), (lower, upper))
 
 
 def hold(limits: Limits, least: Array, most: Array) -> Limits:

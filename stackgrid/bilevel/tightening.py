@@ -24,10 +24,10 @@ from stackgrid.bilevel.search import (
     sides_of,
     solve_exactly,
 )
-from stackgrid.bilevel.slack_bounds import PRIMAL_SIMPLEX, list_limits
+from stackgrid.bilevel.slack_bounds import list_limits
 from stackgrid.optim.matrices import column_counts
 from stackgrid.optim.program import SolverError
-from stackgrid.optim.solver import Clock, Solution, Solver, Watch
+from stackgrid.optim.solver import PRIMAL_SIMPLEX, Clock, Solution, Solver, Watch
 
 _MOST_PAIRS, _MOST_PRODUCTS = 2000, 12_000  # with more, the LPs take longer than they save
 _NARROWING_GAP = 0.15  # a weaker relaxation rules out hardly any prices

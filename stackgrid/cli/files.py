@@ -14,7 +14,7 @@ from stackgrid.cli.options import AsJson, CaseName, Overrides
 from stackgrid.errors import InputError, listing
 
 _SHOWN = 50  # hours in the terminal
-_SETTLE = "Where the file leaves it open"
+_AMBIGUOUS = "Where the file leaves it open"
 
 
 TEMPLATES = Path(__file__).parent / "templates"
@@ -49,8 +49,8 @@ def check(case: CaseName, overrides: Overrides = None, as_json: AsJson = False) 
         )
 
 
-def _settles(text: str) -> Any:
-    return Option(help=text, rich_help_panel=_SETTLE)
+def _clarifies(text: str) -> Any:
+    return Option(help=text, rich_help_panel=_AMBIGUOUS)
 
 
 def series(
@@ -60,11 +60,11 @@ def series(
     timezone: Annotated[str | None, Option(help="Zone of the day, and of times that name none.")] = None,
     where: Annotated[list[str] | None, Option(metavar="KEY=VALUE", help="Pick rows of a long table.")] = None,
     fill: Annotated[str | None, Option(help="Fill gaps: hold, linear or a number.")] = None,
-    stamps: Annotated[str | None, _settles("Whether times are the start or the end of their intervals.")] = None,
-    date_order: Annotated[str | None, _settles("dmy, mdy or ymd.")] = None,
-    decimal: Annotated[str | None, _settles("The decimal mark: . or ,")] = None,
-    encoding: Annotated[str | None, _settles("Such as cp1250.")] = None,
-    sheet: Annotated[str | None, _settles("The workbook's sheet, or the table's title.")] = None,
+    stamps: Annotated[str | None, _clarifies("Whether times are the start or the end of their intervals.")] = None,
+    date_order: Annotated[str | None, _clarifies("dmy, mdy or ymd.")] = None,
+    decimal: Annotated[str | None, _clarifies("The decimal mark: . or ,")] = None,
+    encoding: Annotated[str | None, _clarifies("Such as cp1250.")] = None,
+    sheet: Annotated[str | None, _clarifies("The workbook's sheet, or the table's title.")] = None,
     repeat: Annotated[bool, Option("--repeat", help="Repeat a typical day, week or year.")] = False,
     as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
 ) -> None:

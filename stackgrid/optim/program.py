@@ -62,6 +62,14 @@ class Program:
         object.__setattr__(self, "squares", self.squares.tocsr())
         object.__setattr__(self, "_cost_of_squares", self.cost)
 
+    @classmethod
+    def linear(
+        cls, matrix: Any, rows: tuple[Array, Array], columns: tuple[Array, Array], cost: Array | None = None
+    ) -> "Program":
+        """The LP with these lower and upper bounds on its `rows` and `columns`. By default it costs nothing."""
+        size = matrix.shape[1]
+        return cls(np.zeros(size) if cost is None else cost, matrix, *rows, *columns, np.zeros(size, dtype=bool))
+
     def objective(self, values: Array) -> float:
         """The whole objective at a point. Further values, of columns added later, are passed over."""
         # Not dot products, whose rounding would depend on how many threads this process gives to BLAS.
@@ -333,4 +341,4 @@ class LPBuilder:
         matrix = sparse.csr_array((values, (rows, columns)), shape=(len(self._rows), len(self._columns)), dtype=float)
         cost, lower, upper = np.array(self._columns, dtype=float).T.copy()
         row_lower, row_upper = np.array(self._rows, dtype=float).T.copy()
-        return Program(cost, matrix, row_lower, row_upper, lower, upper, np.zeros(len(cost), dtype=bool))
+        return Program.linear(matrix, (row_lower, row_upper), (lower, upper), cost)

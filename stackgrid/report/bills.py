@@ -9,8 +9,8 @@ import pandas as pd
 from stackgrid.report import style
 from stackgrid.report.parts import Listing, Panel, View
 from stackgrid.report.verdict import figure
+from stackgrid.scenarios.terms import CARRIERS
 
-CARRIERS = "carriers."
 MOST_PERIODS = 6
 MOST_BARS = 12
 _TITLES = {"energy": "Energy", "sell": "Energy sold", "demand_charge": "Demand charge", "fee": "Fee"}

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from stackgrid.report import style
-from stackgrid.report.bills import CARRIERS, by_follower, products_of, rule_of, title_of
+from stackgrid.report.bills import by_follower, products_of, rule_of, title_of
 from stackgrid.report.parts import MOST_ROWS, Listing, Panel, View, cut_short
 from stackgrid.report.verdict import best_and_bound, figure, known_optimum
+from stackgrid.scenarios.terms import CARRIERS
 
 MOST_LINES = 6
 MOST_SINGLED_OUT = 3

@@ -32,7 +32,7 @@ from stackgrid.simulation.settlement import Delivery, Settlement, settle
 
 _TIE = 1e-5  # of the highest price: what a follower would give to keep the exchange that it committed to
 _DUMPING = 100.0  # the weight on spilling another carrier, so that no unit dumps heat to make electricity
-_AIMS = ("imbalance", "departure", "peak", "cost")
+_PRIORITIES = ("imbalance", "departure", "peak", "cost")
 
 
 class Imbalance(Device):
@@ -112,31 +112,31 @@ class Recourse:
 
         model = join(case, roster_of(case), build_follower, scheduled=False)
         _pin_past(model.leader, so_far.outcome.dispatch, past)
-        missed = self._aims(model, case, steady).load_best(past > 0)
+        missed = self._objectives(model, case, steady).load_best(past > 0)
         settled = self._read(model, day, steady, so_far, past)
         return replace(settled, missed=missed or so_far.missed)
 
-    def _aims(self, model: pyo.ConcreteModel, case: Case, steady: Collection[str]) -> "_Aims":
-        aims, products = _Aims(model), Products.of(case)
-        aims.keep(model.leader, case.leader.devices, self.plan.dispatch, "leader", 1)
-        aims.add("leader", "cost", model.leader.cost)
+    def _objectives(self, model: pyo.ConcreteModel, case: Case, steady: Collection[str]) -> "_Objectives":
+        objectives, products = _Objectives(model), Products.of(case)
+        objectives.keep(model.leader, case.leader.devices, self.plan.dispatch, "leader", 1)
+        objectives.add("leader", "cost", model.leader.cost)
         if case.leader.objective == "peak":  # where it can, it keeps the peak that it planned
             model.leader.peak.setlb(self.plan.objective)
-            aims.add("leader", "peak", model.leader.peak)
+            objectives.add("leader", "peak", model.leader.peak)
         for name, follower in case.followers.items():
             if name in steady:
                 continue
             site, committed = model.follower[name], self.plan.followers[name]
             side, weight = ("followers", 1) if self.followers_choose else ("leader", follower.count)
             answers = self.followers_choose and strategy_of(follower).optimises
-            aims.keep(site, follower.devices, committed.dispatch, side, weight, free=answers)
-            aims.add(side, "cost", weight * site.own_cost)
+            objectives.keep(site, follower.devices, committed.dispatch, side, weight, free=answers)
+            objectives.add(side, "cost", weight * site.own_cost)
             if self.followers_choose and committed.prices is not None:
                 tie = _TIE * products.hours * float(np.abs(committed.prices).max() or 1)
-                aims.add(side, "cost", products.bill(committed.price_row(products), site.quantities))
+                objectives.add(side, "cost", products.bill(committed.price_row(products), site.quantities))
                 for drawn, planned in zip(draw_of(site, products.carriers), committed.draw(products), strict=True):
-                    aims.add(side, "cost", tie * aims.distance(drawn, planned))
-        return aims
+                    objectives.add(side, "cost", tie * objectives.distance(drawn, planned))
+        return objectives
 
     def _read(
         self, model: pyo.ConcreteModel, day: Case, steady: Collection[str], so_far: Settlement, past: int
@@ -230,19 +230,19 @@ def _add_reserve_cost(devices: Mapping[str, Device], plan: Dispatch, dispatch: D
     return total
 
 
-class _Aims:
-    """The terms of each side's objectives. Followers come first, and each of `_AIMS` gives way to those before it."""
+class _Objectives:
+    """The terms of each side's objectives. Followers come first, and within a side the order is `_PRIORITIES`."""
 
     def __init__(self, model: pyo.ConcreteModel) -> None:
         self._model, self._terms = model, defaultdict[tuple[str, str], list[tuple[Any, float]]](list)
         self._squares = defaultdict[tuple[str, str], list[Any]](list)
         model.departure, model.departures = pyo.VarList(bounds=(0, None)), pyo.ConstraintList()
 
-    def add(self, side: str, aim: str, expression: Any) -> None:
+    def add(self, side: str, priority: str, expression: Any) -> None:
         terms = generate_standard_repn(expression)
-        self._terms[side, aim] += zip(terms.linear_vars, terms.linear_coefs, strict=True)
+        self._terms[side, priority] += zip(terms.linear_vars, terms.linear_coefs, strict=True)
         for (left, right), factor in zip(terms.quadratic_vars, terms.quadratic_coefs, strict=True):
-            self._squares[side, aim].append(factor * left * right)
+            self._squares[side, priority].append(factor * left * right)
 
     def distance(self, expression: Any, target: float) -> Any:
         """`|expression − target|`, once it is minimised."""
@@ -261,7 +261,7 @@ class _Aims:
                     side, "imbalance", weight * sum(block.unserved[t] + spilling * block.spilled[t] for t in ahead)
                 )
             elif not (traits.lost_with_grid or traits.weather or any(port.bus for port in ports)):
-                _hold_switches(block, traits, plan[name])
+                _hold_binaries(block, traits, plan[name])
                 # A load's own forecast error is no departure.
                 part = next(part for part in ("cut", "shift", "injection") if part in plan[name])
                 held = traits.demand is not False or traits.stores or any(p.carrier == ELECTRICITY for p in ports)
@@ -279,7 +279,7 @@ class _Aims:
             lower, upper = np.where(over, -np.inf, program.row_lower), np.where(over, np.inf, program.row_upper)
             program = replace(program, row_lower=lower, row_upper=upper)
         objectives = []
-        for key in ((side, aim) for side in ("followers", "leader") for aim in _AIMS):
+        for key in ((side, priority) for side in ("followers", "leader") for priority in _PRIORITIES):
             columns = compiled.columns(variable for variable, _ in self._terms[key])
             cost = np.bincount(columns, [weight for _, weight in self._terms[key]], len(program.cost)).astype(float)
             objectives.append(program.with_objective(cost, curved[key].squares if key in curved else None))
@@ -293,7 +293,7 @@ class _Aims:
         return missed
 
 
-def _hold_switches(block: pyo.Block, traits: Traits, schedule: dict[str, Array]) -> None:
+def _hold_binaries(block: pyo.Block, traits: Traits, schedule: dict[str, Array]) -> None:
     """Fix what is on or off. A store's direction is no commitment, and is relaxed."""
     if traits.stores == ELECTRICITY or (traits.stores and traits.output == "discharge"):
         return

@@ -6,7 +6,7 @@ from pydantic import Field
 from stackgrid.agents.strategies.base import LeaderStrategy
 from stackgrid.agents.strategies.market import Market
 from stackgrid.agents.strategies.negotiate.columns import ColumnPool, Groups
-from stackgrid.agents.strategies.negotiate.local_search import LocalSearch, polish
+from stackgrid.agents.strategies.negotiate.local_search import LocalSearch, compass_search
 from stackgrid.agents.strategies.negotiate.master_problems import NoSupply
 
 _FEW_FOLLOWERS = 24
@@ -42,7 +42,7 @@ class Negotiate(LeaderStrategy):
             market.post(start)  # the commit says what is wrong
             return
         if not linear:  # mixes of their answers may not be open to them, so only posted prices can be trusted
-            polish(market, market.best or market.last or market.post(start))
+            compass_search(market, market.best or market.last or market.post(start))
         elif search.best is None:
             market.post(start)
             market.stop("cycling")

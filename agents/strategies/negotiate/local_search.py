@@ -1,4 +1,4 @@
-"""Local search on the prices: moves and line searches from an equilibrium, restarts, and a final direct search."""
+"""Local search on the prices: moves and line searches from an equilibrium, restarts, and a final compass search."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -353,9 +353,9 @@ class LocalSearch:
         return self.best is not None and self.bound - self.best.value <= gap * abs(self.bound) < np.inf
 
 
-def polish(market: Market, start: Round) -> None:
+def compass_search(market: Market, start: Round) -> None:
     """Move all prices together, and each alone, for as long as the score rises. `market.best` has the result."""
-    tariff, best = market.tariff, _settled(market, start)
+    tariff, best = market.tariff, _with_ties_broken(market, start)
     score, room = market.score(best), tariff.max - tariff.min
     moves = [
         sign * move
@@ -372,9 +372,9 @@ def polish(market: Market, start: Round) -> None:
                     tried = market.post(prices, best.quantities)
                     if (tried.feasible, reached := market.score(tried)) > (best.feasible, score):
                         best, score = tried, reached
-    _settled(market, best)
+    _with_ties_broken(market, best)
 
 
-def _settled(market: Market, posted: Round) -> Round:
-    settled = break_ties(market.leader, posted)
-    return posted if settled is posted else market.post(settled.prices, settled.quantities)
+def _with_ties_broken(market: Market, posted: Round) -> Round:
+    broken = break_ties(market.leader, posted)
+    return posted if broken is posted else market.post(broken.prices, broken.quantities)

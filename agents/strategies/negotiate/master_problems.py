@@ -182,17 +182,10 @@ class ScheduleStep(MasterProblem):
 
 def rule_program(tariff: TariffRule, free: int) -> Program:
     """The tariff rule for every zone, in multiples of the highest price, followed by some `free` columns."""
-    zones, rule, unlimited = len(tariff.zones), tariff.program(), np.full(free, np.inf)
-    rows = sparse.kron(sparse.eye_array(zones), rule.matrix)
-    return Program(
-        cost=np.zeros(rows.shape[1] + free),
-        matrix=sparse.hstack([rows, sparse.csr_array((rows.shape[0], free))], format="csr"),
-        row_lower=np.tile(rule.row_lower, zones),
-        row_upper=np.tile(rule.row_upper, zones),
-        lower=np.r_[np.tile(rule.lower, zones), -unlimited],
-        upper=np.r_[np.tile(rule.upper, zones), unlimited],
-        integer=np.zeros(rows.shape[1] + free, dtype=bool),
-    )
+    zones, rule = len(tariff.zones), tariff.program()
+    rows, columns = np.tile([rule.row_lower, rule.row_upper], zones), np.tile([rule.lower, rule.upper], zones)
+    matrix = sparse.kron(sparse.eye_array(zones), rule.matrix, format="csr")
+    return Program.linear(matrix, tuple(rows), tuple(columns)).with_columns(np.zeros(free), -np.inf, np.inf)
 
 
 class PriceStep(MasterProblem):

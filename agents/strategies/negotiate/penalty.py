@@ -132,14 +132,14 @@ class PenaltyDescent:
         racing = self._plain and share == _ROUGH and bool(path.known)
         while path.weight < _HEAVIEST * (30 if self.curved else 1):
             if racing:
-                point = self._settle_against_rival(prices, path)
+                point = self._converge_against_rival(prices, path)
                 if self._is_visited(point, path.weight):
                     return None
             else:
-                point = self._settle(prices, path.weight, share, path.known)
+                point = self._converge(prices, path.weight, share, path.known)
             if integral and point.value >= path.floor:
                 self._schedules.fix_binaries()
-                point = self._settle(point.prices, path.weight, share)
+                point = self._converge(point.prices, path.weight, share)
             if share == _FINE and ProfitRows.count(self._aim) and not self.curved and self._has_no_regret(point):
                 # CVaR and min_profit join the two steps, so that neither may gain alone where both together would.
                 point = self._ascend(point.prices, path.weight, 0.05, 1e-7)
@@ -185,7 +185,7 @@ class PenaltyDescent:
                 return found
             point = found
 
-    def _settle(self, prices: Array, weight: float, share: float, known: Sequence[Array] = ()) -> PartialOptimum:
+    def _converge(self, prices: Array, weight: float, share: float, known: Sequence[Array] = ()) -> PartialOptimum:
         """Alternate the two steps until neither gains, or the prices are `known`.
 
         With quadratic followers each turn closes only about 2/σ of the distance, so from σ = 1 an ascent takes over.
@@ -200,7 +200,7 @@ class PenaltyDescent:
                 return point
             prices, value = point.prices, point.value
 
-    def _settle_against_rival(self, prices: Array, path: _Path) -> PartialOptimum:
+    def _converge_against_rival(self, prices: Array, path: _Path) -> PartialOptimum:
         """Alternate only as long and as closely as it takes to tell whether the path is still ahead of its rival."""
         value, rough = -np.inf, _ROUGH * self.turnover
         while True:

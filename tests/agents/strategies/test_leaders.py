@@ -4,7 +4,7 @@ from pytest import approx
 
 import stackgrid
 from benchmarks.games import random_game
-from stackgrid.agents.strategies.negotiate.local_search import polish
+from stackgrid.agents.strategies.negotiate.local_search import compass_search
 from stackgrid.market.exact import Equilibrium
 from stackgrid.market.verification import judge
 from tests.agents.strategies.games import OPTIMUM, game, leader
@@ -128,7 +128,7 @@ def test_ties_settled_by_probes_match_those_settled_with_the_models(case):
 
 
 def test_polishing_leads_from_unservable_prices_to_servable_ones():
-    strategy = leader(lambda _, market: polish(market, market.post([20, 20, 20])))
+    strategy = leader(lambda _, market: compass_search(market, market.post([20, 20, 20])))
     limits = {"leader.devices.market.max_import": 3, "followers.shop.devices.unit.commitment": True}
     outcome = play(game(), strategy, set=limits).outcome
     assert outcome.feasible

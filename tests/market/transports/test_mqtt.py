@@ -14,7 +14,8 @@ from benchmarks.games import random_game
 from stackgrid.agents.messages import Answer, Offer
 from stackgrid.agents.products import Products
 from stackgrid.market.transports.broker import to_payload
-from stackgrid.market.transports.mqtt import BrokerTransport, RemoteFollower, find_fault
+from stackgrid.market.transports.mqtt import BrokerTransport, RemoteFollower
+from stackgrid.market.wire import reply_fault
 from stackgrid.runs.scenarios import one_game
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.scenario_sets import scenarios_of
@@ -191,7 +192,7 @@ def test_an_answer_must_state_the_quantities_that_its_exchange_comes_to(change, 
     right = {"sell": [0, 2], "demand_charge": [3], "fee": [1], "carriers.heat": [1, 0]}
     stated = {name: np.array(values) for name, values in (right | change).items()}
     answer = Answer(1, "home", np.array([3, -2]), 0, other_quantities=stated)
-    found = find_fault(answer, "home", Offer(1, ("home",), "post", np.ones(2)), products)
+    found = reply_fault(answer, "home", Offer(1, ("home",), "post", np.ones(2)), products)
     assert fault in found if fault else found is None
 
 
