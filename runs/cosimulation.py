@@ -1,5 +1,7 @@
 """A run of days among other simulators: its inputs and outputs by name, and the adapter for mosaik."""
 
+import asyncio
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -14,13 +16,15 @@ import numpy as np
 
 from stackgrid.agents.devices.behaviour import Behaviour
 from stackgrid.agents.products import Products, exchange_name
-from stackgrid.errors import InputError, hint, listing, require, warn
+from stackgrid.errors import InputError, StackgridError, hint, listing, require, warn
 from stackgrid.runs.folder import check_free
 from stackgrid.runs.loading import CaseLike
 from stackgrid.runs.simulate import Simulation
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.device import ELECTRICITY
 from stackgrid.scenarios.draws import profiles
+from stackgrid.scenarios.table import is_number
+from stackgrid.simulation.settlement import other_carriers
 
 if TYPE_CHECKING or find_spec("mosaik_api_v3"):
     from mosaik_api_v3 import Simulator
@@ -32,6 +36,18 @@ CONNECTED = "connected"
 
 Signal = tuple[str, str]
 """An agent's name, and one of its attributes."""
+
+
+class PeerLost(StackgridError):
+    """Another simulator, or their broker, has failed, left or stopped answering."""
+
+
+class MosaikPeerLost(PeerLost, SystemExit):
+    """It is a `SystemExit` too, which alone passes from a callback out of asyncio's loop, and so out of `world.run`."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(message)
+        self.code = f"PeerLost: {message}"
 
 
 @dataclass(frozen=True)
@@ -105,6 +121,11 @@ class CoSimulation(Simulation):
         case, leader, power = self.case, self.leader.name, self.case.units.power
         yield (leader, "profit"), Output(lambda: self.leader_profit)
         yield (leader, "unserved_energy"), Output(lambda: self.unserved_energy, f"{power}h")
+        for carrier in other_carriers(case):
+            yield (
+                (leader, f"unserved_{carrier}"),
+                Output(partial(self._entry, "unserved_carriers", carrier), f"{power}h"),
+            )
         for bus in case.network.buses if case.network else ():
             yield (leader, f"voltage.{bus}"), Output(partial(self._voltage, bus))
         others = [product for product in Products.of(case) if product.direction][1:]
@@ -147,7 +168,8 @@ class MosaikSimulator(Simulator):
 
     `world.start` takes `case` and the other arguments of `simulate`, but for `outages`. The model `Microgrid` has a
     child for each agent, whose `eid` is the agent's name. Inputs at time t hold for the step that starts at t, and the
-    outputs at t are those of that step.
+    outputs at t are those of that step. With `timeout`, by default 60, a wait of so many seconds for the other
+    simulators ends the run with a `StackgridError`. None waits for ever.
     """
 
     def __init__(self) -> None:
@@ -155,8 +177,14 @@ class MosaikSimulator(Simulator):
         super().__init__({"type": "time-based", "extra_methods": ["until", "summary"]})  # type: ignore[no-untyped-call]
         self._model: CoSimulation
         self._ticks = 0  # of mosaik's clock, in one step
+        self._timer: threading.Timer | None = None
+        self._lock = threading.Lock()  # the timer's thread reads the model only between steps
+        self._lost: MosaikPeerLost | None = None
 
-    def init(self, sid: str, time_resolution: float = 1.0, **options: Any) -> Any:
+    def init(self, sid: str, time_resolution: float = 1.0, timeout: float | None = 60.0, **options: Any) -> Any:
+        if timeout is not None and not (is_number(timeout) and 0 < timeout < threading.TIMEOUT_MAX / 2):
+            raise InputError(f"The timeout is {timeout!r}. Give a positive number of seconds, or None.")
+        self._sid, self._timeout = sid, timeout
         if "case" not in options:
             raise InputError(f"{sid} has no case. Start it as in world.start(..., case='dso-hydrogen').")
         model = self._model = CoSimulation(**options)
@@ -183,7 +211,15 @@ class MosaikSimulator(Simulator):
         children = [{"eid": name, "type": self._kind(name)} for name in self._model.case.agents]
         return [{"eid": f"Microgrid {self._model.case.name}", "type": model, "children": children}]
 
+    def setup_done(self) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._loop.call_soon(self._listen)
+        self._start_waiting()
+
     def step(self, time: int, inputs: Mapping[str, Mapping[str, Mapping[str, Any]]], max_advance: int) -> int:
+        self._stop_waiting()
+        if self._lost:
+            raise PeerLost(str(self._lost))
         if not self._model.running:
             raise InputError(
                 f"The run ended with {self._model.calendar.label(self._model.day - 1)}, at mosaik's time "
@@ -191,7 +227,72 @@ class MosaikSimulator(Simulator):
             )
         arrived = ((agent, name, sources) for agent, given in inputs.items() for name, sources in given.items())
         self._model.advance({(agent, name): self._value((agent, name), sources) for agent, name, sources in arrived})
+        self._start_waiting()
         return time + self._ticks
+
+    @property
+    def _peers(self) -> dict[str, Any]:
+        """mosaik's runner of each other simulator. In a process of its own, Stackgrid sees none."""
+        world = getattr(self.mosaik, "world", None)
+        runners = world.compile(use_cache=True) if hasattr(world, "compile") else {}  # type: ignore[union-attr]
+        return {sid: runner for sid, runner in runners.items() if sid != self._sid}
+
+    def _listen(self) -> None:
+        """Hear of an error in a remote simulator, which mosaik only logs before `world.run` returns as if done."""
+        tasks = {sid: getattr(runner, "task", None) for sid, runner in self._peers.items()}
+        if None in tasks.values():
+            self._loop.call_later(1e-3, self._listen)
+            return
+
+        def ended(sid: str, task: asyncio.Task[None]) -> None:
+            error = None if task.cancelled() else task.exception()
+            if hasattr(error, "remote_msg") and self._model.running and not self._lost:
+                self._stop_waiting()
+                raise self._give_up(f"the simulator {sid} failed: {getattr(error, 'remote_msg', '')}.")
+
+        for sid, task in tasks.items():
+            task.add_done_callback(partial(ended, sid))  # type: ignore[union-attr]
+
+    def _start_waiting(self) -> None:
+        """mosaik sets no limit on a step. A thread keeps the time, since a peer in this process may block the loop."""
+        if self._timeout is not None and self._model.running:
+            real_time = getattr(getattr(self.mosaik, "world", None), "rt_factor", None) or 0.0
+            self._timer = threading.Timer(self._timeout + real_time * self._ticks, self._time_out)
+            self._timer.daemon = True
+            self._timer.start()
+
+    def _stop_waiting(self) -> None:
+        with self._lock:
+            if self._timer:
+                self._timer.cancel()
+            self._timer = None
+
+    def _time_out(self) -> None:
+        def end_the_run() -> None:
+            raise error
+
+        with self._lock:
+            if threading.current_thread() is not self._timer or not self._loop.is_running():
+                return
+            busy = [sid for sid, runner in self._peers.items() if getattr(runner, "current_step", None) is not None]
+            error = self._give_up(
+                f"{self._sid} has waited {self._timeout:g} s for {listing(busy, most=4) or 'the other simulators'}. "
+                "If one is only slow, raise timeout."
+            )
+            self._loop.call_soon_threadsafe(end_the_run)
+        warn(str(error))  # which is all that is seen, for as long as a peer blocks the loop
+
+    def _give_up(self, cause: str) -> MosaikPeerLost:
+        self._lost = MosaikPeerLost(f"At {self._model.now}, {cause} {self._keep_days()}")
+        self._lost.partial = self._model.result() if self._model.day else None
+        return self._lost
+
+    def _keep_days(self) -> str:
+        """Write the finished days, and say where."""
+        if not (model := self._model).day:
+            return "No day was finished."
+        folder = model.result().folder if self._out is not None else model.result().save()
+        return f"The finished days, {model.day:,} of {model.calendar.days:,}, are in {folder}."
 
     def _value(self, signal: Signal, sources: Mapping[str, Any]) -> Any:
         """An input's one value, or the sum of several powers, which is unknown if any of them is."""
@@ -219,14 +320,10 @@ class MosaikSimulator(Simulator):
         return self._model.result().summary
 
     def finalize(self) -> None:
-        """Keep the days of a run that ends early, and say so: mosaik only logs the error of a remote simulator."""
-        if not self._ticks or not (model := self._model).running:
-            return
-        kept = "No day was finished."
-        if model.day:
-            folder = model.result().folder if self._out is not None else model.result().save()
-            kept = f"The finished days, {model.day:,} of {model.calendar.days:,}, are in {folder}."
-        warn(f"The co-simulation of {model.case.name} stopped at {model.now}. {kept}")
+        """Keep the days of a run that ends early, and say so."""
+        self._stop_waiting()
+        if self._ticks and (model := self._model).running and not self._lost:
+            warn(f"The co-simulation of {model.case.name} stopped at {model.now}. {self._keep_days()}")
 
 
 def _find(known: Mapping[Signal, Any], signal: Signal, what: str) -> Any:

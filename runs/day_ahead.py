@@ -26,7 +26,9 @@ from stackgrid.runs.sweep import noting_ctrl_c
 from stackgrid.runs.tables import by_step, step_index
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.device import ELECTRICITY, Device, Window, is_electric, traits_of
+from stackgrid.scenarios.terms import CARRIERS
 from stackgrid.simulation.flows import Flows, flows_of
+from stackgrid.simulation.settlement import Settlement
 from stackgrid.simulation.stepping import State
 
 MOST_STORES = 20
@@ -245,11 +247,11 @@ class DayResult(Result):
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def of(
-        cls, plan: DayPlan, delivered: Outcome, true_case: Case, states: States, unserved: Array, outage: Array
-    ) -> "DayResult":
-        """`unserved` and `outage` are the energy and the hours of each step of the day."""
-        result, (case, day) = plan.result, committed(true_case, delivered)
+    def of(cls, plan: DayPlan, settled: Settlement, true_case: Case, states: States, outage: Array) -> "DayResult":
+        """`outage` is the hours without the grid in each step of the day."""
+        result, (case, day) = plan.result, committed(true_case, settled.outcome)
+        lost = {carrier: energies[: len(outage)] for carrier, energies in settled.unserved_by_carrier.items()}
+        unserved = lost.pop(ELECTRICITY)
         planned, horizon, levels = result.outcome, case.horizon, states.levels(case, day)
         notes = plan.warnings
         further: dict[str, Any] = {
@@ -259,6 +261,10 @@ class DayResult(Result):
             "unserved_energy": float(unserved.sum()),
             "outage_hours": float(outage.sum()),
         }
+        if lost:
+            further["unserved_carriers"] = {carrier: float(energies.sum()) for carrier, energies in lost.items()}
+        if settled.missed and not plan.fallback:
+            notes += ("Some device could not keep its own limits, such as a final energy, on the measured values.",)
         if plan.fallback:
             money = {"leader_profit": day.leader_profit, "total_cost": day.total_cost(case)}
             further["fallback"] = {"rule": plan.fallback, **money}
@@ -268,9 +274,10 @@ class DayResult(Result):
             if result.verification.verdict != "not_checked":
                 notes += (OF_THE_PLAN,)
 
-        steps = {"price": _mean_price(case, day), "wholesale_price": _wholesale_price(case)} | states.totals(case, day)
+        steps = _mean_prices(case, day) | {"wholesale_price": _wholesale_price(case)} | states.totals(case, day)
         exchange = sum(case.followers[name].count * each.exchange for name, each in day.followers.items())
         steps |= {"exchange": exchange + 0 * outage, "unserved_energy": unserved, "outage_hours": outage}
+        steps |= {f"unserved_carriers.{carrier}": energies for carrier, energies in lost.items()}
         shown = {name: held for name, (_, held) in list(levels.items())[:MOST_STORES]}
         tables = {"steps": pd.DataFrame(steps, step_index(horizon)) + 0.0, "storage": by_step(horizon, shown, "store")}
         if planned.feasible and day is not planned:
@@ -300,13 +307,15 @@ class DayResult(Result):
         return replace(flows, diverged=[t for t in flows.diverged if not islanded[t]], **blank)
 
 
-def _mean_price(case: Case, outcome: Outcome) -> Array:
-    """The buying price in each step, as a mean over all members."""
-    billed = {name: each.prices for name, each in outcome.followers.items() if each.prices is not None}
-    if not billed:
-        return np.full(case.horizon.steps, np.nan)
-    mean: Array = np.average(list(billed.values()), axis=0, weights=[case.followers[name].count for name in billed])
-    return mean
+def _mean_prices(case: Case, outcome: Outcome) -> dict[str, Array]:
+    """The buying `price` in each step, and any `sell_price` and `CARRIER_price`, as means over all members."""
+    products = Products.of(case)
+    billed = {name: each.price_row(products) for name, each in outcome.followers.items() if each.prices is not None}
+    counts = [case.followers[name].count for name in billed]
+    mean = np.average(list(billed.values()), axis=0, weights=counts) if billed else np.full(products.size, np.nan)
+    energy, *others = (product.name for product in products if product.direction)
+    parts = products.split(mean)
+    return {"price": parts[energy]} | {f"{name.removeprefix(CARRIERS)}_price": parts[name] for name in others if billed}
 
 
 def _wholesale_price(case: Case) -> Array:

@@ -214,6 +214,8 @@ def _days_table(days: list[dict[str, Any]], run: Mapping[str, Any]) -> pd.DataFr
         for day in days
     ]
     table = pd.DataFrame(rows, columns=columns).set_index("day")
+    for carrier in days[0].get("unserved_carriers", ()) if days else ():
+        table[f"unserved_carriers.{carrier}"] = [day["unserved_carriers"][carrier] for day in days]
     table.insert(1, "month", [_month(run, day) for day in range(len(days))])
     return table.astype(dict.fromkeys([*figures, "objective", "gap"], float))
 
@@ -237,6 +239,8 @@ def _summary(heading: Mapping[str, Any], run: Mapping[str, Any], days: list[dict
         "look_ahead": run["look_ahead"],
         "verdicts": dict(Counter(day["verification"]["verdict"] for day in answered)),
     }
+    if carriers := days and days[0].get("unserved_carriers"):
+        summary["unserved_carriers"] = {c: sum(day["unserved_carriers"][c] for day in days) for c in carriers}
     if aims := [day["objective"] for day in answered if "objective" in day]:
         values, name = [aim["value"] for aim in aims], aims[0]["name"]
         summary["objective"] = {"name": name, "value": max(values) if name == "peak" else _total(values)}

@@ -15,7 +15,7 @@ from threading import Thread
 from typing import Any
 
 from stackgrid.errors import InputError, StackgridError, hint, listing, require
-from stackgrid.runs.cosimulation import CoSimulation, Signal
+from stackgrid.runs.cosimulation import CoSimulation, PeerLost, Signal
 from stackgrid.runs.loading import CaseLike
 from stackgrid.runs.stored import RunOfDays
 from stackgrid.scenarios.days import DateLike
@@ -25,10 +25,6 @@ CORE_TYPES = ("zmq", "zmq_ss", "tcp", "tcp_ss", "udp", "ipc", "inproc", "test")
 
 _NEVER = 9e9  # seconds: HELICS's time for "no event" is a little more
 _PARTING = 3.0  # seconds to wait for the broker to confirm that we have left
-
-
-class PeerLost(StackgridError):
-    """Another federate, or the broker, has failed, left or stopped answering."""
 
 
 @dataclass

@@ -4,6 +4,7 @@ import hashlib
 import json
 import warnings
 import weakref
+from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
@@ -29,8 +30,10 @@ from stackgrid.runs.tables import outcome_of
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.casefile import Origin
 from stackgrid.scenarios.days import Calendar, DateLike, parse_date, parse_outages
+from stackgrid.scenarios.device import ELECTRICITY
 from stackgrid.scenarios.uncertainty.schema import MANY_PLANS
 from stackgrid.scenarios.validation import horizon_of
+from stackgrid.simulation.settlement import other_carriers
 from stackgrid.simulation.stepping import State, SteppingModel
 
 _FOR_EVER = 1e9  # hours: JSON has no infinity
@@ -126,7 +129,7 @@ class Simulation(SteppingModel):
         self._carried: State = {}
         self._yesterday: Outcome | None = None
         self._profit: float | None = None
-        self._unserved = 0.0
+        self._unserved = Counter[str]()
         self._pool: Pool | None = None
         self._result: RunOfDays | None = None
         key = _hashed([self._key(0, self._load(0)), sorted(self._outages.items())])
@@ -214,8 +217,17 @@ class Simulation(SteppingModel):
 
     @property
     def unserved_energy(self) -> float:
-        """The energy that has gone unserved so far."""
-        return self._unserved + (self.unserved_today if self._today else 0.0)
+        """The electricity that has gone unserved so far."""
+        return self._unserved_of(ELECTRICITY)
+
+    @property
+    def unserved_carriers(self) -> dict[str, float]:
+        """The energy of each other carrier, such as heat, that has gone unserved so far."""
+        return {carrier: self._unserved_of(carrier) for carrier in other_carriers(self.case)}
+
+    def _unserved_of(self, carrier: str) -> float:
+        today = self.settlement.unserved_by_carrier[carrier][: self.position].sum() if self._today else 0.0
+        return float(self._unserved[carrier] + today)
 
     def step(self) -> None:
         """Take one step. After the last, `running` is false, and it does nothing."""
@@ -306,8 +318,7 @@ class Simulation(SteppingModel):
 
     def _finish_day(self, today: DayPlan) -> None:
         settled, steps = self.settlement, self.position
-        unserved = settled.unserved[:steps]
-        result = DayResult.of(today, settled.outcome, self.case, self._states, unserved, self._outage_hours)
+        result = DayResult.of(today, settled, self.case, self._states, self._outage_hours)
         record, state = result._record(), self._states.at(steps, self.case, settled.outcome)
         left = min(self.outage_left, _FOR_EVER)
         after = {"state": state, "outage_left": left, "outage_elapsed": self.outage_elapsed * bool(left)}
@@ -321,7 +332,7 @@ class Simulation(SteppingModel):
     def _count(self, summary: Mapping[str, Any]) -> None:
         if summary["leader_profit"] is not None:
             self._profit = (self._profit or 0.0) + summary["leader_profit"]
-        self._unserved += summary["unserved_energy"]
+        self._unserved.update({ELECTRICITY: summary["unserved_energy"], **summary.get("unserved_carriers", {})})
         self.day, self._result = self.day + 1, None
         self.running = self.day < self.calendar.days
 

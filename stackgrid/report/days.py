@@ -7,7 +7,7 @@ to five digits, and a run of more steps than that is drawn in longer ones.
 from collections.abc import Mapping
 from dataclasses import replace
 from datetime import timedelta
-from itertools import accumulate
+from itertools import accumulate, cycle
 from math import gcd
 from typing import Any
 
@@ -32,6 +32,7 @@ _NOISE = 1e-9
 _OPENS_A_DAY = {"meta": {"opens": "day"}}
 _PRICES = {
     "price": ("Tariff", style.pen(0, 2.5)),
+    "sell_price": ("Selling price", {"color": style.GREEN}),
     "wholesale_price": ("Wholesale", {"color": style.INK, "dash": "dot"}),
 }
 _POWERS = {"load": ("Load served", {"color": style.ORANGE}), "grid_import": ("Grid import", {"color": style.INDIGO})}
@@ -56,10 +57,17 @@ def days_verdict(summary: Mapping[str, Any]) -> str:
     if summary["outage_hours"] or summary["unserved_energy"]:
         lost = f"{figure(summary['unserved_energy'])} {summary['units']['power']}h went unserved"
         sentences.append(lost + f", with {summary['outage_hours']:g} h of outage" * bool(summary["outage_hours"]) + ".")
+    for carrier, energy in _lost_carriers(summary).items():
+        sentences.append(f"Of {carrier}, {figure(energy)} {summary['units']['power']}h went unserved.")
     if set(verdicts := summary["verdicts"]) != {"not_checked"}:
         counts = (f"{count:,} {verdict.replace('_', ' ')}" for verdict, count in verdicts.items())
         sentences.append(f"The days' verdicts: {listing(counts)}.")
     return " ".join(sentences)
+
+
+def _lost_carriers(summary: Mapping[str, Any]) -> dict[str, float]:
+    """The unserved energy of each carrier beside electricity that has some, in a run or in one of its days."""
+    return {carrier: energy for carrier, energy in summary.get("unserved_carriers", {}).items() if energy > _NOISE}
 
 
 def days_report(view: View) -> Report:
@@ -70,8 +78,8 @@ def days_report(view: View) -> Report:
     if not summary["days"]:
         return Report(*head, [], [], [])
     run = _Days(view)
-    maps = [run.heat_map("price", _PRICES, view.price), run.heat_map("load", _POWERS, view.power)]
-    curves = [run.duration("price", _PRICES, view.price), run.duration("load", _POWERS, view.power)]
+    maps = [run.heat_map("price", run.prices, view.price), run.heat_map("load", _POWERS, view.power)]
+    curves = [run.duration("price", run.prices, view.price), run.duration("load", _POWERS, view.power)]
     sections = [
         Section("Money", panels=[run.daily_money(), run.monthly_money()], listing=run.months()),
         Section("Prices and load", run.about_steps(), [*maps, *curves]),
@@ -90,7 +98,8 @@ def _tiles(view: View) -> list[Tile]:
     tiles = [Tile(name, figure(value), view.currency) for name, value in money.items() if value is not None]
     tiles.append(Tile("Load served", figure(steps["load"].sum() * view.horizon.step_hours), view.energy))
     tiles += [Tile("Peak import", figure(steps["grid_import"].max()), view.power)] * bool(steps["grid_import"].any())
-    return [*tiles, Tile("Unserved energy", figure(summary["unserved_energy"]), view.energy)]
+    lost = {"energy": summary["unserved_energy"], **_lost_carriers(summary)}
+    return [*tiles, *(Tile(f"Unserved {name}", figure(energy), view.energy) for name, energy in lost.items())]
 
 
 def _short(values: ArrayLike) -> Array:
@@ -127,6 +136,13 @@ class _Days:
         self.money = {"total_cost": "Total cost"}
         if view.summary["leader_profit"] is not None:
             self.money = {"leader_profit": "Leader's profit"} | self.money
+        carriers = [key for key in self.steps if key.endswith("_price") and key not in _PRICES]
+        self.prices = _PRICES | {
+            key: (f"Price of {key.removesuffix('_price')}", {"color": style.RED, "dash": dash})
+            for key, dash in zip(carriers, cycle(("solid", "dash", "dashdot")))
+        }
+        self.lost = {"unserved_energy": "Unserved"}
+        self.lost |= {f"unserved_carriers.{name}": f"Unserved {name}" for name in _lost_carriers(view.summary)}
 
         common = gcd(*counts)
         fits = (n for n in range(1, common) if common % n == 0 and len(self.steps) <= n * MOST_STEPS)
@@ -162,7 +178,7 @@ class _Days:
         return style.figure(data, x, style.axis(f"{title} ({self.view.currency})", rangemode="tozero"), **layout)
 
     def _known(self, series: Mapping[str, Any]) -> dict[str, Any]:
-        return {key: look for key, look in series.items() if self.steps[key].fillna(0).any()}
+        return {key: look for key, look in series.items() if key in self.steps and self.steps[key].fillna(0).any()}
 
     def daily_money(self) -> Panel | None:
         if self.view.summary["total_cost"] is None:
@@ -315,9 +331,10 @@ class _Days:
         return _choosing("storage", title, caption, choices)
 
     def unserved(self) -> Panel | None:
-        if not (self.days["unserved_energy"] > _NOISE).any():
+        if not (self.days[list(self.lost)].to_numpy() > _NOISE).any():
             return None
-        data = [_bars("Unserved", self.days["unserved_energy"], style.RED)]
+        colours = cycle((style.RED, style.ORANGE, style.INDIGO))
+        data = [_bars(title, self.days[key], next(colours)) for key, title in self.lost.items()]
         drawn = self._by_day(data, style.axis(f"Unserved ({self.view.energy})"), height=240, bargap=0.1)
         return Panel("unserved", "Unserved energy by day", "Click a day to open it.", drawn, wide=True)
 
@@ -330,12 +347,12 @@ class _Days:
             day = int(outage["day"].iloc[0]) - 1
             horizon = self._view(day, self.edges[day + 1] - self.edges[day], length).horizon
             start, sums = horizon.label(outage.index[0] - self.edges[day]), outage.sum()
-            rows.append([self.labels[day], start, f"{sums['outage_hours']:g}", figure(sums["unserved_energy"])])
+            rows.append([self.labels[day], start, f"{sums['outage_hours']:g}", *_figures(sums[list(self.lost)])])
         rest = steps["unserved_energy"][~during].sum()
         caption = f"Another {figure(rest)} {self.view.energy} went unserved with the grid in place." * bool(
             rest > _NOISE
         )
-        header = ["Day", "Start", "Hours", f"Unserved ({self.view.energy})"]
+        header = ["Day", "Start", "Hours", *(f"{title} ({self.view.energy})" for title in self.lost.values())]
         return Listing(header, rows, caption, words=2, opens="day") if rows else None
 
     def infeasible(self) -> Listing | None:
@@ -355,7 +372,7 @@ class _Days:
         return Listing(["Day", "Status", *["Verdict"] * checked, *self._titles()], rows, words=2 + checked, opens="day")
 
     def each_day(self) -> Panel:
-        prices, powers = self._known(_PRICES), self._known(_POWERS | _EXCHANGE)
+        prices, powers = self._known(self.prices), self._known(_POWERS | _EXCHANGE)
         stores = bool(self.steps["stored_energy"].any())
         choices = {label: self._day(day, prices, powers, stores) for day, label in enumerate(self.labels)}
         days = zip(self.labels, self.view.summary["days"], strict=True)
@@ -403,6 +420,8 @@ class _Days:
             text += f" The grid is lost for {day['outage_hours']:g} h (shaded)."
         if day["unserved_energy"] > _NOISE:
             text += f" Unserved: {figure(day['unserved_energy'])} {self.view.energy}."
+        for carrier, energy in _lost_carriers(day).items():
+            text += f" Unserved {carrier}: {figure(energy)} {self.view.energy}."
         return Aside(text, {file: f"days/{day['date'] or day['day']}/{file}" for file in files})
 
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 import helics as h
 
 
-def meter(core_type, broker, feeds, reads=(), steps=8, name="meter", then=None):
+def meter(core_type, broker, feeds, reads=(), steps=8, name="meter", then=None, joined=None):
     """Publish `feeds`, each a list by step in which None is silence, and return the values of `reads` and any error.
 
     A key of `feeds` is the input that it targets, or else a publication's own name. `then` is called before leaving.
@@ -25,6 +25,8 @@ def meter(core_type, broker, feeds, reads=(), steps=8, name="meter", then=None):
         if "." in own:
             h.helicsPublicationAddTarget(outlets[key], f"stackgrid/{own}")
     inputs = {key: h.helicsFederateRegisterSubscription(federate, f"stackgrid/{key}") for key in reads}
+    if joined:
+        joined()
     try:
         h.helicsFederateEnterExecutingMode(federate)
         for step in range(steps):
@@ -44,4 +46,5 @@ def meter(core_type, broker, feeds, reads=(), steps=8, name="meter", then=None):
 
 
 if __name__ == "__main__":
-    meter(*sys.argv[1:], {"farm.demand.power": [4, 6, 12, 8, 4]}, ["farm.price"], 5, then=lambda _: os._exit(1))
+    hooks = {"joined": lambda: print("joined", flush=True), "then": lambda _: os._exit(1)}
+    meter(*sys.argv[1:], {"farm.demand.power": [4, 6, 12, 8, 4]}, ["farm.price"], 5, **hooks)

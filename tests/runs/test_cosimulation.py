@@ -1,9 +1,12 @@
 """The adapter for mosaik, against mosaik itself, and what both adapters share."""
 
+import asyncio
+import queue
 import runpy
 import subprocess
 import sys
-from contextlib import contextmanager
+import threading
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -117,11 +120,81 @@ def test_a_peer_that_fails_leaves_the_finished_days(tmp_path, monkeypatch, named
     assert (summary["status"], len(summary["days"])) == ("interrupted", 1)
 
 
+def world_with_a_meter(fate, remote, **options):
+    """Run two days with a meter that meets its `fate` at time 5: on a socket, or else in mosaik's own thread."""
+    mosaik, api = pytest.importorskip("mosaik"), pytest.importorskip("mosaik_api_v3")
+
+    class Meter(api.Simulator):
+        def __init__(self):
+            super().__init__(
+                {"type": "time-based", "models": {"Unit": {"public": True, "params": [], "attrs": ["out"]}}}
+            )
+
+        def create(self, num, model):
+            return [{"eid": "unit", "type": model}]
+
+        def step(self, time, inputs, max_advance):
+            self.value = fate() if time == 5 else FORECAST[time]
+            return time + 1
+
+        def get_data(self, outputs):
+            return {"unit": {"out": self.value}}
+
+    starter, listening = mosaik.starters.PythonStarter(Meter), queue.SimpleQueue()
+
+    async def serve():
+        accepted = asyncio.Queue()
+        server = await asyncio.start_server(lambda *ends: accepted.put_nowait(ends), "127.0.0.1", 0)
+        listening.put(server.sockets[0].getsockname()[1])
+        ends = await accepted.get()
+        server.close()
+        with suppress(Exception):
+            await api.run_simulator(api.connection.Channel(*ends), Meter(), api_compliant=True)
+        ends[1].close()
+
+    if remote:
+        threading.Thread(target=asyncio.run, args=[serve()], daemon=True).start()
+        starter = {"connect": f"127.0.0.1:{listening.get(timeout=20)}"}
+    starters = {"Stackgrid": {"python": "stackgrid:MosaikSimulator"}, "Meter": starter}
+    with mosaik.World(starters, time_resolution=3600, skip_greetings=True, configure_logging=False) as world:
+        simulator = world.start("Stackgrid", case=village(), **TWO_DAYS | options)
+        farm = next(agent for agent in simulator.Microgrid().children if agent.eid == "farm")
+        world.connect(world.start("Meter").Unit(), farm, ("out", "demand.power"))
+        world.run(simulator.until(), print_progress=False)
+
+
+@pytest.mark.filterwarnings("ignore::stackgrid.StackgridWarning")
+@pytest.mark.parametrize(
+    ("fate", "remote", "message"),
+    [
+        ("hangs", True, "Stackgrid-0 has waited 1 s for Meter-0"),
+        ("blocks", False, "Stackgrid-0 has waited 1 s for Meter-0"),
+        ("fails", True, "the simulator Meter-0 failed: division by zero"),
+    ],
+)
+def test_a_lost_peer_ends_the_run_by_name_and_the_finished_days_are_kept(tmp_path, fate, remote, message):
+    released = threading.Event()
+
+    def until_the_days_are_written():
+        while not (tmp_path / "report.html").exists() and not released.wait(0.05):
+            pass
+
+    fates = {"hangs": lambda: released.wait() and 1, "blocks": until_the_days_are_written, "fails": lambda: 1 / 0}
+    try:
+        with pytest.raises(stackgrid.StackgridError, match=f"At day 2 0.:00, {message}.* 1 of 2, are in") as caught:
+            world_with_a_meter(fates[fate], remote, timeout=None if fate == "fails" else 1, out=str(tmp_path))
+    finally:
+        released.set()
+    for summary in (caught.value.partial.summary, stackgrid.open_run(tmp_path).summary):
+        assert (summary["status"], len(summary["days"])) == ("interrupted", 1)
+
+
 @pytest.mark.filterwarnings("ignore::stackgrid.StackgridWarning")
 @pytest.mark.parametrize(
     ("given", "message"),
     [
         ({"resolution": 2400}, "steps of 3600 s are no multiple of mosaik's time_resolution"),
+        ({"timeout": 0}, "positive number of seconds, or None"),
         ({"outages": "1T2:00/1"}, "outages come from the input 'connected'"),
         ({"feeds": [("farm", "price", FORECAST)]}, "farm has no input 'price'"),
         ({"reads": [("homes", "engine.injection")]}, "homes has no output 'engine.injection'"),

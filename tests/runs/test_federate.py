@@ -128,8 +128,9 @@ def test_the_command_on_loopback(cli, case_file):
 def test_the_command_when_a_peers_process_dies(cli, case_file):
     with (
         federation(core_type="tcp", others=1) as (broker, _),
-        subprocess.Popen([sys.executable, meters.__file__, "tcp", broker]),
+        subprocess.Popen([sys.executable, meters.__file__, "tcp", broker], stdout=subprocess.PIPE) as peer,
     ):
+        peer.stdout.readline()  # it has joined, so the timeout need not cover its start
         flags = "--core-type tcp --days 2 --method exact --timeout 5 --out kept --json"
         done = cli("federate", case_file, "--broker", broker, *flags.split())
     assert (done.status, done.json["status"], len(done.json["days"])) == (1, "interrupted", 1)

@@ -227,6 +227,23 @@ def test_a_profit_out_of_reach_falls_back_on_the_fixed_prices():
     assert day["fallback"]["total_cost"] == approx(fixed["total_cost"])
 
 
+def test_heat_that_an_outage_leaves_unserved_is_counted_and_shown(tmp_path):
+    pump = {"type": "energy_converter", "input": "electricity", "outputs": {"heat": 3}, "max_input": 5}
+    case = with_devices(game(), home={"pump": pump, "rooms": {"type": "load", "carrier": "heat", "power": 6}})
+    case["leader"]["tariff"] |= {"fixed": 0.3, "sell": {"min": 0, "max": 0.1, "fixed": 0.07}}
+    model = stackgrid.Simulation(case, days=2, method="fixed", outages="18/12", out=tmp_path)
+    while model.running:
+        model.step()
+    run = model.result()
+    assert [day["unserved_carriers"] for day in run.summary["days"]] == [approx({"heat": 36})] * 2
+    assert run.summary["unserved_carriers"] == model.unserved_carriers == approx({"heat": 72})
+    assert run.summary["unserved_energy"] == approx(6 * (3 + 2) + 12 * 6 / 3)
+    assert run.steps["unserved_carriers.heat"].tolist() == approx([0, 0, 0, 36, 36, 0, 0, 0])
+    assert run.steps["sell_price"].tolist() == approx([0.07] * 8)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "Of heat, 72" in repr(run) and "Unserved heat" in page and "Selling price" in page
+
+
 def test_a_network_runs_through_an_outage():
     run = simulate("dc-microgrid", days=2, method="fixed", outages="1T23:00/2", set={"leader.islanding_reserve": False})
     continues(run.summary)
