@@ -140,10 +140,11 @@ class Dispatch:
                 values = schedule[state]
                 given = device.get("tank", device).get(f"initial_{state}", np.nan)
                 first = given if isinstance(given, int | float) else np.nan
+                first = values[-1] if unit.travels or device.get("cyclic") else first
                 if state == "shift":  # a power, which holds for its step
                     values = np.append(values, values[-1])
                 else:
-                    values = np.append(values[-1] if unit.travels or device.get("cyclic") else first, values)
+                    values = np.append(device.get("carried_state", {}).get(state, first), values)
                 unit.states[state] = values * (1 if state == "temperature" else members)
             units.append(unit)
         return units

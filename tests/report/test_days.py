@@ -9,6 +9,7 @@ import stackgrid
 from stackgrid.report.page import render, report_of
 from tests.report.village import uncertain, village
 from tests.report.year import synthetic
+from tests.runs.days import game, with_devices
 
 
 def panels(record):
@@ -96,3 +97,11 @@ def test_a_run_that_was_killed_before_its_first_day_was_kept():
     record = synthetic(days=3)
     empty = replace(record, summary=record.summary | {"days": [], "status": "interrupted"}, tables={})
     assert "0 days of 3" in render(empty, report_of(empty))
+
+
+def test_a_day_is_drawn_from_the_energy_that_the_day_before_left():
+    store = {"type": "battery", "max_energy": 10, "max_charge": 2, "max_discharge": 2}
+    case = with_devices(game(), leader={"store": store | {"initial_energy": 2, "final_energy": 7}})
+    record = stackgrid.simulate(case, days=2, method="central").day(2)._stored
+    (level,) = (trace for trace in panels(record)["dispatch"].figure["data"] if trace.get("yaxis") == "y2")
+    assert level["y"][0] == pytest.approx(7)
