@@ -25,6 +25,7 @@ from stackgrid.optim.matrices import (
     fingerprints,
     largest,
     members,
+    places_within,
     row_counts,
     widened,
 )
@@ -54,7 +55,7 @@ def with_ordering_cuts(problem: Problem, limits: Limits, bounds: Bounds, model: 
     paired = np.unique(limits.block[model.sides[model.pairs.columns - size] % count])
     paired = np.setdiff1d(paired, np.r_[limits.block[~limits.steady], blocks[followers.quadratic]])
     own.data /= leading[entry_rows(own)]
-    own.indices = _places(blocks)[own.indices]
+    own.indices = places_within(blocks)[own.indices]
     row_keys, price_keys = fingerprints(own), fingerprints(prices.sorted_indices())
     kinds, families = np.c_[limits.lower == limits.upper, leading > 0], defaultdict(list)
     for block in paired.tolist():
@@ -81,14 +82,6 @@ def with_ordering_cuts(problem: Problem, limits: Limits, bounds: Bounds, model: 
     starts, shape = np.cumsum([0, *map(len, places)]), (len(cuts), model.bills.shape[1])
     matrix = model.bills[list(billed)] + sparse.csr_array((np.hstack(entries), np.hstack(places), starts), shape)
     return replace(model, program=model.program.with_rows(matrix, 0, np.inf))
-
-
-def _places(labels: Indices) -> Indices:
-    """The place of each position among those with its label."""
-    places = np.zeros(len(labels), dtype=np.int32)
-    for positions in members(labels).values():
-        places[positions] = np.arange(len(positions))
-    return places
 
 
 # The reformulation-linearisation technique (Sherali and Adams).

@@ -22,6 +22,7 @@ from stackgrid.optim.matrices import (
     largest,
     line_at,
     members,
+    places_within,
     rounded,
     typical,
     widened,
@@ -158,9 +159,8 @@ def _twins(problem: Problem, limits: Limits, bounds: Bounds) -> Indices:
     The leader may want different answers from such blocks, but one set of multipliers serves them all.
     """
     followers, twin = problem.followers, np.arange(len(limits.lower), dtype=np.int32)
-    place, blocks = np.zeros(len(followers.columns), dtype=np.int32), followers.blocks[1]
-    for columns in members(blocks).values():
-        place[columns] = np.arange(len(columns))
+    blocks = followers.blocks[1]
+    place = places_within(blocks)
     costs = sparse.hstack([sparse.csr_array(followers.cost[:, None]), followers.prices], format="csr")
     own, hessian = limits.own.copy(), followers.hessian.copy()
     own.indices, hessian.indices = place[own.indices], place[hessian.indices]

@@ -20,6 +20,7 @@ from stackgrid.optim.matrices import (
     largest,
     members,
     narrowed,
+    places_within,
     rounded,
     row_counts,
     row_sizes,
@@ -126,11 +127,8 @@ def merge_twins(problem: Problem) -> Problem:
     size = largest(np.r_[blocks, blocks, row_blocks, row_blocks], limits, count)
 
     # Each column as bytes: its bounds, its rows, its cost, and how the leader sees it.
-    rows_of, place = members(row_blocks), np.zeros(len(row_blocks), dtype=np.int32)
-    for rows in rows_of.values():
-        place[rows] = np.arange(len(rows))
-    own = followers.own.T.tocsr()
-    own.indices = place[own.indices]
+    rows_of, own = members(row_blocks), followers.own.T.tocsr()
+    own.indices = places_within(row_blocks)[own.indices]
     costs = sparse.hstack([sparse.csr_array(followers.cost[:, None]), followers.prices], format="csr")
     seen = [sparse.csr_array(leader.cost[:, None]), leader.matrix.T, *(p + p.T for p in problem.products.values())]
     parts = [

@@ -102,6 +102,14 @@ def members(labels: Indices) -> dict[int, Indices]:
     return dict(zip(names.tolist(), np.split(order, starts[1:]), strict=False))
 
 
+def places_within(labels: Indices) -> Indices:
+    """The place of each position among those with its label."""
+    places = np.zeros(len(labels), dtype=np.int32)
+    for positions in members(labels).values():
+        places[positions] = np.arange(len(positions))
+    return places
+
+
 def largest(labels: Indices, values: Array, count: int) -> Array:
     """The largest finite magnitude under each label, or 1 where there is none."""
     sizes = np.zeros(count)
