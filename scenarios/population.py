@@ -14,7 +14,7 @@ import numpy as np
 from pydantic import Field, ValidationError, model_validator
 
 from stackgrid.arrays import Array
-from stackgrid.errors import InputError, hint
+from stackgrid.errors import InputError, hint, warn
 from stackgrid.scenarios.case import MAX_FOLLOWERS, Follower
 from stackgrid.scenarios.casefile import DRAW_KINDS, Tables, anchored, is_draw, parse_value
 from stackgrid.scenarios.series import DataTable, Grid, cell_at, parse_number, read_grids, read_values
@@ -111,6 +111,8 @@ def _values(sheet: DataTable, at: int, key: Key, decimal: str | None, folder: Pa
             f"{sheet.name}, column {sheet.names[at]!r} has the unit {numbers.unit} in its cells. "
             "Give bare numbers, in the case's units."
         )
+    if numbers.warning:
+        warn(numbers.warning)
     values: list[Any] = []
     for row, (cell, number) in enumerate(zip(cells, numbers.numbers.tolist(), strict=True)):
         if np.isfinite(number):

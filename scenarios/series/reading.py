@@ -61,6 +61,8 @@ def find_series(source: Source, timezone: str | None, start: pd.Timestamp | None
         raise InputError(f"{name} has {len(candidates)} tables with the column {source.column!r}. {remedy}")
     if candidates[0].warning:
         warn(f"{candidates[0].who} {candidates[0].warning}")
+    if candidates[0].values.warning:
+        warn(candidates[0].values.warning)
     if _is_running_total(candidates[0]):
         warn(
             f"{candidates[0].who} never falls, like a meter's running total, and was read as it stands. If it is one, "

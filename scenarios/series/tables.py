@@ -344,6 +344,7 @@ class Values:
     numbers: Array  # NaN where a cell holds none
     decimal: str | None
     unit: str  # written beside the numbers
+    warning: str | None = None  # that the decimal mark was assumed
 
 
 def read_values(table: DataTable, at: int, decimal: str | None) -> Values:
@@ -360,20 +361,21 @@ def _read_values(table: DataTable, at: int, decimal: str | None) -> Values:
         raise InputError(f"{who} mixes the units {listing(units.values())}. Convert its cells to one.")
     shown = decimal_marks(numbers)
     unclear = next((row for row, number in enumerate(numbers) if number and number.ambiguous), None)
+    warning = None
     if decimal is None and unclear is not None:
-        marks = shown or _by_size(table, cells[unclear], numbers) or _by_other_columns(table)
-        marks = marks or _by_separator(table, cells[unclear])
+        cell, (point, comma, _) = cells[unclear], numbers[unclear] or Number(0, 0)
+        doubt = f"{who}: {cell!r}{table.line(unclear)} may be {point:.12g} or {comma:.12g}"
+        marks = shown or _by_size(table, cell, numbers) or _by_other_columns(table) or _by_separator(table, cell)
+        if not marks and "." in cell and not _is_continental(table):
+            marks = {"."}
+            warning = f'{doubt}, and was read as {point:.12g}. Set decimal to "." to confirm this, or else to ",".'
         if len(marks) != 1:
-            point, comma, _ = numbers[unclear] or Number(0, 0)
-            raise InputError(
-                f"{who}: {cells[unclear]!r}{table.line(unclear)} may be {point:.12g} or {comma:.12g}. "
-                'Set decimal to the file\'s decimal mark, "." or ",".'
-            )
+            raise InputError(f'{doubt}. Set decimal to the file\'s decimal mark, "." or ",".')
         (decimal,) = marks
     values = values_of(numbers, decimal)
     values[list(table.misaligned)] = np.nan
     values[values == table.conventions.missing.get(table.names[at], np.nan)] = np.nan
-    return Values(values, decimal or (min(shown) if len(shown) == 1 else None), next(iter(units.values()), ""))
+    return Values(values, decimal or (min(shown) if len(shown) == 1 else None), next(iter(units.values()), ""), warning)
 
 
 def _by_size(table: DataTable, cell: str, numbers: list[Number | None]) -> set[str]:
@@ -396,8 +398,11 @@ def _by_other_columns(table: DataTable) -> set[str]:
 
 
 def _by_separator(table: DataTable, cell: str) -> set[str]:
-    """The decimal mark that the dialect suggests: a comma with semicolons or dotted dates, else a point."""
-    continental = table.separator == ";" or any(re.match(r"\d\d?\.\d\d?\.\d\d", column[0]) for column in table.columns)
+    """The decimal mark that the dialect shows: a comma with semicolons or dotted dates, a point between commas."""
     if "," in cell:
-        return {","} if continental else set()
-    return {"."} if table.separator == "," or not continental else set()
+        return {","} if _is_continental(table) else set()
+    return {"."} if table.separator == "," else set()
+
+
+def _is_continental(table: DataTable) -> bool:
+    return table.separator == ";" or any(re.match(r"\d\d?\.\d\d?\.\d\d", column[0]) for column in table.columns)

@@ -1,5 +1,7 @@
 """What is truly ambiguous or unreadable is refused with its remedy, and a doubtful unit is reported."""
 
+import warnings
+
 import pytest
 
 from stackgrid.errors import InputError, StackgridWarning
@@ -45,6 +47,18 @@ def test_a_mark_before_three_digits_needs_evidence_or_the_key(read):
     assert read(hourly("{},1.234")) == [1.234] * 24
     assert read(["price;x", "870;0", "911;0", "990;0", "1.149;0"], horizon={"steps": 4})[-1] == 1149
     assert read(["price;x", "870;0", "911;0", "1990;0", "1.149;0"], horizon={"steps": 4})[-1] == 1.149
+
+
+@pytest.mark.parametrize("separator", ["\t", " ", "|"])
+def test_a_point_that_nothing_tells_from_thousands_is_a_decimal_with_a_warning(read, separator):
+    def table(cell, other="7"):
+        return hourly(separator.join(["{}", cell, other]), separator.join(["hour", "price", "other"]))
+
+    with pytest.warns(StackgridWarning, match=r"may be 5.934 or 5934, and was read as 5.934. Set decimal"):
+        assert read(table("5.934")) == [5.934] * 24
+    with warnings.catch_warnings(action="error"):
+        assert read(table("5.934"), decimal=".") == read(table("5.934", "0.5")) == [5.934] * 24
+        assert read(table("5.934"), decimal=",") == read(table("5.934", "1.234.567")) == [5934] * 24
 
 
 def test_a_decimal_comma_among_commas_is_refused(read):
