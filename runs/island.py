@@ -1,8 +1,9 @@
 """`island`: outages replayed on a case's plan or on a stored one, and their result."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -13,6 +14,7 @@ from stackgrid.agents.devices.behaviour import Behaviour
 from stackgrid.errors import InfeasibleError, InputError, listing, warn
 from stackgrid.network.flow import check_solvable
 from stackgrid.report.record import FORMAT
+from stackgrid.report.verdict import clock
 from stackgrid.runs.folder import check_free, is_run_folder
 from stackgrid.runs.loading import CaseLike, load_case, with_strategy
 from stackgrid.runs.methods import solve_case
@@ -21,9 +23,13 @@ from stackgrid.runs.settings import Observer, Settings
 from stackgrid.runs.storable import Storable
 from stackgrid.runs.stored import StoredResult, open_run
 from stackgrid.scenarios.case import Case
+from stackgrid.scenarios.network import Limit
 from stackgrid.scenarios.uncertainty.schema import MANY_PLANS
 from stackgrid.simulation.events import MOMENT, Event, Names, make_events
+from stackgrid.simulation.flows import TOLERANCE, Breach, breach_warning
 from stackgrid.simulation.replay import COLUMNS, Replay, Trace
+
+_INTERRUPTED = "The search for prices was interrupted, so the plan that is replayed may not be the equilibrium."
 
 
 def _table(name: str, meaning: str) -> Any:
@@ -44,6 +50,8 @@ class Islanding(Storable):
     traces: Sequence[Trace]
     settings: Mapping[str, Any] = field(default_factory=dict)
     """How the plan was found."""
+    warnings: Sequence[str] = ()
+    """Those of the replay. One that stands alone has those of its plan too."""
 
     events = _table("events", "A row for each start.")
     survival = _table("survival", "The share of the events that is survived, by duration.")
@@ -71,7 +79,7 @@ class Islanding(Storable):
             "worst_unserved_energy": max(event["unserved_energy"] for event in events),
             "survival": [{"hours": hours, "share": share} for hours, share in self._survival().items()],
             "events": events,
-        }
+        } | ({"warnings": list(self.warnings)} if self.warnings else {})
 
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -187,12 +195,16 @@ def replay_outages(source: Any, faults: Sequence[Any], solving: Mapping[str, Any
         )
     if not isinstance(source, Result):
         source = solve_case(case, Settings(verify=False, **given).checked(), observer)
-    if source.outcome.status == "interrupted":
-        warn("The search for prices was interrupted, so the plan that is replayed may not be the equilibrium.")
     if not source.outcome.feasible:
         raise InfeasibleError(f"There is no plan to replay. {source.outcome.reason or ''}".strip())
-    source._warn()
-    return _replayed(source, events, observer)
+    found = _replayed(source, events, observer)
+    earlier = () if source.replay is None else source.replay.warnings
+    warnings = [_INTERRUPTED] * (source.outcome.status == "interrupted")
+    warnings += [text for text in source.warnings if text not in earlier] + list(found.warnings)
+    for warning in warnings:
+        if warning not in case._warnings:  # those were issued when it was loaded
+            warn(warning)
+    return replace(found, warnings=warnings)
 
 
 def with_replay(result: Result, observer: Observer) -> Result:
@@ -233,13 +245,14 @@ def _possible_links(case: Case) -> list[str]:
 
 def _replayed(result: Result, events: Sequence[Event], observer: Observer) -> Islanding:
     observer.stage(f"Replaying {len(events):,} event{'s' * (len(events) > 1)} of {events[0].hours:g} h")
+    warnings = []
     if unseen := result.outcome.unseen:
-        warn(
+        warnings.append(
             f"The devices of {listing(unseen, most=4)} are not in the case. The replay takes each one's exchange as a "
             "load or a source that offers no help, so it may overstate what goes unserved."
         )
     if events[0].grid_lost and (names := _possible_links(result.case)):
-        warn(
+        warnings.append(
             f"{result.case.name} has no device that is lost with the grid, so {listing(names, most=4)} supplies the "
             "island. If it is a link to the grid, let its __traits__ return stackgrid.Traits(lost_with_grid=True); "
             "if not, Traits(demand=False)."
@@ -247,14 +260,36 @@ def _replayed(result: Result, events: Sequence[Event], observer: Observer) -> Is
     replay = Replay(result.case, result.outcome)
     traces = [replay.play(event) for event in events]
     if failed := {row.step for trace in traces for row in trace.rows["steps"] if not row.converged}:
-        warn(
+        warnings.append(
             f"The power flow did not converge at {result.case.horizon.spans(failed)}, and the load there counts as "
             "unserved. The lines cannot carry it: raise min_voltage, or check their resistances."
         )
     for carrier in traces[0].unserved_carriers:
         if worst := max(trace.unserved_carriers[carrier] for trace in traces):
-            warn(
+            warnings.append(
                 f"Up to {worst:.4g} {result.case.units.power}h of {carrier} go unserved in an event. Unserved energy "
                 "and survival count electricity alone: see unserved_carriers."
             )
-    return Islanding(result.case, traces, asdict(result.settings))
+    return Islanding(result.case, traces, asdict(result.settings), warnings + _broken_limits(result, traces))
+
+
+def _broken_limits(plan: Result, traces: Sequence[Trace]) -> list[str]:
+    """A warning for each limit that the true flow passes by more than the plan's does. Only the grid's parts can."""
+    if (network := plan.case.network) is None:
+        return []
+    planned = {breach.limit: breach.excess for breach in (plan._flows.breaches() if plan._flows else ())}
+    excesses: dict[Limit, tuple[str, Callable[[Any], float]]] = {
+        "min_voltage": ("buses", lambda row: network.min_voltage - row.voltage),
+        "max_voltage": ("buses", lambda row: row.voltage - network.max_voltage),
+        "max_current": ("lines", lambda row: row.loading - 1),
+    }
+    warnings = []
+    for limit, (table, excess) in excesses.items():
+        least = planned.get(limit, 0.0) + TOLERANCE
+        events = [rows for trace in traces if (rows := [r for r in trace.rows.get(table, ()) if excess(r) > least])]
+        if events:
+            worst = max(chain(*events), key=excess)
+            when = f"during or after {len(events):,} of {len(traces):,} events, most of all at {clock(worst.hour)}"
+            breach = Breach(limit, [], excess(worst), worst.bus if table == "buses" else worst.line)
+            warnings.append(breach_warning(plan.case, breach, when, planned=False))
+    return warnings

@@ -159,11 +159,12 @@ class Result(Storable):
 
     @property
     def warnings(self) -> list[str]:
-        """The warnings that belong with these figures: those of the case, and those about its schedules."""
+        """The warnings that belong with these figures: those of the case, of its schedules and of its replay."""
         games = self.scenarios or (self,)
         breaches = self._breaches or [game._flows.breaches() if game._flows else [] for game in games]
         wasteful = dict.fromkeys(text for game in games for text in wasteful_batteries(game.case, game.outcome))
-        return [*self.case._warnings, *broken_limits(self.case, breaches), *list(wasteful)[:3]]
+        replayed = () if self.replay is None else self.replay.warnings
+        return [*self.case._warnings, *broken_limits(self.case, breaches), *list(wasteful)[:3], *replayed]
 
     @property
     def cautions(self) -> list[str]:

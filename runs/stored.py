@@ -93,6 +93,11 @@ class StoredResult(Storable):
             raise AttributeError("runs")
         return {run["label"]: result for run, result in zip(self._stored.summary["runs"], self.results, strict=True)}
 
+    @property
+    def warnings(self) -> list[str]:
+        """The warnings that belong with these figures."""
+        return list(self._stored.summary.get("warnings", ()))
+
     def _record(self) -> RunRecord:
         return self._stored
 
@@ -127,10 +132,6 @@ class ReopenedResult(StoredResult, Result):
     @cached_property
     def outcome(self) -> Outcome:
         return outcome_of(self._stored)
-
-    @property
-    def warnings(self) -> list[str]:
-        return list(self._stored.summary.get("warnings", ()))
 
     __repr__ = Result.__repr__
 

@@ -28,6 +28,7 @@ from stackgrid.scenarios.device import ELECTRICITY
 from stackgrid.scenarios.scenario_sets import OutOfSampleDays
 from stackgrid.scenarios.uncertainty.schema import MAX_SAMPLES
 from stackgrid.simulation.events import MAX_HOURS, Event
+from stackgrid.simulation.flows import broken_limits, flows_of
 from stackgrid.simulation.replay import Replay
 
 _ROUND_OFF = 1e-6  # of the largest power in the plan, for an hour
@@ -54,7 +55,7 @@ class OutOfSampleTest:
         self._least = _ROUND_OFF * (max(powers, default=0) or 1)
 
     def run(self, at: int) -> dict[str, Any]:
-        """One row of the table of days."""
+        """One row of the table of days, and the `breaches` of the true power flow with the grid in place."""
         day, pick = self._sample.case_on(at), 0 if self._nearest is None else self._nearest[at]
         replay = Replay(day, self._plans[pick], self._choose, self._replans)
         replay.reveal(day, self._steady(day))
@@ -78,7 +79,8 @@ class OutOfSampleTest:
             "spilled_energy": settlement.spilled.sum(),
         } | {_UNSERVED + carrier: energy for carrier, energy in unserved.items()}
         row |= {name: float(energy) if energy > self._least else 0.0 for name, energy in energies.items()}
-        return row | {"missed_limits": settlement.missed}
+        flows = flows_of(day, settlement.outcome)
+        return row | {"missed_limits": settlement.missed, "breaches": flows.breaches() if flows else []}
 
     def _steady(self, day: Case) -> list[str]:
         """The followers that choose for themselves, on the day that they planned for."""
@@ -185,14 +187,18 @@ def stress_case(
     plan, case = _plan(source, settings, method, overrides, observer)
     if not plan.outcome.feasible:
         raise InfeasibleError(f"{case.name} has no plan to stress. {plan.outcome.reason}")
+    warnings = []
     if unseen := plan.outcome.unseen:
-        warn(
+        warnings.append(
             f"The devices of {listing(unseen, most=4)} are not in the case. Each keeps its committed exchange on every "
             "day and offers no help in an outage, so the spread may be too narrow, and unserved energy too high."
         )
     sample = OutOfSampleDays(case, samples, seed)
     test = OutOfSampleTest(plan, sample, float(hours))
     days = _try_days(test, samples, settings.workers, observer)
+    warnings += broken_limits(case, days.pop("breaches").tolist(), sampled=True)
+    for warning in warnings:
+        warn(warning)
 
     planned = plan.summary
     figures = [name for name in ("leader_profit", "total_cost") if planned[name] is not None] + ["peak"] * (
@@ -217,6 +223,8 @@ def stress_case(
         "spilled_energy": spread(days["spilled_energy"].to_numpy()),
         "missed_limits": chance(int(days["missed_limits"].sum()), len(days)),
     }
+    if warnings := plan.warnings + warnings:
+        summary["warnings"] = warnings
     if "peak" in days:
         summary["planned"]["peak"] = plan.outcome.objective
     if carriers := [name for name in days if name.startswith(_UNSERVED)]:
@@ -244,7 +252,8 @@ def _plan(
             f"This run's plan is committed, so {listing(fixed)} cannot change: only keys under uncertainty can. "
             "To plan anew, give its case instead."
         )
-    return source, load_case(source.case, overrides)
+    source._warn()
+    return source, load_case(source.case, overrides) if overrides else source.case
 
 
 def _try_days(test: OutOfSampleTest, samples: int, workers: int, observer: Observer) -> pd.DataFrame:

@@ -43,8 +43,8 @@ def replay_report(view: View) -> Report:
     else:
         sections = [Section(f"The event, from {start}", panels=[course, _cover(view), _unserved(view), *network])]
     tone = "good" if events["converged"].all() and worst["unserved_energy"] == 0 else "open"
-    subject = f"A replay in which {listing(happens) or 'nothing fails'}"
-    return Report(subject, outage_verdict(view.summary, view.energy), tone, [], tiles, sections)
+    subject, warnings = f"A replay in which {listing(happens) or 'nothing fails'}", view.summary.get("warnings", ())
+    return Report(subject, outage_verdict(view.summary, view.energy), tone, [], tiles, sections, warnings)
 
 
 def _clock_axis(title: str, places: Any, hours: Any) -> dict[str, Any]:

@@ -360,7 +360,8 @@ def stress_report(view: View) -> Report:
         panels.insert(0, Panel("peak", "Peak per day", "The highest net import of the leader's grids.", drawn))
     sections = [Section("Distributions", "", [*panels, _unserved(view)], _spreads(view, money))]
     subject, tone = "An out-of-sample test of a committed plan", "open" if loss["days"] else "good"
-    return Report(subject, verdict, tone, [*filter(None, remarks)], tiles, sections, synthetic(summary))
+    warnings = [*summary.get("warnings", ()), *synthetic(summary)]
+    return Report(subject, verdict, tone, [*filter(None, remarks)], tiles, sections, warnings)
 
 
 def _unserved(view: View) -> Panel:

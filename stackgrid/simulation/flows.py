@@ -145,8 +145,8 @@ def _rows(part: Part, buses: list[str], lines: list[str]) -> tuple[list[int], li
     return [bus_at[bus] for bus in part.buses], [line_at[line] for line in part.lines]
 
 
-def broken_limits(case: Case, days: Sequence[Sequence[Breach]]) -> list[str]:
-    """A warning for each kind of limit that the true power flow breaks, on the one day or in any scenario."""
+def broken_limits(case: Case, days: Sequence[Sequence[Breach]], sampled: bool = False) -> list[str]:
+    """A warning for each kind of limit that the true power flow breaks, on one day, in scenarios or on sampled days."""
     by_limit: dict[str | None, list[tuple[int, Breach]]] = defaultdict(list)
     for number, breaches in enumerate(days, 1):
         for breach in breaches:
@@ -155,18 +155,21 @@ def broken_limits(case: Case, days: Sequence[Sequence[Breach]]) -> list[str]:
     for found in by_limit.values():
         number, worst = max(found, key=lambda entry: entry[1].excess)
         when = f"in {len(worst.steps):,} of {case.horizon.steps:,} steps ({case.horizon.spans(worst.steps)})"
-        if len(days) > 1:
+        if sampled:
+            when = f"on {len(found):,} of {len(days):,} sampled days; on the worst, {when}"
+        elif len(days) > 1:
             when = f"in {len(found):,} of {len(days):,} scenarios; in scenario {number:,}, {when}"
-        warnings.append(_worded(case, worst, when))
+        warnings.append(breach_warning(case, worst, when, planned=not sampled))
     return warnings
 
 
-def _worded(case: Case, worst: Breach, when: str) -> str:
-    network = case.network
+def breach_warning(case: Case, worst: Breach, when: str, planned: bool = True) -> str:
+    """The words for a breach by the plan itself, or else by what is dispatched when things go otherwise."""
+    network, flow = case.network, "The plan's true power flow" if planned else "The true power flow"
     assert network
     if worst.limit is None:
         return (
-            f"The plan's true power flow has no solution {when}: the lines cannot carry that load. "
+            f"{flow} has no solution {when}: the lines cannot carry that load. "
             "Raise network.min_voltage, or check their impedances."
         )
     digits = max(4, ceil(-log10(worst.excess)) + 1)
@@ -177,12 +180,14 @@ def _worded(case: Case, worst: Breach, when: str) -> str:
         limit = getattr(network, worst.limit)
         sign, verb = (-1, "falls") if worst.limit == "min_voltage" else (1, "rises")
         what = f"bus {worst.name} {verb} to {limit + sign * worst.excess:.{digits}f} per unit, against {limit:g}"
+    if not planned:
+        return f"{flow} breaks {worst.limit} {when}: {what}. On the grid, dispatch is linear and lossless."
     remedy = (
         "Tightening the plan's limits found no plan that keeps it. Widen it, or add supply or storage nearby."
         if network.tighten_limits
         else "Plans are linear and lossless. To keep the limit, solve with --set network.tighten_limits=true."
     )
-    return f"The plan's true power flow breaks {worst.limit} {when}: {what}. {remedy}"
+    return f"{flow} breaks {worst.limit} {when}: {what}. {remedy}"
 
 
 def solve_within_limits(

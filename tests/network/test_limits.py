@@ -1,6 +1,9 @@
 """Limits under the true power flow: a breach is always told, and mended on request."""
 
+import re
+
 import pytest
+from markupsafe import escape
 from pytest import approx
 
 import stackgrid
@@ -39,6 +42,38 @@ def test_a_low_voltage_is_told_in_the_summary_the_console_and_the_report(method,
     assert "--set network.tighten_limits=true" in warning
     assert "bus 3 falls to 0.9472" in (tmp_path / "run" / "report.html").read_text(encoding="utf-8")
     assert lowest(result) == approx(0.5 + 0.2**0.5)
+
+
+def told(study, folder, *given, **keys):
+    """The warnings in a study's summary, once they are seen on the console and in its report too."""
+    with pytest.warns(StackgridWarning) as caught:
+        study(*given, out=folder, **keys)
+    warnings, page = stackgrid.open_run(folder).summary["warnings"], (folder / "report.html").read_text("utf-8")
+    assert sorted(warnings) == sorted(str(said.message) for said in caught)
+    assert all(escape(warning) in page for warning in warnings)
+    return warnings
+
+
+@pytest.mark.parametrize("stored", [False, True])
+@pytest.mark.parametrize(("study", "keys"), [(stackgrid.island, {}), (stackgrid.stress, {"samples": 2})])
+def test_a_replay_and_a_stress_test_tell_the_breach_of_their_plan(study, keys, stored, tmp_path):
+    source = stackgrid.run(game(), verify=False).save(tmp_path / "plan") if stored else game()
+    assert "bus 3 falls to 0.9472" in told(study, tmp_path / "run", source, **keys)[0]
+
+
+def test_a_breach_that_only_an_event_brings_is_told(tmp_path):
+    devices = {"town": load(25, bus=3), "cheap": generator(bus=3, cost=0), "spare": generator(bus=3, cost=9)}
+    case = tables(devices, network=chain(**VOLTAGE), steps=1)
+    assert "warnings" not in stackgrid.run(case).summary
+    (warning,) = told(stackgrid.island, tmp_path / "run", case, keep_grid=True, trip="cheap")
+    assert "after 1 of 1 events, most of all at 00:00: bus 3 falls to 0.9472 per unit" in warning
+
+
+def test_a_breach_that_only_sampled_days_bring_is_told(tmp_path):
+    case = sampled(2)
+    case["uncertainty"]["plan"], case["followers"]["farm"]["devices"]["demand"] = "forecast", load([5, 18])
+    (warning,) = told(stackgrid.stress, tmp_path / "run", case, samples=12, method="central")
+    assert re.search(r"breaks min_voltage on [1-9] of 12 sampled days; on the worst, in 1 of 2 steps", warning)
 
 
 def test_an_overload_is_told():
