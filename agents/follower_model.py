@@ -221,9 +221,8 @@ class Planner:
         for solve in (Solver(program, **PRECISE).solve, partial(solve_checked, program)):  # the second is far slower
             if (found := solve()).status == "optimal":
                 best = self._plan(found.values)
-                if plan.cost(prices) - best.cost(prices) <= self.round_off(
-                    prices, plan.quantities, plan.own_cost, best
-                ):
+                round_off = self.round_off(prices, plan.quantities, plan.own_cost, best)
+                if plan.cost(prices) - best.cost(prices) <= round_off:
                     return None
         if found.status != "optimal":
             raise SolverError(uncertified(f"solved again, the model of {self.name} is {found.status}"))

@@ -1,8 +1,9 @@
 """Loading a case from files, overrides, feeders and plug-ins, and checking it without playing it."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -24,12 +25,18 @@ from stackgrid.scenarios.case import FORMAT, Case
 from stackgrid.scenarios.casefile import Origin, Tables, anchored
 from stackgrid.scenarios.days import Day
 from stackgrid.scenarios.device import carriers_of, traits_of
+from stackgrid.scenarios.edits import as_loaded, edits_of, with_edits
+from stackgrid.scenarios.table import dotted
 from stackgrid.scenarios.validation import validate, with_members
 
 CaseLike = Case | str | Path | Mapping[str, Any]
 CATALOGS = (DEVICES, LEADER_STRATEGIES, FOLLOWER_STRATEGIES)
 _IDLE = "supplies {}, but nothing takes it. Give its owner a load of that carrier, or set enabled = false."
 _YIELDS = "is the installed plug-in {}, not the built-in device of that name. For the built-in, rename the plug-in."
+_REPEATED = (
+    "Edited in the loaded case, {} holds only that case's steps, which are repeated. To read each day from a file or a "
+    "dated series, give that with set."
+)
 
 
 def load_case(case: CaseLike, set: Mapping[str, Any] | None = None) -> Case:
@@ -51,7 +58,7 @@ def load_case(case: CaseLike, set: Mapping[str, Any] | None = None) -> Case:
         >>> float(case.leader.tariff.max[0])
         80.0
     """
-    return case if isinstance(case, Case) and not set else _build(origin_of(case, set))
+    return case if isinstance(case, Case) and not set and not edits_of(case) else _build(origin_of(case, set))
 
 
 def with_strategy(overrides: Mapping[str, Any] | None, leader_strategy: Any) -> dict[str, Any]:
@@ -62,15 +69,36 @@ def with_strategy(overrides: Mapping[str, Any] | None, leader_strategy: Any) -> 
 def origin_of(case: CaseLike, set: Mapping[str, Any] | None = None) -> Origin:
     """A case's tables with the overrides, before they are validated."""
     if isinstance(case, Case):
-        origin: Origin = case._origin
+        origin = _edited_origin(case)
     elif isinstance(case, Mapping):
-        tables = anchored({"format": FORMAT, "name": "case", **with_network_copied(case)}, Path())
+        tables = dict(with_network_copied(anchored({"format": FORMAT, "name": "case", **case}, Path())))
         origin = Origin.of_tables(tables, str(tables["name"]))
     elif isinstance(case, str | Path):
         origin = Origin.of_file(case)
     else:
         raise InputError(f"A case is a bundled name, a path or a dict of tables, not {type(case).__name__}.")
     return origin.overridden(with_network_copied(set) if isinstance(set, Mapping) else set or {})
+
+
+def _edited_origin(case: Case) -> Origin:
+    """The tables that a case was loaded from, with whatever has been edited in it since."""
+    if case._origin is None:  # one day of a run of days is all that it holds
+        return Origin(dict(anchored(case, Path())), case.name)
+    origin: Origin = replace(case._origin, snapshot=None)
+    if not (edits := edits_of(case)):
+        return origin
+    tables = origin.tables
+
+    def is_implied(*keys: str) -> bool:
+        """Whether an edit concerns an entry of this table that a population or a network's file gives."""
+        given = reduce(lambda table, key: table.get(key) or {}, keys, tables)
+        return any(edit[: len(keys)] == keys and not given.keys() >= set(edit[len(keys) :][:1]) for edit in edits)
+
+    if is_implied("followers") or ("followers",) in edits:
+        tables = with_members(origin, CATALOGS)
+    if is_implied("leader", "devices") or any(edit[0] == "network" for edit in edits):
+        tables = expand_feeder(expand_pypsa(tables))
+    return with_edits(replace(origin, tables=tables), case, edits)
 
 
 def load_day(origin: Origin, day: Day) -> Case:
@@ -81,9 +109,8 @@ def load_day(origin: Origin, day: Day) -> Case:
             tables["leader"] = leader | {"tariff": _with_periods_cut(tariff, day)}
         except ValueError as error:
             raise InputError(f"{origin.holder(['leader', 'tariff'])}: leader.tariff: periods {error}") from None
-    case = _build(replace(origin, tables=tables, day=day))
-    case._origin = origin  # which holds no series, and goes to workers with the case
-    return case
+    repeated = [_REPEATED.format(listing(map(dotted, origin.edited), most=3))] * bool(origin.edited)
+    return _build(replace(origin, tables=tables, day=day), repeated)
 
 
 def _with_periods_cut(band: Tables, day: Day) -> Tables:
@@ -97,12 +124,12 @@ def resolve(tables: Tables, label: str) -> Case:
     return _build(Origin(tables, label))
 
 
-def _build(origin: Origin) -> Case:
+def _build(origin: Origin, warnings: Sequence[str] = ()) -> Case:
     case = validate(expand_feeder(expand_pypsa(with_members(origin, CATALOGS))), origin, CATALOGS)
-    case._origin, case._warnings = origin, _device_warnings(case)
+    case._warnings = (*warnings, *_device_warnings(case))
     for warning in case._warnings:
         warn(warning)
-    return case
+    return case if origin.day else as_loaded(case, origin)  # a day's origin holds every series, too much for workers
 
 
 def _device_warnings(case: Case) -> tuple[str, ...]:

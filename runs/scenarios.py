@@ -21,6 +21,7 @@ from stackgrid.runs.result import Result
 from stackgrid.runs.settings import GAME_METHODS, Labelled, Observer, Settings
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.draws import TRIPS, case_on, changes_on, replaced, series_by_follower
+from stackgrid.scenarios.edits import as_loaded
 from stackgrid.scenarios.scenario_sets import Scenarios, scenarios_of
 
 MANY = 50  # past this many scenarios, central ones share one compiled model and are listed briefly
@@ -78,7 +79,7 @@ def solve_sampled(case: Case, settings: Settings, observer: Observer, solve_day:
 def _mean_day(case: Case, scenarios: Scenarios, weights: Array) -> Case:
     """Trips are drawn around each car's own, so their mean is known and the cars stay as they are."""
     day = {name: values for name, values in scenarios.mean(weights).items() if name not in TRIPS}
-    return replaced(case, changes_on(case, day))
+    return as_loaded(replaced(case, changes_on(case, day)), case._origin)  # a variant starts from the forecast again
 
 
 def _facts(scenarios: Scenarios, rows: list[dict[str, Any]]) -> dict[str, Any]:

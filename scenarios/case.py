@@ -223,8 +223,8 @@ class Identity(NamedTuple):
 class Case(Heading):
     """A game: its horizon, its leader, its followers and their network, with every profile read into a value a step.
 
-    It is validated as a case file is, and a bad key raises `InputError`. A dict may stand for any table. A case does
-    not change: `load_case(case, set={...})` returns a variant.
+    It is validated as a case file is, and a bad key raises `InputError`. A dict may stand for any table. For a variant,
+    use `load_case(case, set={...})`. Edits to its dicts and profiles, or by `model_copy`, count as well.
 
     Args:
         horizon: The steps that are planned. Required, unless `extends` gives it.
@@ -260,7 +260,7 @@ class Case(Heading):
     """Series that are not known in advance, and how to plan for them."""
 
     _origin: Any = None
-    """Its `Origin`, so that keys can still be overridden."""
+    """Its `Origin`, so that keys can still be overridden. A day of a run of days has none."""
     _scenarios: tuple[Scenario, ...] = ()
     _start_prices: Mapping[str, Any] | None = None
     """In a run of days, each follower's row of yesterday's prices, from which the loop may start."""

@@ -9,6 +9,9 @@ from functools import reduce
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+import pandas as pd
+
 from stackgrid.errors import InputError, hint, warn
 from stackgrid.scenarios.days import Day
 from stackgrid.scenarios.plugins import FILE_REFERENCE
@@ -300,7 +303,7 @@ def read_file(path: Path, label: str) -> Tables:
 
 
 def anchored(value: Any, folder: Path, key: str = "", depth: int = 0) -> Any:
-    """A copy of the tables in `value`, with each path made absolute, and each object's keys in place of the object."""
+    """A copy of the tables and profiles in `value`, with absolute paths, and each object's keys in its place."""
     if depth > MAX_DEPTH:
         raise InputError(too_deep(key))
     if isinstance(value, Table) and value._is_plain():
@@ -315,7 +318,7 @@ def anchored(value: Any, folder: Path, key: str = "", depth: int = 0) -> Any:
         return str(_path(str(value), folder))
     if key in ("type", "strategy") and isinstance(value, str) and (match := FILE_REFERENCE.fullmatch(value)):
         return str(_path(match["path"], folder)) + value[match.end("path") :]
-    return value
+    return value.copy() if isinstance(value, list | np.ndarray | pd.Series | pd.DataFrame) else value
 
 
 def _meaning(key: Any, parent: str) -> str:
@@ -338,6 +341,10 @@ class Origin:
     layers: Sequence[tuple[str, Tables]] = ()
     day: Day | None = None
     """In a run of days, the one that the profiles are cut to."""
+    snapshot: Any = None
+    """The values of the case that came of it, by which edits to that case are found."""
+    edited: Sequence[tuple[str, ...]] = ()
+    """The keys of profiles that such edits gave, which therefore reach no further than that case's horizon."""
 
     @classmethod
     def of_file(cls, source: str | Path) -> Self:
@@ -371,7 +378,7 @@ class Origin:
             raise InputError(f'set is {overrides!r}, but must be a dict, as in {{"leader.tariff.max": 80}}.')
         if not overrides:
             return self
-        tables, own = copied(self.tables), Tables()
+        tables, own, edited = copied(self.tables), Tables(), self.edited
         given = [(split_key(dotted), value) for dotted, value in overrides.items()]
         given.sort(key=lambda item: item[0] != ["horizon", "start"])  # it drops `steps`, which may be given too
         for pattern, value in given:
@@ -379,10 +386,11 @@ class Origin:
             try:
                 for keys in matches(tables, pattern):
                     put(tables, keys, anchored(value, Path(), keys[-1]), may_add)
-                    _mark(own, keys, value)
+                    mark(own, keys, value)
+                    edited = [other for other in edited if list(other[: len(keys)]) != keys]
             except InputError as error:
                 raise InputError(f"{self.label}: {error}") from None
-        return Origin(tables, self.label, [*self.layers, (f"{self.label} (overridden)", own)])
+        return Origin(tables, self.label, [*self.layers, (f"{self.label} (overridden)", own)], edited=edited)
 
     def holder(self, keys: Sequence[Any], fault: str = "") -> str:
         """The label of the last layer that holds `keys`, or most of them, and the keys within that `fault` names."""
@@ -392,7 +400,8 @@ class Origin:
         return self.label if best is None or not depths[best] else self.layers[best][0]
 
 
-def _mark(own: Tables, keys: Sequence[str], value: Any) -> None:
+def mark(own: Tables, keys: Sequence[str], value: Any) -> None:
+    """Note a key in the tables of a layer."""
     for key in keys[:-1]:
         if not isinstance(own.get(key), dict):
             own[key] = {}

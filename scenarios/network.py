@@ -1,9 +1,11 @@
 """The network table of a case: its lines, and the limits on them."""
 
 import re
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from math import inf, sqrt
-from typing import Annotated, Any, Literal
+from pathlib import Path
+from typing import Annotated, Any, Literal, Never
 
 import networkx as nx
 from pydantic import ConfigDict, Field, ValidationError, ValidationInfo, field_validator, model_validator
@@ -63,6 +65,7 @@ class Network(Table):
     Examples:
         >>> cable = stackgrid.Line(from_bus="1", to_bus="2", resistance=0.1)
         >>> network = stackgrid.Network(type="dc", voltage=380, slack="1", lines={"a": cable})
+        >>> feeder = stackgrid.Network(file="case33bw.m", min_voltage=0.93)  # read when its case is made
     """
 
     type: Literal["dc", "ac"]
@@ -90,6 +93,31 @@ class Network(Table):
     """Whether to tighten the plan's limits and solve again, until its true power flow keeps them."""
     margins: Margins | None = None
     """What `tighten_limits` found: how far the plan stays inside each limit, per unit, by bus or line and by step."""
+
+    def __init__(
+        self,
+        *,
+        type: Literal["dc", "ac"] | None = None,
+        voltage: float | None = None,
+        slack: str | int | Sequence[str | int] | None = None,
+        slack_voltage: float | Sequence[float] | None = None,
+        min_voltage: float | None = None,
+        max_voltage: float | None = None,
+        lines: Mapping[str, Line | Mapping[str, Any]] | None = None,
+        file: str | Path | Any = None,
+        loads: Any = None,
+        ignore: Sequence[str] | None = None,
+        tighten_limits: bool | None = None,
+        margins: Margins | None = None,
+        **unknown: Never,
+    ) -> None:
+        keys = {key: value for key, value in locals().items() if key in Network.model_fields and value is not None}
+        if unknown or file is None:
+            super().__init__(**(unknown or keys))
+        else:  # the file gives the other keys, so all are checked when its case is loaded
+            self.__setstate__(self.model_construct(**keys).__getstate__())
+
+    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
 
     @property
     def slacks(self) -> dict[str, float]:
@@ -136,7 +164,7 @@ class Network(Table):
     @classmethod
     def _needs_a_slack(cls, keys: Any) -> Any:
         if isinstance(keys, dict) and keys.get("file") is not None and "lines" not in keys:
-            raise ValueError('file must be a path. In Python, give such a network as a dict: {"file": "feeder.m"}.')
+            raise ValueError("file must be the path of a MATPOWER or PyPSA file, or a pypsa.Network.")
         if isinstance(keys, dict) and {"type", "voltage", "lines"} == keys.keys() - {"min_voltage", "max_voltage"}:
             raise ValueError("the network has no slack bus. Name the bus where the grid connects, as in slack = 1.")
         return keys

@@ -88,6 +88,10 @@ class Table(BaseModel):
         """Whether its keys are all that there is to it, so that they can stand in for it in a case."""
         return True
 
+    def _has_state(self) -> bool:
+        """Whether another table with the same keys could not stand in for this very object."""
+        return False
+
     @model_validator(mode="before")
     @classmethod
     def _has_known_keys(cls, given: Any) -> Any:

@@ -3,6 +3,9 @@
 The names below are the public surface. They load on first use, because Mesa and Pyomo take seconds to import.
 """
 
+import sys
+import warnings
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -76,6 +79,10 @@ __version__ = "0.1.0"
 
 if not Path(__file__).with_name("agents").is_dir():  # a clone without symbolic links: the folders lie beside this one
     __path__.append(str(Path(__file__).parents[1]))
+
+if "ipykernel" in sys.modules:  # Mesa imports tqdm, which warns that it has no widget for a bar that we never show
+    with warnings.catch_warnings(action="ignore"), suppress(ImportError):
+        import_module("tqdm.auto")
 
 _EXPORTS = {
     "agents.devices.air_conditioner": ["AirConditioner"],

@@ -34,6 +34,9 @@ class Strategy(Plugin):
         self._described = info.context is not None
         return self
 
+    def _has_state(self) -> bool:
+        return not self._described or len(self.__dict__) > len(type(self).model_fields)
+
     def __setattr__(self, name: str, value: Any) -> None:
         declared = name in type(self).model_fields or name in self.__private_attributes__
         (BaseModel.__setattr__ if declared else object.__setattr__)(self, name, value)

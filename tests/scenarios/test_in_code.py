@@ -106,7 +106,9 @@ def test_columns_are_read_from_the_working_folder_as_it_was(tmp_path, monkeypatc
         (lambda: Battery(**STORE, charge_efficiency=95), "Battery.charge_efficiency is 95.* write 0.95"),
         (lambda: Load(), "Load.power is missing"),
         (lambda: Tariff(min=2, max=1), r"Tariff: min \(2\) is above max \(1\)"),
-        (lambda: Network(file="feeder.m"), "give such a network as a dict"),
+        (lambda: Network(file="feeder.m", min_volts=1), "'min_volts' is not a known key"),
+        (lambda: Network(voltage=400), "Network.type is missing"),
+        (lambda: retailer(network=Network(file=5)), "file must be the path of a MATPOWER"),
         (lambda: retailer([1, 2]), "leader.devices.market.price has 2 values, but the horizon has 3 steps"),
         (lambda: retailer(np.array([1, np.nan, 2])), "price is nan at 01:00"),
         (lambda: retailer([1, "2", 3]), "price is '2' at 01:00"),
@@ -130,6 +132,14 @@ def test_a_line_takes_its_ends_by_name():
     network = Network(type="dc", voltage=400, slack=1, lines={"a": Line(from_bus=1, to_bus=2, resistance=0.1)})
     assert retailer(network=network).tables()["network"]["lines"]["a"]["from"] == "1"
     assert {"from_bus", "resistance"} <= inspect.signature(stackgrid.Line).parameters.keys()
+
+
+def test_a_network_may_name_a_file():
+    keys = {"file": Path(__file__).parents[1] / "network/feeders/tap_transformer.m", "min_voltage": 0.8, "loads": 0.5}
+    case = retailer(network=Network(**keys))
+    assert case.tables() == retailer(network=keys).tables()
+    assert stackgrid.load_case(retailer(), {"network": Network(**keys)}).tables() == case.tables()
+    assert (case.network.min_voltage, len(case.network.lines) > 0) == (0.8, True)
 
 
 def test_a_follower_may_answer_with_an_array():
