@@ -111,7 +111,8 @@ def _build_day(
         block.peak, links = pyo.Var(), [injections[name] for name in grid_links(leader)]
         day, *ahead = case.horizon.billing_periods
         block.later_peak = pyo.Var(range(len(ahead)))  # that of a look-ahead, which counts pro rata in `peak`
-        caps = dict.fromkeys(day.steps, block.peak - sum(p.share * block.later_peak[k] for k, p in enumerate(ahead)))
+        later = sum(period.share * block.later_peak[k] for k, period in enumerate(ahead))
+        caps = dict.fromkeys(day.steps, (block.peak - later) / day.share)
         caps |= {t: block.later_peak[k] for k, period in enumerate(ahead) for t in period.steps}
         block.highest_import = pyo.Constraint(window.steps, rule=lambda _, t: sum(p[t] for p in links) <= caps[t])
 

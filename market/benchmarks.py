@@ -12,7 +12,7 @@ from scipy import sparse
 from stackgrid.agents.aim import Aim
 from stackgrid.agents.bidding import Dispatcher
 from stackgrid.agents.diagnosis import explain_joint
-from stackgrid.agents.follower_model import build_site, fix_draw, site_dispatch
+from stackgrid.agents.follower_model import build_site, days_of, fix_draw, site_dispatch
 from stackgrid.agents.messages import Introduction
 from stackgrid.agents.products import Products
 from stackgrid.agents.supply import read_supply
@@ -32,6 +32,7 @@ from stackgrid.optim.solver import Clock, Solution, solve_checked
 from stackgrid.scenarios.case import Case
 
 NUDGE = 1e-4  # of the highest price
+_TIE = 1e-3  # the weight on the cost of other steps
 
 
 def solve_central(case: Case, time_limit: float | None = None, transport: Transport | None = None) -> Outcome:
@@ -51,6 +52,18 @@ def solve_central(case: Case, time_limit: float | None = None, transport: Transp
 def build_central(case: Case) -> pyo.ConcreteModel:
     """The joint model, with everyone's own cost as its objective."""
     return _at_least_cost(case, build_joint(case, scheduled=True), roster_of(case))
+
+
+def cheapest_during(case: Case, steps: range) -> Outcome:
+    """The central plan in which `steps` cost least, whatever that adds in the others."""
+    model = build_central(case)
+    owners = [(1.0, model.leader)]
+    owners += [(case.weight_of(name) * p, day) for name, site in model.follower.items() for p, day in days_of(site)]
+    costs = ((weight, d.cost) for weight, owner in owners for d in owner.device.values() if hasattr(d, "cost"))
+    during = pyo.quicksum(weight * cost[t] for weight, cost in costs for t in steps)
+    model.total_cost.expr = during + _TIE * model.total_cost.expr
+    status = _solve(model, None)
+    return read_central(case, model, status) if status == "optimal" else Outcome("infeasible")
 
 
 def read_central(case: Case, model: pyo.ConcreteModel, status: Status) -> Outcome:

@@ -36,7 +36,8 @@ from stackgrid.runs.folder import (
 
 KIND = "simulation"
 OF_THE_PLAN = "The verification is that of the plan: with its look-ahead, and before any deviation."
-"""A warning for whoever opens one day. It is no news about the run."""
+AT_MIDNIGHT = "The verification is that of the day, with the levels of its stores at midnight taken as given."
+"""These two are warnings for whoever opens one day. They are no news about the run."""
 
 _MONEY = ["leader_profit", "leader_cost", "total_cost"]
 _BILLS = ["bought", "sold", "bill", "own_cost", "cost"]
@@ -262,7 +263,7 @@ def _warnings(days: list[dict[str, Any]], unanswered: list[str]) -> list[str]:
     """The days' own warnings. Those that begin alike are given once, in the words of the first."""
     alike: dict[str, tuple[str, dict[str, None]]] = {}
     for day in days:
-        for text in (text for text in day.get("warnings", ()) if text != OF_THE_PLAN):
+        for text in (text for text in day.get("warnings", ()) if text not in (OF_THE_PLAN, AT_MIDNIGHT)):
             alike.setdefault(text.partition(" during ")[0][:45], (text, {}))[1][_label(day)] = None
     found = [
         text if all(text in day.get("warnings", ()) for day in days) else f"On {_first_of(list(labels))}: {text}"

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from functools import cache
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -18,18 +19,20 @@ import numpy as np
 from stackgrid.agents.products import Products
 from stackgrid.errors import InputError, StackgridError, StackgridWarning, warn
 from stackgrid.market.outcome import Outcome
+from stackgrid.network.flow import check_solvable
 from stackgrid.parallel import Pool
-from stackgrid.runs.day_ahead import DayPlan, DayResult, States, plan_day, with_state
+from stackgrid.runs.day_ahead import DayPlan, DayResult, plan_day
 from stackgrid.runs.days_folder import DaysFolder
 from stackgrid.runs.folder import read_record
 from stackgrid.runs.loading import CaseLike, load_day, origin_of, with_strategy
+from stackgrid.runs.rolling_horizon import States, with_state
 from stackgrid.runs.settings import Observer, Settings
 from stackgrid.runs.stored import RunOfDays
 from stackgrid.runs.sweep import identify
 from stackgrid.runs.tables import outcome_of
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.casefile import Origin
-from stackgrid.scenarios.days import Calendar, DateLike, parse_date, parse_outages
+from stackgrid.scenarios.days import Calendar, DateLike, Day, parse_date, parse_outages
 from stackgrid.scenarios.device import ELECTRICITY
 from stackgrid.scenarios.uncertainty.schema import MANY_PLANS
 from stackgrid.scenarios.validation import horizon_of
@@ -126,13 +129,14 @@ class Simulation(SteppingModel):
         )
         self._collects = collect
         self._today: DayPlan | None = None
+        self._is_expected = False  # whether today's schedule is still the mean of several scenarios
         self._carried: State = {}
         self._yesterday: Outcome | None = None
         self._profit: float | None = None
         self._unserved = Counter[str]()
         self._pool: Pool | None = None
         self._result: RunOfDays | None = None
-        key = _hashed([self._key(0, self._load(0)), sorted(self._outages.items())])
+        key = _hashed([self._key(0, self._load(self.calendar.day(0))), sorted(self._outages.items())])
         first_day = self.calendar.first and str(self.calendar.first)
         ahead = self.calendar.ahead * first.horizon.step_hours
         self._run = {"key": key, "first": first_day, "days": self.calendar.days, "look_ahead": ahead}
@@ -145,16 +149,17 @@ class Simulation(SteppingModel):
         if calendar.known < calendar.edges[-1] + calendar.ahead:
             left = (calendar.known - calendar.edges[-1]) * first.horizon.step_hours
             warn(f"A series ends too soon, so no plan looks further than {left:g} h past the end of the last day.")
-        if calendar.ahead or self._outages:
-            self._needs_one_schedule("A look-ahead" if calendar.ahead else "An outage")
+        if self._outages:
+            self._needs_one_tariff("An outage")
+            check_solvable(first.network)
         if self._expects and self._states and calendar.days > 1:
             warn(f'Under uncertainty.plan = "{self._expects}", each day starts from the expected state of the last.')
 
-    def _needs_one_schedule(self, what: str) -> None:
-        if self._expects:
+    def _needs_one_tariff(self, what: str) -> None:
+        if self._expects == "scenarios":
             raise InputError(
-                f'{what} needs one schedule, but uncertainty.plan = "{self._expects}" has one for each scenario. '
-                "Set it to mean or forecast."
+                f'{what} is met under one plan for the day, but uncertainty.plan = "scenarios" has a separate one for '
+                "each scenario. Set it to stochastic, mean or forecast."
             )
 
     def keep_in(self, folder: str | Path | None, overwrite: bool = False) -> None:
@@ -194,14 +199,14 @@ class Simulation(SteppingModel):
             about = read_record(path, only=()).about
             if about["fileless"]:
                 return f"{about['fileless'][0]} was a class with no file of its own, which cannot be compared"
-            if about["key"] != self._key(day, self._load(day)):
+            if about["key"] != self._key(day, self._load(self.calendar.day(day))):
                 return f"its case, series, flags or version of Stackgrid differ on {self.calendar.label(day)}"
         return None
 
-    def _load(self, day: int, look_ahead: bool = True) -> Case:
+    def _load(self, day: Day) -> Case:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", StackgridWarning)  # they were given when the first day was loaded
-            return load_day(self._origin, self.calendar.day(day, look_ahead))
+            return load_day(self._origin, day)
 
     def _key(self, day: int, case: Case) -> str:
         """A hash of all that a day depends on, besides the days before it."""
@@ -237,6 +242,8 @@ class Simulation(SteppingModel):
         with self._on_this_day():
             if hours := self._outages.get(self.calendar.edges[self.day] + self.position):
                 super().island(hours)
+            if self.outage_left and self._is_expected:
+                self.reveal(self.case)
             self._outage_hours[self.position] = self.islanded * min(self.outage_left, self.case.horizon.step_hours)
             super().step()
             if self.position == len(self._outage_hours):
@@ -253,7 +260,7 @@ class Simulation(SteppingModel):
             key: A device's profile, as in `"followers.MG1.devices.demand.power"`.
             value: Its value, in the case's units.
         """
-        self._needs_one_schedule("A measured value")
+        self._needs_one_tariff("A measured value")
         self._planned()
         super().observe(key, value)
 
@@ -264,7 +271,7 @@ class Simulation(SteppingModel):
             hours: Its length, in hours. It may be `math.inf`, until `reconnect()`.
             elapsed: To resume an outage, the hours that it has lasted.
         """
-        self._needs_one_schedule("An outage")
+        self._needs_one_tariff("An outage")
         super().island(hours, elapsed)
 
     def reveal(self, day: Case, steady: Collection[str] | None = None) -> None:
@@ -275,7 +282,11 @@ class Simulation(SteppingModel):
             steady: Names of the followers that keep their commitments. By default, those that choose and whose day is
                 as forecast.
         """
-        super().reveal(day, () if self._planned().idle else steady)  # nobody can keep to an idle schedule
+        if not (idle := self._planned().idle):
+            self._needs_one_tariff("A true day")
+        anew = idle or self._expects  # nobody can keep to an idle schedule, or to a mean of several
+        super().reveal(day, () if anew else steady)
+        self._is_expected = False
 
     def _planned(self) -> DayPlan:
         """Today's plan. If there is none yet, the day's game is played."""
@@ -288,12 +299,15 @@ class Simulation(SteppingModel):
             weakref.finalize(self, self._pool.close)
         with self._on_this_day(), self._pool.shared() if self._pool else nullcontext():
             self.observer.day(self.calendar.label(self.day), self.day, self.calendar.days)
-            case = self._load(self.day)
+            case = alone = self._load(self.calendar.day(self.day))
             self._today_key = self._key(self.day, case)
-            alone = self._load(self.day, look_ahead=False) if len(case.horizon.billing_periods) > 1 else case
-            games = self._entered(case), self._entered(alone)
+            if len(case.horizon.billing_periods) > 1:
+                alone = self._load(self.calendar.day(self.day, look_ahead=False))
+            hours_after = cache(lambda: self._load(self.calendar.look_ahead(self.day)))
+            games = self._entered(case), self._entered(alone), hours_after
             today = self._today = plan_day(*games, self._states, self.settings, self.observer)
             self.begin(today.case, today.schedule, self._carried, today.followers_choose)
+            self._is_expected = bool(self._expects and not today.fallback)
             if today.idle:
                 self.reveal(today.case)
         self._outage_hours = np.zeros(alone.horizon.steps)

@@ -89,6 +89,12 @@ class Calendar:
         changes = {"start": self._midnight(day), "steps": steps + ahead, "committed_steps": steps}
         return Day(self, self.edges[day], self.base.model_copy(update=changes))
 
+    def look_ahead(self, day: int) -> "Day":
+        """The hours that follow a day in its plan, by themselves."""
+        changes = {"start": self._midnight(day + 1), "steps": min(self.ahead, self.known - self.edges[day + 1])}
+        horizon = self.base.model_copy(update=changes | {"committed_steps": self._usual, "is_look_ahead": True})
+        return Day(self, self.edges[day + 1], horizon)
+
     def step_at(self, moment: Any) -> int:
         """The run's step that begins at a date-time, at `DAY`T`HH:MM`, or so many hours after the first midnight."""
         given = moment.strip() if isinstance(moment, str) else moment

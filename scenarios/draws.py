@@ -281,6 +281,9 @@ def _history(name: str, series: UncertainSeries, table: Uncertainty, horizon: Ho
             return None
         given = Source(column=name)
     if not isinstance(given, Source):
+        is_one_day = given.shape[1] in (horizon.committed_steps, round(24 / horizon.step_hours))
+        if horizon.committed_steps and is_one_day:  # in a run of days, it repeats by the clock
+            return given[:, [int(hour / horizon.step_hours + 1e-6) % given.shape[1] for hour in horizon.clock()]]
         if given.shape[1] != horizon.steps:
             raise InputError(
                 f"uncertainty.series.{name}.history has {given.shape[1]} values a day, "

@@ -81,12 +81,14 @@ class Horizon(Table):
     """Zone of `start`, and of files whose times name none, such as `Europe/Berlin`."""
     committed_steps: SkipJsonSchema[int | None] = Field(default=None, ge=1)
     """Set by `simulate`: the steps of the day that is carried out. Any others are look-ahead, and more days follow."""
+    is_look_ahead: SkipJsonSchema[bool | None] = None
+    """Set by `simulate`: all the steps are look-ahead, and count pro rata to a day of `committed_steps`."""
 
     @model_validator(mode="after")
     def _count_steps(self) -> "Horizon":
         if self.steps * self.step_hours > MAX_YEARS * 8766:
             raise ValueError(f"spans more than {MAX_YEARS} years. Lower steps, or step_hours, which is in hours.")
-        if (self.committed_steps or 0) > self.steps:
+        if (self.committed_steps or 0) > self.steps and not self.is_look_ahead:
             raise ValueError("committed_steps is above steps. Remove it: `simulate` sets it.")
         if self.steps:
             return self
@@ -107,8 +109,8 @@ class Horizon(Table):
     def billing_periods(self) -> list[BillingPeriod]:
         """The whole horizon, or the committed day and then the look-ahead, which counts pro rata."""
         day = self.committed_steps or self.steps
-        if day == self.steps:
-            return [BillingPeriod(range(day), 1.0)]
+        if day == self.steps or self.is_look_ahead:
+            return [BillingPeriod(range(self.steps), self.steps / day)]
         usual = 24 / self.step_hours if self.start else day
         return [BillingPeriod(range(day), 1.0), BillingPeriod(range(day, self.steps), (self.steps - day) / usual)]
 

@@ -98,6 +98,8 @@ class PriceRange:
     """The steps of each billing period with what their prices must average, if there is such a rule."""
     period: NDArray[np.intp]
     fixed: Array | None
+    days: int = 1
+    """How many of the billing periods are committed days. Those after them are look-ahead."""
 
     @classmethod
     def of(cls, band: Band | Charge, horizon: Horizon | None) -> "PriceRange":
@@ -107,7 +109,7 @@ class PriceRange:
         mean = band.mean if isinstance(band, Band) else None
         means = [] if mean is None else [(steps, float(np.atleast_1d(mean)[steps].mean())) for steps in billed]
         fixed = None if band.fixed is None else np.repeat(band.fixed, repeats)
-        return cls(low, high, means, np.arange(len(low)), fixed)
+        return cls(low, high, means, np.arange(len(low)), fixed, 0 if horizon and horizon.is_look_ahead else 1)
 
     @property
     def mean(self) -> float | None:
@@ -119,8 +121,8 @@ class PriceRange:
     def with_reachable_means(self, most: Array | None = None) -> "PriceRange":
         """With the mean of the look-ahead moved into its band, or below `most`: a few hours may not allow a day's."""
         most = self.max if most is None else most
-        ahead = [(at, max(min(mean, most[at].mean()), self.min[at].mean())) for at, mean in self.means[1:]]
-        return replace(self, means=[*self.means[:1], *ahead])
+        ahead = [(at, max(min(mean, most[at].mean()), self.min[at].mean())) for at, mean in self.means[self.days :]]
+        return replace(self, means=[*self.means[: self.days], *ahead])
 
     def in_periods(self, labels: list[str], key: str, horizon: Horizon) -> "PriceRange":
         """Narrowed, in each period, to the prices that all its steps allow. A look-ahead has periods of its own."""
@@ -139,7 +141,7 @@ class PriceRange:
         return replace(self, min=low[period], max=high[period], period=period)
 
     def mean_fault(self, limits: str) -> str | None:
-        for steps, mean in self.means[:1]:
+        for steps, mean in self.means[: self.days]:
             low, high, slack = self.min[steps].mean(), self.max[steps].mean(), 1e-9 * abs(self.max).max()
             if not low - slack <= mean <= high + slack:
                 allowed = f"{limits} allow only {low:g} to {high:g}"
@@ -237,7 +239,7 @@ def _in_order(buy: PriceRange, sell: PriceRange, horizon: Horizon) -> tuple[Pric
     ):
         key = "max" if buy.fixed is None else "fixed"
         raise ValueError(f"sell.fixed is above {key} during {horizon.spans(above)}. Lower it to the buying price.")
-    for (day, buying), (_, selling) in zip(buy.means[:1], sell.means, strict=False):
+    for (day, buying), (_, selling) in zip(buy.means[: buy.days], sell.means, strict=False):
         if selling > (most := _dearest_sales(buy, sell)[day].mean()) + 1e-9 * abs(buy.max).max():
             raise ValueError(
                 f"sell.mean averages {selling:g}, but beside a mean buying price of {buying:g} it can reach only "

@@ -189,9 +189,52 @@ def test_a_limit_holds_for_the_day_although_a_store_moves_money_across_midnight(
         assert day["leader_profit"] >= 6 - 1e-6
         assert day["followers"]["home"]["cost"] <= 21 + 1e-6
         assert day["storage"]["leader.store"]["end"] == approx(6)
-    with pytest.warns(StackgridWarning, match="planned without its look-ahead"):  # today cannot pay for tomorrow
-        run = simulate(case, set=keys | {"followers.home.max_cost": 20}, method="exact", look_ahead=6)
-    assert run.summary["leader_profit"] >= 6 - 1e-6
+
+
+def shop(price, load=1):
+    """Days of two steps, a tariff of 1 at most, and an empty store that can hold a step's load of 12 kWh."""
+    store = BATTERY | {"initial_energy": 0, "max_energy": 12}
+    leader = {"tariff": {"min": 0, "max": 1, "fixed": 1}, "devices": {"market": {"type": "grid", "price": price}}}
+    leader["devices"]["store"] = store
+    followers = {"home": {"devices": {"demand": {"type": "load", "power": load}}}}
+    return {"horizon": {"steps": len(price), "step_hours": 12}, "leader": leader, "followers": followers}
+
+
+@pytest.mark.parametrize("method", ["exact", "iterative", "fixed"])
+def test_a_store_takes_only_as_much_for_tomorrow_as_todays_min_profit_allows(method):
+    """The day earns 24·0.5 − 0.5·E, and the look-ahead 12·0.4 + 0.6·E."""
+    keys = {"leader.min_profit": 9}
+    (day,) = simulate(shop([0.5, 0.5, 0.6, 0.6]), days=1, set=keys, method=method, look_ahead=12).summary["days"]
+    assert 6 - 12 / 64 <= day["storage"]["leader.store"]["end"] <= 6 + 1e-6
+    assert day["leader_profit"] >= 9 - 1e-6 and day["limits"]["min_profit"] == 9
+
+
+@pytest.mark.parametrize("method", ["exact", "iterative", "fixed"])
+def test_a_store_keeps_what_the_look_ahead_needs_for_its_own_share_of_min_profit(method):
+    """It would sell all at 0.7 today. The look-ahead then earns 12·0.4 + 0.6·E, and needs half of 12."""
+    keys = {"leader.min_profit": 12, "leader.devices.store.initial_energy": 12, "leader.devices.store.max_charge": 0}
+    (day,) = simulate(shop([0.7, 0.7, 0.6, 0.6]), days=1, set=keys, method=method, look_ahead=12).summary["days"]
+    assert 2 - 1e-6 <= day["storage"]["leader.store"]["end"] <= 2 + 12 / 64
+    assert day["leader_profit"] >= 12 and "warnings" not in day
+
+
+@pytest.mark.parametrize("method", ["exact", "iterative"])
+def test_max_cost_holds_again_for_the_look_ahead_or_a_warning_says_so(method):
+    """At the lowest price, its 36 kWh cost 18: within half of 40, but not of 30, although the sum of 45 allows it."""
+    case = shop([0.1] * 4, load=[1, 1, 3, 3])
+    keys = {"leader.tariff.min": 0.5, "followers.home.max_cost": 40, "leader.tariff.max": 3}
+    (day,) = simulate(case, days=1, set=keys, method=method, look_ahead=12).summary["days"]
+    assert (day["followers"]["home"]["cost"], day.get("warnings")) == (approx(40), None)
+    with pytest.warns(StackgridWarning, match=r"not for its look-ahead. With its share of 0.5: .*pays 18 "):
+        run = simulate(case, days=1, set=keys | {"followers.home.max_cost": 30}, method=method, look_ahead=12)
+    assert run.summary["followers"]["home"]["cost"] == approx(30)
+
+
+def test_limits_that_do_not_bind_leave_the_plan_whole():
+    keys = {"leader.min_profit": 1, "followers.home.max_cost": 100}
+    (day,) = simulate(shop([0.5, 0.5, 0.6, 0.6]), days=1, set=keys, look_ahead=12, verify=True).summary["days"]
+    assert (day["plan"]["steps"], day["verification"]["verdict"]) == (3, "optimal")
+    assert day["limits"] == {"min_profit": 1, "max_cost": {"home": 100}}
 
 
 def test_the_look_ahead_stops_where_a_series_ends(prices):
@@ -259,9 +302,60 @@ def test_each_uncertainty_plan_gives_the_days_of_run(plan):
     alone = stackgrid.run(case, method="exact").summary
     summary = simulate(case, days=2, method="exact").summary
     assert [day["leader_profit"] for day in summary["days"]] == approx([alone["leader_profit"]] * 2)
-    if plan != "mean":
-        with pytest.raises(InputError, match=f'An outage needs one schedule, but uncertainty.plan = "{plan}"'):
+    if plan == "scenarios":
+        with pytest.raises(InputError, match=r"An outage is met under one plan for the day, but.*scenarios"):
             simulate(case, outages="6/1")
+
+
+HISTORY = [[0.1, 0.2, 0.1, 0.3], [0.3, 0.1, 0.4, 0.2], [0.2, 0.3, 0.1, 0.1]]
+
+
+def uncertain(plan="stochastic"):
+    series = {"price": {"keys": {"leader.devices.market.price": 1}, "history": HISTORY}}
+    return game() | {"uncertainty": {"plan": plan, "series": series}}
+
+
+@pytest.mark.parametrize(
+    ("plan", "keys"),
+    [
+        ("scenarios", {"followers.home.max_cost": 15}),
+        ("stochastic", {"followers.home.max_cost": 15}),
+        ("stochastic", {"leader.risk": {"level": 0.6, "weight": 0}}),
+    ],
+)
+def test_a_look_ahead_commits_the_day_of_each_scenario(tmp_path, plan, keys):
+    alone = stackgrid.run(uncertain(plan), set=keys, method="exact").summary
+    run = simulate(uncertain(plan), set=keys, method="exact", look_ahead=12)
+    (day,) = run.summary["days"]
+    assert day["objective"]["value"] == approx(alone["objective"]["value"])
+    assert [each["leader_profit"] for each in day["scenarios"]] == approx(
+        [each["leader_profit"] for each in alone["scenarios"]]
+    )
+    assert run.day(1).case.horizon.steps == 4
+    assert "risk" not in day or run.day(1).save(tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore:.*expected state")
+def test_under_one_tariff_for_all_scenarios_an_outage_falls_on_the_mean_day(tmp_path):
+    case, keys = with_devices(uncertain(), home={"battery": BATTERY}), {"leader.risk": {"level": 0.6, "weight": 0.5}}
+    flags = {"set": keys, "method": "exact", "look_ahead": 6}
+    calm, run = simulate(case, **flags), simulate(case, days=3, outages="1T18:00/12", **flags)
+    continues(run.summary)
+    assert run.prices[:4].to_numpy() == approx(calm.prices[:4].to_numpy())
+    assert run.steps.grid_import[3:5].tolist() == [0, 0] and run.steps.unserved_energy[3] > 0
+    margins = 6 * (run.steps.price - run.steps.wholesale_price) * run.steps.exchange
+    assert run.summary["days"][0]["leader_profit"] == approx(margins[:4].sum())
+    assert ["scenarios" in day for day in run.summary["days"]] == [False, False, True]
+    assert run.day(1).case.leader.risk is None and run.day(1).save(tmp_path / "day")
+
+
+def test_under_one_tariff_for_all_scenarios_a_measurement_is_billed_at_it():
+    model = stackgrid.Simulation(uncertain(), method="fixed", set={"leader.tariff.fixed": 0.3})
+    model.step()
+    model.observe("followers.home.devices.demand.power", 7)
+    while model.running:
+        model.step()
+    assert model.result().followers.bill["home"] == approx(0.3 * 6 * (2 + 7 + 4 + 3))
 
 
 @pytest.mark.parametrize(
