@@ -16,6 +16,7 @@ from stackgrid.agents.portfolio import (
     LinearDispatch,
     add_carrier_balances,
     add_devices,
+    days_of,
     devices_cost,
     read_dispatch,
 )
@@ -37,7 +38,7 @@ TIE = 1e-6
 """Two plans tie if their costs differ by less than this share of the money that they move. Likewise, a dual below
 this share of the highest price is zero: prices are no more precise than that."""
 
-AIMS = ("cuts", "discomfort", "effort", "spill", "cost")
+HABIT_ORDER = ("cuts", "discomfort", "effort", "spill", "cost")
 """What a habit minimises, lexicographically."""
 
 
@@ -61,11 +62,6 @@ def build_site(
     _adopt_objective(block, strategy)
     if products and billed:
         block.quantities = np.array(_meter(block, products), dtype=object)
-
-
-def days_of(block: pyo.Block) -> list[tuple[float, pyo.Block]]:
-    """Each private scenario of a follower's model with its probability, or else the model itself."""
-    return [(day.probability, day) for day in block.scenario.values()] if hasattr(block, "scenario") else [(1.0, block)]
 
 
 def draw_of(site: pyo.Block, carriers: Sequence[str]) -> list[Any]:
@@ -350,15 +346,15 @@ def load_habit(site: pyo.Block, follower: Follower, horizon: Horizon) -> bool:
     site.habit = habit = pyo.Block()
     habit.size = pyo.VarList(domain=pyo.NonNegativeReals)
     habit.covers = pyo.ConstraintList()
-    totals: dict[str, Any] = dict.fromkeys(AIMS, 0) | {"cost": site.own_cost}
-    for day in site.scenario.values() if hasattr(site, "scenario") else [site]:
+    totals: dict[str, Any] = dict.fromkeys(HABIT_ORDER, 0) | {"cost": site.own_cost}
+    for _, day in days_of(site):
         for name, device in follower.devices.items():
-            for aim, weight, departure in _departures(device, day.device[name], horizon):
+            for term, weight, departure in _departures(device, day.device[name], horizon):
                 size = habit.size.add()
                 habit.covers.add(size >= departure)
                 habit.covers.add(size >= -departure)
-                totals[aim] += weight * size
-    compiled = Compiled(site, quadratic=True, objectives=[totals[aim] for aim in AIMS])
+                totals[term] += weight * size
+    compiled = Compiled(site, quadratic=True, objectives=[totals[term] for term in HABIT_ORDER])
     values = minimise_in_turn(compiled.program, compiled.objectives, integer=True)
     if values is not None:
         compiled.load(values)
@@ -367,10 +363,10 @@ def load_habit(site: pyo.Block, follower: Follower, horizon: Horizon) -> bool:
 
 
 def _departures(device: Device, block: pyo.Block, horizon: Horizon) -> Iterator[tuple[str, float, Any]]:
-    """Each way in which a device can leave its resting state: the aim that it harms, a weight, and by how much."""
+    """Each way in which a device can leave its resting state: the term that it harms, a weight, and by how much."""
     habit = traits_of(device).habit
     power = block.component(ports_of(device)[0].power)
-    for aim, departures in (habit(block, horizon) if habit else {"effort": list(power.values())}).items():
+    for term, departures in (habit(block, horizon) if habit else {"effort": list(power.values())}).items():
         for place, departure in enumerate(departures):
-            lateness = place / len(departures) if aim in ("cuts", "effort") else 0  # what must be done is done at once
-            yield aim, 1 + lateness, departure
+            lateness = place / len(departures) if term in ("cuts", "effort") else 0  # what must be done is done at once
+            yield term, 1 + lateness, departure

@@ -46,6 +46,11 @@ def add_devices(block: pyo.Block, devices: Mapping[str, Device], window: Window)
         limit_export(name, block.device, devices, window.steps)
 
 
+def days_of(block: pyo.Block) -> list[tuple[float, pyo.Block]]:
+    """Each scenario of an agent's model with its probability, or else the model itself."""
+    return [(day.probability, day) for day in block.scenario.values()] if hasattr(block, "scenario") else [(1.0, block)]
+
+
 def metered_devices(devices: Mapping[str, Device]) -> set[str]:
     """The devices that some `export_from` names."""
     return {name for device in devices.values() for name in traits_of(device).export_from or ()}

@@ -16,6 +16,7 @@ from stackgrid.agents.portfolio import (
     add_carrier_balances,
     add_device,
     carrier_inflow,
+    days_of,
     limit_export,
     metered_devices,
     schedule_parts,
@@ -38,7 +39,7 @@ def reserve_need(devices: Iterable[Device]) -> dict[str, Array] | None:
 def offer_reserve(site: pyo.Block, follower: Follower, horizon: Horizon) -> None:
     """Give a follower's model the `up_reserve[t]` and `down_reserve[t]` that it can deliver in all its scenarios."""
     window = Window.whole(horizon)
-    days = list(site.scenario.values()) if hasattr(site, "scenario") else [site]
+    days = [day for _, day in days_of(site)]
     for way in DIRECTIONS:
         held = [_hold(day, follower.devices, window, way) for day in days]
         if not held[0]:

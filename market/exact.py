@@ -12,7 +12,8 @@ from scipy import sparse
 
 from stackgrid.agents.aim import Aim
 from stackgrid.agents.diagnosis import explain_draw, explain_joint
-from stackgrid.agents.follower_model import Planner, build_site, days_of
+from stackgrid.agents.follower_model import Planner, build_site
+from stackgrid.agents.portfolio import days_of
 from stackgrid.agents.products import Products
 from stackgrid.agents.strategies.base import strategy_of
 from stackgrid.agents.supply import Supply, node_of
