@@ -16,6 +16,7 @@ from stackgrid.agents.portfolio import (
     add_carrier_balances,
     add_devices,
     carrier_inflow,
+    days_of,
     devices_cost,
     read_dispatch,
 )
@@ -71,13 +72,9 @@ def node_of(case: Case, follower: Introduction) -> str:
     return f"{follower.bus}@{case.identity_of(follower.sender).scenario + 1}" if case.is_stochastic else follower.bus
 
 
-def supply_days(block: pyo.Block) -> list[pyo.Block]:
-    return list(block.scenario.values()) if hasattr(block, "scenario") else [block]
-
-
 def read_supply(block: pyo.Block) -> list["SupplyDay"]:
     """The loaded solution, for each scenario."""
-    return [SupplyDay(pyo.value(day.cost), read_dispatch(day)) for day in supply_days(block)]
+    return [SupplyDay(pyo.value(day.cost), read_dispatch(day)) for _, day in days_of(block)]
 
 
 def grid_links(leader: Leader) -> list[str]:
@@ -177,19 +174,19 @@ class Supply:
         if not hasattr(self.model, "scenario"):
             return np.array([service.cost])
         self.compiled.load(service.values, check=False)
-        return np.array([pyo.value(day.cost) for day in supply_days(self.model)])
+        return np.array([pyo.value(day.cost) for _, day in days_of(self.model)])
 
     @cached_property
     def scenario_of(self) -> Indices:
         """The scenario of each column. One that joins the scenarios costs nothing, and counts to the first."""
-        days = enumerate(supply_days(self.model))
+        days = enumerate(day for _, day in days_of(self.model))
         numbers = {id(variable): s for s, day in days for variable in day.component_data_objects(pyo.Var)}
         return np.array([numbers.get(id(variable), 0) for variable in self.compiled.variables], dtype=np.int32)
 
     @cached_property
     def fixed_costs(self) -> Array:
         """The constant in each scenario's cost, weighted by its probability."""
-        probabilities = [getattr(day, "probability", 1.0) for day in supply_days(self.model)]
+        probabilities = [probability for probability, _ in days_of(self.model)]
         return self.costs(Service(self.program.offset, np.zeros(len(self.program.cost)))) * probabilities
 
     @cached_property
@@ -206,12 +203,12 @@ class Supply:
     def _peak_of(self, values: Array) -> float:
         """The peak that a schedule reaches, which may lie below its column's value."""
         self.compiled.load(values, check=False)
-        days = supply_days(self.model)
+        probabilities, days = zip(*days_of(self.model), strict=True)
         imports = [
             day.peak.value - sum(share * min(day.highest_import[t].slack() for t in at) for at, share in self._periods)
             for day in days
         ]
-        return float(np.dot([getattr(day, "probability", 1.0) for day in days], imports))
+        return float(np.dot(probabilities, imports))
 
     def _solve(self, solver: Solver, draw: Array) -> Solution:
         solution = solve_pinned(solver, self.program, self.draw_columns, draw.ravel(), leeways=(0, 1e-8, 1e-6))

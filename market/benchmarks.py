@@ -12,8 +12,9 @@ from scipy import sparse
 from stackgrid.agents.aim import Aim
 from stackgrid.agents.bidding import Dispatcher
 from stackgrid.agents.diagnosis import explain_joint
-from stackgrid.agents.follower_model import build_site, days_of, fix_draw, site_dispatch
+from stackgrid.agents.follower_model import build_site, fix_draw, site_dispatch
 from stackgrid.agents.messages import Introduction
+from stackgrid.agents.portfolio import days_of
 from stackgrid.agents.products import Products
 from stackgrid.agents.supply import read_supply
 from stackgrid.agents.tariff import TariffRule

@@ -10,9 +10,10 @@ from stackgrid.agents.aim import Aim
 from stackgrid.agents.follower import introduce
 from stackgrid.agents.follower_model import build_site, draw_of
 from stackgrid.agents.messages import Introduction
+from stackgrid.agents.portfolio import days_of
 from stackgrid.agents.products import Products
 from stackgrid.agents.reserves import offer_reserve
-from stackgrid.agents.supply import build_supply, node_of, supply_days
+from stackgrid.agents.supply import build_supply, node_of
 from stackgrid.agents.tariff import TariffRule
 from stackgrid.arrays import Array
 from stackgrid.scenarios.case import Case
@@ -108,7 +109,7 @@ def add_aim(model: pyo.ConcreteModel, case: Case, bills: Mapping[str, Any], own_
 
     Its limits are the rows `min_profit` and `max_cost[follower]`, on the expected `profit` and `member_cost[follower]`.
     """
-    aim, days = Aim(case), supply_days(model.leader)
+    aim, days = Aim(case), [day for _, day in days_of(model.leader)]
     revenues: list[list[Any]] = [[] for _ in days]
     for name, bill in bills.items():
         revenues[case.identity_of(name).scenario].append(case.followers[name].count * bill)

@@ -136,7 +136,8 @@ def _with_numbers(value: Any) -> Any:
 
 def _held_uncertainty(case: Case, edits: dict[Keys, Any]) -> dict[Keys, Any]:
     """The keys that keep a series as it was found, where a profile that moves with it no longer reads its column."""
-    held, edited = {}, {".".join(map(str, keys)) for keys, value in edits.items() if value is not None}
+    held: dict[Keys, Any] = {}
+    edited = {".".join(map(str, keys)) for keys, value in edits.items() if value is not None}
     if ("uncertainty",) in edits or case.uncertainty is None:
         return {}
     for name, series in case.uncertainty.series.items():
