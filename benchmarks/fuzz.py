@@ -21,6 +21,7 @@ from collections.abc import Callable, Sequence
 from contextlib import chdir, suppress
 from dataclasses import dataclass
 from datetime import date
+from functools import partial
 from pathlib import Path
 
 import stackgrid
@@ -78,20 +79,35 @@ dc-microgrid network.lines.*.resistance=0.1 leader.carbon.tiers=3 leader.tariff.
 dso-hydrogen followers.*.devices.diesel.cost=3 followers."MG1".count=2 leader.strategy={name="flat",price=50}
 dso-hydrogen followers.MG1.devices.oven={type="load",power=2} leader.devices.market.price.scale=1.2
 dso-hydrogen populations.p={size=2,devices.d={type="load",power={uniform=[1,2]}}} populations.p.seed=3
-remote-hybrid-a uncertainty.series.wind_ac_kw.sigma=0.1 uncertainty.scenarios=auto leader.operating_reserve.up=1"""
+remote-hybrid-a uncertainty.series.wind_ac_kw.sigma=0.1 uncertainty.scenarios=auto leader.operating_reserve.up=1
+buy-and-sell leader.tariff.sell.mean=0.06 leader.tariff.demand_charge={max=0.5} leader.tariff.fee.max=2
+buy-and-sell leader.devices.market.export_price=0.05 leader.objective=peak leader.min_profit=1 followers.*.max_cost=90
+time-of-use leader.tariff.periods={night=[0,1,2,3,4,5],day=[6,7,8,9,10,11,12,13,14,15,16,17,18,19,20,21,22,23]}
+heat leader.tariff.carriers.heat.max=0.2 leader.devices.chp.outputs.heat=0.4 followers.f1.devices.tank.carrier=heat
+heat leader.devices.market.quadratic_cost=0.001 leader.devices.market.export_from=["chp"] horizon.committed_steps=4
+risk leader.risk.level=0.9 leader.risk.weight=1 uncertainty.series.sun.history=[[0,0,1,2,2,1,0,0],[0,0,2,4,4,2,0,0],[0,0,0,1,1,0,0,0]]
+feeder-33 network.tighten_limits=true network.margins.min_voltage={} network.slack=[1] network.slack_voltage=[1.02]"""
 
 
 def case_files() -> list[bytes]:
     """The bundled cases, with paths that hold in any folder."""
     named = rf'"{BUNDLED.as_posix()}/\1"'.encode()
     return [CROWD] * 4 + [
-        re.sub(rb'"([\w-]+\.csv)"', named, file.read_bytes()) for file in sorted(BUNDLED.glob("*.toml"))
+        re.sub(rb'"([\w-]+\.(csv|py:?\w*))"', named, file.read_bytes()) for file in sorted(BUNDLED.glob("*.toml"))
     ]
 
 
 def read_settings(content: bytes) -> object:
     case, *settings = content.decode(errors="surrogateescape").split(" ")
     return stackgrid.load_case(case, parse_overrides(settings))
+
+
+MEMBERS = b"name;count;devices.demand.power;devices.demand.enabled\nanna;1.200;1,5;true\nbert;3;2;false\n"
+
+
+def read_members(content: bytes) -> object:
+    homes = {"file": saved("homes.csv", content), "devices": {"demand": {"type": "load"}}}
+    return stackgrid.load_case({"horizon": {"steps": 2}, "leader": {}, "populations": {"home": homes}})
 
 
 # Series files
@@ -149,12 +165,17 @@ def read_feeder(content: bytes) -> object:
     return stackgrid.run(case, set={"leader.devices": grids}).summary
 
 
+SIDES = ("replies", Reply, messages.leader_hears), ("questions", Question, messages.agent_hears)
 TARGETS = {
     "series": Target(series_files, read_series, SERIES_WORDS),
     "case": Target(case_files, lambda content: stackgrid.load_case(saved("case.toml", content)), TOML_WORDS),
+    "population": Target(lambda: [MEMBERS], read_members, [*SERIES_WORDS, *TOML_WORDS]),
     "set": Target(SETTINGS.splitlines, read_settings, [*TOML_WORDS, b"none", b"*", b"enabled", b"file", b"choice"]),
-    "replies": Target(lambda: messages.samples(Reply), messages.leader_hears, messages.WORDS),
-    "questions": Target(lambda: messages.samples(Question), messages.agent_hears, messages.WORDS),
+    **{
+        f"{name}-{game}": Target(partial(messages.samples, kind, game), partial(hears, game=game), messages.WORDS)
+        for name, kind, hears in SIDES
+        for game in messages.GAMES
+    },
     "matpower": Target(lambda: [file.read_bytes() for file in sorted(FEEDERS.glob("*.m"))], read_feeder, MATLAB_WORDS),
 }
 

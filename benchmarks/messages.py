@@ -8,15 +8,11 @@ from types import SimpleNamespace
 from typing import Any
 from unittest.mock import patch
 
-import mesa
-
 import stackgrid
 from stackgrid.agents.messages import Farewell, Question, Reply
 from stackgrid.market import wire
-from stackgrid.market.bus import InProcess
 from stackgrid.market.transports import mqtt
 from stackgrid.market.transports.broker import Incoming, from_payload, to_payload
-from stackgrid.market.transports.mqtt import fingerprint
 from stackgrid.report.page import report_of
 
 BROKER, SESSION, TOPIC = "127.0.0.1:1", "s", "stackgrid/farm"
@@ -50,19 +46,33 @@ CASE = {
         "farm": {"bus": 2, "devices": {"demand": {"type": "load", "power": 4, "max_error": 0.1}, "store": _BATTERY}}
     },
 }
+_HEAT = {"type": "load", "carrier": "heat", "power": 3}
+_SCENARIOS = {"keys": {"followers.farm.devices.demand.power": 1}, "history": [[3, 4], [5, 2]]}
+GAMES: dict[str, dict[str, Any]] = {
+    "plain": {},
+    "products": {
+        "leader.tariff": {"sell": {"min": 0, "max": 0.1}, "demand_charge": {"max": 0.2}, "fee": {"max": 1}},
+        "leader.tariff.carriers.heat": {"min": 0, "max": 0.1},
+        "leader.devices.boiler": {"type": "grid", "carrier": "heat", "price": 0.04},
+        "followers.farm": {"max_export": 2, "max_cost": 20, "devices": {"heating": _HEAT}},
+        "followers.farm.devices.store.quadratic_cost": 0.01,
+    },
+    "scenarios": {"uncertainty": {"plan": "stochastic", "series": {"demand": _SCENARIOS}}},
+}
+"""Keys to set in `CASE`. Between them, the games use every field of a question and of a reply."""
 
 
 @cache
-def _case() -> Any:
-    return stackgrid.load_case(CASE)
+def _case(game: str) -> Any:
+    return stackgrid.load_case(CASE, GAMES[game])
 
 
 @cache
-def samples(kind: type) -> list[bytes]:
+def samples(kind: type, game: str = "plain") -> list[bytes]:
     """The questions or the replies of a proper game, as they pass a broker."""
-    envelope = {"session": SESSION, "agent": "a", "model": fingerprint(_case(), "farm")}
-    messages = stackgrid.run(_case(), verify=False).outcome.transcript
-    return [to_payload(message, **envelope).encode() for message in messages if isinstance(message, kind)]
+    passed: list[bytes] = []
+    _play(game, [], passed.append)
+    return [payload for payload in passed if isinstance(from_payload(TOPIC, payload).message, kind)]
 
 
 @contextmanager
@@ -79,33 +89,43 @@ def _connected(
         yield
 
 
-def leader_hears(payload: bytes) -> Any:
-    """The result of a game in which `payload` arrives ahead of each proper reply, once it is verified and drawn."""
-    agent = InProcess(mesa.Model(rng=0), _case(), ["farm"]).agents["farm"]
-    envelope = {"session": SESSION, "agent": "a", "model": fingerprint(_case(), "farm")}
+def _play(game: str, ahead: list[bytes], note: Callable[[bytes], None] = lambda _: None) -> Any:
+    """The result of a game in which the payloads `ahead` precede each proper reply. `note` sees each proper message."""
 
-    def sent(hear: Callable[[Incoming], None], topic: str, question: str) -> None:
+    def sent(hear: Callable[[Incoming], None], topic: str, payload: str) -> None:
         if topic == f"{TOPIC}/to/farm":
-            for reply in (payload, to_payload(agent.receive(wire.loads(question)), **envelope).encode()):
-                hear(from_payload(f"{TOPIC}/from/farm", reply))
+            asked = from_payload(topic, payload.encode())
+            assert isinstance(asked.message, Question)
+            reply = agent._seal(agent._answer(asked.message, asked.scenario), asked.scenario).encode()
+            for proper in (payload.encode(), reply):
+                note(proper)
+            for each in (*ahead, reply):
+                hear(from_payload(f"{TOPIC}/from/farm", each))
 
     with _connected(mqtt, lambda _: None, sent), patch.object(mqtt, "KNOCK_SECONDS", 0):
-        result = stackgrid.run(_case(), broker=BROKER, time_limit=2)
+        agent = mqtt.RemoteFollower(_case(game), "farm", BROKER)
+        agent._session = SESSION
+        return stackgrid.run(_case(game), broker=BROKER, time_limit=2)
+
+
+def leader_hears(payload: bytes, game: str = "plain") -> Any:
+    """The result of a game in which `payload` arrives ahead of each proper reply, once it is verified and drawn."""
+    result = _play(game, [payload])
     json.dumps(result.summary, allow_nan=False, ensure_ascii=False).encode()
     report_of(result._record())
     return result
 
 
-def agent_hears(payload: bytes) -> list[Any]:
+def agent_hears(payload: bytes, game: str = "plain") -> list[Any]:
     """An agent's replies in a game in which `payload` arrives ahead of each proper question."""
     replies = []
 
     def opened(hear: Callable[[Incoming], None]) -> None:
-        for question in [*samples(Question), to_payload(Farewell(0, ()), session=SESSION).encode()]:
+        for question in [*samples(Question, game), to_payload(Farewell(0, ()), session=SESSION).encode()]:
             hear(from_payload(f"{TOPIC}/to/farm", payload))
             hear(from_payload(f"{TOPIC}/to/farm", question))
 
     quickly = patch.multiple(mqtt, SILENCE_SECONDS=0.2, GRACE_SECONDS=0.0)
     with _connected(mqtt, opened, lambda _, __, reply: replies.append(wire.loads(reply))), quickly:
-        mqtt.RemoteFollower(_case(), "farm", BROKER).play()
+        mqtt.RemoteFollower(_case(game), "farm", BROKER).play()
     return [reply for reply in replies if isinstance(reply, Reply)]
