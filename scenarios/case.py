@@ -30,7 +30,7 @@ from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.network import Network
 from stackgrid.scenarios.plugins import Plugin
 from stackgrid.scenarios.profiles import Amount, Positive, Share
-from stackgrid.scenarios.table import Table
+from stackgrid.scenarios.table import Parsed, Table
 from stackgrid.scenarios.terms import Carbon, OptionalReserve, Risk, Tariff
 from stackgrid.scenarios.uncertainty.schema import Uncertainty, check_combinations
 
@@ -68,7 +68,7 @@ def _name(name: str) -> str:
 Name = Annotated[str, AfterValidator(_name)]
 _SWITCHED = BeforeValidator(_enabled), AfterValidator(_enabled)
 _DUMP = PlainSerializer(lambda plugin: plugin.model_dump(by_alias=True, exclude_none=True))
-Devices = Annotated[dict[Name, Annotated[Device, _plugin("device"), _DUMP]], *_SWITCHED]
+Devices = Annotated[dict[Name, Annotated[Parsed[Device], _plugin("device"), _DUMP]], *_SWITCHED]
 
 
 class Units(Table):
@@ -101,25 +101,25 @@ class Leader(Table):
     """A label for the kind of agent, such as `disco`, `dso` or `retailer`."""
     devices: Devices = Field(default_factory=dict)
     """Its devices, by name."""
-    tariff: Tariff | None = None
+    tariff: Parsed[Tariff | None] = None
     """The rule for its prices. A case without one is solved centrally."""
     objective: Literal["profit", "total_cost", "peak"] = "profit"
     """What it optimises: its profit, everyone's own cost, or the highest net import of its electricity grids."""
     min_profit: float | None = None
     """The profit that it must make at least."""
-    risk: Risk | None = None
+    risk: Parsed[Risk | None] = None
     """Its aversion to risk, with the aim `profit` and `uncertainty.plan = "stochastic"`."""
-    strategy: Annotated[Plugin, _plugin("leader strategy"), _DUMP] = Field("negotiate")  # type: ignore[assignment]
+    strategy: Annotated[Parsed[Plugin], _plugin("leader strategy"), _DUMP] = "negotiate"
     """How it looks for prices: a name, `FILE.py[:CLASS]`, or a table with `name` and the strategy's parameters."""
     reply_timeout: Positive | None = None
     """Seconds to wait for followers in other processes. The default is 60 over a broker, and otherwise no limit."""
-    carbon: Carbon | None = None
+    carbon: Parsed[Carbon | None] = None
     """What it pays for emission."""
     islanding_reserve: bool = False
     """Whether it must be able to carry on for one hour without the grid, from every step."""
     reserve_margin: Share = 0.0
     """A share of each bus's load that the islanding reserve adds at that bus, for losses."""
-    operating_reserve: OptionalReserve = None
+    operating_reserve: Parsed[OptionalReserve] = None
     """Up and down reserve against forecast errors: `true`, or a table."""
 
     @property
@@ -150,11 +150,11 @@ class Follower(Table):
     """A label for the kind of agent, such as `microgrid`, `aggregator` or `prosumer`."""
     devices: Devices
     """Its devices, by name."""
-    bus: str | None = None
+    bus: Parsed[str | None] = None
     """Where it stands in the network. The default is the slack bus."""
-    strategy: Annotated[Plugin, _plugin("follower strategy"), _DUMP] = Field("optimal")  # type: ignore[assignment]
+    strategy: Annotated[Parsed[Plugin], _plugin("follower strategy"), _DUMP] = "optimal"
     """How it answers: a name, `FILE.py[:CLASS]`, or a table with `name` and the strategy's parameters."""
-    count: int = Field(1, ge=1, le=10**9)
+    count: int = Field(default=1, ge=1, le=10**9)
     """Number of identical members."""
     max_import: Amount | None = None
     """The most power that a member may buy. The default is no limit."""
@@ -197,7 +197,7 @@ class Heading(Table):
     """Version of the case format."""
     name: Name
     """The case's name in results. The default is the file's name."""
-    series: Path | None = Field(None, exclude=True)
+    series: Path | None = Field(default=None, exclude=True)
     """The file that bare column names refer to. Paths are relative to the case file."""
     units: Units = Field(default_factory=Units)
     """The units of power and money."""

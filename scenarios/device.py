@@ -17,6 +17,7 @@ from stackgrid.arrays import Array
 from stackgrid.errors import InputError, hint
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.plugins import Plugin, blaming
+from stackgrid.scenarios.table import Parsed
 
 ELECTRICITY = "electricity"
 _ERROR_KINDS = ("load", "renewable", "wind", "grid")
@@ -209,7 +210,7 @@ class Device(Plugin):
 
     type: str = ""
     """The kind of device: a built-in or installed name, or `FILE.py[:CLASS]`."""
-    bus: str | None = None
+    bus: Parsed[str | None] = None
     """Where a leader's device stands in the network. The default is the slack bus."""
     enabled: bool = True
     """False leaves the device out."""

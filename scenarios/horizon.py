@@ -12,7 +12,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from pydantic.json_schema import SkipJsonSchema
 
 from stackgrid.errors import listing
-from stackgrid.scenarios.table import Table
+from stackgrid.scenarios.table import Parsed, Table
 
 MAX_STEPS = 35_136  # a leap year of quarter hours
 MAX_YEARS = 50
@@ -75,7 +75,7 @@ class Horizon(Table):
     """Number of steps. With a `start` date it may be left out, for that local day of 23, 24 or 25 hours."""
     step_hours: float = Field(default=1.0, ge=1 / 3600, le=8784)
     """Length of a step, in hours."""
-    start: Moment | None = None
+    start: Parsed[Moment | None] = None
     """Date or date-time of the first step. Dated files are cut to it."""
     timezone: Timezone | None = None
     """Zone of `start`, and of files whose times name none, such as `Europe/Berlin`."""

@@ -11,7 +11,7 @@ import networkx as nx
 from pydantic import ConfigDict, Field, ValidationError, ValidationInfo, field_validator, model_validator
 
 from stackgrid.errors import hint, listing
-from stackgrid.scenarios.table import Table, wrong_value
+from stackgrid.scenarios.table import Parsed, Table, wrong_value
 
 Limit = Literal["min_voltage", "max_voltage", "max_current"]
 Margins = dict[Limit, dict[str, list[Annotated[float, Field(ge=0, lt=1)]]]]
@@ -26,21 +26,21 @@ class Line(Table):
 
     model_config = ConfigDict(validate_by_name=True)  # `from` cannot be an argument in Python
 
-    from_bus: Annotated[str, Field(alias="from")]
+    from_bus: Annotated[Parsed[str], Field(alias="from")]
     """The bus at one end, by name or number. A bus exists because a line names it."""
-    to_bus: Annotated[str, Field(alias="to")]
+    to_bus: Annotated[Parsed[str], Field(alias="to")]
     """The bus at the other end."""
     resistance: float
     """In Ω: of the whole loop on a DC network, of one phase on an AC network, where it may be zero."""
     reactance: float = 0.0
     """In Ω per phase, on an AC network."""
-    max_current: float | None = Field(None, gt=0)
+    max_current: float | None = Field(default=None, gt=0)
     """Rating, in A. Without it the line has no limit."""
     closed: bool = True
     """An open line, such as a feeder's tie line, carries nothing."""
-    voltage: float | None = Field(None, ge=1e-3)
+    voltage: float | None = Field(default=None, ge=1e-3)
     """Its nominal voltage in V, where that is not the network's. A transformer's V, Ω and A are those at `to`."""
-    ratio: float | None = Field(None, ge=0.1, le=10)
+    ratio: float | None = Field(default=None, ge=0.1, le=10)
     """Makes it a transformer, with this tap ratio at `from`: without load, `v[to] = v[from] / ratio`, per unit."""
 
     @model_validator(mode="after")
@@ -76,9 +76,9 @@ class Network(Table):
     """The bus whose voltage the grid holds, and which supplies the losses; or a list, with one for each feeder."""
     slack_voltage: float | list[float] = 1.0
     """Voltage of the slack bus while connected, per unit; or a list, with one for each slack bus."""
-    min_voltage: float = Field(0.9, gt=0)
+    min_voltage: float = Field(default=0.9, gt=0)
     """Lowest voltage at any bus, per unit."""
-    max_voltage: float = Field(1.1, gt=0, le=2)
+    max_voltage: float = Field(default=1.1, gt=0, le=2)
     """Highest voltage at any bus, per unit."""
     lines: dict[str, Line]
     """The lines, by name."""

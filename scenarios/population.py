@@ -130,9 +130,9 @@ def _values(sheet: DataTable, at: int, key: Key, decimal: str | None, folder: Pa
 class Population(Table):
     """Followers that share one description. Its other keys are a follower's, and any of them may be a draw."""
 
-    size: int | None = Field(None, ge=0, le=MAX_FOLLOWERS)
+    size: int | None = Field(default=None, ge=0, le=MAX_FOLLOWERS)
     """Number of members. With `file`, the default is one for each row, and a smaller number takes the first rows."""
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)
     """Seed of the draws."""
     file: Path | None = None
     """A table with a row for each member, whose columns are headed by dotted keys or by `name`."""

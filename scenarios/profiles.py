@@ -15,7 +15,7 @@ from stackgrid.arrays import Array
 from stackgrid.scenarios.days import Day
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.series import Source, fit_series, read_profile
-from stackgrid.scenarios.table import LARGEST, Table, is_number
+from stackgrid.scenarios.table import LARGEST, Parsed, Table, is_number
 
 
 @dataclass(frozen=True)
@@ -117,20 +117,20 @@ def _number_or_profile(given: Any, info: ValidationInfo) -> Any:
 _PLAIN = PlainSerializer(_plain)
 _PRICE = "{currency}/{power}h"
 
-Profile = Annotated[Array, _profile(None), _PLAIN]
-AmountProfile = Annotated[Array, _profile(None, lowest=0), _PLAIN]
-PowerProfile = Annotated[Array, _profile("{power}", lowest=0), _PLAIN]
-EnergyProfile = Annotated[Array, _profile("{power}h", lowest=0), _PLAIN]
-PriceProfile = Annotated[Array, _profile(_PRICE), _PLAIN]
-CostProfile = Annotated[Array, _profile(_PRICE, lowest=0), _PLAIN]
+Profile = Annotated[Parsed[Array], _profile(None), _PLAIN]
+AmountProfile = Annotated[Parsed[Array], _profile(None, lowest=0), _PLAIN]
+PowerProfile = Annotated[Parsed[Array], _profile("{power}", lowest=0), _PLAIN]
+EnergyProfile = Annotated[Parsed[Array], _profile("{power}h", lowest=0), _PLAIN]
+PriceProfile = Annotated[Parsed[Array], _profile(_PRICE), _PLAIN]
+CostProfile = Annotated[Parsed[Array], _profile(_PRICE, lowest=0), _PLAIN]
 CostOrProfile = Annotated[
-    float | Array,
+    Parsed[float | Array],
     PlainValidator(_number_or_profile, json_schema_input_type=_Given),
     PlainSerializer(lambda cost: np.asarray(cost).tolist()),
 ]
 """A `CostProfile`, except that a number stays a number, and a profile a profile."""
-SpeedProfile = Annotated[Array, _profile("m/s", lowest=0), _PLAIN]
-TemperatureProfile = Annotated[Array, _profile("°C", lowest=-90, highest=70), _PLAIN]
+SpeedProfile = Annotated[Parsed[Array], _profile("m/s", lowest=0), _PLAIN]
+TemperatureProfile = Annotated[Parsed[Array], _profile("°C", lowest=-90, highest=70), _PLAIN]
 
 Amount = Annotated[float, Field(ge=0)]
 Positive = Annotated[float, Field(gt=0)]

@@ -10,7 +10,7 @@ from decimal import Decimal
 from functools import lru_cache
 from numbers import Real
 from types import NoneType, UnionType
-from typing import TYPE_CHECKING, Annotated, Any, Union, get_args, get_origin
+from typing import TYPE_CHECKING, Annotated, Any, TypeAlias, TypeVar, Union, get_args, get_origin
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
@@ -34,6 +34,20 @@ _EXPECTED = {
 }
 _UNITS = """Power is in the case's `units.power` (kW or MW), energy is power × hours, and money is in `units.currency`.
 A profile is a number, a list or array with one value a step, a pandas series, or a column of the case's `series`."""
+
+
+if TYPE_CHECKING:
+    T = TypeVar("T")
+    Parsed: TypeAlias = T | Any
+    """A key that is read as a `T`, but may be given in other forms: a number for a profile, or a dict for a table.
+
+    Editors take a constructor's signature from its fields, and would otherwise reject those forms.
+    """
+else:
+
+    class Parsed:
+        def __class_getitem__(cls, kind):
+            return kind
 
 
 class KeyFault(ValueError):

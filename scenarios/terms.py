@@ -22,7 +22,7 @@ from stackgrid.scenarios.profiles import (
     check_order,
     default,
 )
-from stackgrid.scenarios.table import WITHOUT_UNSET, Table
+from stackgrid.scenarios.table import WITHOUT_UNSET, Parsed, Table
 
 CARRIERS = "carriers."
 """What the name of a carrier's product starts with."""
@@ -64,7 +64,7 @@ class Band(Table):
 class CarrierBand(Band):
     """The range of the price at which followers may buy another carrier from the leader."""
 
-    periods: Periods | None = None
+    periods: Parsed[Periods | None] = None
     """Steps that share one price, written as `leader.tariff.periods` is. It does not inherit those."""
 
 
@@ -158,16 +158,16 @@ class Tariff(Band):
 
     scope: Literal["uniform", "bus", "follower"] = "uniform"
     """One set of prices for all, for each bus, or for each follower."""
-    periods: Periods | None = None
+    periods: Parsed[Periods | None] = None
     """A label for each step, or a table of each label's clock hours, as in `{ peak = [17, 18], rest = [...] }`. Steps
     with one label share one buying price and one selling price. A single label is a flat rate."""
-    sell: Band | None = None
+    sell: Parsed[Band | None] = None
     """What followers are paid for what they feed in. It is never above the buying price, which is the default."""
-    demand_charge: Charge | None = None
+    demand_charge: Parsed[Charge | None] = None
     """A price per unit of power on each member's highest import of the horizon."""
-    fee: Charge | None = None
+    fee: Parsed[Charge | None] = None
     """An amount per member for the horizon."""
-    carriers: Annotated[dict[Carrier, CarrierBand], WITHOUT_UNSET] | None = None
+    carriers: Annotated[dict[Carrier, Parsed[CarrierBand]], WITHOUT_UNSET] | None = None
     """The other carriers that followers may buy from the leader, such as `heat`."""
 
     @property
@@ -282,7 +282,7 @@ class Carbon(Table):
     """How much more a kg costs in each further tier."""
     tier_size: Positive | None = None
     """Size of a tier, in kg."""
-    tiers: int = Field(1, ge=1, le=1000)
+    tiers: int = Field(default=1, ge=1, le=1000)
     """Number of tiers. The last is open-ended."""
     free_quota: Amount = 0.0
     """Free emission, in kg per unit of energy."""

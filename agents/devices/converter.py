@@ -7,7 +7,7 @@ from pydantic import model_validator
 
 from stackgrid.scenarios.device import ELECTRICITY, Carrier, Device, Port, Traits, Window
 from stackgrid.scenarios.profiles import Amount, Efficiency, Positive, PriceProfile, default
-from stackgrid.scenarios.table import WITHOUT_UNSET
+from stackgrid.scenarios.table import WITHOUT_UNSET, Parsed
 
 
 class Converter(Device):
@@ -17,7 +17,7 @@ class Converter(Device):
         >>> converter = stackgrid.Converter(bus="ac", to_bus="dc", max_power=30, efficiency=0.97)
     """
 
-    to_bus: str
+    to_bus: Parsed[str]
     """The bus at its other end. Where no line reaches that bus, it exists because the converter names it."""
     max_power: Amount
     """Most power drawn, at either end."""

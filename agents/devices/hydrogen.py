@@ -18,7 +18,7 @@ from stackgrid.scenarios.profiles import (
     check_order,
     default,
 )
-from stackgrid.scenarios.table import Table
+from stackgrid.scenarios.table import Parsed, Table
 
 
 class Thermal(Table):
@@ -123,11 +123,11 @@ class Hydrogen(QuadraticCost):
     """Hydrogen that must be sold, in kg/h."""
     price: Profile = default(0)
     """Price of a kg sold."""
-    electrolyser: Electrolyser
+    electrolyser: Parsed[Electrolyser]
     """The electrolyser."""
-    fuel_cell: FuelCell = FuelCell(max_power=0, efficiency=1)
+    fuel_cell: Parsed[FuelCell] = FuelCell(max_power=0, efficiency=1)
     """The fuel cell. The default is none."""
-    tank: Tank
+    tank: Parsed[Tank]
     """The tank."""
 
     def __traits__(self) -> Traits:

@@ -28,6 +28,7 @@ from stackgrid.scenarios.profiles import (
     check_order,
     default,
 )
+from stackgrid.scenarios.table import Parsed
 from stackgrid.scenarios.uncertainty.schema import ForecastError
 
 
@@ -50,7 +51,7 @@ class Load(QuadraticCost, AnyCarrier, ReserveSource, Forecast):
     """The most power that may be cut."""
     curtail_share: Share | None = None
     """The share of the demand that may be cut. With neither limit, all of it may."""
-    error: ForecastError | None = None
+    error: Parsed[ForecastError | None] = None
     """A follower's forecast error, which scales `power`."""
 
     @model_validator(mode="after")

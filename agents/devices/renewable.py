@@ -12,6 +12,7 @@ from stackgrid.arrays import Array
 from stackgrid.scenarios.device import Habit, Traits, Window
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.profiles import Amount, PowerProfile, SpeedProfile, check_order
+from stackgrid.scenarios.table import Parsed
 from stackgrid.scenarios.uncertainty.schema import ForecastError
 
 
@@ -26,7 +27,7 @@ class WeatherDriven(Forecast):
     """False means that all of it must be taken, except in an outage."""
     curtail_cost: float = 0.0
     """Cost of a unit of energy that is not used."""
-    error: ForecastError | None = None
+    error: Parsed[ForecastError | None] = None
     """A follower's forecast error, which scales `power` or `speed`."""
 
     def __traits__(self) -> Traits:

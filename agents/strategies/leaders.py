@@ -28,9 +28,9 @@ MAX_CANDIDATE_PRICES = 50_000_000  # SciPy keeps several copies, at 8 bytes a pr
 class BestResponse(LeaderStrategy):
     """Posts the prices that would earn most from the last schedules, until they stand still or come round again."""
 
-    max_rounds: int = Field(500, ge=1)
+    max_rounds: int = Field(default=500, ge=1)
     """The loop ends as `round_limit` after this many rounds."""
-    damping: float = Field(0.0, ge=0, lt=1)
+    damping: float = Field(default=0.0, ge=0, lt=1)
     """The share of its last prices that it keeps."""
 
     def play(self, market: Market) -> Round:
@@ -52,7 +52,7 @@ class BestResponse(LeaderStrategy):
 class DampedBestResponse(BestResponse):
     """Moves its prices only part of the way to those that would earn most from the last schedules."""
 
-    damping: float = Field(0.5, ge=0, lt=1)
+    damping: float = Field(default=0.5, ge=0, lt=1)
     """The share of its last prices that it keeps."""
 
 
@@ -141,9 +141,9 @@ def _search(market: Market, shape: Callable[..., ArrayLike], ranges: Sequence[Ra
 class DifferentialEvolution(LeaderStrategy):
     """SciPy's differential evolution over every price. Each candidate is moved into the tariff rule, and is a round."""
 
-    max_rounds: int = Field(2000, ge=1)
+    max_rounds: int = Field(default=2000, ge=1)
     """The loop ends as `round_limit` after this many rounds."""
-    population: int = Field(30, ge=5)
+    population: int = Field(default=30, ge=5)
     """Number of candidates. One starts at the wholesale price, and the others at random around it."""
     recombination: Share = 0.7
     """The chance that a price is taken from the mutant."""

@@ -13,7 +13,7 @@ from stackgrid.arrays import Array
 from stackgrid.errors import listing
 from stackgrid.scenarios.profiles import Profile
 from stackgrid.scenarios.series import Source
-from stackgrid.scenarios.table import Table
+from stackgrid.scenarios.table import Parsed, Table
 from stackgrid.scenarios.uncertainty.sampling import Kind, as_days
 
 MAX_COMBINATIONS = 1000  # each one is a whole copy of the follower's day
@@ -30,9 +30,9 @@ class ForecastError(Table):
 
     distribution: Literal["normal", "rayleigh"]
     """`normal`: intervals one `sigma` wide around 1. `rayleigh`: intervals half the mean wide, for wind speed."""
-    sigma: float | None = Field(None, gt=0)
+    sigma: float | None = Field(default=None, gt=0)
     """Standard deviation of a `normal` error, as a share of the forecast."""
-    intervals: int = Field(0, ge=0, le=MAX_COMBINATIONS)
+    intervals: int = Field(default=0, ge=0, le=MAX_COMBINATIONS)
     """Number of intervals; the outer ones take the tails. Left out, it is 7 for `normal` and 5 for `rayleigh`."""
 
     @model_validator(mode="after")
@@ -114,7 +114,7 @@ Count = Annotated[int | Literal["auto"], PlainValidator(_count, json_schema_inpu
 class UncertainSeries(Table):
     """A column whose values are uncertain. Every profile that reads the column moves with it, at its own scale."""
 
-    sigma: float | None = Field(None, gt=0, le=1)
+    sigma: float | None = Field(default=None, gt=0, le=1)
     """Independent normal noise in each step, as a share of the day's mean. It takes the place of a history."""
     history: History | None = None
     """Its past days: a file, a table such as `{file, column, scale, timezone, where}`, or a list of days."""
@@ -124,7 +124,7 @@ class UncertainSeries(Table):
     """Fit this to each step of the history, and draw new days. If no series has one, past days serve as they are."""
     max: float | None = None
     """No day goes above this value, such as a plant's rating."""
-    keys: dict[str, float] | None = Field(None, min_length=1)
+    keys: dict[str, float] | None = Field(default=None, min_length=1)
     """The profiles that it sets, as quoted dotted keys with their scales. By default, all that read its column."""
     forecast: Profile | None = None
     """Its values on the case's own day. The default is the column, or else the first of `keys` over its scale."""
@@ -142,11 +142,11 @@ class UncertainSeries(Table):
 class Trips(Table):
     """How every `ev` strays from its own `arrival`, `departure` and daily trip, `final_energy − initial_energy`."""
 
-    arrival_sigma: float = Field(0.0, ge=0, le=6)
+    arrival_sigma: float = Field(default=0.0, ge=0, le=6)
     """Standard deviation of the hour of arrival, which is normal."""
-    departure_sigma: float = Field(0.0, ge=0, le=6)
+    departure_sigma: float = Field(default=0.0, ge=0, le=6)
     """Standard deviation of the hour of departure, which is normal."""
-    distance_sigma: float = Field(0.0, ge=0, le=2)
+    distance_sigma: float = Field(default=0.0, ge=0, le=2)
     """Standard deviation of the distance driven, which is lognormal, as a share of its mean."""
 
 
@@ -161,20 +161,21 @@ class Uncertainty(Table):
     """Plan on the case's own day, on the mean of the days, or on each scenario in turn with the results weighted.
     `stochastic` posts one tariff for all scenarios, before the day is known."""
     series: Annotated[
-        dict[str, UncertainSeries], AfterValidator(lambda series: {n: s for n, s in series.items() if s.enabled})
+        dict[str, Parsed[UncertainSeries]],
+        AfterValidator(lambda given: {n: s for n, s in given.items() if s.enabled}),
     ] = Field(default_factory=dict)
     """The uncertain columns, by name."""
-    trips: Trips | None = None
+    trips: Parsed[Trips | None] = None
     """The uncertainty of the cars."""
-    history: Path | None = Field(None, exclude=True)
+    history: Parsed[Path | None] = Field(default=None, exclude=True)
     """The file of past days for every series that gives neither `sigma` nor a `history` of its own."""
-    samples: int = Field(DEFAULT_SAMPLES, ge=2, le=MAX_SAMPLES)
+    samples: int = Field(default=DEFAULT_SAMPLES, ge=2, le=MAX_SAMPLES)
     """Number of days to draw, unless a history's days serve as they are."""
     scenarios: Count | None = None
     """Reduce the days to this many, or to the best number from 2 to 10 with `"auto"`. The default keeps them all."""
     reduction: Literal["k-means", "selection"] | None = None
     """How to reduce them. The default is `k-means` for a history's own days, and `selection` for drawn ones."""
-    tolerance: float = Field(0.01, gt=0, le=1)
+    tolerance: float = Field(default=0.01, gt=0, le=1)
     """The running mean has settled once its 95% interval is within this share of each series' peak."""
 
     @property
