@@ -141,11 +141,11 @@ def solve_direct(case: Case, time_limit: float | None = None) -> Outcome:
 
     Its revenue is a product of two of its own decisions. For given purchases the best prices are the answer to an LP,
     so the prices can play the follower, and the exact solver finds the global optimum with HiGHS alone.
-    With the aim `peak`, it finds the lowest peak that keeps `min_profit`, and then the highest profit at that peak.
+    A `peak` or `total_cost` is first made as low as `min_profit` allows, and the profit is then the highest at that.
     """
+    check_direct(case)
     clock = Clock(time_limit)
     model, tariff = build_joint(case), TariffRule(case, roster_of(case))
-    _check_direct(case, tariff)
     products, zone_of = tariff.products, dict(zip(case.followers, tariff.zone_of.tolist(), strict=True))
     model.tariff = pyo.Block()
     add_prices(model.tariff, tariff)
@@ -162,8 +162,10 @@ def solve_direct(case: Case, time_limit: float | None = None) -> Outcome:
     model.profit = pyo.Objective(expr=revenue - model.leader.cost, sense=pyo.maximize)
 
     aim, capped = Aim(case), "optimal"
-    if aim.name == "peak":
-        capped = _cap_peak(model, aim.min_profit, clock.share(0.5))
+    if aim.name != "profit":
+        own_costs = pyo.quicksum(case.weight_of(name) * site.own_cost for name, site in model.follower.items())
+        objective = model.leader.peak if aim.name == "peak" else model.leader.cost + own_costs
+        capped = _cap(model, objective, aim.min_profit, clock.share(0.5))
     result = solve_model(model, [model.tariff], clock)
     if result.status == "unbounded":
         raise InputError(f"{case.name} can earn without limit. Give each grid and each follower a max_import.")
@@ -181,17 +183,13 @@ def solve_direct(case: Case, time_limit: float | None = None) -> Outcome:
     return assemble(case, result.status if capped == "optimal" else "time_limit", read_supply(model.leader), followers)
 
 
-def _check_direct(case: Case, tariff: TariffRule) -> None:
+def check_direct(case: Case) -> None:
+    """Raise `OutOfReach` for the keys that the method direct cannot take."""
     aim = Aim(case)
-    if lacking := [name for name in ("sell", "demand_charge") if name in tariff.ranges]:
+    if lacking := [name for name in ("sell", "demand_charge") if name in Products.of(case).names]:
         raise OutOfReach(
             f"The method direct cannot bill {listing(lacking)}: a leader that runs its followers' devices would "
             "maximise a convex bill. Use the method central, or leave that key out of leader.tariff."
-        )
-    if aim.name == "total_cost":
-        raise OutOfReach(
-            'The method direct has no meaning with leader.objective = "total_cost": where the leader runs every '
-            "device, prices change no one's own cost. Use the method central."
         )
     if keys := ["leader.risk"] * bool(aim.risk) + [f"followers.{name}.max_cost" for name in aim.max_cost]:
         raise OutOfReach(
@@ -200,18 +198,18 @@ def _check_direct(case: Case, tariff: TariffRule) -> None:
         )
 
 
-def _cap_peak(model: pyo.ConcreteModel, min_profit: float | None, clock: Clock) -> str:
-    """Cap the leader's peak at the lowest that keeps `min_profit`, if one is found. Returns that search's status."""
+def _cap(model: pyo.ConcreteModel, objective: Any, min_profit: float | None, clock: Clock) -> str:
+    """Cap an objective at the lowest that keeps `min_profit`, if one is found. Returns that search's status."""
     model.profit.deactivate()
     model.lowest = pyo.Block()
-    model.lowest.peak = pyo.Objective(expr=model.leader.peak)
+    model.lowest.objective = pyo.Objective(expr=objective)
     if min_profit is not None:
         model.lowest.min_profit = pyo.Constraint(expr=model.profit.expr >= min_profit)
     lowest = solve_model(model, [model.tariff], clock)
     model.del_component(model.lowest)
     model.profit.activate()
     if lowest.objective is not None:
-        model.leader.peak.setub(lowest.objective + 1e-8 * max(abs(lowest.objective), 1e-3))
+        model.cap = pyo.Constraint(expr=objective <= lowest.objective + 1e-8 * max(abs(lowest.objective), 1e-3))
     return lowest.status
 
 

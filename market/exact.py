@@ -145,6 +145,18 @@ def device_steps(case: Case) -> int:
     return case.horizon.steps * sum(days)
 
 
+def check_exact(case: Case) -> None:
+    """Raise `OutOfReach` as `build_game` would, from one follower of each make."""
+    _check_reach(case)
+    makes: dict[Any, str] = {}
+    for name, follower in case.followers.items():
+        switches = ((type(d), _commitment_key(d), *(v for _, v in d if v is True)) for d in follower.devices.values())
+        makes.setdefault(frozenset(switches), name)
+    for name in makes.values():
+        build_site(site := pyo.ConcreteModel(), case.followers[name], case.horizon, Products.of(case))
+        _check_continuous(site, name, case.followers[name])
+
+
 def _check_reach(case: Case) -> None:
     for name, follower in case.followers.items():
         if not (strategy := strategy_of(follower)).optimises:

@@ -7,13 +7,14 @@ from typing import Any, Literal
 import numpy as np
 
 from stackgrid.agents.aim import Aim
-from stackgrid.agents.messages import Message
+from stackgrid.agents.messages import Answer, Message, Offer
 from stackgrid.agents.portfolio import Dispatch
 from stackgrid.agents.products import Named, Products
 from stackgrid.agents.strategies.market import Ending, Progress
 from stackgrid.agents.supply import SupplyDay, grid_links
 from stackgrid.arrays import Array
 from stackgrid.scenarios.case import Case
+from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.terms import CARRIERS
 
 Status = Ending | Literal["optimal", "infeasible"]
@@ -42,6 +43,14 @@ class FollowerResult:
         bill = float(products.bill(prices, quantities))
         others = (products.others(row) or {} for row in (prices, quantities))
         return cls(prices[: products.steps], products.exchange(quantities), own_cost, bill, dispatch, *others)
+
+    @classmethod
+    def of(cls, offer: Offer, answer: Answer, horizon: Horizon) -> "FollowerResult":
+        """From the two messages of a commitment."""
+        products = Products(horizon, offer.other_prices or ())
+        prices = products.join(offer.prices, offer.other_prices)
+        quantities = products.quantities(answer.exchange, answer.other_quantities)
+        return cls.billed(products, prices, quantities, answer.own_cost, answer.dispatch or {})
 
     @classmethod
     def unbilled(

@@ -17,6 +17,7 @@ from stackgrid.market.outcome import Outcome
 from stackgrid.market.verification import find_optimum
 from stackgrid.optim.backends import LicenceError, using
 from stackgrid.report.record import FORMAT
+from stackgrid.runs.checks import refuse_unsolvable
 from stackgrid.runs.folder import check_free
 from stackgrid.runs.island import with_replay
 from stackgrid.runs.loading import CaseLike, load_case
@@ -153,7 +154,7 @@ def compare(
 
 def compare_case(case: Case, methods: Any, strategies: Any, settings: Settings, observer: Observer) -> Comparison:
     entries = _entries(case, _listed(methods), _listed(strategies))
-    rows = [(label, played, replace(settings, method=method)) for label, played, method in entries]
+    rows = _solvable([(label, played, replace(settings, method=method)) for label, played, method in entries])
     referee = _Referee()
     runs: dict[str, Result] = {}
     for label, played, own in rows:
@@ -176,6 +177,21 @@ def compare_case(case: Case, methods: Any, strategies: Any, settings: Settings, 
         if result.outcome.status == "interrupted":
             return Comparison(case, settings, runs, interrupted=True)
     return Comparison(case, settings, runs)
+
+
+def _solvable(rows: list[tuple[str, Case, Settings]]) -> list[tuple[str, Case, Settings]]:
+    """The rows whose method can take the case. The others are left out with a warning, unless that is all of them."""
+    refusals = {}
+    for label, case, settings in rows:
+        try:
+            refuse_unsolvable(case, settings)
+        except OutOfReach as refusal:
+            refusals[label] = refusal
+    if len(refusals) == len(rows):
+        raise OutOfReach(" ".join(map(str, refusals.values())))
+    for label, why in refusals.items():
+        warn(f"The method {label} is left out. {why}")
+    return [row for row in rows if row[0] not in refusals]
 
 
 def _listed(given: Any) -> list[Any]:

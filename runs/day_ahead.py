@@ -4,19 +4,24 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
+from warnings import catch_warnings
 
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
+from pydantic import BaseModel, Field, FiniteFloat, ValidationError
 
+from stackgrid.agents.messages import Answer, Offer
 from stackgrid.agents.portfolio import Dispatch, add_devices, schedule_parts
 from stackgrid.agents.products import Products
 from stackgrid.agents.supply import SupplyDay
 from stackgrid.agents.tariff import TariffRule
 from stackgrid.arrays import Array
+from stackgrid.errors import InputError, StackgridWarning
 from stackgrid.market.joint import roster_of
 from stackgrid.market.outcome import FollowerResult, Outcome, assemble
 from stackgrid.runs.days_folder import AT_MIDNIGHT, OF_THE_PLAN
+from stackgrid.runs.loading import load_day
 from stackgrid.runs.methods import solve_case
 from stackgrid.runs.result import Result
 from stackgrid.runs.rolling_horizon import (
@@ -24,21 +29,41 @@ from stackgrid.runs.rolling_horizon import (
     States,
     as_delivered,
     committed,
+    committed_part,
     committed_result,
     with_limits,
+    with_state,
     without_uncertainty,
 )
 from stackgrid.runs.settings import CONTROL_METHODS, Observer, Settings
 from stackgrid.runs.sweep import noting_ctrl_c
 from stackgrid.runs.tables import by_step, step_index
 from stackgrid.scenarios.case import Case
+from stackgrid.scenarios.casefile import Origin
+from stackgrid.scenarios.days import Calendar, DateLike, Day, parse_date
 from stackgrid.scenarios.device import ELECTRICITY, Window, traits_of
 from stackgrid.scenarios.terms import CARRIERS
+from stackgrid.scenarios.validation import horizon_of
 from stackgrid.simulation.flows import Flows, flows_of
 from stackgrid.simulation.settlement import Settlement
+from stackgrid.simulation.stepping import State
 
 MOST_STORES = 20
 """Those that have a column of their own in the table `storage`."""
+
+
+def with_first_day(origin: Origin, start: DateLike | None) -> Origin:
+    """A case whose horizon gives neither steps nor a start takes the run's first day."""
+    horizon = origin.tables.get("horizon", {})
+    if start is None or not isinstance(horizon, dict) or horizon.get("steps") or horizon.get("start"):
+        return origin
+    return replace(origin, tables=origin.tables | {"horizon": horizon | {"start": parse_date(start, "first")}})
+
+
+def load_quietly(origin: Origin, day: Day) -> Case:
+    """The case on a day, without the warnings that were given when it was first loaded."""
+    with catch_warnings(action="ignore", category=StackgridWarning):
+        return load_day(origin, day)
 
 
 @dataclass(frozen=True)
@@ -104,7 +129,9 @@ def plan_day(
     planner = result.settings.method in CONTROL_METHODS
     rule = "One planner schedules every device" if planner else "The followers answer the tariff's fixed prices"
     rule += ", without reserves, min_profit or max_cost."
-    second = solve(free, replace(settings, method="central" if planner else "fixed", verify=False, polish=False))
+    second = solve(
+        free, replace(settings, method="central" if planner else "fixed", verify=False, polish=False, broker=None)
+    )
     if second.outcome.feasible:
         return DayPlan(result, second.case, second.outcome, fallback=rule)
     rule += " Devices keep as near to their own limits as they can, and load that cannot be supplied is unserved."
@@ -224,3 +251,58 @@ def _mean_prices(case: Case, outcome: Outcome) -> dict[str, Array]:
 def _wholesale_price(case: Case) -> Array:
     prices = (traits_of(device).wholesale_price for device in case.leader.devices.values())
     return next((price for price in prices if price is not None), np.full(case.horizon.steps, np.nan))
+
+
+class _Invited(BaseModel):
+    """What an invitation says of a day. See docs/protocol.md."""
+
+    number: int = Field(ge=1)
+    days: int
+    first: str | None = None
+    look_ahead: float = 0.0
+    state: dict[str, dict[str, FiniteFloat]] | None = None
+
+
+class FollowerDays:
+    """The days of a follower at a broker, from its own case. `committed` has its result on each, by the day's number.
+
+    A day starts from the state that the leader reports, which reflects outages, or else from its own last commitment.
+    """
+
+    def __init__(self, origin: Origin, name: str) -> None:
+        self._origin, self._name = origin, name
+        self._calendar: Calendar | None = None
+        self._ends: dict[int, State] = {}
+        self.committed: dict[int, FollowerResult] = {}
+
+    def case_on(self, day: Mapping[str, Any], steps: int | None) -> Case:
+        try:
+            given = _Invited.model_validate(day)
+        except ValidationError as error:
+            raise InputError(f"The invitation's day.{error.errors()[0]['loc'][0]} is missing or malformed.") from None
+        if self._calendar is None:
+            self._origin = with_first_day(self._origin, given.first)
+            self._calendar = Calendar(horizon_of(self._origin), given.first, None, given.days, given.look_ahead)
+            load_quietly(self._origin, self._calendar.day(0, look_ahead=False))  # which finds where its series end
+        if given.number > self._calendar.days:
+            raise InputError(f"The invitation is for day {given.number} of {self._calendar.days}.")
+        own = self._calendar.day(given.number - 1)
+        if steps and (own.horizon.committed_steps or 0) <= steps < own.horizon.steps:
+            own = replace(own, horizon=own.horizon.model_copy(update={"steps": steps}))
+        case = load_quietly(self._origin, own)
+        self._states, self._number = States(case, [self._name]), given.number
+        state = dict(self._ends.get(given.number - 1, {}).get(self._name, {}))
+        state |= {name: each for name, each in (given.state or {}).items() if name in case.agents[self._name].devices}
+        if given.number > 1 and self._states and not state:
+            raise InputError(
+                f"{self._name} did not play the day before {self._calendar.label(given.number - 1)}, and the leader "
+                "does not know the state of its devices. Start the run afresh, with --overwrite."
+            )
+        self._case = with_state(case, {self._name: state})
+        return self._case
+
+    def commit(self, offer: Offer, answer: Answer) -> None:
+        horizon, whole = self._case.horizon, FollowerResult.of(offer, answer, self._case.horizon)
+        outcome = Outcome("converged", followers={self._name: whole})
+        self._ends[self._number] = self._states.at(horizon.committed_steps or horizon.steps, self._case, outcome)
+        self.committed[self._number] = replace(committed_part(whole, horizon), dispatch={})

@@ -15,6 +15,7 @@ from stackgrid.errors import InfeasibleError, InputError, listing, warn
 from stackgrid.network.flow import check_solvable
 from stackgrid.report.record import FORMAT
 from stackgrid.report.verdict import clock
+from stackgrid.runs.checks import refuse_unsolvable
 from stackgrid.runs.folder import check_free, is_run_folder
 from stackgrid.runs.loading import CaseLike, load_case, with_strategy
 from stackgrid.runs.methods import solve_case
@@ -194,7 +195,8 @@ def replay_outages(source: Any, faults: Sequence[Any], solving: Mapping[str, Any
             "Name a folder under its run's scenarios/, set uncertainty.plan=mean, or use stackgrid stress."
         )
     if not isinstance(source, Result):
-        source = solve_case(case, Settings(verify=False, **given).checked(), observer)
+        refuse_unsolvable(case, settings := Settings(verify=False, **given).checked())
+        source = solve_case(case, settings, observer)
     if not source.outcome.feasible:
         raise InfeasibleError(f"There is no plan to replay. {source.outcome.reason or ''}".strip())
     found = _replayed(source, events, observer)

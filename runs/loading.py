@@ -1,4 +1,4 @@
-"""Loading a case from files, overrides, feeders and plug-ins, and checking it without playing it."""
+"""Loading a case from files, overrides, feeders and plug-ins."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -7,20 +7,11 @@ from functools import reduce
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from stackgrid.agents.devices import DEVICES
-from stackgrid.agents.diagnosis import SECONDS, explain_joint
-from stackgrid.agents.follower_model import Planner
-from stackgrid.agents.products import Products
 from stackgrid.agents.strategies import FOLLOWER_STRATEGIES, LEADER_STRATEGIES
-from stackgrid.agents.supply import Supply
-from stackgrid.errors import InfeasibleError, InputError, listing, warn
-from stackgrid.market.joint import build_joint, roster_of
+from stackgrid.errors import InputError, listing, warn
 from stackgrid.network.matpower import expand_feeder
 from stackgrid.network.pypsa import expand_pypsa, with_network_copied
-from stackgrid.optim.program import Compiled
-from stackgrid.optim.solver import Solver
 from stackgrid.scenarios.case import FORMAT, Case
 from stackgrid.scenarios.casefile import Origin, Tables, anchored
 from stackgrid.scenarios.days import Day
@@ -149,51 +140,3 @@ def _device_warnings(case: Case) -> tuple[str, ...]:
         f"{first} {warning}" + f" The same holds for {listing(others, most=3)}." * bool(others)
         for warning, (first, *others) in places.items()
     )
-
-
-def check(case: CaseLike, *, set: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """Return a case's size, once each follower, and then all agents together, are seen to meet their limits.
-
-    Whether some allowed prices lead to such a schedule, only a run tells.
-
-    Args:
-        case: A `Case`, a bundled case's name, the path of a case file, or its tables as a dict.
-        set: Values for dotted keys, in the case's units, as in `{"leader.tariff.max": 80}`. None removes a key.
-
-    Returns:
-        Its name as `case`, `valid`, the numbers of `followers`, `devices`, `buses` and `steps`, and `step_hours`.
-
-    Raises:
-        InputError: A file, key or argument cannot be right. The message names it.
-        InfeasibleError: No schedule keeps every limit.
-
-    Examples:
-        >>> stackgrid.check("time-of-use")["valid"]
-        True
-    """
-    case = load_case(case, set)
-    for name in case.followers:
-        Planner(case, name).best(np.ones(Products.of(case).size))
-    _check_together(case)
-    return {
-        "case": case.name,
-        "valid": True,
-        "followers": len(case.followers),
-        "devices": len(case.leader.devices) + sum(len(follower.devices) for follower in case.followers.values()),
-        "buses": len(case.buses),
-        "steps": case.horizon.steps,
-        "step_hours": case.horizon.step_hours,
-    }
-
-
-def _check_together(case: Case) -> None:
-    if all(follower.devices for follower in case.followers.values()):
-        compiled = Compiled(build_joint(case, scheduled=case.leader.tariff is None))
-    else:  # a follower that keeps its devices to itself may draw anything
-        compiled = Supply(case, roster_of(case)).compiled
-    program = compiled.program.with_objective(np.zeros_like(compiled.program.cost))
-    solution = Solver(program).solve(3 * SECONDS)
-    if solution.status == "infeasible":
-        raise InfeasibleError(explain_joint(case, compiled))
-    if solution.status == "time_limit" and not len(solution.values):
-        warn(f"In {3 * SECONDS:g} s, no schedule was found or ruled out that keeps every limit at once.")

@@ -68,7 +68,7 @@ def _solve(case: Case, settings: Settings, observer: Observer, optimum: Equilibr
 
     started = time.perf_counter()
     try:
-        case, outcome, solved = solve_within_limits(case, solve_once, observer.stage, settings.broker)
+        case, outcome, solved = solve_within_limits(case, solve_once, observer.stage)
     except InfeasibleError as error:
         unmet = Outcome("infeasible", str(error))
         return Result(case, settings, unmet, not_checked("A follower cannot meet its own limits."), _since(started))

@@ -1,7 +1,7 @@
 """Where one day meets the next: the states that carry over, the part of a plan that is committed, and the limits on
 money that hold on each side of midnight."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -21,6 +21,7 @@ from stackgrid.runs.result import Result
 from stackgrid.runs.settings import Settings
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.device import ELECTRICITY, Device, is_electric, traits_of
+from stackgrid.scenarios.horizon import Horizon
 from stackgrid.simulation.stepping import State
 
 BISECTIONS = 6
@@ -40,9 +41,11 @@ class _Role(NamedTuple):
 class States:
     """Which variables carry over from day to day: those that a device reads through `window.before`."""
 
-    def __init__(self, case: Case) -> None:
+    def __init__(self, case: Case, owners: Iterable[str] | None = None) -> None:
+        """By default, those of every agent."""
+        agents = case.agents
         self._roles: dict[tuple[str, str], _Role] = {}
-        for owner, agent in case.agents.items():
+        for owner, agent in ((owner, agents[owner]) for owner in owners or agents):
             for name, device in agent.devices.items():
                 behaviour = Behaviour(device, case.horizon, agent is case.leader, name)
                 levels = [key for key in behaviour.states if key not in ("injection", *device.held)]
@@ -54,7 +57,8 @@ class States:
     def _each(self, case: Case, outcome: Outcome) -> Iterator[tuple[str, str, _Role, Device, Mapping[str, Array]]]:
         agents, dispatch = case.agents, outcome.dispatches(case)
         for (owner, name), role in self._roles.items():
-            yield owner, name, role, agents[owner].devices[name], dispatch[owner][name]
+            if owner not in outcome.unseen:  # one at a broker carries its own state
+                yield owner, name, role, agents[owner].devices[name], dispatch[owner][name]
 
     def at(self, step: int, case: Case, outcome: Outcome, levels_only: bool = False) -> State:
         """The state in which a schedule begins `step`, which may be the one after its last."""
@@ -115,26 +119,30 @@ def committed(case: Case, outcome: Outcome) -> tuple[Case, Outcome]:
             return value.model_copy(update=changes)
         return {key: cut(inner) for key, inner in value.items()} if isinstance(value, dict) else value
 
-    def first_period(parts: Mapping[str, Array]) -> dict[str, Array]:
-        return {name: values[: count if len(values) == steps else 1] for name, values in parts.items()}
-
     day: Case = cut(without_uncertainty(case))
     day = day.model_copy(update={"horizon": case.horizon.model_copy(update={"steps": count})})
     if not outcome.feasible:
         return day, outcome
-    products, followers = Products.of(day), {}
-    for name, whole in outcome.followers.items():
-        dispatch = cut(whole.dispatch)
-        of_strategy = whole.own_cost - dispatch_cost(whole.dispatch)
-        own_cost = dispatch_cost(dispatch) + of_strategy * count / steps
-        prices, quantities = first_period(whole.other_prices), first_period(whole.other_quantities)
-        part = FollowerResult(cut(whole.prices), cut(whole.exchange), own_cost, 0.0, dispatch, prices, quantities)
-        bill = 0.0 if part.prices is None else products.bill(part.price_row(products), part.quantity_row(products))
-        followers[name] = replace(part, bill=float(bill))
-    dispatch = cut(outcome.dispatch)
-    return day, assemble(
-        day, outcome.status, [SupplyDay(dispatch_cost(dispatch) + carbon_cost(day, dispatch), dispatch)], followers
-    )
+    followers = {name: committed_part(whole, case.horizon) for name, whole in outcome.followers.items()}
+    supply = SupplyDay(dispatch_cost(dispatch := cut(outcome.dispatch)) + carbon_cost(day, dispatch), dispatch)
+    return day, assemble(day, outcome.status, [supply], followers, unseen=outcome.unseen)
+
+
+def committed_part(whole: FollowerResult, horizon: Horizon) -> FollowerResult:
+    """A follower's result without the look-ahead. Costs that stand in no schedule are split by the number of steps."""
+    steps, count = horizon.steps, horizon.committed_steps or horizon.steps
+
+    def first_period(parts: Mapping[str, Array]) -> dict[str, Array]:
+        return {name: values[: count if len(values) == steps else 1] for name, values in parts.items()}
+
+    dispatch = {name: first_period(schedule) for name, schedule in whole.dispatch.items()}
+    own_cost = dispatch_cost(dispatch) + (whole.own_cost - dispatch_cost(whole.dispatch)) * count / steps
+    exchange, quantities = whole.exchange[:count], first_period(whole.other_quantities)
+    if whole.prices is None:
+        return FollowerResult.unbilled(exchange, own_cost, dispatch, quantities)
+    products = Products(horizon.model_copy(update={"steps": count}), whole.other_prices)
+    prices = products.join(whole.prices[:count], first_period(whole.other_prices))
+    return FollowerResult.billed(products, prices, products.quantities(exchange, quantities), own_cost, dispatch)
 
 
 def committed_result(result: Result, day_alone: Case) -> Result:

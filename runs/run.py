@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from stackgrid.errors import StackgridError
+from stackgrid.runs.checks import refuse_unsolvable
 from stackgrid.runs.folder import check_free
 from stackgrid.runs.island import with_replay
 from stackgrid.runs.loading import CaseLike, load_case, with_strategy
@@ -89,6 +90,7 @@ def saving_partial(folder: str | Path | None, overwrite: bool) -> Iterator[None]
 
 
 def run_case(case: Case, settings: Settings, observer: Observer) -> Result:
+    refuse_unsolvable(case, settings)
     result = with_replay(solve_case(case, settings, observer), observer)
     result._warn()
     return result

@@ -34,11 +34,6 @@ SolveDay = Callable[[Case, Settings, Observer], Result]
 
 def solve_sampled(case: Case, settings: Settings, observer: Observer, solve_day: SolveDay) -> Result:
     """The result on the days that the case's plan names. Its own case is their mean day."""
-    if settings.broker and (case.plan != "stochastic" or case.leader.tariff is None):
-        raise InputError(
-            f"{case.name} plans on days that it draws, which followers at a broker have only under one tariff. "
-            "Leave out --broker, or set uncertainty.plan to forecast or stochastic."
-        )
     if case.leader.tariff is None:
         settings = replace(settings, method="central")
     observer.stage(f"Making the days of {case.name}")

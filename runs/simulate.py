@@ -2,11 +2,10 @@
 
 import hashlib
 import json
-import warnings
 import weakref
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from functools import cache
 from numbers import Integral
@@ -17,11 +16,14 @@ import mesa
 import numpy as np
 
 from stackgrid.agents.products import Products
-from stackgrid.errors import InputError, StackgridError, StackgridWarning, warn
+from stackgrid.errors import InfeasibleError, InputError, StackgridError, listing, warn
 from stackgrid.market.outcome import Outcome
+from stackgrid.market.transports import in_session
+from stackgrid.market.transports.mqtt import BrokerTransport
 from stackgrid.network.flow import check_solvable
 from stackgrid.parallel import Pool
-from stackgrid.runs.day_ahead import DayPlan, DayResult, plan_day
+from stackgrid.runs.checks import refuse_unsolvable
+from stackgrid.runs.day_ahead import DayPlan, DayResult, load_quietly, plan_day, with_first_day
 from stackgrid.runs.days_folder import DaysFolder
 from stackgrid.runs.folder import read_record
 from stackgrid.runs.loading import CaseLike, load_day, origin_of, with_strategy
@@ -31,8 +33,7 @@ from stackgrid.runs.stored import RunOfDays
 from stackgrid.runs.sweep import identify
 from stackgrid.runs.tables import outcome_of
 from stackgrid.scenarios.case import Case
-from stackgrid.scenarios.casefile import Origin
-from stackgrid.scenarios.days import Calendar, DateLike, Day, parse_date, parse_outages
+from stackgrid.scenarios.days import Calendar, DateLike, Day, parse_outages
 from stackgrid.scenarios.device import ELECTRICITY
 from stackgrid.scenarios.uncertainty.schema import MANY_PLANS
 from stackgrid.scenarios.validation import horizon_of
@@ -70,6 +71,7 @@ class Simulation(SteppingModel):
         seed: Seed of everything random. The default is 0.
         workers: Number of local processes to work in.
         scheduler: Address of a Dask scheduler whose cluster does the work.
+        broker: Address of an MQTT broker at which the followers wait.
         out: A run folder in which each day is kept as it finishes. The same call resumes from there.
         overwrite: Whether to replace an earlier run folder there, instead of resuming.
         collect: False leaves `datacollector` empty, so that memory does not grow.
@@ -103,15 +105,16 @@ class Simulation(SteppingModel):
         seed: int | None = None,
         workers: int = 1,
         scheduler: str | None = None,
+        broker: str | None = None,
         out: str | Path | None = None,
         overwrite: bool = False,
         collect: bool = True,
     ) -> None:
         seed = _seed(rng if seed is None else seed)
         self.settings = Settings(
-            method, verify or polish, time_limit, seed, workers, scheduler, None, solver, threads, polish
+            method, verify or polish, time_limit, seed, workers, scheduler, broker, solver, threads, polish
         ).checked()
-        self._origin = _with_horizon(origin_of(case, with_strategy(set, leader_strategy)), start)
+        self._origin = with_first_day(origin_of(case, with_strategy(set, leader_strategy)), start)
         days = None if end is not None and days == 1 else days
         self.calendar = Calendar(horizon_of(self._origin), start, end, days, look_ahead or 0.0)
         self._outages = parse_outages(outages, self.calendar)
@@ -135,6 +138,9 @@ class Simulation(SteppingModel):
         self._profit: float | None = None
         self._unserved = Counter[str]()
         self._pool: Pool | None = None
+        self._session: BrokerTransport | None = None
+        self._hang_up = ExitStack()
+        weakref.finalize(self, self._hang_up.close)
         self._result: RunOfDays | None = None
         key = _hashed([self._key(0, self._load(self.calendar.day(0))), sorted(self._outages.items())])
         first_day = self.calendar.first and str(self.calendar.first)
@@ -146,6 +152,7 @@ class Simulation(SteppingModel):
 
     def _check(self, first: Case) -> None:
         calendar = self.calendar
+        refuse_unsolvable(first, self.settings, look_ahead=bool(calendar.ahead))
         if calendar.known < calendar.edges[-1] + calendar.ahead:
             left = (calendar.known - calendar.edges[-1]) * first.horizon.step_hours
             warn(f"A series ends too soon, so no plan looks further than {left:g} h past the end of the last day.")
@@ -204,9 +211,7 @@ class Simulation(SteppingModel):
         return None
 
     def _load(self, day: Day) -> Case:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", StackgridWarning)  # they were given when the first day was loaded
-            return load_day(self._origin, day)
+        return load_quietly(self._origin, day)
 
     def _key(self, day: int, case: Case) -> str:
         """A hash of all that a day depends on, besides the days before it."""
@@ -305,13 +310,36 @@ class Simulation(SteppingModel):
                 alone = self._load(self.calendar.day(self.day, look_ahead=False))
             hours_after = cache(lambda: self._load(self.calendar.look_ahead(self.day)))
             games = self._entered(case), self._entered(alone), hours_after
-            today = self._today = plan_day(*games, self._states, self.settings, self.observer)
+            with in_session(self._invite(alone)):
+                today = plan_day(*games, self._states, self.settings, self.observer)
+            if today.fallback and self._session and (unseen := self._session.unseen):
+                names = listing(dict.fromkeys(name.rpartition("@")[0] or name for name in unseen), most=4)
+                raise InfeasibleError(
+                    f"{today.result.outcome.reason} The day's fallback needs a true copy of the model of {names}."
+                )
+            self._today = today
             self.begin(today.case, today.schedule, self._carried, today.followers_choose)
             self._is_expected = bool(self._expects and not today.fallback)
             if today.idle:
                 self.reveal(today.case)
         self._outage_hours = np.zeros(alone.horizon.steps)
         return today
+
+    def _invite(self, case: Case) -> BrokerTransport | None:
+        """The session with the agents at a broker, if there is one, which now plays today's games."""
+        if self.settings.broker is None:
+            return None
+        if self._session is None:
+            self._session = self._hang_up.enter_context(BrokerTransport(case, self.settings.broker))
+            self.observer.stage(f"Playing the game {self._session.address.game!r} at {self._session.address}")
+        self._session.day = {key: self._run[key] for key in ("first", "days", "look_ahead")} | {"number": self.day + 1}
+        return self._session
+
+    def _release(self) -> None:
+        """Let the workers and the agents go."""
+        self._dismiss_workers()
+        self._hang_up.close()
+        self._session = None
 
     def _entered(self, case: Case) -> Case:
         """The case in the state that yesterday left, with yesterday's prices for the loop to start from."""
@@ -341,6 +369,7 @@ class Simulation(SteppingModel):
         self._today, self._carried, self._yesterday = None, state, result.outcome
         self._count(record.summary)
         if not self.running:
+            self._release()
             self.result()
 
     def _count(self, summary: Mapping[str, Any]) -> None:
@@ -357,7 +386,7 @@ class Simulation(SteppingModel):
         try:
             yield
         except StackgridError as error:
-            self._dismiss_workers()
+            self._dismiss_workers() if self._today else self._release()
             error.args, error.partial = (f"On {label}: {error}",), None
             raise
 
@@ -385,14 +414,6 @@ def _hashed(value: Any) -> str:
     return hashlib.sha256(json.dumps(value).encode()).hexdigest()[:32]
 
 
-def _with_horizon(origin: Origin, start: DateLike | None) -> Origin:
-    """A case whose horizon gives neither steps nor a start takes the run's first day."""
-    horizon = origin.tables.get("horizon", {})
-    if start is None or not isinstance(horizon, dict) or horizon.get("steps") or horizon.get("start"):
-        return origin
-    return replace(origin, tables=origin.tables | {"horizon": horizon | {"start": parse_date(start, "first")}})
-
-
 def run_days(simulation: Simulation) -> RunOfDays:
     """Step to the end. The finished days are returned after Ctrl-C, and are the `partial` of an error."""
     try:
@@ -405,7 +426,7 @@ def run_days(simulation: Simulation) -> RunOfDays:
         error.partial = simulation.result() if simulation.day else None
         raise
     finally:
-        simulation._dismiss_workers()
+        simulation._release()
     result = simulation.result()
     for warning in result._stored.summary.get("warnings", ()):
         if warning not in simulation.case._warnings:
@@ -432,6 +453,7 @@ def simulate(
     seed: int = 0,
     workers: int = 1,
     scheduler: str | None = None,
+    broker: str | None = None,
     out: str | Path | None = None,
     overwrite: bool = False,
 ) -> RunOfDays:
@@ -458,6 +480,7 @@ def simulate(
         seed: Seed of everything random.
         workers: Number of local processes to work in.
         scheduler: Address of a Dask scheduler whose cluster does the work.
+        broker: Address of an MQTT broker at which the followers wait.
         out: A run folder in which each day is kept as it finishes. The same call resumes from there.
         overwrite: Whether to replace an earlier run folder there, instead of resuming.
 
@@ -473,6 +496,6 @@ def simulate(
         raise InputError("The last day and the number of days both say when the run ends. Give only one.")
     flags: Any = {"method": method, "verify": verify, "time_limit": time_limit, "workers": workers}
     flags |= {"leader_strategy": leader_strategy, "scheduler": scheduler, "out": out, "overwrite": overwrite}
-    flags |= {"solver": solver, "threads": threads, "polish": polish}
+    flags |= {"solver": solver, "threads": threads, "polish": polish, "broker": broker}
     span: Any = {"start": start, "end": end, "look_ahead": look_ahead, "outages": outages}
     return run_days(Simulation(case, days, set, seed, **span, **flags, collect=False))

@@ -22,6 +22,7 @@ from stackgrid.agents.aim import Aim
 from stackgrid.errors import InputError, StackgridError
 from stackgrid.parallel import map_jobs
 from stackgrid.report.record import FORMAT, RunRecord, plain
+from stackgrid.runs.checks import refuse_unsolvable
 from stackgrid.runs.folder import MANIFEST, RESULTS, SUMMARY, check_free, safe_name, write_record
 from stackgrid.runs.loading import CaseLike, load_case, with_strategy
 from stackgrid.runs.result import Result
@@ -138,6 +139,7 @@ def grid_points(
             if type(seed := plain(values.get("seed", settings.seed))) is not int:
                 raise InputError("The seed must be a whole number.")
             loaded, own = load_case(case, keys), replace(settings.for_one_of(size), seed=seed)
+            refuse_unsolvable(loaded, own)
         except InputError as error:
             raise InputError(f"At {_describe(values)}: {error}") from error
         points.append(SweepPoint(values, loaded, own, identify(loaded, own)))

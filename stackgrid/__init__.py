@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from stackgrid.agents.strategies.base import LeaderStrategy as LeaderStrategy
     from stackgrid.agents.strategies.market import Market as Market
     from stackgrid.bilevel import solve_bilevel as solve_bilevel
+    from stackgrid.runs.checks import check as check
     from stackgrid.runs.compare import Comparison as Comparison
     from stackgrid.runs.compare import compare as compare
     from stackgrid.runs.cosimulation import MosaikSimulator as MosaikSimulator
@@ -38,7 +39,6 @@ if TYPE_CHECKING:
     from stackgrid.runs.federate import federate as federate
     from stackgrid.runs.island import Islanding as Islanding
     from stackgrid.runs.island import island as island
-    from stackgrid.runs.loading import check as check
     from stackgrid.runs.loading import load_case as load_case
     from stackgrid.runs.reproduce import Reproduction as Reproduction
     from stackgrid.runs.reproduce import Study as Study
@@ -97,13 +97,14 @@ _EXPORTS = {
     "agents.strategies.base": ["FollowerStrategy", "LeaderStrategy"],
     "agents.strategies.market": ["Market"],
     "bilevel": ["solve_bilevel"],
+    "runs.checks": ["check"],
     "runs.compare": ["Comparison", "compare"],
     "runs.cosimulation": ["MosaikSimulator"],
     "runs.environment": ["make_env"],
     "runs.export": ["export"],
     "runs.federate": ["federate"],
     "runs.island": ["Islanding", "island"],
-    "runs.loading": ["check", "load_case"],
+    "runs.loading": ["load_case"],
     "runs.reproduce": ["Reproduction", "Study", "reproduce"],
     "runs.result": ["Result"],
     "runs.run": ["run"],

@@ -126,12 +126,28 @@ def _drop(key: str) -> None:
     _HELD.pop(key, None)
 
 
+_SESSION: ContextVar[BrokerTransport | None] = ContextVar("session", default=None)
+
+
+@contextmanager
+def in_session(session: BrokerTransport | None) -> Iterator[None]:
+    """Meanwhile, every game at a broker is played with the agents of this open `session`."""
+    token = _SESSION.set(session)
+    try:
+        yield
+    finally:
+        _SESSION.reset(token)
+
+
 @contextmanager
 def open_transport(
     case: Case, workers: int, scheduler: str | None, broker: str | None, tell: Callable[[str], None]
 ) -> Iterator[Transport | None]:
     """None leaves the followers in the game's own process."""
-    if broker is not None:
+    if broker is not None and (session := _SESSION.get()):
+        session.next_game(case)
+        yield session
+    elif broker is not None:
         with BrokerTransport(case, broker) as transport:
             tell(f"Playing the game {transport.address.game!r} with the agents at {transport.address}")
             yield transport

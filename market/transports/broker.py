@@ -108,6 +108,11 @@ class Incoming:
     def scenario(self) -> int | None:
         return scenario if type(scenario := self.envelope.get("scenario")) is int else None
 
+    @property
+    def game(self) -> int | None:
+        """Its number, from 1, in a run of days."""
+        return game if type(game := self.envelope.get("game")) is int and game > 0 else None
+
 
 def to_payload(message: Message, **envelope: Any) -> str:
     return json.dumps(wire.encode(message) | envelope, separators=(",", ":"), allow_nan=False)

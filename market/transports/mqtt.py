@@ -4,10 +4,10 @@ import hashlib
 import json
 import random
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from queue import Empty, SimpleQueue
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self
 from uuid import uuid4
 
 import mesa
@@ -86,21 +86,33 @@ class BrokerTransport:
     """Repeats each question until it has its reply. A random `session` marks this game's messages.
 
     Under one tariff for several scenarios, the game's `home@2` travels as `home`, with `scenario = 2` in the envelope.
+    A run of days plays all its games in one session. It sets `day`, and each `game` has its number in the envelope.
     """
 
     def __init__(self, case: Case, broker: str) -> None:
-        self._case, self.address = case, parse_address(broker, case.name)
+        self.address = parse_address(broker, case.name)
+        self.day: dict[str, Any] | None = None
+        """In a run of days, what an invitation says of the day."""
+        self._game = 0
+        self._set_case(case)
         self._timeout = case.leader.reply_timeout or REPLY_SECONDS
         self._session, self._playing, self._round = uuid4().hex, False, 0
         self._inbox: SimpleQueue[Incoming] = SimpleQueue()
         self._all = self.address.topic("leader")
-        self._products = Products.of(case)
-        self._own = {name: case.identity_of(name).follower for name in case.followers}
         self._name_of = {self.address.topic("from", own): own for own in self._own.values()}
         self._agent_of: dict[str, str] = {}
         self._faults: dict[str, str] = {}
         self._lost: dict[str, float] = {}
         self._copied: set[str] = set()
+
+    def _set_case(self, case: Case) -> None:
+        self._case, self._products = case, Products.of(case)
+        self._own = {name: case.identity_of(name).follower for name in case.followers}
+
+    def next_game(self, case: Case) -> None:
+        """Play `case` next, with the same agents."""
+        self._game += 1
+        self._set_case(case)
 
     @property
     def unseen(self) -> list[str]:
@@ -147,7 +159,13 @@ class BrokerTransport:
         return to_payload(message, session=self._session, **envelope)
 
     def _send(self, name: str, question: Question) -> None:
-        who, envelope = self._case.identity_of(name), {}
+        who, envelope = self._case.identity_of(name), dict[str, Any]()
+        if self.day:
+            envelope["game"] = self._game
+            if isinstance(question, Invitation):
+                devices = self._case.followers[name].devices.items()
+                state = {key: device.carried_state for key, device in devices if device.carried_state}
+                envelope["day"] = self.day | ({"state": state} if state else {})
         if self._case.is_stochastic:
             envelope["scenario"] = who.scenario + 1
             if isinstance(question, Invitation):
@@ -197,6 +215,12 @@ class BrokerTransport:
             return None
         if incoming.session is not None and message is not None and self._agent_of.setdefault(own, agent) != agent:
             raise self._crossed(f"Two programs answer as {own} in")
+        if self.day and incoming.session and message and incoming.game != self._game:
+            if incoming.game is None:
+                raise InputError(
+                    f"The agent of {own} does not understand runs of days. Update it, or use stackgrid run."
+                )
+            return None
         name = self._in_game(own, incoming, awaited)
         if name not in awaited or (message and message.round != awaited[name].round):
             return None
@@ -236,6 +260,10 @@ class BrokerTransport:
             raise InputError(reason)
         if incoming.envelope.get("model") == fingerprint(case, name):
             self._copied.add(name)
+        else:
+            self._copied.discard(name)
+        if introduction.max_cost is not None and len(case.horizon.billing_periods) > 1:
+            raise InputError(f"{name} states a max_cost, which a broker cannot keep with a look-ahead. Leave one out.")
         return replace(introduction, bus=case.bus_of(case.followers[name]))
 
     def _check_copy(self, answer: Answer) -> None:
@@ -282,13 +310,26 @@ class _Role(NamedTuple):
         return cls(case, agent, probability)
 
 
-class RemoteFollower:
-    """Plays one game, with the first leader who invites it. A `private` one tells nothing of its devices.
+class Days(Protocol):
+    """A follower's own part in a run of days."""
 
-    Under one tariff for several scenarios it is an agent in each. Otherwise its one agent has the scenario None.
+    def case_on(self, day: Mapping[str, Any], steps: int | None) -> Case:
+        """Its case on the `day` that an invitation describes, in a plan of so many `steps`."""
+
+    def commit(self, offer: Offer, answer: Answer) -> None:
+        """Note what it has committed to on that day."""
+
+
+class RemoteFollower:
+    """Plays one game, or with `days` each of a run of days, with the first leader who invites it.
+
+    A `private` one tells nothing of its devices. Under one tariff for several scenarios it is an agent in each.
+    Otherwise its one agent has the scenario None.
     """
 
-    def __init__(self, case: Case, name: str, broker: str, private: bool = False) -> None:
+    def __init__(self, case: Case, name: str, broker: str, private: bool = False, days: Days | None = None) -> None:
+        self._days = days
+        self._game: int | None = None
         self.address = parse_address(broker, case.name)
         self._case, self._name, self._private, self._id = case, name, private, uuid4().hex
         self._inbox: SimpleQueue[Incoming] = SimpleQueue()
@@ -315,12 +356,20 @@ class RemoteFollower:
                 assert isinstance(question, Question)
                 if not self._last:
                     tell(f"{self._name} plays")
+                if is_new := incoming.game != self._game:
+                    self._game, self._last, self._committed = incoming.game, {}, {}
                 if (scenario := incoming.scenario) not in self._last or question.round > self._last[scenario].round:
                     try:
+                        if is_new:
+                            self._begin_day(incoming)
                         self._last[scenario] = self._answer(question, scenario)
                     except StackgridError as error:
-                        last = self._out, self._seal(self._failure(question, error), scenario)
-                        raise
+                        self._last[scenario] = self._failure(question, error)
+                        if self._game is None or not isinstance(error, InfeasibleError):  # or else more days follow
+                            last = self._out, self._seal(self._last[scenario], scenario)
+                            raise
+                    if self._days and self._game and self._committed.keys() == self._last.keys():
+                        self._days.commit(*self._expected())
                 if question.round == self._last[scenario].round:  # a repeated question gets the same reply
                     self._link.send(self._out, self._seal(self._last[scenario], scenario))
         except BaseException:
@@ -328,6 +377,12 @@ class RemoteFollower:
             raise
         self._link.close()
         return self._expected() if self._committed and self._committed.keys() == self._last.keys() else None
+
+    def _begin_day(self, incoming: Incoming) -> None:
+        if self._days is None:
+            raise InputError(f"{self._name} plays one game, and was invited to a run of days.")
+        self._case = self._days.case_on(incoming.envelope["day"], getattr(incoming.message, "steps", None))
+        self._roles = {}
 
     def _expected(self) -> tuple[Offer, Answer]:
         (offer, first), *others = committed = list(self._committed.values())
@@ -378,7 +433,8 @@ class RemoteFollower:
                 if self._session is not None and incoming.session == self._session:
                     heard = time.monotonic()
                     leader_lost = heard if incoming.envelope.get("lost") else None
-                    if not leader_lost and (isinstance(question, Farewell) or self._name in question.to):
+                    is_ours = self._name in question.to and (incoming.game or 0) >= (self._game or 0)
+                    if not leader_lost and (isinstance(question, Farewell) or is_ours):
                         return incoming
 
     def _find_fault(self, incoming: Incoming) -> str | None:
@@ -386,17 +442,23 @@ class RemoteFollower:
         if isinstance(message, Invitation):
             if message.seed < 0:
                 return "its seed is negative"
+            if incoming.game is not None and not isinstance(incoming.envelope.get("day"), dict):
+                return "it names a game, and no day"
             if incoming.scenario is not None and not 0 < (message.probability or 0) <= 1:
                 return "it names a scenario, and its probability is not above 0 and at most 1"
         if not isinstance(message, Offer) or self._session is None or incoming.session != self._session:
             return None
-        if incoming.scenario not in self._last:
-            return "it is for a scenario that had no invitation"
+        if (incoming.game or 0) < (self._game or 0):
+            return None  # it is late, and is dropped
+        if incoming.game != self._game or not isinstance(self._last.get(incoming.scenario), Introduction | Answer):
+            return f"it is for a {'scenario' if incoming.game == self._game else 'game'} that had no invitation"
         return offer_fault(message, self._products)
 
     def _answer(self, question: Question, scenario: int | None) -> Reply:
         if not isinstance(question, Invitation | Offer):  # a bid would hand over the model
             raise InputError(f"{self._name} answers only prices over a broker. Play with the method iterative.")
+        if None not in self._roles:
+            self._roles[None] = _Role.of(self._case, self._name, 1.0)
         if isinstance(question, Invitation):
             self._products = Products(self._case.horizon, question.products or ())
             if scenario is not None:
@@ -420,6 +482,8 @@ class RemoteFollower:
 
     def _seal(self, reply: Reply, scenario: int | None) -> str:
         envelope: dict[str, Any] = {} if scenario is None else {"scenario": scenario}
+        if self._game is not None:
+            envelope["game"] = self._game
         if isinstance(reply, Introduction) and not self._private:
             envelope["model"] = fingerprint(self._roles[scenario].case, self._name)
         return to_payload(reply, session=self._session, agent=self._id, **envelope)

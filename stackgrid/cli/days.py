@@ -53,7 +53,7 @@ def simulate(
     seed: options.Seed = 0,
     workers: options.Workers = 1,
     scheduler: options.Scheduler = None,
-    broker: Annotated[str | None, Option(hidden=True)] = None,
+    broker: options.Broker = None,
     out: options.Out = None,
     overwrite: options.Overwrite = False,
     as_json: options.AsJson = False,
@@ -62,8 +62,6 @@ def simulate(
     from stackgrid.runs.simulate import Simulation, run_days
     from stackgrid.scenarios.casefile import parse_overrides
 
-    if broker is not None:
-        raise InputError("An agent at a broker plays one game, and knows no other days. Leave out --broker.")
     if end is not None and days is not None:
         raise InputError("--to and --days both say when the run ends. Give only one.")
     advice = f" Run the same command{', without --overwrite,' * overwrite} to resume."
@@ -87,6 +85,7 @@ def simulate(
                 polish=polish,
                 workers=workers,
                 scheduler=scheduler,
+                broker=broker,
                 collect=False,
             )
             simulation.observer = observer

@@ -33,13 +33,20 @@ def cases(as_json: AsJson = False) -> None:
         print_table(["Case", "What it is"], bundled.items(), words=2)
 
 
-def check(case: CaseName, overrides: Overrides = None, as_json: AsJson = False) -> None:
-    """Validate a case, and see that some schedule keeps every limit."""
-    from stackgrid.runs import loading
+def check(
+    case: CaseName,
+    overrides: Overrides = None,
+    method: options.Method = "iterative",
+    seed: options.Seed = 0,
+    broker: options.Broker = None,
+    as_json: AsJson = False,
+) -> None:
+    """Validate a case, see that the method can take it, and that some schedule keeps every limit."""
+    from stackgrid.runs import checks
     from stackgrid.scenarios.casefile import parse_overrides
 
     with watching():
-        facts = loading.check(case, set=parse_overrides(overrides))
+        facts = checks.check(case, set=parse_overrides(overrides), method=method, seed=seed, broker=broker)
     if as_json:
         print_json(facts)
     else:

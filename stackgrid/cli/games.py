@@ -331,29 +331,38 @@ def agent(
     private: Annotated[bool, Option("--private", help="Tell the leader nothing about the devices.")] = False,
     as_json: options.AsJson = False,
 ) -> None:
-    """Play one follower in this process, for a leader started with `run --broker`."""
-    from stackgrid.agents.products import Products
+    """Play one follower in this process, for a leader started with `run --broker` or `simulate --broker`."""
     from stackgrid.market.outcome import FollowerResult
     from stackgrid.market.transports.mqtt import RemoteFollower
-    from stackgrid.runs.loading import load_case
+    from stackgrid.runs.day_ahead import FollowerDays
+    from stackgrid.runs.loading import load_case, origin_of
     from stackgrid.scenarios.casefile import parse_overrides
 
     with watching() as watcher:
-        loaded = load_case(case, {"leader": {}} | parse_overrides(overrides))  # its own case needs no leader
+        keys = {"leader": {}} | parse_overrides(overrides)  # its own case needs no leader
+        loaded, days = load_case(case, keys), FollowerDays(origin_of(case, keys), follower)
         if follower not in loaded.followers:
             raise InputError(f"{case} has no follower {follower!r}. {hint(follower, loaded.followers)}")
         if not loaded.followers[follower].devices:
             raise InputError(f"{case} gives {follower} no devices. Start its agent with the case that holds them.")
-        committed = RemoteFollower(loaded, follower, broker, private).play(watcher.stage)
+        committed = RemoteFollower(loaded, follower, broker, private, days).play(watcher.stage)
+    if days.committed:
+        rows = [
+            {"day": number, "cost": day.cost, **day.price_entries, "exchange": day.exchange.tolist()}
+            for number, day in days.committed.items()
+        ]
+        total = sum(day.cost for day in days.committed.values())
+        if as_json:
+            print_json({"follower": follower, "cost": total, "days": rows})
+        else:
+            out.print(
+                f"{follower} committed on {len(rows):,} days, at a cost of {figure(total)} {loaded.units.currency}."
+            )
+        return
     if committed is None:
         raise InputError(f"The leader ended the game before {follower} had committed. Its own message tells why.")
     offer, answer = committed
-    products = Products(loaded.horizon, offer.other_prices or ())
-    rows = (
-        products.join(offer.prices, offer.other_prices),
-        products.quantities(answer.exchange, answer.other_quantities),
-    )
-    own = FollowerResult.billed(products, *rows, answer.own_cost, answer.dispatch or {})
+    own = FollowerResult.of(offer, answer, loaded.horizon)
     if as_json:
         dispatch = {d: {k: v.tolist() for k, v in values.items()} for d, values in own.dispatch.items()}
         series = {**own.price_entries, "exchange": answer.exchange.tolist(), "dispatch": dispatch}

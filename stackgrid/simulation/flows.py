@@ -191,7 +191,7 @@ def breach_warning(case: Case, worst: Breach, when: str, planned: bool = True) -
 
 
 def solve_within_limits(
-    case: Case, solve: Callable[[Case], tuple[Outcome, Extra]], stage: Callable[[str], None], broker: str | None = None
+    case: Case, solve: Callable[[Case], tuple[Outcome, Extra]], stage: Callable[[str], None]
 ) -> tuple[Case, Outcome, Extra]:
     """The case that was solved last with success, and what `solve` made of it.
 
@@ -200,11 +200,6 @@ def solve_within_limits(
     """
     if not (case.network and case.network.tighten_limits):
         return case, *solve(case)
-    if broker:
-        raise InputError(
-            "network.tighten_limits plays the game several times, and followers at a broker play once. Run it without "
-            "--broker, and then play that run's case.toml, which holds the margins, with network.tighten_limits=false."
-        )
     check_solvable(case.network)
     (outcome, extra), failures = solve(case), 0
     for attempt in range(2, MOST_SOLVES + 1):

@@ -53,15 +53,20 @@ def test_direct_finds_the_lowest_peak_and_then_the_most_profit():
     assert solved("direct", objective="peak", min_profit=120).objective == approx(2)
 
 
-@pytest.mark.parametrize("objective", ["profit", "peak"])
+@pytest.mark.parametrize("objective", ["profit", "peak", "total_cost"])
 def test_direct_says_how_near_it_comes_to_min_profit(objective):
     outcome = solved("direct", objective=objective, min_profit=250)
     assert outcome.status == "infeasible"
     assert "At best, the profit is 240 " in outcome.reason
 
 
-def test_direct_refuses_by_name_what_has_no_meaning_for_it():
-    with pytest.raises(stackgrid.InputError, match=r"total_cost.*central"):
-        solved("direct", objective="total_cost")
+def test_direct_raises_the_total_cost_only_as_far_as_min_profit_needs():
+    """The least cost earns 30·4 + 10·1 + 20·4. Each further kW in the second step earns 10, and costs 30 − 25."""
+    least = solved("direct", objective="total_cost")
+    assert (least.status, least.objective, least.leader_profit) == ("optimal", approx(225), approx(210))
+    assert solved("direct", objective="total_cost", min_profit=230).objective == approx(235)
+
+
+def test_direct_refuses_by_name_what_it_cannot_heed():
     with pytest.raises(stackgrid.InputError, match=r"followers\.shop\.max_cost"):
         solved("direct", game(max_cost=500))

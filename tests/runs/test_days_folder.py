@@ -135,11 +135,9 @@ def test_the_command_keeps_its_days_when_it_is_stopped_and_then_resumes(cli, fau
     assert cli("report", folder).status == cli("report", folder / "days" / "2024-01-02").status == 0
 
 
-def test_the_command_verifies_only_when_asked_and_refuses_a_broker(cli):
+def test_the_command_verifies_only_when_asked(cli):
     Path("case.toml").write_text(tomli_w.dumps({"format": 1} | game()))
     assert cli("simulate", "case.toml", "--days", 2, "--json").json["verdicts"] == {"not_checked": 2}
     assert cli("simulate", "case.toml", "--days", 2, "--json", "--verify").json["verdicts"] == {"optimal": 2}
-    refused = cli("simulate", "case.toml", "--broker", "127.0.0.1:1")
-    assert (refused.status, "Leave out --broker" in refused.err) == (2, True)
     hopeless = cli("simulate", "case.toml", "--set", "leader.devices.market.max_import=0.1", "--method", "exact")
     assert (hopeless.status, "Fallback" in hopeless.out, "No day has" in hopeless.err) == (3, True, True)
