@@ -33,7 +33,7 @@ METHODS = {
     for name, method in vars(owner).items()
     if inspect.isfunction(method) and not name.startswith(("_", "model_"))
 }
-SET_BY_STACKGRID = {"self", "type", "carried_state", "planned_state", "committed_steps"}
+SET_BY_STACKGRID = {"self", "type", "carried_state", "planned_state", "committed_steps", "is_look_ahead"}
 
 
 def documented(found):
