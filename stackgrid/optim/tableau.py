@@ -82,7 +82,7 @@ class Tableau:
     Line `j` of the table says how the basic variables change as the `j`-th nonbasic one leaves its bound by one unit,
     and ends with its reduced cost. The last line holds the basic variables' values. Fixed variables have no line.
 
-    BLAS is used only for a product too small to be spread over threads, so no result depends on their number.
+    BLAS is used only for products too small to be spread over threads, so no result depends on their number.
     """
 
     def __init__(self, program: Program, point: Array, basic: NDArray[np.intp], moving: NDArray[np.intp]) -> None:
@@ -131,7 +131,7 @@ class Tableau:
         """Whether `values` is now an optimum under new costs on some columns. If not, the tableau is of no more use."""
         cost, reduced = self._cost, self._table[:, -1]
         cost[columns] = costs
-        np.add(np.einsum("ji,i", self._table, cost[self._basic]), cost[self._moving] * self._directions, reduced)
+        np.add(self._table.dot(cost[self._basic]), cost[self._moving] * self._directions, reduced)
         for moves in range(2 * len(cost)):  # more would be a cycle
             reduced[-1] = 0
             line = int(reduced.argmin())
@@ -186,7 +186,7 @@ class Tableau:
         """
         table, weights, point = self._table, _weights(len(self._table)), self._point.copy()
         point[self._moving] += weights * self._directions
-        point[self._basic] = np.einsum("j,ji", weights, table)
+        point[self._basic] = weights.dot(table)
         residuals = abs(np.bincount(self._rows, self._entries * point[self._columns], 1))
         outside = (self._limits[0] - table[-1]) * (self._limits[1] - table[-1])
         return bool(residuals[residuals.argmax()] <= _TOLERANCE and outside[outside.argmax()] < 0)  # faster than max
