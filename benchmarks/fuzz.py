@@ -85,7 +85,8 @@ buy-and-sell leader.devices.market.export_price=0.05 leader.objective=peak leade
 time-of-use leader.tariff.periods={night=[0,1,2,3,4,5],day=[6,7,8,9,10,11,12,13,14,15,16,17,18,19,20,21,22,23]}
 heat leader.tariff.carriers.heat.max=0.2 leader.devices.chp.outputs.heat=0.4 followers.f1.devices.tank.carrier=heat
 heat leader.devices.market.quadratic_cost=0.001 leader.devices.market.export_from=["chp"] horizon.committed_steps=4
-risk leader.risk.level=0.9 leader.risk.weight=1 uncertainty.series.sun.history=[[0,0,1,2,2,1,0,0],[0,0,2,4,4,2,0,0],[0,0,0,1,1,0,0,0]]
+risk leader.risk.level=0.9 leader.risk.weight=1 uncertainty.plan=stochastic
+risk uncertainty.series.sun.history=[[0,0,1,2,2,1,0,0],[0,0,2,4,4,2,0,0],[0,0,0,1,1,0,0,0]]
 feeder-33 network.tighten_limits=true network.margins.min_voltage={} network.slack=[1] network.slack_voltage=[1.02]"""
 
 

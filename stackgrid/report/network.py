@@ -59,7 +59,8 @@ def network_panel(
     units = {"voltage": "p.u.", "loading": "share of rating"}
     table = table.rename("value").reset_index().assign(time=times[peak])
     table["unit"] = [units.get(variable, view.power) for variable in table["variable"]]
-    least = 760 if len(drawing.places) > 2 else 0  # two columns of a journal
+    compact = len(network["lines"]) <= 8 and (len(set(xs)) <= 4 or not nx.is_forest(_graph(network)))
+    least = 0 if compact else 760  # two columns of a journal
     return Panel("network", "Power flow by step", caption, drawn, wide=True, table=table, least_width=least)
 
 
@@ -170,11 +171,7 @@ class _Drawing:
             notes += ["", f"Line {style.text(name)}: {amount or 'no flow'}{rated}"]
         marker = {"symbol": "arrow", "angleref": "previous", "size": sizes, "color": style.INK, "opacity": 1}
         marker["line"] = {"width": 0}
-        across, up = ((ends[:, 1] - ends[:, 0]) / (np.ptp(ends, axis=(0, 1)) + 1e-9) * (2.5, 1)).T
-        slanted = np.where(across * up > 0, "top left", "top right")
-        sides = np.select(
-            [abs(up) < 0.15 * abs(across), abs(across) < 0.3 * abs(up)], ["top center", "middle right"], slanted
-        )
+        sides = _label_sides(ends) if self._small else np.full(len(ends), "top center")
         words = {"text": labels, "textposition": sides.repeat(2).tolist(), "hovertext": notes, "hoverinfo": "text"}
         return style.line("Lines", points[:, 0], points[:, 1], "markers+text", marker=marker, showlegend=False, **words)
 
@@ -206,6 +203,26 @@ class _Drawing:
         }
         points = np.array(list(self.places.values()))
         return style.line("Buses", points[:, 0], points[:, 1], "markers+text", marker=marker, showlegend=False, **words)
+
+
+def _label_sides(ends: np.ndarray) -> np.ndarray:
+    """Where each line's label stands: above or to the right of it, unless another line is in the way there."""
+    ends = ends / (np.ptp(ends, axis=(0, 1)) + 1e-9) * (2.5, 1)  # as the figure is wider than it is high
+    along = ends[:, 1] - ends[:, 0]
+    across, up = along.T
+    shapes = [abs(up) < 0.15 * abs(across), abs(across) < 0.3 * abs(up), across * up > 0]
+    kind = np.select(shapes, [0, 1, 2], 3)
+    offsets = 0.2 * np.array([(0, 0.4), (1, 0), (-1, 0.4), (1, 0.4)])[kind]
+    points = ends[:, :1] + np.linspace(0, 1, 11)[:, None] * along[:, None]
+
+    def room(spots: np.ndarray) -> Any:
+        distances = np.linalg.norm(spots[:, None, None] - points, axis=-1).min(axis=-1)
+        return np.minimum(distances + np.eye(len(ends)), 0.3).min(axis=1)
+
+    flipped = room(ends.mean(axis=1) - offsets) > room(ends.mean(axis=1) + offsets) + 1e-6
+    usual = np.array(["top center", "middle right", "top left", "top right"])
+    opposite = np.array(["bottom center", "middle left", "bottom right", "bottom left"])
+    return np.where(flipped, opposite[kind], usual[kind])
 
 
 def _slacks(network: dict[str, Any]) -> list[str]:

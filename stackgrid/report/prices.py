@@ -134,9 +134,7 @@ def exchange(view: View) -> Panel | None:
     if table.shape[1] > len(style.COLOURS):
         data = view.spread("followers", table.to_numpy(), style.GREEN)
     else:
-        data = [
-            view.steps(name, table[name], {"color": colour}) for name, colour in zip(table, style.COLOURS, strict=False)
-        ]
+        data = [view.steps(name, table[name], style.pen(at)) for at, name in enumerate(table)]
     each = ", per member" if view.tables["followers"]["count"].max() > 1 else ""
     caption = f"The power that each follower buys{each}. Below zero, it sells."
     return Panel("exchange", "Followers' exchange", caption, view.over_time(data, f"Power bought ({view.power})"))

@@ -11,7 +11,7 @@ from stackgrid.report import style
 from stackgrid.report.dispatch import Dispatch
 from stackgrid.report.parts import Listing, Panel, Report, Section, Tile, View
 from stackgrid.report.style import Figure
-from stackgrid.report.verdict import figure
+from stackgrid.report.verdict import figure, status
 
 Line = Mapping[str, Any]
 """A published figure and ours, as the summary's `lines` hold them."""
@@ -86,11 +86,11 @@ def reproduction_report(view: View) -> Report:
     tiles = [Tile(verdict.capitalize(), str(counts[verdict]), f"of {len(rows)} figures") for verdict in VERDICTS]
     charts = [Chart(table=view.tables[layout["name"]], **layout) for layout in view.record.about["charts"]]
     runs = [
-        [f"runs/{number}", run["label"], run["case"], run["method"], _overrides(run["set"]), run["status"]]
+        [f"runs/{number}", run["label"], run["case"], run["method"], _overrides(run["set"]), status(run)]
         for number, run in enumerate(summary["runs"], 1)
     ]
     sections = [
-        Section("Against the paper", summary["rule"], listing=Listing(header, rows, " ".join(notes), words=2)),
+        Section("Against the paper", summary["rule"], listing=Listing(header, rows, "\n".join(notes), words=2)),
         Section("The paper's figures", "Drawn from our runs.", [_panel(view, chart) for chart in charts]),
         Section("Schedules", "Supply is above zero, and demand below.", _schedules(view)),
         Section(
@@ -99,7 +99,8 @@ def reproduction_report(view: View) -> Report:
             listing=Listing(["Folder", "Run", "Case", "Method", "Set", "Status"], runs, words=6),
         ),
     ]
-    verdict = f"Of {len(rows)} comparisons with published values, {counts['matches']} match."
+    matching = {0: "none matches", 1: "1 matches"}.get(counts["matches"], f"{counts['matches']} match")
+    verdict = f"Of {len(rows)} comparisons with published values, {matching}."
     return Report("A published study, reproduced", verdict, "plain", [summary["source"]], tiles, sections)
 
 

@@ -41,7 +41,8 @@ def measures(runs: Sequence[Run]) -> list[Measure]:
     found = {aims[0].noun: Measure(aims[0], [aim.value for aim in aims])} if len({a.noun for a in aims}) == 1 else {}
     for key, noun in PANELS.items():
         found[noun] = Measure(Objective(noun, currency, None), [run[key] for run in runs])
-    return list(found.values())
+    # Round-off around zero would otherwise pick a best run, and stretch a scale of colours.
+    return [Measure(aim, [value and round(value, 9) + 0.0 for value in values]) for aim, values in found.values()]
 
 
 def ranked(runs: Sequence[Run]) -> list[int]:
@@ -191,7 +192,8 @@ def sweep_report(view: View) -> Report:
     """The report of a sweep: the aim, the profit and the cost against the keys that vary."""
     runs = view.summary["runs"]
     keys, values = list(runs[0]["set"]), [[f"{value!s:.40}" for value in run["set"].values()] for run in runs]
-    names = [", ".join(f"{key} = {value}" for key, value in zip(keys, row, strict=True)) for row in values]
+    titles = [re.sub(r"^(leader|followers)\.|devices\.", "", key) for key in keys]
+    names = [", ".join(f"{key} = {value}" for key, value in zip(titles, row, strict=True)) for row in values]
     axes = sorted((_Axis(view, key, [run["set"][key] for run in runs]) for key in keys), key=lambda a: -len(a.labels))
     shown = [measure for measure in measures(runs) if set(measure.values) != {None}]
     crowded = prod(len(axis.labels) for axis in axes[1:]) > MOST_LINES
@@ -201,12 +203,7 @@ def sweep_report(view: View) -> Report:
     sections = [
         Section("Across the sweep", "", [*panels, tariffs_panel(view, runs, [_short(run["set"]) for run in runs])]),
         Section("The effect of each key", "The other keys take all their values.", effects),
-        Section(
-            "The runs",
-            listing=runs_listing(
-                view, runs, ["Run", *(re.sub(r"^(leader|followers)\.|devices\.", "", key) for key in keys)], numbered
-            ),
-        ),
+        Section("The runs", listing=runs_listing(view, runs, ["Run", *titles], numbered)),
     ]
     subject = f"A sweep of {listing(keys)} over {len(runs):,} points"
     return study_report(subject, view.summary, runs, names, "at", sections)

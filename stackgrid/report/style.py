@@ -22,7 +22,7 @@ BLUE, ORANGE, GREEN, PINK, SKY, RED, YELLOW = (
 INDIGO, WINE, OLIVE = "#332288", "#882255", "#999933"
 INK, GREY, PALE = "#1c2733", "#7b8794", "#c5ccd3"
 COLOURS = (BLUE, ORANGE, GREEN, PINK, SKY, RED, INDIGO, OLIVE, WINE, YELLOW)
-DASHES = ("solid", "dash", "dot", "dashdot")
+DASHES = ("solid", "dash", "dot", "dashdot", "longdash", "longdashdot")
 _AXIS = {
     "automargin": True,
     "gridcolor": "#edf0f3",

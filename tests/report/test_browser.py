@@ -150,3 +150,10 @@ def test_any_day_of_a_run_opens_from_its_page_which_fits_a_phone(visit, tmp_path
     assert opens(3)
     page.set_viewport_size({"width": 390, "height": 800})
     page.wait_for_function("document.documentElement.scrollWidth <= 390")
+
+
+def test_a_small_network_fits_a_phone(visit, saved):
+    page = visit(saved("run"))
+    page.set_viewport_size({"width": 390, "height": 800})
+    page.wait_for_function("() => document.querySelector('[data-name=network] .plot').layout?.width < 390")
+    assert page.eval_on_selector("[data-name=network] .frame", "frame => frame.scrollWidth <= frame.clientWidth")

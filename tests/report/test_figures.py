@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import stackgrid
-from stackgrid.report.page import plot
+from stackgrid.report.page import plot, report_of
 from tests.report.village import village
 
 HOURS = ["00:00", "01:00", "02:00", "02:00"]
@@ -140,3 +140,10 @@ def test_a_fault_in_drawing_does_not_lose_the_run(made, tmp_path, monkeypatch):
     with pytest.warns(stackgrid.StackgridWarning, match="could not be drawn"):
         folder = made("central").save(tmp_path / "run")
     assert stackgrid.open_run(folder).summary == made("central").summary
+
+
+def test_round_off_picks_no_best_run(made):
+    record = made("sweep")._record()
+    runs = [run | {"leader_profit": 1e-13 * at} for at, run in enumerate(record.summary["runs"])]
+    runs = [run | {"objective": {"name": "profit", "value": run["leader_profit"]}} for run in runs]
+    assert f"highest at {len(runs)} points" in report_of(replace(record, summary={"runs": runs})).verdict

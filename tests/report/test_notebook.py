@@ -1,6 +1,8 @@
 """Cases and results in a notebook, and as they reopen."""
 
 import re
+import subprocess
+import sys
 import warnings
 
 import pytest
@@ -74,3 +76,16 @@ def test_reopened_studies_have_their_runs(made):
     assert "table" in dir(stored)
     with pytest.raises(AttributeError, match="A stored replay has no attribute 'results'"):
         _ = made["replay"][1].results
+
+
+def test_a_notebook_without_widgets_gets_no_warning_about_them():
+    code = "import stackgrid; stackgrid.run"
+    kernel = "import ipykernel.zmqshell as z; z.ZMQInteractiveShell.instance().config['IPKernelApp'] = Config()"
+    pytest.importorskip("ipykernel")
+    script = f"import sys; sys.modules['ipywidgets'] = None; from traitlets.config import Config; {kernel}; {code}"
+    assert "IProgress" in run_python(script.replace(code, "import tqdm.auto"))
+    assert run_python(script) == ""
+
+
+def run_python(script):
+    return subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stderr

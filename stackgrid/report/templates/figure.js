@@ -10,6 +10,17 @@ function wrap(title, room) {
   if (at) title.text = `${text.slice(0, at).trim()}<br>${text.slice(at)}`;
 }
 
+// Gives a network the whole width: its colour bar goes on top, and each line's flow below its name.
+function narrowDiagram({ data, frames = [], layout }) {
+  for (const trace of [data, ...frames.map((frame) => frame.data)].flat()) {
+    const bar = trace.marker?.colorbar;
+    if (bar) Object.assign(bar, { orientation: "h", y: 1, nticks: 4, title: { ...bar.title, side: "top" } });
+    else if (trace.text) Object.assign(trace, { text: trace.text.map((text) => text.replace(": ", "<br>")), textfont: { size: 11 } });
+  }
+  layout.margin = { ...layout.margin, l: 4, r: 4 };
+  layout.height += 60;
+}
+
 // Draws a figure at the width of its element. The legend's rows add to the height, so that they never squeeze the axes.
 async function drawFigure(plot, given, template, config) {
   const figure = structuredClone(given);
@@ -20,6 +31,7 @@ async function drawFigure(plot, given, template, config) {
     const letters = (xaxis.tickvals ?? []).map((at) => xaxis.labelalias[at]).join("  ").length;
     if (letters > 36) xaxis.tickvals = xaxis.tickvals.filter((_, at) => at % 2 === 0);
   }
+  if (plot.clientWidth < NARROW && xaxis?.visible === false) narrowDiagram(figure);
   // As groups, the entries follow each other like words, and not in columns as wide as the widest. None is scrolled away.
   figure.data.forEach((trace, at) => (trace.legendgroup ??= `trace ${at}`));
   layout.legend = { traceorder: "grouped", tracegroupgap: 0, maxheight: 2000, ...layout.legend };
