@@ -73,7 +73,7 @@ class FollowerResult:
             elif name.startswith(CARRIERS):
                 entries.setdefault("carrier_prices", {})[name.removeprefix(CARRIERS)] = prices.tolist()
             else:
-                entries[name] = prices.item()
+                entries[name] = float(prices[0])  # the day's, where a look-ahead has another
         return entries
 
     def draw(self, products: Products) -> Array:

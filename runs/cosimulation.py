@@ -231,15 +231,14 @@ class MosaikSimulator(Simulator):
         return time + self._ticks
 
     @property
-    def _peers(self) -> dict[str, Any]:
-        """mosaik's runner of each other simulator. In a process of its own, Stackgrid sees none."""
-        world = getattr(self.mosaik, "world", None)
-        runners = world.compile(use_cache=True) if hasattr(world, "compile") else {}  # type: ignore[union-attr]
-        return {sid: runner for sid, runner in runners.items() if sid != self._sid}
+    def _runners(self) -> dict[str, Any]:
+        """mosaik's runner of each simulator. In a process of its own, Stackgrid sees none."""
+        world: Any = getattr(self.mosaik, "world", None)
+        return world.compile(use_cache=True) if hasattr(world, "compile") else {}
 
     def _listen(self) -> None:
         """Hear of an error in a remote simulator, which mosaik only logs before `world.run` returns as if done."""
-        tasks = {sid: getattr(runner, "task", None) for sid, runner in self._peers.items()}
+        tasks = {sid: getattr(runner, "task", None) for sid, runner in self._runners.items()}
         if None in tasks.values():
             self._loop.call_later(1e-3, self._listen)
             return
@@ -248,7 +247,7 @@ class MosaikSimulator(Simulator):
             error = None if task.cancelled() else task.exception()
             if hasattr(error, "remote_msg") and self._model.running and not self._lost:
                 self._stop_waiting()
-                raise self._give_up(f"the simulator {sid} failed: {getattr(error, 'remote_msg', '')}.")
+                self._end_the_run(self._give_up(f"the simulator {sid} failed: {getattr(error, 'remote_msg', '')}."))
 
         for sid, task in tasks.items():
             task.add_done_callback(partial(ended, sid))  # type: ignore[union-attr]
@@ -268,19 +267,22 @@ class MosaikSimulator(Simulator):
             self._timer = None
 
     def _time_out(self) -> None:
-        def end_the_run() -> None:
-            raise error
-
         with self._lock:
             if threading.current_thread() is not self._timer or not self._loop.is_running():
                 return
-            busy = [sid for sid, runner in self._peers.items() if getattr(runner, "current_step", None) is not None]
+            busy = [sid for sid, runner in self._runners.items() if getattr(runner, "current_step", None) is not None]
             error = self._give_up(
                 f"{self._sid} has waited {self._timeout:g} s for {listing(busy, most=4) or 'the other simulators'}. "
                 "If one is only slow, raise timeout."
             )
-            self._loop.call_soon_threadsafe(end_the_run)
+            self._loop.call_soon_threadsafe(self._end_the_run, error)
         warn(str(error))  # which is all that is seen, for as long as a peer blocks the loop
+
+    def _end_the_run(self, error: MosaikPeerLost) -> None:
+        """The runners are cancelled, or each would log an error of its own as the world shuts down."""
+        for task in filter(None, (getattr(runner, "task", None) for runner in self._runners.values())):
+            task.cancel()
+        raise error
 
     def _give_up(self, cause: str) -> MosaikPeerLost:
         self._lost = MosaikPeerLost(f"At {self._model.now}, {cause} {self._keep_days()}")
@@ -324,6 +326,8 @@ class MosaikSimulator(Simulator):
         self._stop_waiting()
         if self._ticks and (model := self._model).running and not self._lost:
             warn(f"The co-simulation of {model.case.name} stopped at {model.now}. {self._keep_days()}")
+        if self._ticks:
+            self._model._release()
 
 
 def _find(known: Mapping[Signal, Any], signal: Signal, what: str) -> Any:

@@ -115,8 +115,7 @@ def committed(case: Case, outcome: Outcome) -> tuple[Case, Outcome]:
         if isinstance(value, np.ndarray | list):
             return value[:count] if len(value) == steps else value
         if isinstance(value, BaseModel):
-            changes = {key: cut(getattr(value, key)) for key in type(value).model_fields if key != "strategy"}
-            return value.model_copy(update=changes)
+            return value.model_copy(update={key: cut(own) for key, own in value if _may_be_by_step(key, own)})
         return {key: cut(inner) for key, inner in value.items()} if isinstance(value, dict) else value
 
     day: Case = cut(without_uncertainty(case))
@@ -126,6 +125,13 @@ def committed(case: Case, outcome: Outcome) -> tuple[Case, Outcome]:
     followers = {name: committed_part(whole, case.horizon) for name, whole in outcome.followers.items()}
     supply = SupplyDay(dispatch_cost(dispatch := cut(outcome.dispatch)) + carbon_cost(day, dispatch), dispatch)
     return day, assemble(day, outcome.status, [supply], followers, unseen=outcome.unseen)
+
+
+def _may_be_by_step(key: str, value: Any) -> bool:
+    """Lists of clock hours, buses or devices have as many entries as the plan has steps only by chance."""
+    if key == "periods":
+        return isinstance(value, list)
+    return key not in ("strategy", "export_from", "slack", "slack_voltage")
 
 
 def committed_part(whole: FollowerResult, horizon: Horizon) -> FollowerResult:
@@ -281,7 +287,9 @@ class LookAhead:
         """
         case, method = self._whole.case, self.settings.method
         movers = [case.leader.name]
-        movers += [name for name, each in case.followers.items() if each.max_cost is not None and method != "fixed"]
+        movers += [
+            name for name, each in self.case.followers.items() if each.max_cost is not None and method != "fixed"
+        ]
         if not levels.keys() & movers or not (cheapest := cheapest_during(case, steps)).feasible:
             return None
         best = self.states.at(self.day_alone.horizon.steps, case, cheapest, levels_only=True)

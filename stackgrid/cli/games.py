@@ -339,7 +339,7 @@ def agent(
     from stackgrid.scenarios.casefile import parse_overrides
 
     with watching() as watcher:
-        keys = {"leader": {}} | parse_overrides(overrides)  # its own case needs no leader
+        keys: dict[str, Any] = {"leader": {}} | parse_overrides(overrides)  # its own case needs no leader
         loaded, days = load_case(case, keys), FollowerDays(origin_of(case, keys), follower)
         if follower not in loaded.followers:
             raise InputError(f"{case} has no follower {follower!r}. {hint(follower, loaded.followers)}")

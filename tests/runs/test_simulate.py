@@ -174,6 +174,12 @@ def test_rules_for_a_day_hold_for_the_committed_day_whatever_the_look_ahead(rule
     assert not any("without its look-ahead" in warning for warning in day.get("warnings", ()))
 
 
+def test_a_table_of_periods_stays_whole_although_one_has_as_many_hours_as_the_plan_has_steps():
+    periods = {"night": [0, 1, 2, 3, 4], "day": [*range(5, 24)]}
+    run = simulate(game(), set={"leader.tariff.periods": periods}, method="fixed", look_ahead=6)
+    assert run.day(1).case.leader.tariff.periods == periods
+
+
 def test_a_look_ahead_pays_charges_pro_rata():
     fee = {"leader.tariff.fee": {"max": 1}, "leader.tariff.max": 0.2, "leader.devices.market.price": 0.2}
     (day,) = simulate(game(), set=fee, look_ahead=12, verify=True).summary["days"]

@@ -77,6 +77,17 @@ def test_an_agent_plays_on_after_a_day_on_which_it_has_no_answer(broker):
     assert figures(there) == approx(figures(stackgrid.simulate(case)))
 
 
+@pytest.mark.filterwarnings("ignore::stackgrid.StackgridWarning")
+def test_one_tariff_for_all_scenarios_on_each_day(broker):
+    series = {"load": {"keys": {"followers.home.devices.demand.power": 1}, "history": [[2, 3, 4, 3], [1, 4, 5, 2]]}}
+    case, flags = CASE | {"uncertainty": {"plan": "stochastic", "series": series}}, {"days": 2, "look_ahead": 6}
+    with agent(broker, case) as days:
+        there = stackgrid.simulate(case, broker=broker, leader_strategy="flat", **flags)
+    assert figures(there) == approx(figures(stackgrid.simulate(case, leader_strategy="flat", **flags)))
+    assert "unseen" not in there.summary["days"][1]
+    assert sum(day.cost for day in days.committed.values()) == approx(there.summary["followers"]["home"]["cost"])
+
+
 def test_an_agent_that_knows_no_days_is_refused_by_name(broker):
     class Earlier(RemoteFollower):
         def _next(self):
