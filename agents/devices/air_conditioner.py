@@ -9,6 +9,8 @@ from stackgrid.scenarios.device import Device, Habit, Traits, Window
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.scenarios.profiles import Amount, Positive, TemperatureProfile, check_order
 
+_ROUND_OFF = 1e-6  # °C
+
 
 class AirConditioner(Device):
     """`temperature[t] = k·temperature[t−1] + (1−k)·(outdoor[t] − cop·power[t]/conductance)`, with `k = inertia^h`.
@@ -50,11 +52,28 @@ class AirConditioner(Device):
     def _habit(self, block: pyo.Block, horizon: Horizon) -> Habit:
         return {"discomfort": [indoors - self.initial_temperature for indoors in block.temperature.values()]}
 
+    def _recovery(self, horizon: Horizon) -> dict[int, tuple[float, float]]:
+        """The wider range of each step until a room that an outage has left outside its own can be back within it."""
+        low, high, k = self.min_temperature, self.max_temperature, self.inertia**horizon.step_hours
+        indoors, ranges = (self.carried_state or {}).get("temperature", low), dict[int, tuple[float, float]]()
+        if low - _ROUND_OFF <= indoors <= high + _ROUND_OFF:
+            return ranges
+        cooling = self.cop / self.conductance * self.max_power if (is_hot := indoors > high) else 0.0
+        for t in range(horizon.steps):
+            indoors = k * indoors + (1 - k) * (self.outdoor_temperature[t] - cooling)
+            if indoors <= high if is_hot else indoors >= low:
+                break
+            ranges[t] = min(low, indoors - _ROUND_OFF), max(high, indoors + _ROUND_OFF)
+        return ranges
+
     def build(self, block: pyo.Block, window: Window) -> None:
         steps, k = window.steps, self.inertia**window.hours
+        recovery = self._recovery(window.horizon)
         comfort = (None, None) if window.emergency else (self.min_temperature, self.max_temperature)
         block.power = pyo.Var(steps, bounds=(0, self.max_power))
-        block.temperature = pyo.Var(steps, bounds=comfort)
+        block.temperature = pyo.Var(
+            steps, bounds=lambda _, t: comfort if window.emergency else recovery.get(t, comfort)
+        )
 
         def heat_balance(b: pyo.Block, t: int) -> Any:
             steady = self.outdoor_temperature[t] - self.cop / self.conductance * b.power[t]

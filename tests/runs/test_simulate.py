@@ -10,6 +10,7 @@ import pytest
 import stackgrid
 from stackgrid import InputError, StackgridWarning, simulate
 from stackgrid.cli.files import TEMPLATES
+from stackgrid.runs.rolling_horizon import LookAhead
 from tests.runs.days import BERLIN, SPRING, game, hourly, with_devices
 
 approx = pytest.approx
@@ -137,6 +138,17 @@ def test_after_an_outage_a_car_leaves_with_what_it_can_still_take(prices):
     assert run.dispatch["home", "car", "energy"]["2024-03-29 06:00"] == approx(4 + 7 * 3)
 
 
+@pytest.mark.parametrize("method", ["iterative", "exact"])
+def test_after_an_outage_a_room_is_cooled_at_full_power_until_it_is_back_in_its_range(method):
+    cooler = {"type": "air_conditioner", "outdoor_temperature": 34, "inertia": 0.95, "cop": 3, "conductance": 0.4}
+    cooler |= {"max_power": 2, "min_temperature": 20, "max_temperature": 25, "initial_temperature": 22}
+    run = simulate(with_devices(game(), home={"cooler": cooler}), days=2, method=method, outages="0/24")
+    assert run.summary["days"][1]["storage"]["home.cooler"]["start"] == approx(34 - 12 * 0.95**24)
+    room = run.day(2).dispatch["home", "cooler"]
+    assert room["power"][:2].tolist() == approx([2, 2], abs=1e-5)
+    assert (room["temperature"] > 25 + 1e-6).tolist() == [True, True, False, False]
+
+
 def test_a_look_ahead_stores_for_tomorrow_and_commits_today():
     empty = BATTERY | {"initial_energy": 0, "max_energy": 6}
     case = with_devices(
@@ -234,6 +246,24 @@ def test_max_cost_holds_again_for_the_look_ahead_or_a_warning_says_so(method):
     with pytest.warns(StackgridWarning, match=r"not for its look-ahead. With its share of 0.5: .*pays 18 "):
         run = simulate(case, days=1, set=keys | {"followers.home.max_cost": 30}, method=method, look_ahead=12)
     assert run.summary["followers"]["home"]["cost"] == approx(30)
+
+
+@pytest.mark.parametrize("look_ahead", [5, 30])
+def test_the_two_sides_of_midnight_add_up_to_the_whole_plan(prices, monkeypatch, look_ahead):
+    """With charges pro rata, a mean that few hours cannot reach, a car and a cyclic store, as the clocks change."""
+    tariff = {"mean": 0.3, "max": [0.2] * 6 + [0.5] * 18, "demand_charge": {"max": 2}, "fee": {"max": 1}}
+    cyclic = {"type": "battery", "cyclic": True, "max_energy": 6, "max_charge": 1, "max_discharge": 1}
+    case, sums = with_devices(hourly(prices, tariff), leader={"store": cyclic}, home={"car": CAR}), []
+
+    def plan(self):
+        whole = self._whole = self.solve(self.case, self.settings)
+        levels = self.states.at(self.day_alone.horizon.steps, whole.case, whole.outcome, levels_only=True)
+        sums.append(sum(side(levels).outcome.objective for side in (self._day, self._ahead)) / whole.outcome.objective)
+        return whole
+
+    monkeypatch.setattr(LookAhead, "plan", plan)
+    simulate(case, start="2024-03-30", days=2, method="fixed", look_ahead=look_ahead)
+    assert sums == approx([1, 1])
 
 
 def test_limits_that_do_not_bind_leave_the_plan_whole():
