@@ -82,7 +82,7 @@ def days_report(view: View) -> Report:
     curves = [run.duration("price", run.prices, view.price), run.duration("load", _POWERS, view.power)]
     sections = [
         Section("Money", panels=[run.daily_money(), run.monthly_money()], listing=run.months()),
-        Section("Prices and load", run.about_steps(), [*maps, *curves]),
+        Section("Prices and load", run.about_steps(), [run.tariff(), *maps, *curves]),
         Section("Followers", panels=[run.bills()], listing=run.accounts()),
         Section("Storage", panels=[run.storage()]),
         Section("Outages and unserved energy", panels=[run.unserved()], listing=run.outages()),
@@ -215,6 +215,25 @@ class _Days:
         words = "The tariff is the mean over all members, and the load is that of all agents together."
         words += " A day with no feasible answer shows its fallback." * bool(self.view.summary["infeasible_days"])
         return words + f" Heat maps and days show means over {self.hours:g} h; steps.csv has more." * (self.joined > 1)
+
+    def tariff(self) -> Panel | None:
+        """The prices through the whole run: step by step, or in a long run, each day's mean."""
+        if not (known := self._known(self.prices)):
+            return None
+        title = f"Price ({self.view.price})"
+        if len(self.steps) <= _FEW_STEPS:
+            whole = self._view(0, len(self.steps), self.view.horizon.step_hours)
+            data = [whole.steps(name, self.steps[key], line | {"width": 1.6}) for key, (name, line) in known.items()]
+            drawn = whole.over_time(data, title)
+            drawn["layout"]["xaxis"] = {k: v for k, v in whole.time_axis.items() if k != "range"}
+            return Panel("tariff", "Prices over time", "In each step.", drawn, wide=True)
+        means = self.steps.groupby("day")[list(known)].mean()
+        data = [
+            {"name": name, "y": style.numbers(_short(means[key])), "mode": "lines", "line": line | {"width": 1.6}}
+            for key, (name, line) in known.items()
+        ]
+        drawn = self._by_day(data, style.axis(title), showlegend=True)
+        return Panel("tariff", "Prices over time", "Each day's mean. Click a day to open it.", drawn, wide=True)
 
     def heat_map(self, name: str, series: Mapping[str, Any], unit: str) -> Panel | None:
         """Rows go by the local clock, so a day of 23 hours has a gap, and one of 25 has two steps in some rows."""

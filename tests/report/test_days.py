@@ -62,6 +62,15 @@ def test_too_many_steps_are_drawn_as_means_but_duration_curves_keep_the_peak(mon
     assert curve["y"] == sorted(curve["y"], reverse=True)
 
 
+@pytest.mark.parametrize("days", [5, 40])
+def test_the_tariff_is_drawn_by_step_or_in_a_long_run_by_day(days):
+    record = synthetic(days=days, step_hours=1)
+    price = record.tables["steps"]["price"]
+    wanted = price if days == 5 else price.groupby(price.index.date).mean()
+    drawn = np.array(panels(record)["tariff"].figure["data"][0]["y"], dtype=float)
+    assert drawn[: len(wanted)] == pytest.approx(wanted.to_numpy(), rel=1e-3, nan_ok=True)
+
+
 def test_outages_and_infeasible_days_are_listed():
     record = synthetic(days=5)
     tables = listings(record)
