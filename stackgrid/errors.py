@@ -1,10 +1,13 @@
 """What can go wrong, and the wording that errors share."""
 
+import inspect
 import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 from importlib import import_module
 from typing import Any
+
+_CALLERS = ("stackgrid", "pydantic", "mesa", "contextlib", "functools")
 
 
 class StackgridError(Exception):
@@ -32,7 +35,11 @@ class StackgridWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, StackgridWarning, stacklevel=3)
+    """Issue a warning at the user's own line, since one of ours would tell a notebook's reader nothing."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _CALLERS:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, StackgridWarning, stacklevel=level)
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:

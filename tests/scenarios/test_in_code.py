@@ -134,6 +134,13 @@ def test_a_line_takes_its_ends_by_name():
     assert {"from_bus", "resistance"} <= inspect.signature(stackgrid.Line).parameters.keys()
 
 
+def test_a_warning_points_at_the_users_own_line():
+    home = Follower(devices={"battery": Battery(max_energy=4, initial_energy=0, max_charge=2)})
+    with pytest.warns(stackgrid.StackgridWarning, match="max_discharge") as caught:
+        retailer(followers={"home": home})
+    assert caught[0].filename == __file__
+
+
 def test_a_network_may_name_a_file():
     keys = {"file": Path(__file__).parents[1] / "network/feeders/tap_transformer.m", "min_voltage": 0.8, "loads": 0.5}
     case = retailer(network=Network(**keys))

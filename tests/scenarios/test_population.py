@@ -125,6 +125,11 @@ def test_a_blank_cell_takes_the_populations_value_and_draws_see_the_cells(from_t
     assert values(case, "battery", "max_discharge")[:, 0].tolist() == [5, 2]
 
 
+def test_a_point_that_may_group_thousands_draws_a_warning(from_table):
+    with pytest.warns(stackgrid.StackgridWarning, match="may be 1.234 or 1234, and was read as 1.234"):
+        assert from_table("name\tmax_import\nanna\t1.234\n").followers["anna"].max_import == 1.234
+
+
 def test_a_table_can_scale_a_column(from_table, tmp_path):
     (tmp_path / "day.csv").write_text("load\n1\n2\n")
     case = from_table("devices.demand.power.scale\n2\n3\n", power={"column": "load", "file": "day.csv"})
