@@ -15,8 +15,8 @@ from stackgrid.bilevel.multiplier_bounds import bound_prices, bound_quadratic_co
 from stackgrid.bilevel.presolve import merge_twins, reduce_problem, scale
 from stackgrid.bilevel.price_boxes import search_prices, with_bill_terms
 from stackgrid.bilevel.problem import OBJECTIVE, ParsedModel, Problem
-from stackgrid.bilevel.search import branch_and_bound, find_incumbent
-from stackgrid.bilevel.tightening import formulate, tighten_and_search
+from stackgrid.bilevel.search import REPEATS, branch_and_bound, find_incumbent
+from stackgrid.bilevel.tightening import formulate, searches_best_first, tighten_and_search
 from stackgrid.errors import InputError
 from stackgrid.optim.backends import Backend, using
 from stackgrid.optim.matrices import SCALINGS, Scaling, line_at, row_counts
@@ -125,7 +125,10 @@ def _solve(
     if few_prices and len(single.pairs.columns) <= _MOST_PAIRS_IN_BOXES and problem.followers.prices.nnz:
         single, terms = with_bill_terms(problem, single)
     single = single.with_squares()
-    first, floor = find_incumbent(single, clock, *_held(reading, problem, start), quick)
+    held, brief = _held(reading, problem, start), not (quick or terms) and searches_best_first(problem, single)
+    first, floor = find_incumbent(single, clock, *held, 0 if quick else 1 if brief else REPEATS)
+    if brief and first.objective == np.inf and np.isfinite(floor):
+        first = find_incumbent(single, clock, *held)[0]
 
     def watch_scaled(objective: float, bound: float, explored: float = 0.0) -> bool:
         if watch and watch(reading.sense * single.unit * objective, reading.sense * single.unit * bound, explored):

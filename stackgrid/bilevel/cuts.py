@@ -86,8 +86,8 @@ def with_ordering_cuts(problem: Problem, limits: Limits, bounds: Bounds, model: 
 
 # The reformulation-linearisation technique (Sherali and Adams).
 #
-# The product of two limits is again a limit. Each product of a price or multiplier with a quantity gets a column of its
-# own, in which bills and complementarity are linear. Only products within one step are taken.
+# The product of two limits is again a limit. Each product of a price with a quantity gets a column of its own, in
+# which the bills are linear. Only products within one step are taken.
 
 
 @dataclass(frozen=True)
@@ -119,40 +119,31 @@ class Factors:
         return np.isin(np.arange(len(self.levels)), single[np.unique(self.rows[single].indices, return_index=True)[1]])
 
 
-def product_relaxation(problem: Problem, model: SingleLevel, multipliers: bool, most: int) -> Program | None:
-    """An LP relaxation with products of the prices, and maybe the `multipliers`, or None if there are over `most`.
+def product_relaxation(problem: Problem, model: SingleLevel, relaxed: Program, most: int) -> Program:
+    """The LP `relaxed`, whose first columns are the model's, with the prices' products unless there are over `most`.
 
     The model must be linear, its blocks steady, and its prices the leader's.
     """
-    program, followers, pairs = model.program.relaxed(), problem.followers, model.pairs
+    program, followers = model.program, problem.followers
     width, size = len(program.cost), len(followers.columns)
     prices = widened(followers.prices, width).T.tocsr()
     dual = (row_counts(prices) > 0) | (np.arange(width) >= size)
     priced = widened(_pattern(prices), width)
-    products = steps = _with_nearest(priced, program.matrix[: len(problem.leader.row_lower)], dual, followers.columns)
-    if multipliers:
-        first = len(problem.leader.row_lower) + len(followers.row_lower) + len(model.held)
-        stationarity = program.matrix[first : first + followers.columns.sum()]
-        own = _pattern(stationarity.T @ widened(diagonal(followers.columns)[followers.columns], width))
-        products = _pattern(steps + own + own @ priced.T @ steps)
+    products = _with_nearest(priced, program.matrix[: len(problem.leader.row_lower)], dual, followers.columns)
     if products.nnz > most:
-        return None
+        return relaxed
 
     duals, primals = Factors.within(program, dual), Factors.within(program, ~dual)
     covered = (_pattern(duals.rows) @ products @ _pattern(primals.rows).T).tocoo()
     left, right = covered.row, covered.col
     whole = covered.data == row_counts(duals.rows)[left] * row_counts(primals.rows)[right]
     needed = whole & (~duals.equal[left] | primals.basic[right]) & (~primals.equal[right] | duals.basic[left])
-    program = program.with_columns(np.zeros(products.nnz), -np.inf, np.inf)
-    program = _with_products(program, products, duals[left[needed]], primals[right[needed]])
-    if multipliers:
-        always = np.ones(len(pairs.columns), dtype=bool)
-        zeros = Factors(sparse.eye_array(width, format="csr")[pairs.columns], 0 * pairs.levels, always)
-        program = _with_products(program, products, zeros, Factors(pairs.rows, pairs.levels, always))
+    program = _with_products(relaxed, products, duals[left[needed]], primals[right[needed]])
     terms = followers.prices.tocoo()
     places = followers.blocks[1][terms.row], _find(products, terms.col, terms.row)
     bills = sparse.csr_array((terms.data, places), shape=(model.bills.shape[0], products.nnz))
-    return program.with_rows(sparse.hstack([model.bills, -bills], format="csr")[row_counts(bills) > 0], 0, 0)
+    rows = sparse.hstack([widened(model.bills, len(relaxed.cost)), -bills], format="csr")
+    return program.with_rows(rows[row_counts(bills) > 0], 0, 0)
 
 
 def _with_nearest(priced: Matrix, rows: Matrix, dual: Mask, followers: Mask) -> Matrix:
@@ -166,14 +157,15 @@ def _with_nearest(priced: Matrix, rows: Matrix, dual: Mask, followers: Mask) -> 
 
 
 def _with_products(program: Program, products: Matrix, left: Factors, right: Factors) -> Program:
-    """`program` with a row for each product of a factor on the `left` and the same one on the `right`."""
+    """`program` with the columns of `products`, and a row for each factor on the `left` times that on the `right`."""
     lengths, across = row_counts(left.rows) * row_counts(right.rows), row_counts(right.rows)
     row = np.repeat(np.arange(len(lengths)), lengths)
     one, other = np.divmod(np.arange(len(row)) - (np.cumsum(lengths) - lengths)[row], across[row])
     one, other = left.rows.indptr[row] + one, right.rows.indptr[row] + other
     places = row, _find(products, left.rows.indices[one], right.rows.indices[other])
     lifted = sparse.csr_array((left.rows.data[one] * right.rows.data[other], places), (len(lengths), products.nnz))
-    linear = -diagonal(right.levels) @ left.rows - diagonal(left.levels) @ right.rows
+    linear = widened(-diagonal(right.levels) @ left.rows - diagonal(left.levels) @ right.rows, len(program.cost))
+    program = program.with_columns(np.zeros(products.nnz), -np.inf, np.inf)
     levels = -left.levels * right.levels
     upper = np.where(left.equal | right.equal, levels, np.inf)
     return program.with_rows(sparse.hstack([linear, lifted], format="csr"), levels, upper)

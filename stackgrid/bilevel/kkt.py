@@ -24,6 +24,7 @@ from stackgrid.optim.matrices import (
     members,
     places_within,
     rounded,
+    row_counts,
     typical,
     widened,
 )
@@ -71,6 +72,15 @@ class SingleLevel:
         """The model with `squares` in place of its `products`, if all of them can be written so."""
         separated = separate(self.program, self.products) if self.products else None
         return replace(self, program=separated[0], products={}, squares=separated[1]) if separated else self
+
+    def with_slacks(self) -> "SingleLevel":
+        """The model with a column for each slack that is a sum, from which HiGHS derives stronger cuts."""
+        pairs, sums = self.pairs, row_counts(self.pairs.rows) > 1
+        rows, columns = widened(pairs.rows, len(self.program.cost)), sparse.eye_array(len(sums), format="csr")[:, sums]
+        program = self.program.with_columns(np.zeros(sums.sum()), 0, pairs.room[sums])
+        program = program.with_rows(sparse.hstack([rows, -columns], "csr")[sums], *[pairs.levels[sums]] * 2)
+        rows, levels = sparse.hstack([diagonal(~sums) @ rows, columns], "csr"), np.where(sums, 0, pairs.levels)
+        return replace(self, program=program, pairs=replace(pairs, rows=rows, levels=levels))
 
 
 def single_level(problem: Problem, limits: Limits, bounds: Bounds) -> SingleLevel:

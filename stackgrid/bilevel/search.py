@@ -7,8 +7,10 @@ goes to SCIP as an SOS1 set. Where SCIP is absent or cannot be trusted, it is le
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from importlib.util import find_spec
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -41,7 +43,7 @@ _LEAK = 1e-4  # a smaller product λ·s is branched on only once the squares are
 _NEW = 1e-9  # an answer that gains less is the known one again
 
 _PENALTIES = 0.03 * 1.8 ** np.arange(22)
-_REPEATS = 12
+REPEATS = 13
 _SPREAD = 1.5  # of the logarithm of a random weight
 _TURNS = 10  # at one penalty
 _FINALISTS = 2
@@ -143,16 +145,18 @@ def solve_node(
         sets = pairs.columns[bare], pairs.rows[bare], pairs.levels[bare]
         found = solve_with_scip(program, model.products, sets, gap=GAP / 2, time_limit=clock.left)
     else:
-        start = None
-        if len(known.values) and program.integer.any():
-            group = np.unique(pairs.groups[binary], return_inverse=True)[1]
-            lead = np.subtract(*pairs.measure(known.values))[binary]
-            start = np.r_[known.values, np.bincount(group, lead) > 0]
+        start = with_binaries(model, known.values, binary) if len(known.values) and program.integer.any() else None
         backend = chosen_backend() if watch else Backend()  # HiGHS completes answers, on one thread
         found = backend.solve(program, clock, GAP / 2, start, most_nodes, watch, **{} if start is None else _PROVING)
     if found.status == "unbounded" and model.squares.widen(model.program):
         return solve_node(model, choices, clock, known, most_nodes, watch)
     return replace(found, values=found.values[:width])
+
+
+def with_binaries(model: SingleLevel, values: Array, binary: Mask) -> Array:
+    """An answer's `values`, and then those of the binaries that `node_program` adds."""
+    group = np.unique(model.pairs.groups[binary], return_inverse=True)[1]
+    return np.r_[values, np.bincount(group, np.subtract(*model.pairs.measure(values))[binary]) > 0]
 
 
 def has_bounds(model: SingleLevel) -> Mask:
@@ -305,11 +309,11 @@ def is_closed(bound: float, best: Solution) -> bool:
 
 
 def find_incumbent(
-    model: SingleLevel, clock: Clock, held: Indices, values: Array, quick: bool = False
+    model: SingleLevel, clock: Clock, held: Indices, values: Array, repeats: int = REPEATS
 ) -> tuple[Solution, float]:
     """An answer, if one is found, and a bound. One descent starts with the columns `held` at `values`.
 
-    With `quick`, there is no other.
+    There are `repeats` others, or at least one in all.
     """
     if model.products or not clock.left:
         return NOTHING, -np.inf
@@ -324,30 +328,50 @@ def find_incumbent(
         if (start := solver.solve(descending.left)).status == "optimal":
             starts.append((start.values[:width], model.pairs.stakes, _PENALTIES[_PENALTIES > 100]))
         solver.set_bounds(held, program.lower[held], program.upper[held])
-    if not (quick and starts):
-        starts += [(relaxed.values[:width], stakes, _PENALTIES) for stakes in _weightings(model.pairs.stakes)]
+    weightings = islice(_weightings(model.pairs.stakes), repeats if starts else max(repeats, 1))
+    starts += [(relaxed.values[:width], stakes, _PENALTIES) for stakes in weightings]
 
     solver.set_options(simplex_strategy=PRIMAL_SIMPLEX)
     ends = [_descend(model, solver, *start, descending) for start in starts]
     by_cost = {round(float(model.program.cost @ end), 6): end for end in ends if end is not None}
-    finalists = sorted(by_cost)[:_FINALISTS]
     best = NOTHING
     # The descents ignore the leader's integers, so the one from the given start may do better than it looks.
-    for end in [ends[0], *(by_cost[cost] for cost in finalists)]:
-        if end is not None and model.program.cost @ end + program.offset < best.objective - _SMALL:
-            found = solve_node(model, sides := sides_of(model, end), clock)
-            if len(model.squares.roots):
-                found = solve_exactly(model, sides, found.values) if len(found.values) else NOTHING
-            best = better(best, found)
+    for end in [ends[0], *(by_cost[cost] for cost in sorted(by_cost)[:_FINALISTS])]:
+        best = _finish(model, end, best, clock)
     if len(best.values):
         model.squares.surround(best.values)
     return best, relaxed.bound
 
 
+class Descents:
+    """Further descents, from points that a search passes, each under other weights."""
+
+    def __init__(self, model: SingleLevel) -> None:
+        self._model, self._weightings = model, _weightings(model.pairs.stakes)
+        self._solver = Solver(relaxation(model), simplex_strategy=PRIMAL_SIMPLEX)
+
+    def improve(self, best: Solution, values: Array, clock: Clock) -> Solution:
+        """The better of `best` and the answer that a descent from `values` ends at."""
+        start = values[: len(self._model.program.cost)], next(self._weightings), _PENALTIES[_PENALTIES > 0.5]
+        with suppress(SolverError):  # no proof rests on a descent
+            return _finish(self._model, _descend(self._model, self._solver, *start, clock), best, clock)
+        return best
+
+
+def _finish(model: SingleLevel, end: Array | None, best: Solution, clock: Clock) -> Solution:
+    """The better of `best` and the exact answer whose pairs fall as at the `end` of a descent."""
+    if end is None or model.program.cost @ end + model.program.offset >= best.objective - _SMALL:
+        return best
+    found = solve_node(model, sides := sides_of(model, end), clock)
+    if len(model.squares.roots):
+        found = solve_exactly(model, sides, found.values) if len(found.values) else NOTHING
+    return better(best, found)
+
+
 def _weightings(stakes: Array) -> Iterator[Array]:
     yield stakes
     rng = np.random.default_rng(0)
-    for _ in range(_REPEATS):
+    while True:
         yield stakes * rng.lognormal(0, _SPREAD, len(stakes))
 
 

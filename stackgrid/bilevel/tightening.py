@@ -1,38 +1,47 @@
-"""Tightening the KKT model against the best answer known, before branch and bound.
+"""Proving the best answer known: by a best-first search, and by tightening the KKT model against that answer.
 
 Prices at which even a relaxation earns less than that answer cannot be the optimum. Without them the multipliers'
 bounds are derived again, and come out smaller, and many pairs are decided. The tighter model then rules out more.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stackgrid.arrays import Indices
+from stackgrid.arrays import Array, Indices
 from stackgrid.bilevel.cuts import product_relaxation, with_ordering_cuts
 from stackgrid.bilevel.kkt import SingleLevel, single_level
 from stackgrid.bilevel.multiplier_bounds import derive_bounds
 from stackgrid.bilevel.problem import Problem
 from stackgrid.bilevel.search import (
     GAP,
+    OPEN,
+    Descents,
     better,
     branch_and_bound,
-    find_incumbent,
     has_bounds,
     is_closed,
+    node_program,
     sides_of,
     solve_exactly,
+    with_binaries,
 )
 from stackgrid.bilevel.slack_bounds import list_limits
-from stackgrid.optim.matrices import column_counts
-from stackgrid.optim.program import SolverError
-from stackgrid.optim.solver import PRIMAL_SIMPLEX, Clock, Solution, Solver, Watch
+from stackgrid.optim.backends import chosen_backend
+from stackgrid.optim.branching import RootSolver, Tree
+from stackgrid.optim.matrices import column_counts, row_counts
+from stackgrid.optim.program import Program, SolverError
+from stackgrid.optim.solver import PRIMAL_SIMPLEX, Clock, Rounding, Solution, Solver, Watch
 
 _MOST_PAIRS, _MOST_PRODUCTS = 2000, 12_000  # with more, the LPs take longer than they save
 _NARROWING_GAP = 0.15  # a weaker relaxation rules out hardly any prices
-_PRODUCTS_GAP = 0.01  # with a wider gap, the MILP's own cuts do better than the multipliers' products
-_FIRST_NODES = 30  # in which most small games are proved
+_RESTART_GAP = 0.01  # with a wider gap at the root, narrowing gains less than the tree that it throws away
+_FIRST_NODES = 200  # in which most small games are proved
+_DESCENT_NODES = 20, 200  # between two descents, at first and at most
+_MOST_HELD = 20_000_000  # open nodes × pairs, or about 500 MB; HiGHS then goes on depth first
+_NO_REGRET = 1e-9
 _PROGRESS = 0.85  # a round must leave the prices' ranges at most this wide, for another to follow
 _MOST_ROUNDS = 6
 _MARGIN = 1e-3  # of a price's first range; it keeps the multipliers' bounds clear of the solvers' tolerances
@@ -52,17 +61,18 @@ def tighten_and_search(
     """The optimum. `best` is an answer already known, and `floor` a bound. Only the values of `z` are `model`'s."""
     if not _applies(problem, model) or best.objective == np.inf:
         return branch_and_bound(model, clock, best, floor, watch=watch)
-    state = Tightening(problem, model, best, floor)
-    with suppress(SolverError):  # every step leaves a valid model and a valid bound
-        state.narrow(clock.share(0.25))
-        if state.gap < _PRODUCTS_GAP:
-            found = branch_and_bound(state.model, clock.share(0.3), state.best, state.floor, _FIRST_NODES, watch)
-            if found.status != "time_limit":
-                return found
-            state.best, state.floor, bounding = found, found.bound, clock.share(0.6)
-            while not watch(state.best.objective, state.floor) and state.bound_by_products(bounding):
-                state.narrow(bounding)
+    state = Tightening(problem, model, best, floor, watch)
+    with suppress(SolverError, TimeoutError):  # every step leaves a valid model and a valid bound
+        if searches_best_first(problem, model):
+            state.branch_and_cut(clock)
+        else:
+            state.narrow(clock.share(0.25))
     return branch_and_bound(state.model, clock, state.best, state.floor, watch=watch)
+
+
+def searches_best_first(problem: Problem, model: SingleLevel) -> bool:
+    """Whether the proof is a best-first search, which finds better answers as it goes. Other solvers use their own."""
+    return chosen_backend().name == "highs" and _applies(problem, model)
 
 
 def _prices(problem: Problem) -> Indices:
@@ -78,6 +88,19 @@ def _applies(problem: Problem, model: SingleLevel) -> bool:
     return bool(linear and bounded and priced and 0 < len(model.pairs.columns) <= _MOST_PAIRS)
 
 
+def _violations(model: SingleLevel) -> Callable[[Array], Array]:
+    """The rule for what to branch on: the leader's integers that cannot be rounded, then binaries by their regret."""
+    pairs, rounding = model.pairs, Rounding(model.program)
+    group = np.unique(pairs.groups, return_inverse=True)[1]
+
+    def violations(values: Array) -> Array:
+        regrets = np.bincount(group, pairs.stakes * np.multiply(*pairs.measure(values)))
+        stuck = np.isin(rounding.columns, rounding.apply(values)[1]) if len(rounding.columns) else []
+        return np.r_[np.where(stuck, np.inf, 0), np.where(regrets > _NO_REGRET, regrets, 0)]
+
+    return violations
+
+
 @dataclass
 class Tightening:
     """`model` holds every answer of the first `problem` that is as good as `best`. None is better than `floor`."""
@@ -86,39 +109,92 @@ class Tightening:
     model: SingleLevel
     best: Solution
     floor: float
+    watch: Watch
 
     def __post_init__(self) -> None:
         self._prices = _prices(self.problem)
         self._margins = _MARGIN * (self.problem.leader.upper - self.problem.leader.lower)
 
-    @property
-    def gap(self) -> float:
-        return (self.best.objective - self.floor) / max(abs(self.best.objective), 1)
+    def narrow(self, clock: Clock) -> bool:
+        """Narrow the prices by the LP relaxation, for as long as that gains much. False if it never does."""
+        rounds = 0
+        while rounds < _MOST_ROUNDS and self._narrow_once(self.model.program, clock):
+            rounds += 1
+        return rounds > 0
 
-    def narrow(self, clock: Clock) -> None:
-        """Narrow the prices and derive the model again, for as long as that gains much."""
-        for _ in range(_MOST_ROUNDS):
-            before = (self.problem.leader.upper - self.problem.leader.lower)[self._prices].sum()
-            problem = self._narrowed(clock)
-            after = (problem.leader.upper - problem.leader.lower)[self._prices].sum()
-            if after >= _PROGRESS * before or not self._adopt(problem, clock):
+    def branch_and_cut(self, clock: Clock) -> None:
+        """Search until the best answer is proved. A search that lasts begins again if the prices can be narrowed."""
+        narrowing, nodes = clock.share(0.5), _FIRST_NODES
+        while clock.left and (rooted := self._root(clock)):
+            (program, tree), descents = rooted, Descents(self.model)
+            root, tried = tree.bound, np.inf
+            while self._search(tree, descents, nodes, clock):
+                gap, nodes = self.best.objective - root, 2 * tree.nodes + _FIRST_NODES
+                if narrowing.left and gap < min(0.9 * tried, _RESTART_GAP * self._size):
+                    tried = gap
+                    if self.narrow(narrowing) or self._narrow_once(program, narrowing):
+                        nodes = 0
+                        break
+            else:
                 return
 
-    def bound_by_products(self, clock: Clock) -> bool:
-        """Raise the floor by the LP with the multipliers' products. True if that leads to a better answer, unproved."""
-        model, known = self.model, self.best
-        program = product_relaxation(self.problem, model, True, _MOST_PRODUCTS) if clock.left else None
-        if program is None or not self._raise_floor(found := Solver(program, solver="ipm").solve(clock.left)):
-            return False
-        values = found.values[: len(model.program.cost)]
-        self.best = better(known, solve_exactly(model, sides_of(model, values), values))
-        if not is_closed(self.floor, self.best):
-            self.best = better(self.best, find_incumbent(model, clock, self._prices, values[self._prices])[0])
-        return not is_closed(self.best.objective, known) and not is_closed(self.floor, self.best)
+    def _root(self, clock: Clock) -> tuple[Program, Tree] | None:
+        """The MILP with HiGHS's cuts, and its tree, or None if the root settles the search or the cuts are in doubt.
+
+        They must keep the best answer, and give no better bound than HiGHS had from them.
+        """
+        model, every = self.model.with_slacks(), np.ones(len(self.model.pairs.columns), dtype=bool)
+        slacks = self.model.pairs.measure(self.best.values)[1][row_counts(self.model.pairs.rows) > 1]
+        known = with_binaries(model, np.r_[self.best.values, slacks], every)
+        plain, margin = node_program(model, np.full(len(every), OPEN, dtype=np.int8), every), 10 * GAP * self._size
+        root, program = RootSolver(plain, self.best.objective + margin, GAP / 2).cut(clock, self._tell)
+        if root.bound > self._cutoff:
+            raise SolverError("the root's bound cuts off the best answer")
+        self.floor = max(self.floor, root.bound)
+        if len(root.values):
+            self._complete(root.values)
+        if is_closed(self.floor, self.best):
+            return None
+        tree = Tree(program, _violations(model), self._to_beat, chosen_backend().threads, clock)
+        return None if program.breach(known) or tree.bound > root.bound + margin else (program, tree)
+
+    def _search(self, tree: Tree, descents: Descents, nodes: int, clock: Clock) -> bool:
+        """Whether the tree is worth more work, once it has this many `nodes`. Descents from them seek answers."""
+        due = tree.nodes
+        while not tree.is_finished and clock.left and len(tree.open) * len(self.model.pairs.columns) < _MOST_HELD:
+            if tree.nodes >= due:
+                self.best = descents.improve(self.best, tree.lowest_point(), clock)
+                due = tree.nodes + min(_DESCENT_NODES[0] + tree.nodes // 4, _DESCENT_NODES[1])
+            elif tree.nodes >= nodes:
+                return True
+            elif (answer := tree.advance(clock)) is not None:
+                self._complete(answer)
+            tree.cutoff = self._to_beat
+            self.floor = max(self.floor, tree.bound)
+            self._tell(np.inf, self.floor)
+        self.floor = max(self.floor, tree.bound)
+        return False
+
+    def _tell(self, objective: float, bound: float, explored: float = 0.0) -> bool | None:
+        """Tell the watch. An `objective` of the MILP is no answer until it is completed."""
+        return self.watch(self.best.objective, min(max(self.floor, bound), self.best.objective))
+
+    def _complete(self, values: Array) -> None:
+        """Take the exact answer whose pairs and integers fall as at `values`, if it is better."""
+        values = Rounding(self.model.program).apply(values)[0]
+        self.best = better(self.best, solve_exactly(self.model, sides_of(self.model, values), values))
+
+    @property
+    def _size(self) -> float:
+        return max(abs(self.best.objective), 1)
+
+    @property
+    def _to_beat(self) -> float:
+        return self.best.objective - GAP / 2 * self._size
 
     @property
     def _cutoff(self) -> float:
-        return self.best.objective + GAP * max(abs(self.best.objective), 1)
+        return self.best.objective + GAP * self._size
 
     def _raise_floor(self, relaxed: Solution) -> bool:
         """Take a relaxation's bound. One that cuts off the best answer has failed numerically, and is passed over."""
@@ -126,13 +202,20 @@ class Tightening:
             self.floor = max(self.floor, relaxed.bound)
         return sound
 
-    def _narrowed(self, clock: Clock) -> Problem:
+    def _narrow_once(self, program: Program, clock: Clock) -> bool:
+        """Whether the relaxation of `program` narrows the prices much. The model is then derived again."""
+        before = (self.problem.leader.upper - self.problem.leader.lower)[self._prices].sum()
+        problem = self._narrowed(program.relaxed(), clock)
+        after = (problem.leader.upper - problem.leader.lower)[self._prices].sum()
+        return bool(after < _PROGRESS * before and self._adopt(problem, clock))
+
+    def _narrowed(self, relaxed: Program, clock: Clock) -> Problem:
         """The problem with each price's least and most in a relaxation that must reach the best answer."""
         problem, prices, leader = self.problem, self._prices, self.problem.leader
-        program = product_relaxation(problem, self.model, False, _MOST_PRODUCTS)
-        if program is None or not self._raise_floor(found := (solver := Solver(program)).solve(clock.left)):
+        program = product_relaxation(problem, self.model, relaxed, _MOST_PRODUCTS)
+        if not self._raise_floor(found := (solver := Solver(program)).solve(clock.left)):
             return problem
-        if is_closed(self.floor, self.best) or self._cutoff - found.bound > _NARROWING_GAP * max(abs(self._cutoff), 1):
+        if is_closed(self.floor, self.best) or self._cutoff - found.bound > _NARROWING_GAP * self._size:
             return problem
         columns, signs = np.arange(len(program.cost), dtype=np.int32), np.array([1.0, -1.0])
         solver.add_rows(program.cost[None], columns, -np.inf, self._cutoff - program.offset)

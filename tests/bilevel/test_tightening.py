@@ -10,10 +10,12 @@ from stackgrid.bilevel import price_boxes
 from stackgrid.bilevel.cuts import product_relaxation, with_ordering_cuts
 from stackgrid.bilevel.kkt import single_level
 from stackgrid.bilevel.multiplier_bounds import derive_bounds
-from stackgrid.bilevel.search import branch_and_bound, relaxation, sides_of, solve_exactly
+from stackgrid.bilevel.search import Descents, branch_and_bound, relaxation, sides_of, solve_exactly
 from stackgrid.bilevel.slack_bounds import list_limits
 from stackgrid.bilevel.tightening import Tightening
 from stackgrid.market.exact import solve_exact
+from stackgrid.optim.backends import Backend, using
+from stackgrid.optim.branching import RootSolver
 from stackgrid.optim.program import SolverError
 from stackgrid.optim.solver import Clock, Solver
 from stackgrid.runs.loading import load_case
@@ -41,6 +43,14 @@ def cheap_day(seed):
     return tables
 
 
+def worse_answer(plain, optimum):
+    least = optimum.objective + 0.02 * abs(optimum.objective) - plain.program.offset
+    worse = plain.program.with_rows(plain.program.cost[None], least, np.inf)
+    known = branch_and_bound(replace(plain, program=worse), Clock(None))
+    assert optimum.objective < known.objective < np.inf
+    return known
+
+
 @pytest.mark.parametrize("tables", [*(random_game(*game) for game in GAMES), cheap_day(6)], ids=lambda t: t["name"])
 def test_cuts_and_narrowing_keep_the_optimum(tables):
     problem, plain, cut = plain_and_cut(tables)
@@ -48,9 +58,8 @@ def test_cuts_and_narrowing_keep_the_optimum(tables):
     assert optimum.status == "optimal"
     assert cut.program.breach(optimum.values) is None
     most = optimum.objective + 1e-5 * max(abs(optimum.objective), 1)
-    for multipliers in (False, True):
-        assert Solver(product_relaxation(problem, cut, multipliers, 10**6)).solve().bound <= most
-    state = Tightening(problem, cut, optimum, -np.inf)
+    assert Solver(product_relaxation(problem, cut, cut.program.relaxed(), 10**6)).solve().bound <= most
+    state = Tightening(problem, cut, optimum, -np.inf, lambda *_: False)
     state.narrow(Clock(None))
     assert state.floor <= most
     assert branch_and_bound(state.model, Clock(None)).objective == pytest.approx(optimum.objective, rel=1e-5, abs=1e-5)
@@ -59,17 +68,43 @@ def test_cuts_and_narrowing_keep_the_optimum(tables):
 def test_narrowing_against_a_worse_answer_keeps_the_optimum():
     problem, plain, cut = plain_and_cut(cheap_day(7))
     optimum = branch_and_bound(plain, Clock(None))
-    worse = plain.program.with_rows(plain.program.cost[None], 0.98 * optimum.objective - plain.program.offset, np.inf)
-    known = branch_and_bound(replace(plain, program=worse), Clock(None))
-    assert known.objective > optimum.objective + 1e-3
-    state = Tightening(problem, cut, known, -np.inf)
-    narrowed = state._narrowed(Clock(None)).leader
+    state = Tightening(problem, cut, worse_answer(plain, optimum), -np.inf, lambda *_: False)
+    narrowed = state._narrowed(cut.program.relaxed(), Clock(None)).leader
     assert (narrowed.upper < problem.leader.upper).any()
     assert narrowed.breach(optimum.values[: len(narrowed.cost)]) is None
     state.narrow(Clock(None))
-    state.bound_by_products(Clock(None))
     found = branch_and_bound(state.model, Clock(None), state.best, state.floor)
     assert (found.objective, found.bound) == pytest.approx((optimum.objective,) * 2, rel=1e-5)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize("game", [("microgrids", 12, 3, 8), ("homes", 10, 2, 8)], ids=str)
+def test_the_best_first_search_alone_proves_the_optimum_from_a_worse_answer(monkeypatch, game, threads):
+    problem, plain, cut = plain_and_cut(random_game(*game))
+    optimum, bounds = branch_and_bound(plain, Clock(None)), []
+    monkeypatch.setattr(Descents, "improve", lambda _, best, *__: best)
+    state = Tightening(problem, cut, worse_answer(plain, optimum), -np.inf, lambda _, bound: bounds.append(bound))
+    with using(Backend("highs", threads)):
+        state.branch_and_cut(Clock(None))
+    assert (state.best.objective, state.floor) == pytest.approx((optimum.objective,) * 2, rel=2e-6)
+    assert len(set(bounds)) > 10
+    assert max(bounds) <= optimum.objective + 1e-6 * abs(optimum.objective)
+
+
+def test_cuts_that_lose_the_best_answer_are_dropped(monkeypatch):
+    (problem, plain, model), cut = plain_and_cut(random_game("homes", 10, 2, 8)), RootSolver.cut
+    optimum = branch_and_bound(plain, Clock(None))
+    state = Tightening(problem, model, known := worse_answer(plain, optimum), -np.inf, lambda *_: False)
+
+    def garbled(*arguments):
+        root, program = cut(*arguments)
+        least = root.bound + abs(root.bound) / 2 - program.offset
+        return replace(root, values=np.empty(0)), program.with_rows(program.cost[None], least, np.inf)
+
+    monkeypatch.setattr(RootSolver, "cut", garbled)
+    state.branch_and_cut(Clock(None))
+    assert -np.inf < state.floor <= optimum.objective
+    assert state.best is known
 
 
 def test_ordering_cuts_hold_at_any_answer_and_raise_the_bound():
