@@ -442,13 +442,18 @@ def _matrix_of(lp: Any) -> Any:
 
 
 def _filled(count: int, *values: ArrayLike) -> list[Array]:
-    return [np.full(count, np.asarray(value, dtype=float)) for value in values]
+    return [np.full(count, value, dtype=float) for value in values]
 
 
 def _packed(entries: Array, places: Indices) -> tuple[int, Indices, Indices, Array]:
     lines, positions = np.nonzero(entries)
     starts = np.searchsorted(lines, np.arange(len(entries))).astype(np.int32)
-    return len(lines), starts, np.broadcast_to(places, entries.shape)[lines, positions], entries[lines, positions]
+    return (
+        len(lines),
+        starts,
+        places[positions] if places.ndim == 1 else places[lines, positions],
+        entries[lines, positions],
+    )
 
 
 def solve_pinned(

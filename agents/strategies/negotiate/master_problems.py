@@ -17,6 +17,8 @@ from stackgrid.optim.solver import PRECISE, Rounding, Solution, Solver
 
 _KEPT, _CROWDED = 2, 4  # sums in the LP, in multiples of the most that a basis can hold
 _RECALLED = 0.1  # an LP is cheaper than a round, so the pool is used up to this share of the tolerance
+_FEW_PIVOTS = {"simplex_scale_strategy": 0, "simplex_dual_edge_weight_strategy": 1}
+"""For an LP that is already scaled, and grows by a few cuts at a time: no scaling, and Devex pricing."""
 
 
 class MasterProblem(ABC):
@@ -205,7 +207,7 @@ class PriceStep(MasterProblem):
         self._touched = np.column_stack([groups.zone[:, None] * size + np.arange(size), self._columns[-count:]])
         self._rates = tariff.products.rates(np.ones(size)) / self.pool.hours
         self._program = rule_program(tariff, count)
-        self._solver = solver = Solver(self._program, **PRECISE)
+        self._solver = solver = Solver(self._program, **PRECISE, **_FEW_PIVOTS)
         in_scenario = groups.scenario == np.arange(ProfitRows.count(aim))[:, None]
         rows = solver.add_rows(-1.0 * in_scenario, self._columns[-count:], 0, 0)
         self._profits = ProfitRows(solver, rows, aim, self.pool.money)

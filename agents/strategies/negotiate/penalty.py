@@ -16,13 +16,14 @@ from stackgrid.arrays import Array
 TIE_BREAKING = 1000.0
 """A weight on regret so heavy that the leader's wishes only break the followers' ties."""
 # Tolerances are shares of what the followers' exchange costs over the horizon, at the highest price.
-_COARSE, _ROUGH, _FINE = 1e-3, 1e-5, 1e-10
+_COARSE, _LOOSE, _ROUGH, _FINE = 1e-3, 1e-4, 1e-5, 1e-10
 _ERROR = 0.1  # that a descent's value may have, as a share of its distance from the rival's
 _KEPT = 1e-8  # a limit that is missed by less is kept
 _CURVED = 1e-3  # columns and cuts reach a quadratic cost only in the limit
 _EVALUATIONS = 15  # in one ascent with quadratic followers
 _SAME_WEIGHT = 1.3  # weights on regret within about this factor lead the same way
 _EITHER_SIMPLEX = 0  # HiGHS then takes the primal after new columns and costs, which halves the pivots
+_MANY, _LIGHT = 100, 2.0  # from so many followers on, each lighter weight on regret gets one loose turn of the steps
 _HEAVIEST = 1e6
 _ROUNDS_BETWEEN_POSTS = 150
 
@@ -64,6 +65,7 @@ class PenaltyDescent:
         """Whether some follower has a quadratic cost."""
         self._plain = self._aim.is_profit and not self._aim.has_limits and not self.curved
         """Whether the game allows the shortcuts. Other aims and quadratic followers are sensitive to the path."""
+        self._many = self._plain and len(leader.roster) >= _MANY
         if self._plain:
             self._schedules.lp.solver.set_options(simplex_strategy=_EITHER_SIMPLEX)
         self.turnover = pool.money * market.horizon.steps
@@ -135,6 +137,8 @@ class PenaltyDescent:
                 point = self._converge_against_rival(prices, path)
                 if self._is_visited(point, path.weight):
                     return None
+            elif self._many and share == _ROUGH and path.weight < _LIGHT:
+                point = self._alternate(prices, path.weight, _LOOSE * self.turnover / (1 + path.weight))
             else:
                 point = self._converge(prices, path.weight, share, path.known)
             if integral and point.value >= path.floor:
