@@ -27,6 +27,7 @@ _LONGEST_WINDOW = 8  # steps
 
 _FEW_PRICES = 4
 _MOST_MOVES = 160  # in a zone
+_ROUNDS_A_MOVE = 8  # four for its line search at most, and as many kept for the descents that follow
 
 _UNBEATABLE, _CLOSE = 1e-5, 0.015  # gaps to the bound, at which the search and the restarts are left out
 _MOVES_TRIED = 6  # for each zone
@@ -218,9 +219,9 @@ class Neighbours:
         self._answers = self._ask()
         self._found: dict[bytes, tuple[float, Array]] = {}
 
-    def promising(self, around: Mask, count: int) -> list[Array]:
+    def promising(self, around: Mask, count: int, most_moves: int = _MOST_MOVES) -> list[Array]:
         """Up to `count` changes to the prices marked in `around`, the highest estimated gain first."""
-        searches = [self._search(zone, marked) for zone, marked in enumerate(around)]
+        searches = [self._search(zone, marked, most_moves) for zone, marked in enumerate(around)]
         while searches := [search for search in searches if next(search, False)]:
             self._answers = self._ask()  # zones answer apart, so one round serves a line in each
         return [change for _, change in sorted(self._found.values(), key=lambda found: -found[0])[:count]]
@@ -231,7 +232,7 @@ class Neighbours:
             (TIE_BREAKING * prices + self._marginal_cost) / (self._cost_weights[:, None] + TIE_BREAKING)
         )
 
-    def _search(self, zone: int, marked: Mask) -> Iterator[bool]:
+    def _search(self, zone: int, marked: Mask, most_moves: int) -> Iterator[bool]:
         """Follow each of a zone's moves in turn. It pauses whenever it needs a round."""
         pool, prices, present = self._pool, self._prices[zone], self._answers
         followers = np.flatnonzero(pool.zone == zone)
@@ -247,7 +248,7 @@ class Neighbours:
             return np.asarray(np.array([cost, slope, margin - borne * own_cost], dtype=float).T / pool.money)
 
         moves = list_moves(self._tariff, prices, marked, partial(self._drag, zone))
-        for move in (moves[at] for at in sorted(self._rng.permutation(len(moves))[:_MOST_MOVES])):
+        for move in (moves[at] for at in sorted(self._rng.permutation(len(moves))[:most_moves])):
             line, asking = LineSearch(terms(present, move), weights), True
             while asking:
                 self._changes[followers] = line.question[:, None] * move
@@ -314,7 +315,7 @@ class LocalSearch:
         """How many restarts in a row may fail. A game with one better equilibrium tends to have more."""
         market, improved = self._market, self.best is None or self.best is not first
         if self._descent.curved:
-            return 0 if self._is_spent() else _CURVED
+            return _CURVED if self._rounds_left() else 0
         if few_levels(market.tariff) and not self._descent.misleads:
             return _THOROUGH
         if not improved and self._is_within(_CLOSE):
@@ -332,22 +333,25 @@ class LocalSearch:
         """Try the most promising neighbours, and then those of whatever prices have changed since."""
         weight = _CURVED_WEIGHT if self._descent.curved else TIE_BREAKING
         while (start := self.best) and start.prices is not self._scanned and not self._is_within(_UNBEATABLE):
-            if self._descent.curved and self._is_spent():
+            most_moves = int(min(self._rounds_left() / _ROUNDS_A_MOVE, _MOST_MOVES))
+            if not most_moves:
                 return
             around = np.ones(start.prices.shape, dtype=bool)
             if self._scanned is not None:
                 changed = np.abs(start.prices - self._scanned) > 1e-9 * self._market.tariff.highest
                 around = changed | np.roll(changed, 1, axis=1) | np.roll(changed, -1, axis=1)
             neighbours = Neighbours(self._market, self._pool, start, partial(self._descent.drag, start))
-            for change in neighbours.promising(around, _MOVES_TRIED * len(around)):
-                if self._descent.curved and self._is_spent():
+            for change in neighbours.promising(around, _MOVES_TRIED * len(around), most_moves):
+                if not self._rounds_left():
                     return
                 self.descend(np.where(change != 0, start.prices + change, self.best.prices), weight, 3)
             self._scanned = start.prices
 
-    def _is_spent(self) -> bool:
-        """Whether a search among quadratic followers, whose rounds are dear, has had its share of them."""
-        return self._market.leader.rounds * max(self._market.horizon.steps, 10) > _CURVED_EFFORT
+    def _rounds_left(self) -> float:
+        """Of the search's share. Only quadratic followers, whose rounds are dear, make it finite."""
+        if not self._descent.curved:
+            return np.inf
+        return max(_CURVED_EFFORT / max(self._market.horizon.steps, 10) - self._market.leader.rounds, 0)
 
     def _is_within(self, gap: float) -> bool:
         return self.best is not None and self.bound - self.best.value <= gap * abs(self.bound) < np.inf
