@@ -49,14 +49,21 @@ def find_tables(grid: Grid, name: str) -> list[DataTable]:
 
 def _unpadded(grid: Grid) -> Grid:
     """The grid without empty cells, if they are padding: the rows have a value for each name, but in other columns."""
-    places = [[at for at, cell in enumerate(row) if cell] for row in grid.rows[:100]]
+    rows = [row for row in grid.rows[:100] if sum(map(bool, row)) > 1]  # a note may stand below the names
+    places = [[at for at, cell in enumerate(row) if cell] for row in rows]
     for at, names in enumerate(places):
-        shifted = [
-            cells for cells in places[at + 1 : at + 7] if len(cells) == len(names) > 1 and set(cells) - {0, *names}
-        ]
-        if len(shifted) >= 4 and not has_values(grid.rows[at]) and all(map(has_values, grid.rows[at + 1 : at + 7])):
+        shifted = [cells for cells in places[at + 1 : at + 7] if _is_shifted(cells, names)]
+        if len(shifted) >= 4 and not has_values(rows[at]) and all(map(has_values, rows[at + 1 : at + 7])):
             return replace(grid, rows=[tuple(filter(None, row)) or row for row in grid.rows], padded=True)
     return grid
+
+
+def _is_shifted(cells: list[int], names: list[int]) -> bool:
+    """Whether values stand beside their names. With fewer values than names, only regular padding shows that."""
+    unnamed = set(cells) - {0, *names}
+    if len(cells) == len(names):
+        return bool(unnamed)
+    return len(cells) < len(names) and len(unnamed) > 1 and all(b - a > 1 for a, b in pairwise(cells))
 
 
 def _remaining_blocks(grid: Grid, tables: list[DataTable]) -> Iterator[Grid]:

@@ -384,14 +384,23 @@ def _by_size(table: DataTable, cell: str, numbers: list[Number | None]) -> set[s
     mark = set(cell) & {".", ","}
     if max(whole, default=0) >= 1000:
         return mark
-    grouped = sum(size >= 100 for size in whole) >= 3 and not (table.separator == "," and "." in cell)
+    # One such number may mark a gap. Two suffice among many cells of which none has more or fewer than three decimals.
+    enough = 2 if sum(bool(number and number.ambiguous) for number in numbers) >= 10 else 3
+    grouped = sum(size >= 100 for size in whole) >= enough and not (table.separator == "," and "." in cell)
     return {".", ","} - mark if grouped else set()
 
 
 def _by_other_columns(table: DataTable) -> set[str]:
+    """The decimal mark that any column shows. Where the dialect shows none, their whole numbers may suggest one."""
+
     def look() -> set[str]:
         columns = (column for column, kind in zip(table.columns, table.kinds, strict=True) if kind == "number")
-        return decimal_marks(parse_number(cell) for column in columns for cell in column)
+        marks, by_size = set[str](), set[str]()
+        for cells in columns:
+            marks |= decimal_marks(numbers := [parse_number(cell) for cell in cells])
+            unclear = (cell for cell, number in zip(cells, numbers, strict=True) if number and number.ambiguous)
+            by_size |= _by_size(table, cell, numbers) if (cell := next(unclear, None)) else set()
+        return marks or (by_size if table.separator != "," and not _is_continental(table) else set())
 
     marks = table.cached("marks", look)
     return marks if len(marks) == 1 else set()

@@ -1,6 +1,7 @@
 """Weather formats and files of several tables. All files are synthetic."""
 
 import json
+import re
 from pathlib import Path
 
 import pandas as pd
@@ -174,6 +175,20 @@ def test_knmi_with_its_usual_columns_and_two_stations(read):
         assert read(lines, "FH", "2022-06-15", "UTC", "m/s", where={"STN": "370"}) == [10, 20, 0] * 8
     with pytest.raises(InputError, match=r"where = { STN"):
         read(lines, "FH", "2022-06-15", "UTC")
+
+
+def test_padding_is_seen_past_a_note_and_past_grouped_thousands(read):
+    lines = lines_of("caiso-first-table.txt")
+    wanted = read(lines, "WIND TOTAL")
+    assert read([*lines[:2], "# Source: a report", *lines[2:]], "WIND TOTAL") == wanted
+    grouped = [re.sub(r"\t(\d)(\d{3})\b", r"\t\1.\2", line) for line in lines]
+    assert "2.339" in grouped[2] and read(grouped, "WIND TOTAL") == wanted  # as 338 and 4.309 are in another column
+
+
+def test_a_padded_table_that_lacks_a_whole_column_is_refused(read):
+    lines = lines_of("caiso-first-table.txt")
+    with pytest.raises(InputError):
+        read([*lines[:2], *(line.rpartition("\t")[0] for line in lines[2:])], "WIND TOTAL")
 
 
 def test_a_value_left_out_between_padding_is_never_taken_from_its_neighbour(read):
