@@ -231,8 +231,8 @@ class Case(Heading):
         leader: The agent that sets prices. Required, unless `extends` gives it.
         followers: The agents that answer them, by name.
         populations: Groups of followers that share one description, by name, each as a dict.
-        network: The lines between them: a `Network`, a `pypsa.Network`, or `{"file": ...}` with a MATPOWER or PyPSA
-            file. Without it, everything shares one bus.
+        network: The lines between them: a `Network`, which may name a MATPOWER or PyPSA `file`, or a
+            `pypsa.Network`. Without it, everything shares one bus.
         uncertainty: Series that are not known in advance, and how to plan for them.
         units: The units of power and money; by default kW and USD. Energy is power × hours, and prices are per energy.
         series: The file that bare column names refer to.

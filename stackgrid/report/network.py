@@ -222,7 +222,7 @@ def _label_sides(ends: np.ndarray) -> np.ndarray:
     flipped = room(ends.mean(axis=1) - offsets) > room(ends.mean(axis=1) + offsets) + 1e-6
     usual = np.array(["top center", "middle right", "top left", "top right"])
     opposite = np.array(["bottom center", "middle left", "bottom right", "bottom left"])
-    return np.where(flipped, opposite[kind], usual[kind])
+    return np.asarray(np.where(flipped, opposite[kind], usual[kind]))
 
 
 def _slacks(network: dict[str, Any]) -> list[str]:
