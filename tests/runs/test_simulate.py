@@ -442,3 +442,13 @@ def test_selling_prices_are_a_table_over_all_days_even_one_with_no_answer(sell):
     assert days.sell_prices.isna().equals(days.prices.isna())
     assert days.prices["home"].iloc[0] == 5
     assert {"prices", "sell_prices", "dispatch"} <= set(dir(days))
+
+
+def test_a_day_unlike_yesterday_is_searched_as_fully_as_under_run():
+    """On these synthetic prices it pays to sell cheap power at night, for hydrogen that saves imports in the evening."""
+    mild, spiky = [40.0] * 24, [0.0] * 5 + [5.0] * 3 + [25.0] * 8 + [80, 120, 250, 300, 160, 110, 90, 80]
+    key = "leader.devices.market.price"
+    days = simulate("dso-hydrogen", days=2, set={key: mild + spiky}).days
+    assert days.leader_profit.iloc[1] == pytest.approx(
+        stackgrid.run("dso-hydrogen", set={key: spiky}, verify=False).summary["leader_profit"]
+    )

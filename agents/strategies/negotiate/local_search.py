@@ -30,6 +30,7 @@ _MOST_MOVES = 160  # in a zone
 _ROUNDS_A_MOVE = 8  # four for its line search at most, and as many kept for the descents that follow
 
 _UNBEATABLE, _CLOSE = 1e-5, 0.015  # gaps to the bound, at which the search and the restarts are left out
+_ORDINARY = 0.25  # the gap up to which yesterday's moves need not be tried again
 _MOVES_TRIED = 6  # for each zone
 _PATIENT, _BLIND, _HASTY = 45, 20, 2  # restarts in a row that may fail
 _PATIENT_SIZE, _BRISK = 2400, 10  # in a large game they are this over followers × steps, but at least that
@@ -283,10 +284,10 @@ class LocalSearch:
         return found is not None
 
     def improve(self, restarts: int | None) -> None:
-        first, failures = self.best, 0
-        if (yesterday := self._market.tariff.yesterday) is not None:
+        first, failures, tariff = self.best, 0, self._market.tariff
+        if (yesterday := tariff.yesterday) is not None:
             self._confirmed = not self.descend(yesterday, _WARM_WEIGHT, 2) and first is not None
-            if self._confirmed and self._market.tariff.is_hourly_energy and self._market.tariff.mean is None:
+            if self._confirmed and self._is_within(_ORDINARY) and tariff.is_hourly_energy and tariff.mean is None:
                 self._scanned = yesterday  # so only the prices that differ today are moved
         self._scan()
         while failures < (self._patience(first) if restarts is None else restarts):
