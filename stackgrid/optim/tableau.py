@@ -131,7 +131,7 @@ class Tableau:
         """Whether `values` is now an optimum under new costs on some columns. If not, the tableau is of no more use."""
         cost, reduced = self._cost, self._table[:, -1]
         cost[columns] = costs
-        np.add(self._table.dot(cost[self._basic]), cost[self._moving] * self._directions, reduced)
+        np.add(np.einsum("ji,i", self._table, cost[self._basic]), cost[self._moving] * self._directions, reduced)
         for moves in range(2 * len(cost)):  # more would be a cycle
             reduced[-1] = 0
             line = int(reduced.argmin())

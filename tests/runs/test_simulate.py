@@ -445,7 +445,7 @@ def test_selling_prices_are_a_table_over_all_days_even_one_with_no_answer(sell):
 
 
 def test_a_day_unlike_yesterday_is_searched_as_fully_as_under_run():
-    """On these synthetic prices it pays to sell cheap power at night, for hydrogen that saves imports in the evening."""
+    """On these synthetic prices it pays to sell cheaply at night, for hydrogen that saves imports in the evening."""
     mild, spiky = [40.0] * 24, [0.0] * 5 + [5.0] * 3 + [25.0] * 8 + [80, 120, 250, 300, 160, 110, 90, 80]
     key = "leader.devices.market.price"
     days = simulate("dso-hydrogen", days=2, set={key: mild + spiky}).days
