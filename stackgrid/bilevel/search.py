@@ -322,11 +322,12 @@ def find_incumbent(
     relaxed = solver.solve(clock.left)
     if relaxed.status != "optimal":
         return NOTHING, relaxed.bound
-    descending, starts = clock.share(0.4), []
+    descending, starts, given = clock.share(0.4), [], None
     if len(held):
         solver.set_bounds(held, values, values)
         if (start := solver.solve(descending.left)).status == "optimal":
             starts.append((start.values[:width], model.pairs.stakes, _PENALTIES[_PENALTIES > 100]))
+            given = _descend(model, solver, *starts[0], descending)  # once they are free, it may drift to a worse end
         solver.set_bounds(held, program.lower[held], program.upper[held])
     weightings = islice(_weightings(model.pairs.stakes), repeats if starts else max(repeats, 1))
     starts += [(relaxed.values[:width], stakes, _PENALTIES) for stakes in weightings]
@@ -335,8 +336,8 @@ def find_incumbent(
     ends = [_descend(model, solver, *start, descending) for start in starts]
     by_cost = {round(float(model.program.cost @ end), 6): end for end in ends if end is not None}
     best = NOTHING
-    # The descents ignore the leader's integers, so the one from the given start may do better than it looks.
-    for end in [ends[0], *(by_cost[cost] for cost in sorted(by_cost)[:_FINALISTS])]:
+    # The descents ignore the leader's integers, so those from the given start may do better than they look.
+    for end in [given, ends[0], *(by_cost[cost] for cost in sorted(by_cost)[:_FINALISTS])]:
         best = _finish(model, end, best, clock)
     if len(best.values):
         model.squares.surround(best.values)
