@@ -124,7 +124,7 @@ def main(tuning: bool = False, quick: bool = False) -> bool:
     shortfalls = [one.shortfall for one in seeded if one.exact.status != "infeasible"]
     hits = sum(shortfall <= OPTIMAL_GAP for shortfall in shortfalls) / len(shortfalls)
     targets = {
-        f"Exact solver over baseline, on the {len(slow)} slow games: {exact_ratio:.1f}× (target 2)": exact_ratio >= 2,
+        f"Exact solver over baseline, on the {len(slow)} slow games: {exact_ratio:.1f}× (target 10)": exact_ratio >= 10,
         f"Loop over baseline, on the same games: {loop_ratio:.1f}× (target 3)": loop_ratio >= 3,
         f"Games proved, with no other method above the bound: {proved} of {len(races)}": proved == len(races),
         f"Loop optimal on {hits:.0%} of {len(shortfalls)} synthetic games (target 85%)": hits >= 0.85,

@@ -7,7 +7,6 @@ goes to SCIP as an SOS1 set. Where SCIP is absent or cannot be trusted, it is le
 """
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 from importlib.util import find_spec
 from itertools import islice
@@ -354,9 +353,7 @@ class Descents:
     def improve(self, best: Solution, values: Array, clock: Clock) -> Solution:
         """The better of `best` and the answer that a descent from `values` ends at."""
         start = values[: len(self._model.program.cost)], next(self._weightings), _PENALTIES[_PENALTIES > 0.5]
-        with suppress(SolverError):  # no proof rests on a descent
-            return _finish(self._model, _descend(self._model, self._solver, *start, clock), best, clock)
-        return best
+        return _finish(self._model, _descend(self._model, self._solver, *start, clock), best, clock)
 
 
 def _finish(model: SingleLevel, end: Array | None, best: Solution, clock: Clock) -> Solution:
@@ -379,7 +376,7 @@ def _weightings(stakes: Array) -> Iterator[Array]:
 def _descend(
     model: SingleLevel, solver: Solver, values: Array, stakes: Array, penalties: Array, clock: Clock
 ) -> Array | None:
-    """A point with no regret, or None where the turns stall or time runs out."""
+    """A point with no regret, or None where the turns stall, an LP fails or time runs out."""
     pairs, cost = model.pairs, model.program.cost
     columns, across = np.arange(len(cost), dtype=np.int32), widened(pairs.rows, len(cost)).T.tocsr()
     held, turn = list(pairs.measure(values)), 0  # the multipliers and the slacks
@@ -389,7 +386,10 @@ def _descend(
             penalised = cost + penalty * (across @ (stakes * held[0]))
             penalised[pairs.columns] += penalty * stakes * held[1]
             solver.set_costs(columns, penalised)
-            if not clock.left or (found := solver.solve(clock.left)).status != "optimal":
+            try:
+                if not clock.left or (found := solver.solve(clock.left)).status != "optimal":
+                    return None
+            except SolverError:  # no proof rests on a descent
                 return None
             values = found.values[columns]
             now, turn = pairs.measure(values), 1 - turn

@@ -38,6 +38,7 @@ from stackgrid.optim.solver import PRIMAL_SIMPLEX, Clock, Rounding, Solution, So
 _MOST_PAIRS, _MOST_PRODUCTS = 2000, 12_000  # with more, the LPs take longer than they save
 _NARROWING_GAP = 0.15  # a weaker relaxation rules out hardly any prices
 _RESTART_GAP = 0.01  # with a wider gap at the root, narrowing gains less than the tree that it throws away
+_RESTART_SHARE = 0.25  # of that gap; a tree that has left less is soon finished
 _FIRST_NODES = 200  # in which most small games are proved
 _DESCENT_NODES = 20, 200  # between two descents, at first and at most
 _MOST_HELD = 20_000_000  # open nodes × pairs, or about 500 MB; HiGHS then goes on depth first
@@ -130,7 +131,8 @@ class Tightening:
             root, tried = tree.bound, np.inf
             while self._search(tree, descents, nodes, clock):
                 gap, nodes = self.best.objective - root, 2 * tree.nodes + _FIRST_NODES
-                if narrowing.left and gap < min(0.9 * tried, _RESTART_GAP * self._size):
+                is_slow = self.best.objective - tree.bound > _RESTART_SHARE * gap
+                if narrowing.left and is_slow and gap < min(0.9 * tried, _RESTART_GAP * self._size):
                     tried = gap
                     if self.narrow(narrowing) or self._narrow_once(program, narrowing):
                         nodes = 0

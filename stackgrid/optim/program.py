@@ -26,7 +26,8 @@ class SolverError(StackgridError):
 
 def uncertified(fault: str) -> str:
     """The words for an answer that failed the last check."""
-    return f"Nothing is certified: {fault.rstrip('.')}. Look for values of very different sizes in the model."
+    advice = " Look for values of very different sizes in the model."
+    return f"Nothing is certified: {fault.removesuffix(advice).rstrip('.')}.{advice}"
 
 
 class NonlinearError(InputError):

@@ -14,6 +14,7 @@ from stackgrid.bilevel.search import Descents, branch_and_bound, relaxation, sid
 from stackgrid.bilevel.slack_bounds import list_limits
 from stackgrid.bilevel.tightening import Tightening
 from stackgrid.market.exact import solve_exact
+from stackgrid.market.game import Game, play
 from stackgrid.optim.backends import Backend, using
 from stackgrid.optim.branching import RootSolver
 from stackgrid.optim.program import SolverError
@@ -116,6 +117,13 @@ def test_ordering_cuts_hold_at_any_answer_and_raise_the_bound():
         other = replace(plain, program=program)
         values = branch_and_bound(other, Clock(None), most_nodes=1).values
         assert cut.program.breach(solve_exactly(other, sides_of(other, values), values).values) is None
+
+
+@pytest.mark.parametrize("kind", ["cost-recovery", "network-tariff"])
+def test_games_whose_boxes_left_highs_without_a_verdict(kind):
+    case = feature_game(kind, 7003)
+    found = solve_exact(case, play(Game(case)))
+    assert (found.status, found.objective) == ("optimal", pytest.approx(90.32657, rel=1e-6))
 
 
 def test_a_box_whose_lp_has_no_verdict_goes_to_the_milp(monkeypatch):
