@@ -48,11 +48,14 @@ class FollowerAgent(mesa.Agent):
         self._introduction = introduce(case, name, self.strategy.optimises and not self.planner.program.integer.any())
 
     def receive(self, question: Question) -> Reply:
+        if isinstance(question, Offer):
+            return self._answer(question)
         if isinstance(question, Invitation):
             return self._join(question)
-        if isinstance(question, CallForBids | Instruction):
-            return self._bidder.receive(question, self.planner.products)
-        assert isinstance(question, Offer)
+        assert isinstance(question, CallForBids | Instruction)
+        return self._bidder.receive(question, self.planner.products)
+
+    def _answer(self, question: Offer) -> Answer:
         products = self.planner.products
         prices = products.join(question.prices, question.other_prices)
         plan, accepted = respond(self.planner, prices, question.round), None

@@ -180,7 +180,7 @@ class Market:
         if not np.isfinite(values).all():
             step = np.argwhere(~np.isfinite(values))[0][-1] + 1
             raise InputError(f"{self._blame} gave {what} that are not finite, first in step {step}.")
-        return np.array(np.broadcast_to(values, shape))
+        return np.full(shape, values)
 
     def _reported(self, played: Round) -> Round:
         best = self.best

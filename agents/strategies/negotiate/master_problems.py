@@ -281,5 +281,5 @@ class PriceStep(MasterProblem):
     def _delete(self, rows: Indices) -> None:
         """Delete some cuts or limits, and renumber the others."""
         self._solver.delete_rows(rows)
-        kept = (np.setdiff1d(each, rows) for each in (self._cuts, self._limit_rows))
+        kept = (each[~np.isin(each, rows, kind="table")] for each in (self._cuts, self._limit_rows))
         self._cuts, self._limit_rows = ((each - np.sort(rows).searchsorted(each)).astype(np.int32) for each in kept)
