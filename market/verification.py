@@ -29,7 +29,8 @@ from stackgrid.scenarios.case import Case
 
 OPTIMAL_GAP = 1e-4
 TIME_LIMIT = 30.0
-_CROWD = 10  # followers; fewer leave the MILP all the time
+_SEVERAL, _CROWD = 5, 10  # followers: enough for the price tree, and for it to get at least half of the time
+_WIDE_GAP = 0.02  # the MILP seldom closes much of a wider one in the last two thirds of its time
 _MILP_WORTH_TRYING = 50_000  # device steps, or about 700 homes; more take the default time limit just to set up
 _WINDOWS_WORTH_TRYING = 200  # device steps for each second; in a larger game one pass would not end
 _WINDOWS_SECONDS = 10.0  # after the proof; no more than its limit, and no less than a third of that
@@ -100,6 +101,10 @@ class Bracket:
             self._show(best, limit)
             self._shown = monotonic()
 
+    @property
+    def is_wide(self) -> bool:
+        return self._bound - self._best > _WIDE_GAP * abs(self._best)
+
 
 class Stall:
     """Tells when a search has stalled, which it can only in the last third of its `seconds`.
@@ -152,21 +157,24 @@ def prove(
 ) -> Equilibrium:
     """The best answer, and the tightest of all bounds, that the time allows.
 
-    The MILP goes first, since only it finds prices. Where the price tree applies, that gets the second half of the
-    time. Without a `start`, the MILP keeps its turn until it has stalled.
+    The MILP goes first, since only it finds prices. Where the price tree applies, that takes over once the MILP
+    has stalled. With a `start`, it does so after a third of the time if the gap is wide, and in a crowd after half.
     """
-    bracket, crowded = Bracket(case, start, show), len(case.followers) >= _CROWD and clock.left < inf
-    tree = build_price_tree(case, clock) if crowded and (start or device_steps(case) <= MOST_DEVICE_STEPS) else None
-    halved = bool(tree and start)
+    bracket, several = Bracket(case, start, show), len(case.followers) >= _SEVERAL and clock.left < inf
+    tree = build_price_tree(case, clock) if several and (start or device_steps(case) <= MOST_DEVICE_STEPS) else None
+    halved, turn = bool(tree and start) and len(case.followers) >= _CROWD, clock.share(1 / 3)
     stall = Stall(clock.left if (may_stall or tree) and not halved else inf)
 
     def watch(objective: float, bound: float, explored: float = 0.0) -> bool:
         bracket(objective, bound)
         return stall(objective, bound, explored)
 
+    def watch_milp(objective: float, bound: float, explored: float = 0.0) -> bool:
+        return watch(objective, bound, explored) or bool(tree and start and not turn.left and bracket.is_wide)
+
     exact = Equilibrium("time_limit")
     if not halved or device_steps(case) <= _MILP_WORTH_TRYING:
-        exact = solve_exact(case, start, clock.left / (1 + halved), scalings, watch)
+        exact = solve_exact(case, start, clock.left / (1 + halved), scalings, watch_milp)
     if exact.status != "time_limit":
         return exact
     if not tree:

@@ -155,7 +155,7 @@ def solve_node(
 def with_binaries(model: SingleLevel, values: Array, binary: Mask) -> Array:
     """An answer's `values`, and then those of the binaries that `node_program` adds."""
     group = np.unique(model.pairs.groups[binary], return_inverse=True)[1]
-    return np.r_[values, np.bincount(group, np.subtract(*model.pairs.measure(values))[binary]) > 0]
+    return np.append(values, np.bincount(group, np.subtract(*model.pairs.measure(values))[binary]) > 0)
 
 
 def has_bounds(model: SingleLevel) -> Mask:

@@ -96,8 +96,8 @@ def _violations(model: SingleLevel) -> Callable[[Array], Array]:
 
     def violations(values: Array) -> Array:
         regrets = np.bincount(group, pairs.stakes * np.multiply(*pairs.measure(values)))
-        stuck = np.isin(rounding.columns, rounding.apply(values)[1]) if len(rounding.columns) else []
-        return np.r_[np.where(stuck, np.inf, 0), np.where(regrets > _NO_REGRET, regrets, 0)]
+        stuck = np.isin(rounding.columns, rounding.apply(values)[1]) if len(rounding.columns) else np.empty(0)
+        return np.append(np.where(stuck, np.inf, 0), np.where(regrets > _NO_REGRET, regrets, 0))
 
     return violations
 

@@ -1,15 +1,19 @@
 """Verdicts, from a true outcome and each kind of answer that the exact solver can give."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 
 import stackgrid
+from benchmarks.games import random_game
 from stackgrid.market import verification
 from stackgrid.market.exact import Equilibrium
 from stackgrid.market.game import Game, play
 from stackgrid.market.verification import Stall, judge
+from stackgrid.optim.solver import Clock
 from stackgrid.report.verdict import remarks
+from stackgrid.runs.loading import load_case
 from tests.agents.strategies.test_negotiate import one_step
 
 
@@ -101,3 +105,21 @@ def test_only_a_default_verification_stops_early_and_it_says_so(monkeypatch, tim
     result = stackgrid.run(one_step(max=9), leader_strategy="flat", time_limit=time_limit)
     assert (now[0] < 30) == result.verification.stalled == (time_limit is None)
     assert ("had stalled" in " ".join(remarks(result.summary))) == (time_limit is None)
+
+
+@pytest.mark.parametrize(("bound", "handed_over_at"), [(110, 10), (101, 30)])
+def test_a_wide_gap_goes_to_the_price_tree_after_a_third_of_the_time(monkeypatch, bound, handed_over_at):
+    now, searched = [0], []
+
+    def milp(case, start, seconds, scalings, watch):
+        while now[0] < seconds and not watch(100, bound):
+            now[0] += 1
+        return Equilibrium("time_limit", bound, True, 100)
+
+    tree = SimpleNamespace(bound=105, search=lambda *_, **__: searched.append(now[0]))
+    monkeypatch.setattr("stackgrid.optim.solver.monotonic", lambda: now[0])
+    monkeypatch.setattr(verification, "solve_exact", milp)
+    monkeypatch.setattr(verification, "build_price_tree", lambda *_: tree)
+    start = SimpleNamespace(objective=100, leader_profit=100, upper_bound=None)
+    found = verification.prove(load_case(random_game("homes", 0, 5, 4)), start, Clock(30))
+    assert (searched, found.bound) == ([handed_over_at], min(bound, 105))
