@@ -16,14 +16,15 @@ from stackgrid.arrays import Array
 TIE_BREAKING = 1000.0
 """A weight on regret so heavy that the leader's wishes only break the followers' ties."""
 # Tolerances are shares of what the followers' exchange costs over the horizon, at the highest price.
-_COARSE, _LOOSE, _ROUGH, _FINE = 1e-3, 1e-4, 1e-5, 1e-10
+_COARSE, _LOOSE, _ROUGH, _FINE = 1e-3, 3e-4, 1e-5, 1e-10
 _ERROR = 0.1  # that a descent's value may have, as a share of its distance from the rival's
 _KEPT = 1e-8  # a limit that is missed by less is kept
 _CURVED = 1e-3  # columns and cuts reach a quadratic cost only in the limit
 _EVALUATIONS = 15  # in one ascent with quadratic followers
 _SAME_WEIGHT = 1.3  # weights on regret within about this factor lead the same way
 _EITHER_SIMPLEX = 0  # HiGHS then takes the primal after new columns and costs, which halves the pivots
-_MANY, _LIGHT = 100, 2.0  # from so many followers on, each lighter weight on regret gets one loose turn of the steps
+_MANY = 100  # followers, whose thresholds lie so close that light weights on regret need little care
+_LIGHTEST, _LIGHT = 0.15, 2.0  # their first weight, and the one up to which each gets one loose turn of the two steps
 _HEAVIEST = 1e6
 _ROUNDS_BETWEEN_POSTS = 150
 
@@ -103,6 +104,7 @@ class PenaltyDescent:
         self._schedules.relax()
         floor = rival.value + (2e-5 if self.curved else 1e-7) * self.turnover if rival else -np.inf
         lead = np.inf if weight < TIE_BREAKING else 0.0  # a move starts on a threshold, which a coarse step would miss
+        weight = max(weight, _LIGHTEST) if self._many else weight
         path = _Path(weight, growth, floor, [rival.prices] if rival and not integral else [], lead)
         point = self._without_regret(prices, path, _ROUGH, integral)
         if point and not self.curved:
