@@ -17,7 +17,8 @@ from stackgrid.arrays import Array
 
 # Amounts of money are shares of the pool's.
 _ROUND_OFF = 1e-10
-_HOPELESS = (0.5, 0.17, 0.06)  # losses per follower at which a threshold is not worth a second, third or last question
+_HOPELESS = 0.3  # a loss at which a threshold is not worth confirming; smaller ones miss gains of up to 1%
+_MOST_QUESTIONS = 4
 _MOST_THRESHOLDS = 128
 _APART = 1e-6  # in s
 
@@ -27,11 +28,11 @@ _LONGEST_WINDOW = 8  # steps
 
 _FEW_PRICES = 4
 _MOST_MOVES = 160  # in a zone
-_ROUNDS_A_MOVE = 8  # four for its line search at most, and as many kept for the descents that follow
+_ROUNDS_A_MOVE = 2 * _MOST_QUESTIONS  # half of them are kept for the descents that follow
 
 _UNBEATABLE, _CLOSE = 1e-5, 0.015  # gaps to the bound, at which the search and the restarts are left out
 _ORDINARY = 0.25  # the gap up to which yesterday's moves need not be tried again
-_MOVES_TRIED = 6  # for each zone
+_MOVES_TRIED = 8  # for each zone
 _PATIENT, _BLIND, _HASTY = 45, 20, 2  # restarts in a row that may fail
 _PATIENT_SIZE, _BRISK = 2400, 10  # in a large game they are this over followers × steps, but at least that
 _WARM_WEIGHT = 1.0  # on regret, in the descent from yesterday's prices
@@ -77,10 +78,10 @@ class LineSearch:
         peaks = np.where(switches.any(axis=1) | (places == 1), gains, -np.inf)
         self.gain, self.best = float(peaks.max()), float(places[peaks.argmax()])
 
-        if (asked := self._asked.shape[1] - 1) > len(_HOPELESS):
+        if self._asked.shape[1] > _MOST_QUESTIONS:
             return False
         unconfirmed = switches & (np.abs(places[:, None, None] - self._asked).min(axis=2) > _APART)
-        unconfirmed &= gains[:, None] > -_HOPELESS[asked - 1] / len(answers)
+        unconfirmed &= gains[:, None] > -_HOPELESS
         wanted = places[np.where(unconfirmed, gains[:, None], -np.inf).argmax(axis=0)]
         self.question = np.where(unconfirmed.any(axis=0), wanted, self.question)  # the same question needs no solve
         return bool(unconfirmed.any())
