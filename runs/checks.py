@@ -20,7 +20,7 @@ from stackgrid.optim.program import Compiled
 from stackgrid.optim.solver import Solver
 from stackgrid.runs.loading import CaseLike, load_case
 from stackgrid.runs.scenarios import MANY, MAX_GAMES, planned_case
-from stackgrid.runs.settings import Settings
+from stackgrid.runs.settings import CENTRAL, DIRECT, EXACT, Settings
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.draws import case_on
 from stackgrid.scenarios.scenario_sets import scenarios_of
@@ -57,9 +57,9 @@ def refuse_unsolvable(case: Case, settings: Settings, look_ahead: bool = False) 
             )
     if tightened:
         check_solvable(case.network)
-    if case.leader.tariff is not None and settings.method == "exact":
+    if case.leader.tariff is not None and settings.method == EXACT:
         check_exact(case)
-    if case.leader.tariff is not None and settings.method == "direct":
+    if case.leader.tariff is not None and settings.method == DIRECT:
         check_direct(case)
 
 
@@ -112,7 +112,7 @@ def check(
 
 def _check_scenarios(case: Case, settings: Settings) -> None:
     """One tariff must serve every scenario. Separate games need only one with an answer, as a run does."""
-    central = settings.method == "central" or case.leader.tariff is None
+    central = settings.method == CENTRAL or case.leader.tariff is None
     scenarios = scenarios_of(case, settings.seed, most=None if central else MAX_GAMES)
     together, count, faults = case.plan == "stochastic" and not central, len(scenarios), list[str]()
     for at in range(count):

@@ -24,7 +24,17 @@ from stackgrid.runs.loading import CaseLike, load_case
 from stackgrid.runs.methods import solve, solve_case
 from stackgrid.runs.result import Result
 from stackgrid.runs.run import saving_partial
-from stackgrid.runs.settings import CONTROL_METHODS, GAME_METHODS, Labelled, Observer, Settings
+from stackgrid.runs.settings import (
+    CENTRAL,
+    CONTROL_METHODS,
+    EXACT,
+    FIXED,
+    GAME_METHODS,
+    ITERATIVE,
+    Labelled,
+    Observer,
+    Settings,
+)
 from stackgrid.runs.storable import Storable
 from stackgrid.scenarios.case import Case
 
@@ -94,7 +104,7 @@ def _row(result: Result) -> list[Any]:
         None if summary["leader_profit"] is None else sum(costs),  # without prices there are no bills
         summary["total_cost"],
         summary["verification"]["gap"],
-        summary["rounds"] if summary["method"] == "iterative" else None,
+        summary["rounds"] if summary["method"] == ITERATIVE else None,
         summary["seconds"],
         summary.get("replay", {}).get("worst_unserved_energy"),
     ]
@@ -143,7 +153,7 @@ def compare(
         >>> list(stackgrid.compare("time-of-use", methods=["fixed", "central"], verify=False).runs)
         ['fixed', 'central']
     """
-    settings = Settings("iterative", verify, time_limit, seed, workers, scheduler, None, solver, threads).checked()
+    settings = Settings(ITERATIVE, verify, time_limit, seed, workers, scheduler, None, solver, threads).checked()
     check_free(out, overwrite)
     with saving_partial(out, overwrite):
         comparison = compare_case(load_case(case, set), methods, leader_strategies, settings, Observer())
@@ -201,16 +211,16 @@ def _listed(given: Any) -> list[Any]:
 def _entries(case: Case, methods: list[str], strategies: list[Any]) -> list[Entry]:
     """Every case is loaded here, so that a bad strategy is refused before anything is solved."""
     if case.leader.tariff is None:
-        if strategies or any(method != "central" for method in methods):
+        if strategies or any(method != CENTRAL for method in methods):
             warn(f"{case.name} has no leader.tariff, so it is only solved centrally.")
-        return [("central", case, "central")]
+        return [(CENTRAL, case, CENTRAL)]
     if not methods and not strategies:
-        methods = ["exact", "iterative", "fixed", "central"]
+        methods = [EXACT, ITERATIVE, FIXED, CENTRAL]
         others = [name for name in LEADER_STRATEGIES.built_in if name != _strategy_label(case)]
         strategies = [name if name == "negotiate" else {"name": name, "max_seconds": SEARCH_SECONDS} for name in others]
-    games = [case] * ("iterative" in methods) + [load_case(case, {"leader.strategy": given}) for given in strategies]
-    entries: list[Entry] = [("exact", case, "exact")] * ("exact" in methods)
-    entries += [(_strategy_label(game), game, "iterative") for game in games]
+    games = [case] * (ITERATIVE in methods) + [load_case(case, {"leader.strategy": given}) for given in strategies]
+    entries: list[Entry] = [(EXACT, case, EXACT)] * (EXACT in methods)
+    entries += [(_strategy_label(game), game, ITERATIVE) for game in games]
     entries += [(method, case, method) for method in dict.fromkeys(methods) if method not in GAME_METHODS]
     labels = [label for label, _, _ in entries]
     return [
@@ -233,7 +243,7 @@ class _Referee:
     def __call__(self, case: Case, settings: Settings, observer: Observer) -> Result:
         if case.network and case.network.tighten_limits:  # each row ends in a game of its own
             return solve(case, settings, observer)
-        if settings.method in CONTROL_METHODS or not (settings.verify or settings.method == "exact"):
+        if settings.method in CONTROL_METHODS or not (settings.verify or settings.method == EXACT):
             return solve(case, settings, observer)
         day, started = repr(case.model_dump(exclude={"leader": {"strategy"}, "uncertainty": True})), time.perf_counter()
         if day not in self._optima:
@@ -243,7 +253,7 @@ class _Referee:
         optimum, seconds = self._optima[day], time.perf_counter() - started
         result = solve(case, settings, observer, optimum)
         self._optima[day] = _tightened(case, optimum, result.outcome)
-        return replace(result, seconds=result.seconds + seconds) if settings.method == "exact" else result
+        return replace(result, seconds=result.seconds + seconds) if settings.method == EXACT else result
 
 
 def _tightened(case: Case, optimum: Equilibrium | str, outcome: Outcome) -> Equilibrium | str:

@@ -35,7 +35,7 @@ from stackgrid.runs.rolling_horizon import (
     with_state,
     without_uncertainty,
 )
-from stackgrid.runs.settings import CONTROL_METHODS, Observer, Settings
+from stackgrid.runs.settings import CENTRAL, CONTROL_METHODS, FIXED, Observer, Settings
 from stackgrid.runs.sweep import noting_ctrl_c
 from stackgrid.runs.tables import by_step, step_index
 from stackgrid.scenarios.case import Case
@@ -130,7 +130,7 @@ def plan_day(
     rule = "One planner schedules every device" if planner else "The followers answer the tariff's fixed prices"
     rule += ", without reserves, min_profit or max_cost."
     second = solve(
-        free, replace(settings, method="central" if planner else "fixed", verify=False, polish=False, broker=None)
+        free, replace(settings, method=CENTRAL if planner else FIXED, verify=False, polish=False, broker=None)
     )
     if second.outcome.feasible:
         return DayPlan(result, second.case, second.outcome, fallback=rule)

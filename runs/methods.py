@@ -32,7 +32,7 @@ from stackgrid.optim.program import SolverError, uncertified
 from stackgrid.optim.solver import Clock
 from stackgrid.runs.result import Result
 from stackgrid.runs.scenarios import SolveDay, solve_sampled
-from stackgrid.runs.settings import CONTROL_METHODS, Observer, Settings
+from stackgrid.runs.settings import CENTRAL, CONTROL_METHODS, DIRECT, EXACT, FIXED, ITERATIVE, Observer, Settings
 from stackgrid.scenarios.case import Case
 from stackgrid.simulation.flows import solve_within_limits
 
@@ -51,14 +51,14 @@ class _Solved(NamedTuple):
 def solve(case: Case, settings: Settings, observer: Observer, optimum: Equilibrium | str | None = None) -> Result:
     """`optimum` is the exact solver's answer to this game, where an earlier run already has it."""
     if case.leader.tariff is None:
-        settings = replace(settings, method="central")
-    where = (settings.workers, settings.scheduler) if settings.method == "iterative" else (1, None)
+        settings = replace(settings, method=CENTRAL)
+    where = (settings.workers, settings.scheduler) if settings.method == ITERATIVE else (1, None)
     with using(settings.backend), keep_workers(case, *where):
         return _solve(case, settings, observer, optimum)
 
 
 def _solve(case: Case, settings: Settings, observer: Observer, optimum: Equilibrium | str | None) -> Result:
-    polishes = settings.verify and (settings.method == "exact" or (settings.polish and settings.method == "iterative"))
+    polishes = settings.verify and (settings.method == EXACT or (settings.polish and settings.method == ITERATIVE))
 
     def solve_once(day: Case) -> tuple[Outcome, _Solved]:
         outcome, found = _apply_method(day, settings, observer, optimum)
@@ -74,7 +74,7 @@ def _solve(case: Case, settings: Settings, observer: Observer, optimum: Equilibr
         return Result(case, settings, unmet, not_checked("A follower cannot meet its own limits."), _since(started))
     seconds = _since(started)
     outcome, verification = _verify(case, settings, observer, outcome, solved.optimum, not polishes)
-    if solved.unpolished and settings.method == "iterative":
+    if solved.unpolished and settings.method == ITERATIVE:
         verification = replace(verification, polished=True, loop_objective=solved.unpolished.objective)
     ties = evaluate_ties(case, outcome) if verification.follower_regret else None
     return Result(case, settings, outcome, verification, seconds, ties=ties)
@@ -99,14 +99,14 @@ def _apply_method(
     if case.leader.tariff is None and case.followers:
         with open_transport(case, *where, observer.stage) as transport:
             return solve_central(case, settings.time_limit, transport), None
-    if settings.method == "central":
+    if settings.method == CENTRAL:
         return solve_central(case, settings.time_limit), None
-    if settings.method == "direct":
+    if settings.method == DIRECT:
         return solve_direct(case, settings.time_limit or DIRECT_TIME_LIMIT), None
-    if settings.method == "iterative":
+    if settings.method == ITERATIVE:
         with open_transport(case, *where, observer.stage) as transport:
             return _play(case, settings, observer, transport), None
-    if settings.method == "fixed":
+    if settings.method == FIXED:
         return solve_fixed(Game(case, settings.seed)), None
     return _commit_exact(case, settings, observer, optimum if isinstance(optimum, Equilibrium) else None)
 
@@ -210,7 +210,7 @@ def _verify(
     if outcome.unseen:
         lacking = f"The leader's case holds no true copy of the model of {listing(outcome.unseen, most=4)}."
         return outcome, not_checked(f"Neither the optimum nor the followers' answers could be checked. {lacking}")
-    if settings.method == "fixed" and outcome.feasible and (breach := rule_breach(case)):
+    if settings.method == FIXED and outcome.feasible and (breach := rule_breach(case)):
         return outcome, judge(case, outcome, breach) if settings.verify else not_checked(breach)
     checking = settings.verify and outcome.status != "interrupted"
     if optimum is None and not checking:

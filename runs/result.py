@@ -17,7 +17,7 @@ from stackgrid.market.ties import Ties
 from stackgrid.market.verification import Verification
 from stackgrid.report.record import FORMAT, RunRecord
 from stackgrid.report.verdict import verdict
-from stackgrid.runs.settings import Settings
+from stackgrid.runs.settings import ITERATIVE, Settings
 from stackgrid.runs.storable import Storable
 from stackgrid.runs.tables import Games, bills_table, flow_tables, outcome_tables, series_table
 from stackgrid.scenarios.case import Case
@@ -61,7 +61,7 @@ class Result(Storable):
             "format": FORMAT,
             "case": case.name,
             "method": method,
-            "strategy": strategy.label if method == "iterative" else None,
+            "strategy": strategy.label if method == ITERATIVE else None,
             "status": outcome.status,
             "leader_profit": outcome.leader_profit,
             "leader_cost": outcome.supply_cost,

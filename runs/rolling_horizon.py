@@ -18,7 +18,7 @@ from stackgrid.arrays import Array
 from stackgrid.market.benchmarks import cheapest_during
 from stackgrid.market.outcome import FollowerResult, Outcome, assemble, mean_outcome, weighted_mean
 from stackgrid.runs.result import Result
-from stackgrid.runs.settings import Settings
+from stackgrid.runs.settings import CENTRAL, FIXED, Settings
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.device import ELECTRICITY, Device, is_electric, traits_of
 from stackgrid.scenarios.horizon import Horizon
@@ -214,7 +214,7 @@ class LookAhead:
     def plan(self) -> Result:
         """The result of the whole plan, or of the day up to fixed levels. It is infeasible where neither is found."""
         case, (day, ahead) = self.case, self.case.horizon.billing_periods
-        if self.settings.method == "central" or not Aim(case).has_limits:
+        if self.settings.method == CENTRAL or not Aim(case).has_limits:
             return self.solve(case, self.settings)
         whole = self.solve(with_limits(case, 1 + ahead.share), self.settings)
         if whole.outcome.feasible and self._keeps_limits(whole, ahead.share):
@@ -287,9 +287,7 @@ class LookAhead:
         """
         case, method = self._whole.case, self.settings.method
         movers = [case.leader.name]
-        movers += [
-            name for name, each in self.case.followers.items() if each.max_cost is not None and method != "fixed"
-        ]
+        movers += [name for name, each in self.case.followers.items() if each.max_cost is not None and method != FIXED]
         if not levels.keys() & movers or not (cheapest := cheapest_during(case, steps)).feasible:
             return None
         best = self.states.at(self.day_alone.horizon.steps, case, cheapest, levels_only=True)

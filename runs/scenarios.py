@@ -18,7 +18,7 @@ from stackgrid.parallel import map_jobs
 from stackgrid.parallel.workers import WorkersLost
 from stackgrid.runs.monte_carlo import solve_many
 from stackgrid.runs.result import Result
-from stackgrid.runs.settings import GAME_METHODS, Labelled, Observer, Settings
+from stackgrid.runs.settings import CENTRAL, FIXED, GAME_METHODS, Labelled, Observer, Settings
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.draws import TRIPS, case_on, changes_on, replaced, series_by_follower
 from stackgrid.scenarios.edits import as_loaded
@@ -35,22 +35,22 @@ SolveDay = Callable[[Case, Settings, Observer], Result]
 def solve_sampled(case: Case, settings: Settings, observer: Observer, solve_day: SolveDay) -> Result:
     """The result on the days that the case's plan names. Its own case is their mean day."""
     if case.leader.tariff is None:
-        settings = replace(settings, method="central")
+        settings = replace(settings, method=CENTRAL)
     observer.stage(f"Making the days of {case.name}")
     started = time.perf_counter()
-    scenarios = scenarios_of(case, settings.seed, most=None if settings.method == "central" else MAX_GAMES)
+    scenarios = scenarios_of(case, settings.seed, most=None if settings.method == CENTRAL else MAX_GAMES)
     seconds = time.perf_counter() - started
     if case.plan == "mean":
         result = solve_day(_mean_day(case, scenarios, scenarios.probabilities), settings, observer)
         return replace(result, seconds=seconds + result.seconds, uncertainty={"uncertainty": scenarios.facts})
 
-    if case.plan == "stochastic" and settings.method != "central":
+    if case.plan == "stochastic" and settings.method != CENTRAL:
         result = play_together(case, scenarios, settings, observer, solve_day)
         rows = [game.summary for game in result.scenarios]
         further = {"uncertainty": _facts(scenarios, rows), **expected_fixed(rows)}
         return replace(result, seconds=seconds + result.seconds, uncertainty=further)
 
-    if settings.method == "central" and len(scenarios) > MANY:
+    if settings.method == CENTRAL and len(scenarios) > MANY:
         observer.stage(f"Solving {len(scenarios):,} scenarios by the method central")
         outcome, rows, breaches = solve_many(case, scenarios, settings.time_limit)
         unchecked = not_checked("Under the method central, followers do not choose for themselves.")
@@ -237,7 +237,7 @@ def _at_fixed_prices(case: Case, played: Result, solve_day: SolveDay) -> Result 
     settings = played.settings
     if settings.method not in GAME_METHODS or settings.broker or played.outcome.status == "interrupted":
         return None
-    return solve_day(case, Settings("fixed", verify=False, seed=settings.seed), Observer())
+    return solve_day(case, Settings(FIXED, verify=False, seed=settings.seed), Observer())
 
 
 def _in_brief(result: Result) -> dict[str, Any]:

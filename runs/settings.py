@@ -10,16 +10,16 @@ if TYPE_CHECKING:
     from stackgrid.optim.backends import Backend
 
 
-METHODS = ("iterative", "exact", "central", "fixed", "direct")
-GAME_METHODS = ("iterative", "exact")
+METHODS = ITERATIVE, EXACT, CENTRAL, FIXED, DIRECT = "iterative", "exact", "central", "fixed", "direct"
+GAME_METHODS = (ITERATIVE, EXACT)
 """The leader looks for its best prices, and followers answer them."""
-CONTROL_METHODS = ("central", "direct")
+CONTROL_METHODS = (CENTRAL, DIRECT)
 """Followers do not choose: one planner schedules their devices."""
 
 
 @dataclass(frozen=True)
 class Settings:
-    method: str = "iterative"
+    method: str = ITERATIVE
     verify: bool = True
     time_limit: float | None = None
     seed: int = 0
@@ -41,12 +41,12 @@ class Settings:
             raise InputError(f"The number of workers is {self.workers}, but must be at least 1.")
         if (self.workers > 1) + (self.scheduler is not None) + (self.broker is not None) > 1:
             raise InputError("Workers, a scheduler and a broker each say where the work is done. Give only one.")
-        if self.broker is not None and self.method != "iterative":
+        if self.broker is not None and self.method != ITERATIVE:
             raise InputError(
                 f"The method {self.method} needs the followers' models, which never pass a broker. "
                 "Leave out the broker, or use the method iterative."
             )
-        if self.polish and (not self.verify or self.method in ("fixed", "direct")):
+        if self.polish and (not self.verify or self.method in (FIXED, DIRECT)):
             lacking = f"the method {self.method} does not look for them" if self.verify else "verification is off"
             raise InputError(f"Polishing takes the best prices that verification finds, and {lacking}. Leave one out.")
         if self.polish and self.broker is not None:

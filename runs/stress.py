@@ -20,7 +20,7 @@ from stackgrid.runs.folder import check_free, is_run_folder
 from stackgrid.runs.loading import CaseLike, load_case, with_strategy
 from stackgrid.runs.result import Result
 from stackgrid.runs.run import run_case, saving_partial
-from stackgrid.runs.settings import CONTROL_METHODS, Observer, Settings
+from stackgrid.runs.settings import CONTROL_METHODS, ITERATIVE, Observer, Settings
 from stackgrid.runs.storable import Storable
 from stackgrid.runs.stored import open_run
 from stackgrid.scenarios.case import Case
@@ -183,7 +183,7 @@ def stress_case(
         raise InputError(f"The number of samples is {samples!r}, but must be a whole number from 2 to {MAX_SAMPLES:,}.")
     if not isinstance(hours, Real) or not (hours == 0 or 1e-3 <= hours <= MAX_HOURS):
         raise InputError(f"An outage of {hours} hours cannot be replayed. Give 0 for none, or 0.001 to {MAX_HOURS}.")
-    settings, seed = replace(settings, method=method or "iterative").checked(), settings.seed
+    settings, seed = replace(settings, method=method or ITERATIVE).checked(), settings.seed
     plan, case = _plan(source, settings, method, overrides, observer)
     if not plan.outcome.feasible:
         raise InfeasibleError(f"{case.name} has no plan to stress. {plan.outcome.reason}")
