@@ -6,14 +6,12 @@ python -m benchmarks.gaps PATH --seeds 1 --followers 5 --kinds microgrids
 """
 
 import argparse
-import json
-import os
-import subprocess
 import sys
 from itertools import product
 from pathlib import Path
 from statistics import geometric_mean
 
+from benchmarks.checkout import HERE, ask, start
 from benchmarks.games import KINDS, Tables, random_game
 from stackgrid.cli.console import print_table
 from stackgrid.market.verification import OPTIMAL_GAP
@@ -21,40 +19,16 @@ from stackgrid.market.verification import OPTIMAL_GAP
 RATIO, WIDEST = 0.5, 0.1  # the targets
 
 _VERIFIER = """
-import json, sys
-from stackgrid.market.game import Game
 from stackgrid.market.verification import find_optimum, judge
-from stackgrid.runs.loading import load_case
-try:
-    from stackgrid.market.game import play
-except ImportError:
-    from stackgrid.market.loop import play
 
 for line in sys.stdin:
     game, seconds = json.loads(line)
     outcome = play(Game(case := load_case(game)))
-    print(flush=True)
+    print("null", flush=True)
     sys.stdin.readline()
     verified = judge(case, outcome, find_optimum(case, outcome, seconds))
     print(json.dumps([verified.verdict, verified.gap]), flush=True)
 """
-
-
-def start(checkout: Path) -> subprocess.Popen[str]:
-    """A process that plays and verifies games with the code in `checkout`."""
-    if not (checkout / "stackgrid").is_dir():
-        sys.exit(f"{checkout} is not a checkout of Stackgrid.")
-    command, environment = [sys.executable, "-c", _VERIFIER], os.environ | {"PYTHONPATH": str(checkout.resolve())}
-    return subprocess.Popen(
-        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, cwd=checkout, env=environment, text=True
-    )
-
-
-def ask(processes: list[subprocess.Popen[str]], line: str) -> list[str]:
-    """Each process's answer to one line."""
-    for process in processes:
-        print(line, file=process.stdin, flush=True)
-    return [(process.stdout and process.stdout.readline()) or sys.exit("A run failed.") for process in processes]
 
 
 def main(
@@ -71,11 +45,11 @@ def main(
     games: dict[str, Tables | str] = {path.stem: str(path.resolve()) for path in cases}
     games |= {game["name"]: game for game in (random_game(kind, seed, count, 24) for kind, count, seed in drawn)}
     rows, gaps = [], []
-    with start(checkout) as theirs, start(Path(__file__).parents[1]) as ours:
+    with start(checkout, _VERIFIER) as theirs, start(HERE, _VERIFIER) as ours:
         for name, game in games.items():
             print(f"Verifying {name}", file=sys.stderr)
-            ask([theirs, ours], json.dumps([game, seconds]))
-            (was, old), (now, new) = map(json.loads, ask([theirs, ours], ""))
+            ask([theirs, ours], [game, seconds])
+            (was, old), (now, new) = ask([theirs, ours], "verify")
             rows.append([name, was, now, *("" if gap is None else f"{gap:.3%}" for gap in (old, new))])
             if was == "bounded":
                 gaps.append((old, float("inf") if new is None else max(new, OPTIMAL_GAP)))
@@ -92,7 +66,7 @@ def main(
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkout", type=Path, help="a folder that holds another version of Stackgrid")
-    parser.add_argument("--first-seed", type=int, default=9000)
+    parser.add_argument("--first-seed", type=int, default=9100)
     parser.add_argument("--seeds", type=int, default=2)
     parser.add_argument("--followers", type=int, nargs="+", default=[3, 5, 10])
     parser.add_argument("--kinds", nargs="+", choices=list(KINDS), default=["microgrids", "homes"])

@@ -6,29 +6,19 @@ python -m benchmarks.loop PATH --seeds 1 --followers 5
 """
 
 import argparse
-import json
-import os
-import subprocess
 import sys
 from itertools import product
 from pathlib import Path
 from statistics import geometric_mean
 from typing import NamedTuple
 
-from benchmarks.games import KINDS, Tables, random_game
+from benchmarks.checkout import HERE, ask, start
+from benchmarks.games import KINDS, random_game
 from stackgrid.cli.console import print_table
 
 SPEED, LOSS = 3.0, 0.001  # the targets
 
 _PLAYER = """
-import json, sys, time
-from stackgrid.market.game import Game
-from stackgrid.runs.loading import load_case
-try:
-    from stackgrid.market.game import play
-except ImportError:
-    from stackgrid.market.loop import play
-
 for line in sys.stdin:
     case, started = load_case(json.loads(line)), time.process_time()
     outcome = play(Game(case))
@@ -42,30 +32,13 @@ class Played(NamedTuple):
     profit: float | None
 
 
-def start(checkout: Path) -> subprocess.Popen[str]:
-    """A process that plays games with the code in `checkout`."""
-    if not (checkout / "stackgrid").is_dir():
-        sys.exit(f"{checkout} is not a checkout of Stackgrid.")
-    command, environment = [sys.executable, "-c", _PLAYER], os.environ | {"PYTHONPATH": str(checkout.resolve())}
-    return subprocess.Popen(
-        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, cwd=checkout, env=environment, text=True
-    )
-
-
-def played(player: subprocess.Popen[str], game: Tables) -> Played:
-    assert player.stdin
-    assert player.stdout
-    print(json.dumps(game), file=player.stdin, flush=True)
-    return Played(*json.loads(player.stdout.readline() or sys.exit(f"The loop failed on {game['name']}.")))
-
-
 def main(checkout: Path, first_seed: int, seeds: int, followers: list[int], kinds: list[str]) -> bool:
     """Whether both targets are met. A game in which the other checkout finds no outcome is left out."""
     rows, speeds, gains = [], [], []
-    with start(checkout) as theirs, start(Path(__file__).parents[1]) as ours:
+    with start(checkout, _PLAYER) as theirs, start(HERE, _PLAYER) as ours:
         for kind, count, seed in product(kinds, followers, range(first_seed, first_seed + seeds)):
             game = random_game(kind, seed, count, 24)
-            old, new = played(theirs, game), played(ours, game)
+            old, new = (Played(*ask([player], game)[0]) for player in (theirs, ours))
             if old.profit is not None:
                 speeds.append(old.seconds / new.seconds)
                 gains.append(-float("inf") if new.profit is None else (new.profit - old.profit) / abs(old.profit))
@@ -81,7 +54,7 @@ def main(checkout: Path, first_seed: int, seeds: int, followers: list[int], kind
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkout", type=Path, help="a folder with the code to compare with, such as a release")
-    parser.add_argument("--first-seed", type=int, default=9000)
+    parser.add_argument("--first-seed", type=int, default=9100)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--followers", type=int, nargs="+", default=[5, 10])
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS))

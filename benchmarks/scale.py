@@ -5,10 +5,7 @@ For a quick trial: python -m benchmarks.scale --homes 200
 """
 
 import argparse
-import json
-import os
 import resource
-import subprocess
 import sys
 import threading
 import time
@@ -23,6 +20,7 @@ import mesa
 import numpy as np
 
 import stackgrid
+from benchmarks.checkout import HERE, ask, start
 from benchmarks.games import Tables, random_game
 from stackgrid.agents.messages import Answer, Offer, Question, Reply
 from stackgrid.cli.console import print_table
@@ -38,14 +36,13 @@ THOROUGH: dict[str, Any] = {"growth": 1.2, "search": True, "restarts": 1}
 """Parameters of `negotiate` for the slow run that the default one is held against."""
 
 _PLAYER = """
-import json, sys, time, stackgrid
-small, tables, overrides = json.load(sys.stdin)
+import stackgrid
+small, tables, overrides = json.loads(input())
 stackgrid.load_case(small)
 started = time.process_time()
 outcome = stackgrid.run(tables, set=overrides, verify=False).outcome
 print(json.dumps([time.process_time() - started, outcome.rounds, outcome.leader_profit]))
 """
-"""Only what every release offers."""
 
 Target = tuple[str, str, str, bool]
 """What was measured, its figure, the target, and whether it is met."""
@@ -189,18 +186,11 @@ class Parts:
 
     def release(self) -> list[Target]:
         """Whole runs without verification, by CPU time. Both run at once, so that the machine treats them alike."""
-        if self.checkout is None or not (self.checkout / "stackgrid").is_dir():
+        if self.checkout is None:
             sys.exit("The part release needs --checkout, a folder that holds another version of Stackgrid.")
-        game, players = json.dumps([listed(1), self._tables(self.homes), self.overrides]), []
-        for folder in (self.checkout.resolve(), Path(__file__).parents[1]):
-            where: dict[str, Any] = {"cwd": folder, "env": os.environ | {"PYTHONPATH": str(folder)}, "text": True}
-            pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-            players.append(player := subprocess.Popen([sys.executable, "-c", _PLAYER], **where, **pipes))
-            with player.stdin as pipe:  # type: ignore[union-attr]
-                pipe.write(game)
-        theirs, ours = (json.load(player.stdout) for player in players)  # type: ignore[arg-type]
-        for name, player, (cpu, rounds, profit) in zip(("That", "This"), players, (theirs, ours), strict=True):
-            player.wait()
+        with start(self.checkout, _PLAYER) as other, start(HERE, _PLAYER) as own:
+            theirs, ours = ask([other, own], [listed(1), self._tables(self.homes), self.overrides])
+        for name, (cpu, rounds, profit) in {"That": theirs, "This": ours}.items():
             print(f"{name} checkout: {cpu:.1f} s of CPU, {rounds} rounds, a profit of {profit:.4f}.")
         gain, short = theirs[0] / ours[0], 1 - ours[2] / theirs[2]
         return [

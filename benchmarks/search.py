@@ -21,7 +21,7 @@ STAGES = {"One descent": {"search": False}, "With the moves": {"restarts": 0}, "
 
 def main(seeds: int = 8) -> None:
     results, unproved = [], 0
-    for case in synthetic(tuple(range(FIRST_SEED, FIRST_SEED + seeds)), quick=False):
+    for case in map(load_case, synthetic(tuple(range(FIRST_SEED, FIRST_SEED + seeds)), quick=False)):
         exact = solve_exact(case, time_limit=EXACT_SECONDS)
         if exact.status != "optimal" or exact.objective is None:
             unproved += 1

@@ -2,6 +2,7 @@
 
 Times are processor seconds from the validated case to the answer, all set-up included. Tune with `--tuning`, so that
 the seeds that are reported stay unseen. For a quick trial: python -m benchmarks.solvers --tuning --quick
+With `--checkout`, they race against another version of themselves instead.
 """
 
 import argparse
@@ -9,10 +10,14 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from statistics import geometric_mean, median
 from typing import TypeVar
 
-from benchmarks.games import random_game
+import numpy as np
+
+from benchmarks.checkout import HERE, ask, start
+from benchmarks.games import Tables, random_game
 from benchmarks.textbook import solve_textbook
 from stackgrid.cli.console import print_table
 from stackgrid.market.exact import Equilibrium, solve_exact
@@ -34,6 +39,18 @@ BASELINE_SECONDS = 40.0  # a baseline that is cut short counts with this time, w
 EXACT_SECONDS = 120.0
 
 T = TypeVar("T")
+
+_RACER = f"""
+from stackgrid.market.exact import solve_exact
+
+for line in sys.stdin:
+    case, seconds = load_case(json.loads(line)), []
+    for solve in (lambda: solve_exact(case, time_limit={EXACT_SECONDS}), lambda: play(Game(case))):
+        started = time.process_time()
+        solve()
+        seconds.append(time.process_time() - started)
+    print(json.dumps(seconds), flush=True)
+"""
 
 
 @dataclass(frozen=True)
@@ -91,17 +108,29 @@ def race(case: Case) -> Race:
     return Race(case.name, *seconds, *baseline, exact, loop.leader_profit, loop.rounds)
 
 
-def synthetic(seeds: tuple[int, ...], quick: bool) -> Iterator[Case]:
+def synthetic(seeds: tuple[int, ...], quick: bool) -> Iterator[Tables]:
     for kind, sizes in SIZES.items():
         for size in sizes[:1] if quick else sizes:
             for seed in seeds[:1] if quick else seeds:
-                yield load_case(random_game(kind, seed, *size))
+                yield random_game(kind, seed, *size)
 
 
-def main(tuning: bool = False, quick: bool = False) -> bool:
+def beside(checkout: Path, games: list[Tables | str]) -> bool:
+    """Whether neither method is slower than that of another checkout."""
+    with start(checkout, _RACER) as theirs, start(HERE, _RACER) as ours:
+        speeds = [np.divide(*ask([theirs, ours], game)) for game in games]
+    means = [geometric_mean(each) for each in np.transpose(speeds)]
+    for method, mean, least in zip(("The exact solver", "The loop"), means, np.min(speeds, axis=0), strict=True):
+        print(f"{method} is {mean:.2f} times as fast as the other's on {len(games)} games, and {least:.2f} at worst.")
+    return min(means) >= 1
+
+
+def main(tuning: bool = False, quick: bool = False, checkout: Path | None = None) -> bool:
     """Print the figures, and say whether every target is met. `quick` takes only the smallest game of each kind."""
-    bundled = [] if quick else [race(load_case(name)) for name in BUNDLED]
-    seeded = [race(case) for case in synthetic(TUNING_SEEDS if tuning else REPORTING_SEEDS, quick)]
+    names, games = () if quick else BUNDLED, list(synthetic(TUNING_SEEDS if tuning else REPORTING_SEEDS, quick))
+    if checkout:
+        return beside(checkout, [*names, *games])
+    bundled, seeded = ([race(load_case(game)) for game in each] for each in (names, games))
     races = bundled + seeded
     header = [
         "Game",
@@ -127,7 +156,7 @@ def main(tuning: bool = False, quick: bool = False) -> bool:
         f"Exact solver over baseline, on the {len(slow)} slow games: {exact_ratio:.1f}× (target 10)": exact_ratio >= 10,
         f"Loop over baseline, on the same games: {loop_ratio:.1f}× (target 3)": loop_ratio >= 3,
         f"Games proved, with no other method above the bound: {proved} of {len(races)}": proved == len(races),
-        f"Loop optimal on {hits:.0%} of {len(shortfalls)} synthetic games (target 85%)": hits >= 0.85,
+        f"Loop optimal on {hits:.0%} of {len(shortfalls)} synthetic games (target 90%)": hits >= 0.9,
         f"Loop's shortfall: median {median(shortfalls):.3%}, worst {max(shortfalls):.3%} (target 0.25%)": (
             max(shortfalls) <= 0.0025
         ),
@@ -142,4 +171,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tuning", action="store_true", help="use the seeds that are set aside for tuning")
     parser.add_argument("--quick", action="store_true", help="only the smallest game of each kind")
+    parser.add_argument("--checkout", type=Path, help="a folder that holds another version of Stackgrid")
     sys.exit(0 if main(**vars(parser.parse_args())) else 1)
