@@ -5,7 +5,6 @@ from pytest import approx
 
 from stackgrid import InfeasibleError, InputError, StackgridWarning, check, load_case, run
 from stackgrid.agents.devices import Generator, ShiftableLoad
-from stackgrid.scenarios.draws import replaced
 from tests.agents.test_devices import Plan
 from tests.agents.test_devices import h as h
 
@@ -72,9 +71,10 @@ def test_an_export_earns_the_export_price(h):
 
 
 def test_on_a_drawn_day_an_export_never_earns_more_than_the_price():
-    case = load_case(tables(1, grid=exporter(5, export_price=4), sun=SUN))
-    day = replaced(case, {"leader.devices.grid.price": case.leader.devices["grid"].price - 2})
-    assert run(day).outcome.supply_cost == approx(-3 * 5)
+    price = {"history": [[3], [2]], "keys": {"leader.devices.grid.price": 1}}
+    case = tables(1, grid=exporter(5, export_price=4), sun=SUN)
+    result = run(case | {"uncertainty": {"plan": "scenarios", "series": {"price": price}}})
+    assert sorted(day.outcome.supply_cost for day in result.scenarios) == approx([-3 * 5, -2 * 5])
 
 
 def test_the_fixed_selling_price_is_the_export_price():

@@ -9,9 +9,9 @@ from stackgrid.optim.program import Program
 from stackgrid.optim.solver import Clock, Solver
 
 
-def milp(seed):
+def milp(seed, integers=20):
     """General integers, and continuous columns of very different sizes, which HiGHS would rescale."""
-    rng, integer = np.random.default_rng(seed), np.arange(30) < 20
+    rng, integer = np.random.default_rng(seed), np.arange(30) < integers
     sizes = np.where(integer, 1, 10 ** rng.uniform(-2, 2, 30))
     matrix = rng.uniform(1, 9, (12, 30)) * (rng.random((12, 30)) < 0.4)
     cost, rows = -matrix.sum(axis=0) - rng.random(30), (np.full(12, -np.inf), matrix.sum(axis=1))
@@ -36,12 +36,13 @@ def test_the_cuts_come_in_the_programs_own_columns(seed):
 
 @pytest.mark.parametrize(("seed", "threads"), [(0, 1), (1, 1), (2, 2), (3, 3)])
 def test_the_tree_ends_at_the_optimum_and_its_bound_never_passes_it(seed, threads):
-    optimum, tree = Solver(program := milp(seed)).solve().objective, tree_of(program, threads)
+    optimum, tree = Solver(program := milp(seed, integers=14)).solve().objective, tree_of(program, threads)
     while not tree.is_finished:
         assert tree.bound <= optimum + 1e-6
         if (answer := tree.advance(Clock(None))) is not None:
             assert program.breach(answer) is None
             tree.cutoff = program.objective(answer)
+    assert tree.nodes > 50
     assert (tree.cutoff, tree.bound) == pytest.approx((optimum, optimum))
 
 
