@@ -164,6 +164,8 @@ class Tightening:
         """Whether the tree is worth more work, once it has this many `nodes`. Descents from them seek answers."""
         due = tree.nodes
         while not tree.is_finished and clock.left and len(tree.open) * len(self.model.pairs.columns) < _MOST_HELD:
+            if tree.is_stalled:
+                break  # HiGHS's dives and conflict analysis cross a plateau sooner
             if tree.nodes >= due:
                 self.best = descents.improve(self.best, tree.lowest_point(), clock)
                 due = tree.nodes + min(_DESCENT_NODES[0] + tree.nodes // 4, _DESCENT_NODES[1])

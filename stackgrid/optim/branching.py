@@ -35,6 +35,7 @@ _WARM: dict[str, Any] = {
 }
 _HIGHS = highspy.HighsModelStatus
 _NEW_TRIALS, _KNOWN_TRIALS = 2, 1  # strong branching at a node, on integers without and with pseudocosts
+_PLATEAU = 100  # nodes
 _BATCH = 8  # nodes for each thread, between two merges
 
 
@@ -141,6 +142,7 @@ class Tree:
         self, program: Program, violations: Callable[[Array], Array], cutoff: float, threads: int, clock: Clock
     ) -> None:
         self.cutoff, self.nodes = cutoff, 0
+        self._risen = -np.inf, 0  # the bound when it last rose, and the nodes by then
         self._solvers = [NodeSolver(program, violations) for _ in range(threads)]
         limits = np.array([np.ceil(program.lower - 1e-9), np.floor(program.upper + 1e-9)])
         root = self._solvers[0].node(limits[:, program.integer], None, cutoff, clock)
@@ -155,6 +157,11 @@ class Tree:
     @property
     def is_finished(self) -> bool:
         return not self.open or self.open[0].bound >= self.cutoff
+
+    @property
+    def is_stalled(self) -> bool:
+        """Whether the bound has stood still for long, and for most of the search. Tied nodes then only multiply."""
+        return self.nodes - self._risen[1] > max(_PLATEAU, self._risen[1])
 
     def lowest_point(self) -> Array:
         """The LP's optimum at the open node with the lowest bound."""
@@ -188,6 +195,8 @@ class Tree:
         for place, gains in (trial for _, trials in splits for trial in trials):
             self._gains[:, place] += gains
             self._trials[place] += 1
+        if self.bound > self._risen[0] + 1e-9 * max(abs(self.bound), 1):
+            self._risen = self.bound, self.nodes
         return None
 
     def _split(self, solver: NodeSolver, node: Node, clock: Clock) -> tuple[list[Node], list[tuple[int, Array]]]:

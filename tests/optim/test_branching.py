@@ -52,3 +52,14 @@ def test_a_node_whose_time_runs_out_stays_open():
     with pytest.raises(TimeoutError):
         tree.advance(Clock(0))
     assert (tree.bound, len(tree.open)) == (bound, 1)
+
+
+def test_a_tree_whose_branchings_all_tie_is_stalled():
+    """Twice a sum of binaries is never odd, but no relaxation sees that until nearly all are fixed."""
+    row, side = sparse.csr_array(np.full((1, 30), 2.0)), np.array([31.0])
+    flat = Program(np.zeros(30), row, side, side, np.zeros(30), np.ones(30), np.ones(30, dtype=bool), -1.0)
+    for program, stalls in ((flat, True), (milp(0), False)):
+        tree = tree_of(program, 1)
+        while tree.nodes < 150:
+            tree.advance(Clock(None))
+        assert tree.is_stalled == stalls
