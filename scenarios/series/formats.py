@@ -51,7 +51,7 @@ def read_tables(grid: Grid, name: str) -> list[DataTable]:
     tables = find_tables(grid, name)
     top = min((table.lines[0] for table in tables[:1] if table.lines), default=0)
     preamble = [row for row, line in zip(grid.rows[:100], grid.lines, strict=False) if line < top]
-    return [replace(table, conventions=_conventions(table, preamble)) for table in tables]
+    return [replace(table, conventions=_conventions(table, preamble), sheet_tables=tables) for table in tables]
 
 
 def _conventions(table: DataTable, preamble: list[Row]) -> Conventions:

@@ -270,6 +270,7 @@ class DataTable:
     misaligned: frozenset[int] = frozenset()  # rows whose cells do not line up with the header
     caption: str = ""  # the title above one of several tables
     conventions: Conventions = field(default_factory=Conventions)
+    sheet_tables: Sequence["DataTable"] = field(default=(), repr=False)  # all that its file or sheet holds
     _cache: dict[Hashable, Any] = field(default_factory=dict, init=False)  # so a copy starts with none
 
     @cached_property
@@ -348,7 +349,7 @@ class Values:
 
 
 def read_values(table: DataTable, at: int, decimal: str | None) -> Values:
-    """A column's numbers. The decimal mark is judged from the column, else the other columns, else the separator."""
+    """A column's numbers. The decimal mark is judged from the column, its table, the separator, then other tables."""
     return table.cached(("values", at, decimal), lambda: _read_values(table, at, decimal))
 
 
@@ -366,6 +367,7 @@ def _read_values(table: DataTable, at: int, decimal: str | None) -> Values:
         cell, (point, comma, _) = cells[unclear], numbers[unclear] or Number(0, 0)
         doubt = f"{who}: {cell!r}{table.line(unclear)} may be {point:.12g} or {comma:.12g}"
         marks = shown or _by_size(table, cell, numbers) or _by_other_columns(table) or _by_separator(table, cell)
+        marks = marks or set[str]().union(*map(_by_other_columns, table.sheet_tables))
         if not marks and "." in cell and not _is_continental(table):
             marks = {"."}
             warning = f'{doubt}, and was read as {point:.12g}. Set decimal to "." to confirm this, or else to ",".'

@@ -61,6 +61,22 @@ def test_a_point_that_nothing_tells_from_thousands_is_a_decimal_with_a_warning(r
         assert read(table("5.934"), decimal=",") == read(table("5.934", "1.234.567")) == [5934] * 24
 
 
+@pytest.mark.parametrize(
+    ("wind", "cell", "value"),
+    [
+        (["870", "911", "990", "1.515"], "4.368", 4368),
+        (["870", "911", "990", "1,515"], "4,368", 4368),
+        (["0.5"], "4.368", 4.368),
+        (["0,5"], "4,368", 4.368),
+        (["0,5"], "4.368", 4368),
+    ],
+)
+def test_another_table_of_the_file_shows_the_decimal_mark(read, wind, cell, value):
+    first = ["hour\twind", *(f"{hour}\t{wind[hour % len(wind)]}" for hour in range(24))]
+    with warnings.catch_warnings(action="error"):
+        assert read([*first, "", *hourly("{}\t" + cell, "hour\tprice")]) == [value] * 24
+
+
 def test_a_decimal_comma_among_commas_is_refused(read):
     with pytest.raises(InputError, match="more cells than the header"):
         read(hourly("{},12,5"))
