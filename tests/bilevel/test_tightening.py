@@ -7,12 +7,11 @@ import pytest
 
 from benchmarks.games import feature_game, random_game
 from stackgrid.bilevel import price_boxes
-from stackgrid.bilevel.cuts import product_relaxation, with_ordering_cuts
 from stackgrid.bilevel.kkt import single_level
 from stackgrid.bilevel.multiplier_bounds import derive_bounds
 from stackgrid.bilevel.search import Descents, branch_and_bound, relaxation, sides_of, solve_exactly
 from stackgrid.bilevel.slack_bounds import list_limits
-from stackgrid.bilevel.tightening import Tightening
+from stackgrid.bilevel.tightening import Tightening, product_relaxation, with_ordering_cuts
 from stackgrid.market.exact import solve_exact
 from stackgrid.market.game import Game, play
 from stackgrid.optim.backends import Backend, using

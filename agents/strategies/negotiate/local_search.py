@@ -221,7 +221,7 @@ class Neighbours:
         self._answers = self._ask()
         self._found: dict[bytes, tuple[float, Array]] = {}
 
-    def promising(self, around: Mask, count: int, most_moves: int = _MOST_MOVES) -> list[Array]:
+    def promising(self, around: Mask, count: int, most_moves: int) -> list[Array]:
         """Up to `count` changes to the prices marked in `around`, the highest estimated gain first."""
         searches = [self._search(zone, marked, most_moves) for zone, marked in enumerate(around)]
         while searches := [search for search in searches if next(search, False)]:
