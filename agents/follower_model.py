@@ -25,7 +25,8 @@ from stackgrid.arrays import Array, Indices
 from stackgrid.errors import InfeasibleError, InputError
 from stackgrid.optim.elastic import minimise_in_turn, optimal_face, with_targets
 from stackgrid.optim.program import ABSOLUTE, RELATIVE, Compiled, Program, SolverError, uncertified
-from stackgrid.optim.solver import PRECISE, Solver, solve_checked
+from stackgrid.optim.scaling import solve_checked
+from stackgrid.optim.solver import PRECISE, Solver
 from stackgrid.optim.tableau import CostSolver
 from stackgrid.scenarios.case import Case, Follower
 from stackgrid.scenarios.device import ELECTRICITY, Device, Window, is_electric, ports_of, traits_of

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -26,6 +26,7 @@ from stackgrid.arrays import Array, Indices
 from stackgrid.errors import InputError
 from stackgrid.optim.elastic import lowest_within_budget, with_targets
 from stackgrid.optim.program import Compiled, Program
+from stackgrid.optim.scaling import ScaledSolver, sizes_if_large, solver_in
 from stackgrid.optim.solver import PRECISE, Solution, Solver, solve_pinned
 from stackgrid.scenarios.case import Case, Leader
 from stackgrid.scenarios.device import Window, traits_of
@@ -143,7 +144,8 @@ class Supply:
         self.buses: list[str] = list(model.buses)
         self._periods = case.horizon.billing_periods
         self.draw_columns = self.compiled.columns(model.draw.values())
-        self._solver = Solver(self.program, **PRECISE)
+        self.sizes = sizes_if_large(self.program)
+        self._solver = solver_in(self.sizes, self.program, **PRECISE)
         self.peak_column = self.compiled.columns([model.peak] if case.leader.objective == "peak" else [])
         """The column of the peak where that is the aim, and else none."""
 
@@ -164,6 +166,12 @@ class Supply:
 
         found = lowest_within_budget(capped, self.peak_column.item(), lowest.objective, budget)
         return Service(found.objective, found.values, self._peak_of(found.values)) if len(found.values) else None
+
+    def sizes_at(self, power: float) -> Array:
+        """The columns' `sizes` where the followers draw about `power`, which the leader's own limits need not show."""
+        lower, upper = self.program.lower.copy(), self.program.upper.copy()
+        lower[self.draw_columns], upper[self.draw_columns] = -power, power
+        return sizes_if_large(replace(self.program, lower=lower, upper=upper))
 
     def days(self, service: Service) -> list[SupplyDay]:
         self.compiled.load(service.values)
@@ -198,7 +206,7 @@ class Supply:
 
     @cached_property
     def _peak_solver(self) -> Solver:
-        return Solver(self.peak_program, **PRECISE)
+        return solver_in(self.sizes, self.peak_program, **PRECISE)
 
     def _peak_of(self, values: Array) -> float:
         """The peak that a schedule reaches, which may lie below its column's value."""
@@ -214,6 +222,8 @@ class Supply:
         solution = solve_pinned(solver, self.program, self.draw_columns, draw.ravel(), leeways=(0, 1e-8, 1e-6))
         if solution.status == "unbounded":
             raise InputError(f"{self.model.name} can earn without limit. Give each grid a max_import.")
+        if len(solution.values) and isinstance(solver, ScaledSolver):  # whose tolerance is a share of each size
+            return replace(solution, values=self.program.snapped(solution.values))
         return solution
 
 
@@ -259,7 +269,8 @@ class ElasticSupply:
     def __init__(self, supply: Supply, penalty: float, program: Program | None = None) -> None:
         """`program` stands in for the supply's own: the same columns, under another objective or relaxed."""
         program = program or supply.program
-        self.solver = Solver(with_targets(program, supply.draw_columns, 0.0, penalty), **PRECISE)
+        sizes = np.r_[supply.sizes, np.tile(supply.sizes[supply.draw_columns], 2)]
+        self.solver = solver_in(sizes, with_targets(program, supply.draw_columns, 0.0, penalty), **PRECISE)
         self.link = len(program.row_lower) + np.arange(len(supply.draw_columns), dtype=np.int32)
 
     def serve(self, draw: Array) -> Solution:

@@ -29,7 +29,8 @@ from stackgrid.market.joint import add_prices, build_joint, drawn_by, exchange_o
 from stackgrid.market.outcome import FollowerResult, Outcome, Status, assemble
 from stackgrid.optim.elastic import as_good_as, lowest_within_budget, optimal_face
 from stackgrid.optim.program import Compiled
-from stackgrid.optim.solver import Clock, Solution, solve_checked
+from stackgrid.optim.scaling import solve_checked
+from stackgrid.optim.solver import Clock, Solution
 from stackgrid.scenarios.case import Case
 
 NUDGE = 1e-4  # of the highest price

@@ -24,8 +24,8 @@ from stackgrid.bilevel.slack_bounds import greatest
 from stackgrid.errors import InfeasibleError, InputError, listing
 from stackgrid.market.joint import add_game, build_joint, drawn_by, join, roster_of, values_of
 from stackgrid.market.outcome import Outcome
-from stackgrid.optim.matrices import SCALINGS, Scaling
 from stackgrid.optim.program import Compiled
+from stackgrid.optim.scaling import SCALINGS, Scaling
 from stackgrid.optim.solver import Clock, Watch
 from stackgrid.scenarios.case import Case, Follower
 

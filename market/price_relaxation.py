@@ -19,7 +19,8 @@ from stackgrid.market.game import Game
 from stackgrid.market.transports import host_followers
 from stackgrid.optim.matrices import diagonal, narrowed, row_counts, span
 from stackgrid.optim.program import Program, SolverError
-from stackgrid.optim.solver import PRECISE, Clock, Solver
+from stackgrid.optim.scaling import solver_in
+from stackgrid.optim.solver import PRECISE, Clock
 from stackgrid.scenarios.case import Case
 
 _ROUNDS_KEPT, _GROUPS = 128, 50
@@ -98,7 +99,8 @@ class Sources:
         self._own, self._draws = own, supply.draw_columns.reshape(len(supply.buses), -1)
         far = np.where(own.cost != 0, _FAR * power, np.inf)
         lower, upper = np.where(np.isinf(own.lower), -far, own.lower), np.where(np.isinf(own.upper), far, own.upper)
-        self._solver = Solver(replace(own.relaxed(), lower=lower, upper=upper), **PRECISE)
+        program = replace(own.relaxed(), lower=lower, upper=upper)
+        self._solver = solver_in(supply.sizes_at(power), program, power, **PRECISE)
 
         factors = np.array([self._identity(drawn) for drawn in self._draws.T])
         step, place = np.nonzero(np.abs(factors) > 1e-11)
@@ -263,7 +265,8 @@ class PriceRelaxation:
         columns = np.r_[own.lower, -free], np.r_[own.upper, free]
         cost = np.r_[own.cost / pool.money, np.zeros(count + steps), -1, 1]
         program = Program.linear(sparse.block_array(blocks, format="csr"), rows, columns)
-        self._solver = Solver(program.with_objective(cost, offset=own.offset / pool.money), presolve="off", **PRECISE)
+        program = program.with_objective(cost, offset=own.offset / pool.money)
+        self._solver = solver_in(supply.sizes_at(pool.power), program, 1.0, presolve="off", **PRECISE)
         self._columns = len(own.cost) + np.arange(count + steps + 1, dtype=np.int32)
         self._added = np.empty(0, dtype=np.int32)
 

@@ -22,8 +22,8 @@ from stackgrid.market.price_branching import build_price_tree
 from stackgrid.market.transports import map_followers
 from stackgrid.market.windows import search_windows
 from stackgrid.optim.backends import LicenceError
-from stackgrid.optim.matrices import SCALINGS, Scaling
 from stackgrid.optim.program import ABSOLUTE, SolverError, uncertified
+from stackgrid.optim.scaling import SCALINGS, Scaling
 from stackgrid.optim.solver import Clock
 from stackgrid.scenarios.case import Case
 

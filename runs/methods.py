@@ -27,8 +27,8 @@ from stackgrid.market.verification import (
     with_windows,
 )
 from stackgrid.optim.backends import using
-from stackgrid.optim.matrices import SCALINGS
 from stackgrid.optim.program import SolverError, uncertified
+from stackgrid.optim.scaling import SCALINGS
 from stackgrid.optim.solver import Clock
 from stackgrid.runs.result import Result
 from stackgrid.runs.scenarios import SolveDay, solve_sampled

@@ -18,7 +18,8 @@ from stackgrid.arrays import Array
 from stackgrid.market.benchmarks import build_central, read_central, solve_central
 from stackgrid.market.outcome import Outcome, mean_outcome
 from stackgrid.optim.program import Compiled, Program
-from stackgrid.optim.solver import Rounding, Solution, Solver, solve_checked
+from stackgrid.optim.scaling import solve_checked
+from stackgrid.optim.solver import Rounding, Solution, Solver
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.draws import case_on
 from stackgrid.scenarios.scenario_sets import Scenarios

@@ -80,3 +80,58 @@ def test_no_allowed_prices_beat_a_proven_bound(seed, features, factor, lone):
     for _ in range(15):
         prices = tariff.nearest(rng.uniform(-0.3, 1.3, tariff.shape) * tariff.max)
         assert leader.post(prices).profit <= bound + tolerance
+
+
+@pytest.mark.filterwarnings("ignore::stackgrid.StackgridWarning")
+@seeded
+@given(seeds, features)
+def test_the_loop_plays_a_billion_members_as_it_plays_one(seed, features):
+    game, factor = sized_game(seed, features, unit=1000), 300_000_000
+    (optimum, tolerance), small = figure(play(game)), play(game, "iterative").outcome
+    large = play(sized_game(seed, features, factor, unit=1000), "iterative").outcome
+    assert large.status == small.status == "converged"
+    assert small.leader_profit - tolerance <= large.leader_profit / factor <= optimum + tolerance
+
+
+def town_with_a_unit(factor, money):
+    """Homes with their own engines, and a committed unit that starts in an outage. A dollar is `money`."""
+    unit = {"type": "generator", "commitment": True, "min_power": 12.52854 * factor, "max_power": 41.7618 * factor}
+    grid = {"type": "grid", "price": np.array([0.1902, 0.1904, 0.1012]) * money}
+    demand = {"type": "load", "power": [2.8752, 2.2926, 3.8433]}
+    engine = {"type": "generator", "max_power": 3.0616, "cost": 0.0813 * money}
+    line = {"from": "a", "to": "b", "resistance": 0.3 / 9 / factor}
+    return {
+        "horizon": {"steps": 3},
+        "leader": {
+            "tariff": {"min": 0, "max": 0.3 * money},
+            "devices": {"grid": grid, "unit": unit | {"cost": 0.1813 * money}},
+        },
+        "followers": {"home": {"count": 7 * factor, "bus": "b", "devices": {"demand": demand, "engine": engine}}},
+        "network": {"type": "dc", "voltage": 1000, "slack": "a", "lines": {"ab": line}},
+    }
+
+
+def town_that_exports(factor, money):
+    """Cooled homes behind a grid link that pays less for exports than it asks."""
+    prices = np.array([[0.0503, 0.1251, 0.0769], [0.0463, 0.0823, 0.0685]]) * money
+    grid = {"type": "grid", "price": prices[0], "export_price": prices[1], "max_export": 1100 * factor}
+    cooling = {"type": "air_conditioner", "outdoor_temperature": [32.5076, 32.3198, 28.088], "max_power": 4, "cop": 3}
+    cooling |= {"inertia": 0.8, "conductance": 0.5, "min_temperature": 20, "max_temperature": 25}
+    cooling |= {"initial_temperature": 23}
+    return {
+        "horizon": {"steps": 3, "step_hours": 8},
+        "leader": {"tariff": {"min": 0, "max": 0.3 * money}, "devices": {"grid": grid}},
+        "followers": {"home": {"count": factor, "devices": {"cooling": cooling}}},
+    }
+
+
+@pytest.mark.parametrize("town", [town_with_a_unit, town_that_exports])
+@pytest.mark.parametrize(("factor", "money"), [(1_000_000, 1), (1_000, 10_000), (100_000_000, 100)])
+def test_replays_and_stress_tests_scale_with_the_town_and_its_currency(town, factor, money):
+    def figures(factor, money):
+        plan = stackgrid.run(town(factor, money), method="fixed")
+        days, outages = stackgrid.stress(plan, samples=2).summary, stackgrid.island(plan, hours=4).summary
+        unserved = outages["worst_unserved_energy"], days["unserved_energy"]["mean"]
+        return np.array([*unserved, days["leader_profit"]["mean"] / money]) / factor
+
+    assert figures(factor, money) == pytest.approx(figures(1, 1), rel=1e-6, abs=1e-9)

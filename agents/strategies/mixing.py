@@ -10,6 +10,7 @@ from stackgrid.agents.aim import Aim
 from stackgrid.agents.leader import LeaderAgent
 from stackgrid.arrays import Array, Indices
 from stackgrid.optim.program import Program
+from stackgrid.optim.scaling import solver_in
 from stackgrid.optim.solver import LEAN_MILP, PRECISE, Solution, Solver
 
 LIMIT_PENALTY = 1000.0
@@ -93,7 +94,7 @@ class MixingLP:
         self._imbalance, self._square_costs = columns[: 2 * draws], columns[2 * draws :]
         self._scenario_at = np.zeros(len(self.links), dtype=np.intp)
         self._scenario_at[leader.bus_of] = leader.scenario_of
-        self.solver = Solver(self._program(), **PRECISE, **LEAN_MILP)
+        self.solver = solver_in(self._supply.sizes_at(power), self._program(), 1.0, **PRECISE, **LEAN_MILP)
         self.profits = ProfitRows(self.solver, rows[draws + groups :], aim, self.money)
         self.penalty = _IMBALANCE_PENALTY * max(1, np.abs(own.cost[~own.integer]).max() / energy_price)
         """On each unit of imbalance, in multiples of the most that a unit of money weighs in the objective."""

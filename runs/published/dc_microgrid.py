@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 
 from stackgrid.agents.portfolio import add_device
 from stackgrid.optim.program import Compiled
-from stackgrid.optim.solver import solve_checked
+from stackgrid.optim.scaling import solve_checked
 from stackgrid.report.published import Chart, by_choice
 from stackgrid.runs.island import island
 from stackgrid.runs.published.findings import Finding, StudyRunner, energy, followers_cost

@@ -19,9 +19,10 @@ from stackgrid.bilevel.search import REPEATS, branch_and_bound, find_incumbent
 from stackgrid.bilevel.tightening import formulate, searches_best_first, tighten_and_search
 from stackgrid.errors import InputError
 from stackgrid.optim.backends import Backend, using
-from stackgrid.optim.matrices import SCALINGS, Scaling, line_at, row_counts
+from stackgrid.optim.matrices import line_at, row_counts
 from stackgrid.optim.program import ABSOLUTE, RELATIVE, Program
-from stackgrid.optim.solver import Clock, Solution, Status, Watch, first_certified, solve_checked
+from stackgrid.optim.scaling import SCALINGS, Scaling, first_certified, solve_checked
+from stackgrid.optim.solver import Clock, Solution, Status, Watch
 
 _MOST_PAIRS = 30_000  # with more, branch and bound would spend a time limit, and much memory, on its first node
 _MOST_PAIRS_IN_BOXES = 10_000  # a box takes two LPs of this size for each price of each block

@@ -25,10 +25,10 @@ from stackgrid.optim.matrices import (
     places_within,
     rounded,
     row_counts,
-    typical,
     widened,
 )
 from stackgrid.optim.program import Program, factor_squares
+from stackgrid.optim.scaling import typical
 
 
 @dataclass(frozen=True)

@@ -19,8 +19,9 @@ from stackgrid.bilevel.search import OPEN, has_bounds, node_program
 from stackgrid.bilevel.slack_bounds import list_limits
 from stackgrid.errors import InputError, listing
 from stackgrid.optim.backends import write_model
-from stackgrid.optim.matrices import diagonal, divide_rows, row_counts, row_sizes, widened
+from stackgrid.optim.matrices import diagonal, row_counts, widened
 from stackgrid.optim.program import Program, factor_squares
+from stackgrid.optim.scaling import divide_rows, row_sizes
 from stackgrid.optim.solver import Clock
 
 _LONGEST = 200  # characters of a name; readers take 255

@@ -9,12 +9,9 @@ from stackgrid.arrays import Indices
 from stackgrid.bilevel.problem import OBJECTIVE, Followers, Problem
 from stackgrid.optim.matrices import (
     ROUNDING,
-    SCALINGS,
     Matrix,
-    Scaling,
     column_counts,
     diagonal,
-    divide_rows,
     entry_rows,
     fingerprints,
     largest,
@@ -23,10 +20,9 @@ from stackgrid.optim.matrices import (
     places_within,
     rounded,
     row_counts,
-    row_sizes,
     span,
-    typical,
 )
+from stackgrid.optim.scaling import SCALINGS, Scaling, divide_rows, row_sizes, typical
 
 
 def reduce_problem(problem: Problem) -> Problem:

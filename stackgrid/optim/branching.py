@@ -15,8 +15,9 @@ import numpy as np
 from scipy import sparse
 
 from stackgrid.arrays import Array, Indices
-from stackgrid.optim.matrices import diagonal, divide_rows, entry_rows, largest
+from stackgrid.optim.matrices import diagonal, entry_rows, largest
 from stackgrid.optim.program import Program, SolverError
+from stackgrid.optim.scaling import divide_rows
 from stackgrid.optim.solver import LEAN_MILP, Clock, Solution, Solver, Watch
 
 _ROOT_ONLY: dict[str, Any] = {

@@ -16,6 +16,7 @@ from scipy.optimize import brentq
 from stackgrid.arrays import Array, Indices
 from stackgrid.optim.matrices import Mask
 from stackgrid.optim.program import Program, SolverError, uncertified
+from stackgrid.optim.scaling import scaled, sizes_if_large
 from stackgrid.optim.solver import PRECISE, Clock, Solution, Solver
 
 _NOISE = 1e-9
@@ -184,14 +185,26 @@ def minimise_in_turn(program: Program, objectives: Sequence[Array | Program], in
 
     An objective is a cost for each column, or a program whose objective is taken, squares and all.
     """
-    program = program if integer else program.relaxed()
-    left, solver, values = program, None, None
-    for objective in objectives:
-        cost, squares = (objective.cost, objective.squares) if isinstance(objective, Program) else (objective, None)
-        if values is not None and not cost.any() and squares is None:
+    sizes, program = sizes_if_large(program), program if integer else program.relaxed()
+    parts = [(each.cost, each.squares) if isinstance(each, Program) else (each, None) for each in objectives]
+    stages = [program.with_objective(np.r_[c, np.zeros(len(sizes) - len(c))], squares) for c, squares in parts]
+    if (sizes == 1).all():
+        values = _minimise_stages(stages)
+    elif (values := _minimise_stages([scaled(stage, sizes)[0] for stage in stages])) is not None:
+        values = program.snapped(values * sizes)
+    if values is not None and (fault := program.breach(values)):
+        raise SolverError(uncertified(fault))
+    return values
+
+
+def _minimise_stages(stages: Sequence[Program]) -> Array | None:
+    """The lexicographic minimum of programs that differ only in their objectives."""
+    left, solver, values = stages[0], None, None
+    for stage in stages:
+        if values is not None and not stage.cost.any() and stage.squares is None:
             continue
-        left = left.with_objective(np.r_[cost, np.zeros(len(left.cost) - len(cost))], squares)
-        if squares is not None:
+        left = left.with_objective(stage.cost, stage.squares)
+        if stage.squares is not None:
             left, solver, _ = _linear_at_optimum(left)
         left = left.with_objective(left.cost / (np.abs(left.cost).max() or 1), left.squares)
         solver = solver or Solver(left, **PRECISE)
@@ -206,8 +219,6 @@ def minimise_in_turn(program: Program, objectives: Sequence[Array | Program], in
             left, solver = as_good_as(left, values), None
         else:
             left = _face(left, values, solver.duals(), 1e-8)
-    if values is not None and (fault := program.breach(values)):
-        raise SolverError(uncertified(fault))
     return values
 
 

@@ -1,9 +1,9 @@
-"""The bridge to HiGHS: checked solves within a time limit, solves with variables held fixed, and rounding."""
+"""The bridge to HiGHS: solves within a time limit, solves with variables held fixed, and rounding."""
 
 import re
 import signal
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import inf
 from time import monotonic
@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from stackgrid.arrays import Array, Indices
-from stackgrid.optim.matrices import SCALINGS, AsWritten, Mask, Scaling, scaled
+from stackgrid.optim.matrices import Mask
 from stackgrid.optim.program import ABSOLUTE, RELATIVE, Program, SolverError, uncertified
 from stackgrid.optim.quadratic import QuadraticForm, Tangents, rays
 
@@ -366,68 +366,11 @@ class Solver:
     def _has_a_point(self) -> bool:
         cost = np.array(self._highs.getLp().col_cost_)
         columns = np.arange(len(cost), dtype=np.int32)
-        self.set_costs(columns, np.zeros_like(cost))
+        self._highs.changeColsCost(len(cost), columns, np.zeros_like(cost))
         self._run_alone()
         found = self._highs.getModelStatus() != _HIGHS.kInfeasible
-        self.set_costs(columns, cost)
+        self._highs.changeColsCost(len(cost), columns, cost)
         return bool(found)
-
-
-def first_certified(
-    solve: Callable[[Scaling], Solution], find_fault: Callable[[Solution], str | None], scalings: Sequence[Scaling]
-) -> Solution:
-    """The first solution that passes the last check, of those that `solve` gives under each of `scalings`.
-
-    A point passes if `find_fault` finds none and it does not beat its own bound. A verdict of infeasibility has no
-    point to check, so a second scaling must fail to find one.
-    """
-    faults, infeasible = [], None
-    for scaling in scalings:
-        try:
-            found = solve(scaling)
-            fault = None if found.objective == np.inf else _beats_bound(found) or find_fault(found)
-        except SolverError as error:
-            fault = str(error)
-        if fault:
-            faults.append(fault)
-        elif found.status == "infeasible" and infeasible is None:
-            infeasible = found
-        elif infeasible and found.objective == np.inf:
-            return infeasible
-        elif not (faults and found.status == "time_limit" and found.objective == np.inf):
-            return found
-    if infeasible and not faults:
-        return infeasible
-    raise SolverError(uncertified(f"no scaling gave an answer that passes the last check. In the first, {faults[0]}"))
-
-
-def solve_checked(program: Program, time_limit: float | None = None) -> Solution:
-    """Solve once, under a scaling that gives an answer within the limits and at the cost that it claims."""
-    clock = Clock(time_limit)
-
-    def solve(scaling: Scaling) -> Solution:
-        columns = scaling.columns(program)
-        rescaled, unit = (program, 1.0) if isinstance(scaling, AsWritten) else scaled(program, columns)
-        found = Solver(rescaled).solve(clock.left)
-        values = program.snapped(found.values * columns) if len(found.values) else found.values
-        return Solution(found.status, unit * found.objective, unit * found.bound, values)
-
-    def find_fault(found: Solution) -> str | None:
-        cost, slopes = program.objective(found.values), program.gradient(found.values)
-        leeway = (abs(program.cost) + abs(slopes - program.cost)) @ (RELATIVE * abs(found.values) + ABSOLUTE)
-        if len(found.values) and abs(cost - found.objective) > leeway + 1e-12 * abs(program.offset):
-            return f"the answer costs {cost:g}, where the solver gives {found.objective:g}"
-        return program.breach(found.values)
-
-    sizes = SCALINGS[0].columns(program)
-    plain = len(sizes) == 0 or (np.median(sizes) > 1e-2 and sizes.max() < 1e4)  # HiGHS's own scaling does for these
-    return first_certified(solve, find_fault, (SCALINGS[-1], *SCALINGS[:-1]) if plain else SCALINGS)
-
-
-def _beats_bound(found: Solution) -> str | None:
-    if found.objective >= found.bound - RELATIVE * abs(found.objective) - ABSOLUTE:
-        return None
-    return f"the answer ({found.objective:g}, minimised) is better than its own bound ({found.bound:g})"
 
 
 def _check(status: Any, what: str = "the model: look for a value that is huge or not a number") -> None:

@@ -11,7 +11,8 @@ from stackgrid.agents.messages import Reply
 from stackgrid.arrays import Array
 from stackgrid.network.flow import DivergenceError, Flow
 from stackgrid.optim.program import LPBuilder, Program
-from stackgrid.optim.solver import PRECISE, Solver
+from stackgrid.optim.scaling import sizes_if_large, solver_in
+from stackgrid.optim.solver import PRECISE
 from stackgrid.scenarios.device import ELECTRICITY
 from stackgrid.simulation.island_network import Balances, GridCheck, IslandCheck, NetworkModel
 
@@ -208,8 +209,9 @@ class RedispatchProblem:
         if look_ahead:
             for name, column in self._include(look_ahead).items():
                 self._equate((parties[0].sender, name), column)
-        self._program = builder.program()
-        self._solver = Solver(self._program, **OPTIONS)
+        self._program = program = builder.program()
+        integer = np.isin(np.arange(len(program.cost)), self._binaries + self._integers)
+        self._solver = solver_in(sizes_if_large(replace(program, integer=integer)), program, **OPTIONS)
 
     def correct(self, check: GridCheck) -> None:
         """Scale a network model's limits by the check's allowances, and have its buses supply the losses as well."""

@@ -16,7 +16,8 @@ from stackgrid.agents.portfolio import add_device
 from stackgrid.arrays import Array
 from stackgrid.errors import InputError
 from stackgrid.optim.program import Compiled, Program
-from stackgrid.optim.solver import PRECISE, Solver
+from stackgrid.optim.scaling import sizes_if_large, solver_in
+from stackgrid.optim.solver import PRECISE
 from stackgrid.scenarios.device import ELECTRICITY, Device, Window, ports_of, traits_of
 from stackgrid.scenarios.horizon import Horizon
 from stackgrid.simulation.events import Period
@@ -84,6 +85,7 @@ class PeriodModel:
         self.columns = {key: column for column, key in enumerate(own)}
         self.integers = np.flatnonzero(compiled.program.integer).astype(np.int32)
         self.program = program = compiled.program.relaxed()
+        self.sizes = sizes_if_large(compiled.program)
         ranges = list(zip(program.lower[self.integers], program.upper[self.integers], strict=True))
         if not prod(high - low + 1 for low, high in ranges) <= MAX_MODES:
             raise InputError(f"The device {name} has more than {MAX_MODES} on/off states a step: too many to replay.")
@@ -123,7 +125,8 @@ class PeriodSolver:
         self._all = np.arange(len(lower), dtype=np.int32)
         self._effort = np.zeros(len(lower))
         self._effort[flows] = 1e-6
-        self._solver = Solver(replace(program, lower=lower, upper=upper), presolve="off", **PRECISE)
+        sizes, program = equations.sizes, replace(program, lower=lower, upper=upper)
+        self._solver = solver_in(sizes, program, sizes[self._power], presolve="off", **PRECISE)
 
     def extreme(self, mode: Mode, sign: int) -> Values | None:
         """The point of least (−1) or most (+1) injection in a mode, if the mode is open."""
@@ -141,9 +144,11 @@ class PeriodSolver:
         solver, count = self._solver, len(targets)
         aims, weights = np.array(list(targets.values())).reshape(-1, 2).T
         solver.set_costs(self._all, self._effort)
-        misses = solver.add_columns(np.empty((2 * count, 0)), self._all[:0], np.tile(weights, 2), 0, np.inf)
-        places = np.array([*(self.equations.columns[key] for key in targets), *misses], dtype=np.int32)
-        rows = solver.add_rows(np.hstack([np.eye(count), np.eye(count), -np.eye(count)]), places, aims, aims)
+        aimed = [self.equations.columns[key] for key in targets]
+        sizes = self.equations.sizes[aimed]  # in which the misses count
+        misses = solver.add_columns(np.empty((2 * count, 0)), self._all[:0], np.tile(weights * sizes, 2), 0, np.inf)
+        places = np.array([*aimed, *misses], dtype=np.int32)
+        rows = solver.add_rows(np.hstack([np.eye(count), np.diag(sizes), -np.diag(sizes)]), places, aims, aims)
         found = []
         for mode in modes:
             self._enter(mode, injection)

@@ -20,7 +20,7 @@ from stackgrid.market.bus import MessageBus, Transport
 from stackgrid.market.outcome import Outcome
 from stackgrid.network.flow import Flow
 from stackgrid.optim.program import LPBuilder
-from stackgrid.optim.solver import Solver
+from stackgrid.optim.scaling import sizes_if_large, solver_in
 from stackgrid.scenarios.case import Case
 from stackgrid.scenarios.device import ELECTRICITY, Device
 from stackgrid.scenarios.horizon import Horizon
@@ -394,4 +394,5 @@ def allows(ahead: Coupling, injections: Mapping[str, float]) -> bool:
     lower, upper = ahead.program.lower.copy(), ahead.program.upper.copy()
     for name, column in ahead.columns.items():
         lower[column] = upper[column] = injections[name]
-    return Solver(replace(ahead.program, lower=lower, upper=upper), **OPTIONS).solve().status == "optimal"
+    program = replace(ahead.program, lower=lower, upper=upper)
+    return solver_in(sizes_if_large(program), program, **OPTIONS).solve().status == "optimal"

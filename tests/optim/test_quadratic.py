@@ -10,7 +10,8 @@ from scipy import sparse
 
 from stackgrid.optim.program import Compiled, LPBuilder, NonlinearError, Program, factor_squares
 from stackgrid.optim.quadratic import QuadraticForm
-from stackgrid.optim.solver import Solver, solve_checked
+from stackgrid.optim.scaling import solve_checked
+from stackgrid.optim.solver import Solver
 
 ONE = np.array([0], dtype=np.int32)
 
