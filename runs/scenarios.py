@@ -269,7 +269,7 @@ def weighted(case: Case, settings: Settings, games: Sequence[tuple[float, Result
     outcome = mean_outcome([result.outcome for result in results], [probability for probability, _ in games])
     answered = [result for result in results if result.outcome.feasible]
     weights = [result.probability or 0.0 for result in answered]
-    verification = _verification(Aim(case), weights, [result.verification for result in answered], outcome)
+    verification = _verification(Aim(case), results, outcome)
     return Result(
         case,
         replace(settings, method=results[0].settings.method),
@@ -281,15 +281,20 @@ def weighted(case: Case, settings: Settings, games: Sequence[tuple[float, Result
     )
 
 
-def _verification(aim: Aim, weights: Sequence[float], checks: Sequence[Verification], outcome: Outcome) -> Verification:
+def _verification(aim: Aim, games: Sequence[Result], outcome: Outcome) -> Verification:
+    """That of the mean. It has no verdict if it leaves out a scenario for which the exact solver found an answer."""
     if not outcome.feasible:
         return not_checked("There is no feasible outcome to check.")
-    regret = _worst([check.follower_regret for check in checks])
-    verdicts = [check.verdict for check in checks]
-    if "not_checked" in verdicts:
-        at = verdicts.index("not_checked")
-        where = "" if len(set(verdicts)) == 1 else f"Scenario {at + 1}: "
-        return Verification("not_checked", reason=f"{where}{checks[at].reason}", **regret)
+    answered = [game for game in games if game.outcome.feasible]
+    weights, checks = [game.probability or 0.0 for game in answered], [game.verification for game in answered]
+    regret, verdicts = _worst([check.follower_regret for check in checks]), [check.verdict for check in checks]
+    for number, game in enumerate(games, 1):
+        if game.outcome.feasible and game.verification.verdict == "not_checked":
+            where = "" if len(set(verdicts)) == 1 else f"Scenario {number}: "
+            return Verification("not_checked", reason=f"{where}{game.verification.reason}", **regret)
+        if not game.outcome.feasible and game.verification.exact_objective is not None:
+            reason = f"The figures leave out scenario {number}, which other prices can serve. Use the method exact."
+            return Verification("not_checked", reason=reason, **regret)
     bound = weighted_mean(weights, [check.objective_bound for check in checks])
     gap = max(aim.sense * (bound - outcome.objective), 0.0) / max(abs(bound), 1e-9)
     if set(verdicts) == {"optimal"} and gap > OPTIMAL_GAP:  # profits of both signs cancel, which leaves round-off

@@ -70,6 +70,17 @@ def test_infeasible_scenarios_are_counted_apart():
     assert summary["leader_profit"] == pytest.approx(0.2 * 24 * 8)
 
 
+@pytest.mark.parametrize(("load", "verdict"), [(13, "not_checked"), (30, "optimal")])
+def test_a_mean_that_leaves_out_a_servable_scenario_has_no_verdict(load, verdict):
+    """Above 0.35 the home halves its load. The strategy asks just less, which is best on the first day alone."""
+    keys = {"followers.home.devices.demand": {"curtail_share": 0.5, "curtail_cost": 0.35}}
+    keys |= {"leader.tariff.max": 0.4, "leader.strategy": {"name": "flat", "price": 0.34999}}
+    with pytest.warns(StackgridWarning, match="some of the 2 scenarios: 1 infeasible"):
+        check = run(shop(plan="scenarios", series=flat_days(6, load)), set=keys).summary["verification"]
+    assert check["verdict"] == verdict
+    assert ("leave out scenario 2" in str(check["reason"])) == (verdict == "not_checked")
+
+
 @pytest.mark.parametrize("count", [2, 60])
 def test_a_run_with_no_feasible_scenario_is_infeasible(count):
     summary = run(shop(plan="scenarios", series=flat_days(*range(13, 13 + count))), method="central").summary
