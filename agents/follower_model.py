@@ -240,7 +240,7 @@ class Planner:
         which is one of those plans.
         """
         program = self._priced(prices)
-        cost = program.cost
+        cost = self._priced(prices * self.products.steering).cost  # a fee, however large, makes no tie
         round_off = TIE * (np.abs(cost - self.program.cost).max() or np.abs(cost).max())
         known = None if program.integer.any() or not like else like.values  # with integers, `like` may merely tie
         face = optimal_face(program.with_integers_at(like.values) if like else program, round_off, known)

@@ -144,6 +144,8 @@ class Products:
         hours, shares = np.full(self.steps, self.hours), np.array([period.share for period in periods])
         self.weights: Array = np.concatenate([p.direction * hours if p.direction else shares for p in self._all])
         """The step length for power bought, minus it for power sold, and for a charge its billing period's share."""
+        self.steering = np.repeat([not isinstance(product, Connection) for product in self._all], sizes)
+        """The entries of a row of prices that can change an answer, which are all but the fee."""
         layers = enumerate((ELECTRICITY, *self.carriers))
         self._in_draw = {carrier: slice(k * self.steps, (k + 1) * self.steps) for k, carrier in layers}
         self.draw_size = self.steps * len(self._in_draw)

@@ -138,8 +138,11 @@ class Tangents:
         self._centre = (form.y @ near)[:, None]
         if program.integer.any():
             least, most = (end[:, None] - self._centre for end in span(form.y, program.lower, program.upper))
-            least, most = np.maximum(least, -size), np.minimum(most, size)
-            self._range = np.where(most > least, most - least, size)
+            # In too wide a range, as another column's size may give, the squares would fall below HiGHS's tolerance.
+            slight = 1e-3 * self.unit / form.weights[:, None]  # up to here, a square hardly adds to the cost
+            reach = np.minimum(size, 2 * np.maximum(abs(self._centre).max(), slight))
+            least, most = np.maximum(least, -reach), np.minimum(most, reach)
+            self._range = np.where(most > least, most - least, reach)
             self._add_at(least + (most - least) * _SPREAD)
             self.add(near)
         else:

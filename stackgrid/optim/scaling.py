@@ -226,8 +226,15 @@ def sizes_if_large(program: Program) -> Array:
 
 
 def solver_in(sizes: Array, program: Program, unit: float | None = None, **options: Any) -> Solver:
-    """A `ScaledSolver`, or a plain one if all `sizes` are 1."""
-    return ScaledSolver(program, sizes, unit, **options) if (sizes != 1).any() else Solver(program, **options)
+    """A `ScaledSolver`, or a plain one if all `sizes` are 1 and the costs need no other unit."""
+    if (sizes != 1).any() or (unit is None and _has_small_costs(program)):
+        return ScaledSolver(program, sizes, unit, **options)
+    return Solver(program, **options)
+
+
+def _has_small_costs(program: Program) -> bool:
+    """Whether they are so small that HiGHS's absolute tolerance of 1e-6 on a MILP's objective would matter."""
+    return bool(0 < abs(program.cost).max(initial=0) < 1e-3)
 
 
 def first_certified(
@@ -276,6 +283,7 @@ def solve_checked(program: Program, time_limit: float | None = None) -> Solution
 
     sizes = SCALINGS[0].columns(program)
     plain = len(sizes) == 0 or (np.median(sizes) > 1e-2 and sizes.max() < 1e4)  # HiGHS's own scaling does for these
+    plain &= not _has_small_costs(program)
     return first_certified(solve, find_fault, (SCALINGS[-1], *SCALINGS[:-1]) if plain else SCALINGS)
 
 

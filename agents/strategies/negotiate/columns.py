@@ -6,19 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stackgrid.agents.products import Products
 from stackgrid.agents.strategies.market import Market
 from stackgrid.arrays import Array
 
 Numbers = NDArray[np.intp]
 _MOST_ANSWERS, _MOST_ROUNDS = 30_000, 800
-
-
-def steering(products: Products) -> NDArray[np.bool_]:
-    """The entries of a row of prices that can change an answer, which are all but the fee."""
-    steers = np.ones(products.size, dtype=bool)
-    steers[products.places.get("fee", slice(0))] = False
-    return steers
 
 
 @dataclass(frozen=True)
@@ -41,7 +33,7 @@ class ColumnPool:
     def __init__(self, market: Market, fewest_rounds: int = 32) -> None:
         self._market, self.products, self.hours = market, market.leader.products, market.horizon.step_hours
         leader, tariff = market.leader, market.tariff
-        self.leader, self.scenario, self._steering = leader, leader.scenario_of, steering(self.products)
+        self.leader, self.scenario = leader, leader.scenario_of
         self.zone, self.bus, self.followers = tariff.zone_of, leader.bus_of, np.arange(len(leader.roster))
         depth = max(min(_MOST_ANSWERS // len(self.followers), _MOST_ROUNDS), fewest_rounds)
         self._quantities = np.empty((len(self.followers), depth, self.products.size))
@@ -68,7 +60,7 @@ class ColumnPool:
 
     def ask(self, prices: Array) -> tuple[Array, Array]:
         """Each follower's quantities and own cost at its row of `prices`. Unless known, that takes a round."""
-        shares = self._steering * prices / self._market.tariff.highest
+        shares = self.products.steering * prices / self._market.tariff.highest
         question = (shares.round(11) + 0.0).tobytes()  # adding 0 turns −0.0 into 0.0
         if (place := self._places.get(question)) is None:
             answers, counts, place = self._market.probe(prices), self._market.leader.counts, len(self._places)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from stackgrid.agents.leader import Round
 from stackgrid.agents.products import ENERGY
 from stackgrid.agents.strategies.market import Market, break_ties
-from stackgrid.agents.strategies.negotiate.columns import ColumnPool, Groups, steering
+from stackgrid.agents.strategies.negotiate.columns import ColumnPool, Groups
 from stackgrid.agents.strategies.negotiate.penalty import TIE_BREAKING, PartialOptimum, PenaltyDescent
 from stackgrid.agents.tariff import TariffRule
 from stackgrid.arrays import Array
@@ -140,7 +140,7 @@ def disturbed(tariff: TariffRule, prices: Array, rng: np.random.Generator) -> Ar
 
 def few_levels(tariff: TariffRule) -> list[Mask]:
     """The entries of a row that each price fills, if periods leave only a few that can steer the followers."""
-    steers = (tariff.max > tariff.min) & steering(tariff.products)
+    steers = (tariff.max > tariff.min) & tariff.products.steering
     levels = np.unique(tariff.level[steers])
     return [] if tariff.is_hourly_energy or len(levels) > _FEW_PRICES else [tariff.level == level for level in levels]
 
@@ -162,7 +162,7 @@ def _directions(tariff: TariffRule, prices: Array, around: Mask) -> Iterator[tup
     places = tariff.products.places
     for name, place in places.items():
         _, firsts, period = np.unique(tariff.level[place], return_index=True, return_inverse=True)
-        marked = np.bincount(period, (around & steering(tariff.products))[place]) > 0
+        marked = np.bincount(period, (around & tariff.products.steering)[place]) > 0
         for pattern, dragged in _patterns(np.round(prices[place][firsts] / tariff.highest, 9), marked):
             direction = np.zeros(len(prices))
             direction[place] = pattern[period]
