@@ -31,6 +31,8 @@ from stackgrid.optim.solver import PRECISE, Solution, Solver, solve_pinned
 from stackgrid.scenarios.case import Case, Leader
 from stackgrid.scenarios.device import Window, traits_of
 
+_HEADROOM = 1024  # a scaled supply's values are about this large, so that HiGHS's tolerance is within the last check's
+
 
 def build_supply(
     block: pyo.Block, case: Case, roster: Sequence[Introduction], sites: Mapping[str, pyo.Block] | None = None
@@ -144,7 +146,7 @@ class Supply:
         self.buses: list[str] = list(model.buses)
         self._periods = case.horizon.billing_periods
         self.draw_columns = self.compiled.columns(model.draw.values())
-        self.sizes = sizes_if_large(self.program)
+        self.sizes = (sizes_if_large(self.program) / _HEADROOM).clip(min=1)
         self._solver = solver_in(self.sizes, self.program, **PRECISE)
         self.peak_column = self.compiled.columns([model.peak] if case.leader.objective == "peak" else [])
         """The column of the peak where that is the aim, and else none."""
@@ -168,7 +170,7 @@ class Supply:
         return Service(found.objective, found.values, self._peak_of(found.values)) if len(found.values) else None
 
     def sizes_at(self, power: float) -> Array:
-        """The columns' `sizes` where the followers draw about `power`, which the leader's own limits need not show."""
+        """The columns' sizes, without headroom, where the followers draw about `power`."""
         lower, upper = self.program.lower.copy(), self.program.upper.copy()
         lower[self.draw_columns], upper[self.draw_columns] = -power, power
         return sizes_if_large(replace(self.program, lower=lower, upper=upper))

@@ -28,7 +28,7 @@ from stackgrid.market.game import Game
 from stackgrid.market.joint import add_prices, build_joint, drawn_by, exchange_of, join, roster_of, values_of
 from stackgrid.market.outcome import FollowerResult, Outcome, Status, assemble
 from stackgrid.optim.elastic import as_good_as, lowest_within_budget, optimal_face
-from stackgrid.optim.program import Compiled
+from stackgrid.optim.program import RELATIVE, Compiled
 from stackgrid.optim.scaling import solve_checked
 from stackgrid.optim.solver import Clock, Solution
 from stackgrid.scenarios.case import Case
@@ -168,6 +168,9 @@ def solve_direct(case: Case, time_limit: float | None = None) -> Outcome:
         objective = model.leader.peak if aim.name == "peak" else model.leader.cost + own_costs
         capped = _cap(model, objective, aim.min_profit, clock.share(0.5))
     result = solve_model(model, [model.tariff], clock)
+    if result.status == "infeasible" and hasattr(model, "cap"):  # the cap's own optimum keeps it only within tolerance
+        model.cap.set_value(model.cap.body <= model.cap.ub + RELATIVE * max(abs(model.cap.ub), 1e-3))
+        result = solve_model(model, [model.tariff], clock)
     if result.status == "unbounded":
         raise InputError(f"{case.name} can earn without limit. Give each grid and each follower a max_import.")
     if result.status == "infeasible":
@@ -267,7 +270,7 @@ def best_ties(game: Game, prices: Array) -> Array | None:
         if tied[j]:
             build_site(site, case.followers[name], case.horizon, products)
             bill = products.bill(own_prices[j], site.quantities)
-            keep_to_best_answers(site, bill)
+            keep_to_best_answers(site, products.bill(own_prices[j] * products.steering, site.quantities))
         else:
             fix_draw(site, products, products.draw(one[j]))
             bill = products.bill(own_prices[j], one[j])

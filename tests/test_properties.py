@@ -135,3 +135,68 @@ def test_replays_and_stress_tests_scale_with_the_town_and_its_currency(town, fac
         return np.array([*unserved, days["leader_profit"]["mean"] / money]) / factor
 
     assert figures(factor, money) == pytest.approx(figures(1, 1), rel=1e-6, abs=1e-9)
+
+
+def with_epsilon(game, where, epsilon):
+    """The game with `epsilon` in place of a zero. Its grid has no `max_import`, and nothing else is exported."""
+    grid = game["leader"]["devices"]["grid"]
+    del grid["max_import"]
+    grid |= {"max_export": epsilon * (where == "grid"), "export_price": np.subtract(grid["price"], 5)}
+    game["leader"]["devices"] = {"grid": grid}
+    for follower in game["followers"].values():
+        sun = np.resize([0.1, epsilon * (where == "sun")], game["horizon"]["steps"])
+        store = {"type": "battery", "max_energy": 1, "initial_energy": 0, "max_charge": 0.1, "max_discharge": 0.1}
+        follower["devices"] |= {"sun": {"type": "renewable", "power": sun}}
+        follower["devices"] |= {"store": store | {"cost": epsilon * (where == "cost")}}
+        follower["max_export"] = 0
+    return game
+
+
+@pytest.mark.filterwarnings("ignore::stackgrid.StackgridWarning")
+@pytest.mark.parametrize("method", ["exact", "direct", "central"])
+@pytest.mark.parametrize(
+    ("where", "epsilon", "factor"),
+    [("grid", 1e-9, 1), ("grid", 1e-4, 1_000_000), ("sun", 1e-9, 1), ("cost", 1e-10, 1)],
+)
+def test_an_epsilon_in_place_of_a_zero_changes_no_optimum(where, epsilon, factor, method):
+    for seed in (1, 4):
+        games = (with_epsilon(sized_game(seed, (), factor), where, value) for value in (0, epsilon))
+        assert_same_optimum(*games, method)
+
+
+def test_round_off_in_the_least_purchase_does_not_cap_the_profit_of_direct_control():
+    def hub(factor):
+        tank = {"type": "battery", "carrier": "heat", "max_energy": 6.0562, "cyclic": True, "max_charge": 2.632}
+        tank |= {"max_discharge": 3.9795, "charge_efficiency": 0.9805, "discharge_efficiency": 0.9053}
+        pump = {"type": "energy_converter", "input": "electricity", "outputs": {"heat": 2.2042}, "max_input": 2.1881}
+        heating = {"type": "load", "carrier": "heat", "power": [7.7339, 7.363, 4.049]}
+        devices = {"demand": {"type": "load", "power": 3}, "heating": heating, "pump": pump, "tank": tank}
+        supply = {"grid": {"type": "grid", "price": 0.05}, "heat": {"type": "grid", "carrier": "heat", "price": 0.05}}
+        tariff = {"min": 0.05, "max": 0.3, "mean": 0.175, "carriers": {"heat": {"min": 0.02, "max": 0.12}}}
+        return {
+            "horizon": {"steps": 3},
+            "leader": {"tariff": tariff, "devices": supply},
+            "followers": {"home": {"count": factor, "devices": devices}},
+        }
+
+    assert_same_optimum(hub(1), hub(1_000_000), "direct", 1_000_000)
+
+
+@pytest.mark.parametrize("method", ["fixed", "central"])
+@pytest.mark.parametrize(("unit", "money"), [(1e-3, 1), (1, 1e-5)])
+def test_a_committed_unit_with_a_quadratic_cost_is_solved_in_any_units(method, unit, money):
+    def total_cost(unit, money):
+        price = money / unit
+        engine = {"type": "generator", "commitment": True, "min_power": 3 * unit, "max_power": 12 * unit}
+        engine |= {"cost": 0.1 * price, "quadratic_cost": 0.004 * price / unit, "no_load_cost": 0.1 * money}
+        grid = {"type": "grid", "price": np.array([0.12, 0.18, 0.14]) * price, "emission": 0.4 / unit}
+        grid |= {"quadratic_cost": 0.002 * price / unit}
+        leader = {"tariff": {"min": 0, "max": 0.3 * price}, "devices": {"grid": grid, "engine": engine}}
+        game = {
+            "horizon": {"steps": 3, "step_hours": 8},
+            "leader": leader | {"carbon": {"price": 0.03 * money}},
+            "followers": {"home": {"devices": {"demand": {"type": "load", "power": np.array([7, 15, 9]) * unit}}}},
+        }
+        return play(game, method).summary["total_cost"] / money
+
+    assert total_cost(unit, money) == pytest.approx(total_cost(1, 1), rel=1e-5)

@@ -1,6 +1,6 @@
 """An exact solver for bilevel problems whose followers are LPs or convex QPs. It knows no electricity.
 
-A solve passes through `problem`, `presolve`, `slack_bounds`, `multiplier_bounds`, `kkt`, `cuts`, `squares`, and then
+A solve passes through `problem`, `presolve`, `slack_bounds`, `multiplier_bounds`, `kkt`, `squares`, and then
 `tightening` and `search`, or `price_boxes`. Its answer must pass the last check, which is here.
 """
 

@@ -24,6 +24,8 @@ from stackgrid.optim.matrices import (
 )
 from stackgrid.optim.scaling import SCALINGS, Scaling, divide_rows, row_sizes, typical
 
+_NO_COST = 1e-8  # of a block's largest cost; a smaller one must not set its unit
+
 
 def reduce_problem(problem: Problem) -> Problem:
     """Take out of the followers' LPs what cannot matter, so that they fall apart into small blocks.
@@ -175,7 +177,9 @@ def scale(problem: Problem, scaling: Scaling = SCALINGS[0]) -> Problem:
 
     blocks = followers.blocks[1]
     slopes = followers.prices + followers.hessian
-    costs = typical(np.r_[blocks, blocks[entry_rows(slopes)]], np.r_[followers.cost, slopes.data], size)[blocks]
+    labels, terms = np.r_[blocks, blocks[entry_rows(slopes)]], abs(np.r_[followers.cost, slopes.data])
+    terms[terms < _NO_COST * largest(labels, terms, labels.max(initial=0) + 1)[labels]] = 0
+    costs = typical(labels, terms, size)[blocks]
     rows = row_sizes(followers.own, leader.integer)
     followers = Followers(
         followers.columns,

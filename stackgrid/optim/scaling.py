@@ -19,6 +19,8 @@ from stackgrid.optim.solver import Clock, Solution, Solver
 _NARROWEST = 64  # no column's size exceeds its own bounds by more than this factor
 _LARGEST_ENTRY = 1024  # of a continuous column in a scaled row
 _NEGLIGIBLE = 1e-12  # a limit this small is the rounding error of a substitution
+_FAR = 1e3  # two limits that differ by this factor are not of one size
+_EPSILON = 1e-5  # a limit this small stands for zero, if most are far larger
 _LARGE = 1e5  # the round-off of a few such terms is about 1e-10, a tenth of the precise tolerance
 
 
@@ -32,6 +34,7 @@ class Scaling:
 
     quantile: float
     spread: float
+    errs_large: bool = False
 
     def columns(self, program: Program) -> Array:
         """The size of each column. That of an integer column is 1."""
@@ -42,12 +45,23 @@ class Scaling:
         sizes, row_sizes = _balanced(inner)
         row_groups, groups = components(inner)
         row_limits = np.where(joins, [program.row_lower, program.row_upper], 0) / row_sizes
-        limits = np.r_[program.lower / sizes, program.upper / sizes, row_limits.ravel()]
-        labels = np.r_[groups, groups, row_groups, row_groups]
-        level = typical(labels, np.where(abs(limits) < _NEGLIGIBLE, 0, limits), height + width, self.quantile, np.inf)
-        level = _coupled(program, matrix @ diagonal(sizes), ~joins, groups, level)
+        limits = abs(np.c_[np.array([program.lower, program.upper]) / sizes, row_limits])
+        nil, labels = _as_good_as_zero(limits), np.tile(np.r_[groups, row_groups], 2)
+
+        def levels(counted: Mask) -> Array:
+            own = typical(labels, np.where(counted, limits, 0).ravel(), height + width, self.quantile, np.inf)
+            return _coupled(program, matrix @ diagonal(sizes), ~joins, groups, own)
+
+        level = levels(limits > nil)
+        # A limit may be far smaller than the values, as a `max_export` beside no `max_import` is. What equations force
+        # is not. Too small a size cuts answers off in silence, whereas too large a one fails the last check.
+        if self.errs_large:
+            equations = np.r_[program.lower, program.row_lower] == np.r_[program.upper, program.row_upper]
+            forced = levels((limits > nil) & equations)
+            level = np.where(np.isfinite(forced) & (forced > _FAR * level), forced, level)
+        level = np.where(np.isfinite(level), level, 1)
         reach = np.maximum(abs(program.lower), abs(program.upper))
-        cap = np.exp2(np.log2(np.where(reach > _NEGLIGIBLE, _NARROWEST * reach, np.inf)).round())
+        cap = np.exp2(np.log2(np.where(reach > nil, _NARROWEST * reach, np.inf)).round())
         return np.where(program.integer, 1, np.minimum(sizes * level[groups], cap))
 
 
@@ -62,7 +76,7 @@ class AsWritten(Scaling):
         return np.ones(len(program.cost))
 
 
-SCALINGS = (Scaling(0.5, 128), Scaling(0.1, 8), AsWritten())
+SCALINGS = (Scaling(0.5, 128, errs_large=True), Scaling(0.1, 8), AsWritten())
 """In the order in which they are tried."""
 
 
@@ -103,6 +117,12 @@ def typical(labels: Indices, values: Array, count: int, quantile: float = 0.5, d
     return np.asarray(ranked[np.where(sizes > 0, np.cumsum(sizes) - sizes + ((sizes - 1) * quantile).astype(int), -1)])
 
 
+def _as_good_as_zero(limits: Array) -> float:
+    """The size up to which a limit stands for zero: round-off, or a user's epsilon. It must not size a column."""
+    sizes = abs(limits[np.isfinite(limits) & (limits != 0)])
+    return max(_NEGLIGIBLE, min(_EPSILON, float(np.quantile(sizes, 0.75)) / _FAR if len(sizes) else 0))
+
+
 def _balanced(matrix: Matrix) -> tuple[Array, Array]:
     """Sizes of the columns and of the rows that bring the median entry of each near 1."""
     rows, (height, width) = entry_rows(matrix), matrix.shape
@@ -114,7 +134,7 @@ def _balanced(matrix: Matrix) -> tuple[Array, Array]:
 
 
 def _coupled(program: Program, matrix: Matrix, coupling: Mask, groups: Indices, level: Array) -> Array:
-    """Each group's level, corrected by the rows between groups. It comes in infinite for a group with no limit.
+    """Each group's level, corrected by the rows between groups. It is infinite for as long as nothing shows it.
 
     No term of an equation is much greater than all the others, whatever its own limits allow. And a group with no
     limit is as large as the terms beside it.
@@ -137,7 +157,7 @@ def _coupled(program: Program, matrix: Matrix, coupling: Mask, groups: Indices, 
     for _ in range(3):
         known = np.where(np.isfinite(level), level, 0)
         level = np.where(known > 0, level, typical(group, beside(matrix.data * known[group]), len(level), 0.5, np.inf))
-    return np.where(np.isfinite(level), level, 1)
+    return level
 
 
 def _greatest(labels: Indices, values: Array, count: int) -> Array:
@@ -216,12 +236,7 @@ def sizes_if_large(program: Program) -> Array:
 
     if not is_large(np.where(np.isfinite(ends), ends, 1).max(axis=0), limits[np.isfinite(limits)]):
         return ones  # which spares most programs the work of sizing
-    # Beside such terms, a limit near zero is their round-off.
-    names = "lower", "upper", "row_lower", "row_upper"
-    clean: dict[str, Any] = {
-        name: np.where(abs(at) < ABSOLUTE, 0, at) for name, at in vars(program).items() if name in names
-    }
-    sizes = SCALINGS[0].columns(replace(program, **clean)).clip(min=1)
+    sizes = SCALINGS[0].columns(program).clip(min=1)
     return sizes if is_large(sizes) else ones
 
 

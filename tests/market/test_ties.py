@@ -30,6 +30,11 @@ def test_without_ties_both_profits_agree():
     assert ties_at(game(), [24, 40, 24]) == Ties(True, approx(56 + 10 + 16), True, 0, None, approx(82))
 
 
+def test_a_large_fee_makes_no_tie():
+    ties = ties_at(game(), [24.9, 40, 24.9], **{"leader.tariff.fee": {"min": 1e6, "max": 1e6}})
+    assert (ties.tied_followers, ties.pessimistic_profit - 1e6) == (0, approx(4 * 14.9 + 10 + 4 * 4.9))
+
+
 def test_members_count():
     assert ties_at(game(count=5), [25, 40, 25]).pessimistic_profit == approx(5 * 30)
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 from stackgrid.optim.program import Program
-from stackgrid.optim.scaling import ScaledSolver, sizes_if_large
+from stackgrid.optim.scaling import SCALINGS, ScaledSolver, sizes_if_large, solver_in
 from stackgrid.optim.solver import PRECISE, Solver
 
 
@@ -52,3 +52,21 @@ def test_neither_a_limit_that_never_binds_nor_round_off_sets_a_size():
     assert (sizes_if_large(supply(1).with_rows([[1.0, 0]], -np.inf, 1e12)) == 1).all()
     noisy = supply(1e9).with_rows(np.ones((5, 2)), -1e-9, np.inf)
     assert sizes_if_large(noisy).tolist() == [2**32, 2**32]
+
+
+@pytest.mark.parametrize("scaling", SCALINGS[:2])
+def test_an_epsilon_sizes_a_column_as_zero_does(scaling):
+    def sizes(epsilon):
+        limits = np.array([epsilon, 0, 0]), np.array([40, 40, epsilon])
+        return scaling.columns(
+            Program.linear(sparse.eye_array(1, 3, k=1, format="csr"), (np.zeros(1), np.array([9.0])), limits)
+        ).tolist()
+
+    assert sizes(1e-9) == sizes(0)
+    assert sizes(0)[0] == 32
+
+
+def test_small_costs_get_a_unit_of_their_own():
+    cheap = supply(1).with_objective(np.array([1e-6, 3e-6]))
+    assert type(solver_in(np.ones(2), supply(1))) is Solver
+    assert solver_in(np.ones(2), cheap).program().cost.min() == pytest.approx(1, rel=0.5)
