@@ -126,6 +126,11 @@ def dispatch_cost(dispatch: Dispatch) -> float:
     return float(sum(schedule["cost"].sum() for schedule in dispatch.values() if "cost" in schedule))
 
 
+def largest_power(dispatch: Dispatch) -> float:
+    """The most that any of these devices feeds in or draws."""
+    return max((float(abs(schedule["injection"]).max()) for schedule in dispatch.values()), default=0.0)
+
+
 def read_dispatch(block: pyo.Block) -> Dispatch:
     """The loaded solution: every variable and expression of a device that has one value a step."""
     return {name: read_schedule(device) for name, device in block.device.items()}

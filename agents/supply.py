@@ -31,6 +31,7 @@ from stackgrid.optim.solver import PRECISE, Solution, Solver, solve_pinned
 from stackgrid.scenarios.case import Case, Leader
 from stackgrid.scenarios.device import Window, traits_of
 
+_SAME_SIZE = 128.0  # draws within this factor share a solver
 _HEADROOM = 1024  # a scaled supply's values are about this large, so that HiGHS's tolerance is within the last check's
 
 
@@ -146,8 +147,7 @@ class Supply:
         self.buses: list[str] = list(model.buses)
         self._periods = case.horizon.billing_periods
         self.draw_columns = self.compiled.columns(model.draw.values())
-        self.sizes = (sizes_if_large(self.program) / _HEADROOM).clip(min=1)
-        self._solver = solver_in(self.sizes, self.program, **PRECISE)
+        self._solvers: dict[tuple[bool, float], Solver] = {}
         self.peak_column = self.compiled.columns([model.peak] if case.leader.objective == "peak" else [])
         """The column of the peak where that is the aim, and else none."""
 
@@ -156,24 +156,25 @@ class Supply:
 
         That is the cheapest or, with the aim `peak`, the cheapest at the lowest peak that costs no more than `budget`.
         """
+        solver = self._solver_for(draw)
         if not len(self.peak_column):
-            cheapest = self._solve(self._solver, draw)
+            cheapest = self._solve(solver, draw)
             return Service(cheapest.objective, cheapest.values) if cheapest.status == "optimal" else None
-        if (lowest := self._solve(self._peak_solver, draw)).status != "optimal":
+        if (lowest := self._solve(self._solver_for(draw, peak=True), draw)).status != "optimal":
             return None
 
         def capped(peak: float) -> Solution:
-            self._solver.set_bounds(self.peak_column, -np.inf, peak)
-            return self._solve(self._solver, draw)
+            solver.set_bounds(self.peak_column, -np.inf, peak)
+            return self._solve(solver, draw)
 
         found = lowest_within_budget(capped, self.peak_column.item(), lowest.objective, budget)
         return Service(found.objective, found.values, self._peak_of(found.values)) if len(found.values) else None
 
     def sizes_at(self, power: float) -> Array:
-        """The columns' sizes, without headroom, where the followers draw about `power`."""
+        """The columns' sizes where the followers draw about `power`."""
         lower, upper = self.program.lower.copy(), self.program.upper.copy()
         lower[self.draw_columns], upper[self.draw_columns] = -power, power
-        return sizes_if_large(replace(self.program, lower=lower, upper=upper))
+        return sizes_if_large(replace(self.program, lower=lower, upper=upper), power)
 
     def days(self, service: Service) -> list[SupplyDay]:
         self.compiled.load(service.values)
@@ -206,9 +207,13 @@ class Supply:
             np.bincount(self.peak_column, minlength=len(self.program.cost)).astype(float)
         )
 
-    @cached_property
-    def _peak_solver(self) -> Solver:
-        return solver_in(self.sizes, self.peak_program, **PRECISE)
+    def _solver_for(self, draw: Array, peak: bool = False) -> Solver:
+        """The solver of the cost, or of the `peak`, that is scaled for draws of about this size."""
+        power = _SAME_SIZE ** np.ceil(np.emath.logn(_SAME_SIZE, abs(draw).max(initial=_SAME_SIZE)))
+        if (peak, power) not in self._solvers:
+            sizes = (self.sizes_at(power) / _HEADROOM).clip(min=1)
+            self._solvers[peak, power] = solver_in(sizes, self.peak_program if peak else self.program, **PRECISE)
+        return self._solvers[peak, power]
 
     def _peak_of(self, values: Array) -> float:
         """The peak that a schedule reaches, which may lie below its column's value."""
@@ -271,8 +276,7 @@ class ElasticSupply:
     def __init__(self, supply: Supply, penalty: float, program: Program | None = None) -> None:
         """`program` stands in for the supply's own: the same columns, under another objective or relaxed."""
         program = program or supply.program
-        sizes = np.r_[supply.sizes, np.tile(supply.sizes[supply.draw_columns], 2)]
-        self.solver = solver_in(sizes, with_targets(program, supply.draw_columns, 0.0, penalty), **PRECISE)
+        self.solver = Solver(with_targets(program, supply.draw_columns, 0.0, penalty), **PRECISE)
         self.link = len(program.row_lower) + np.arange(len(supply.draw_columns), dtype=np.int32)
 
     def serve(self, draw: Array) -> Solution:

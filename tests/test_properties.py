@@ -200,3 +200,17 @@ def test_a_committed_unit_with_a_quadratic_cost_is_solved_in_any_units(method, u
         return play(game, method).summary["total_cost"] / money
 
     assert total_cost(unit, money) == pytest.approx(total_cost(1, 1), rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", [1, 4])
+def test_a_limit_that_never_binds_may_be_of_any_size(seed):
+    def figures(limit):
+        game = sized_game(seed, ())
+        game["leader"]["devices"]["grid"] |= {"max_import": limit, "max_export": limit, "demand_charge": 9}
+        game["leader"]["devices"]["peaker"]["max_power"] = limit
+        for follower in game["followers"].values():
+            follower["max_import"] = limit
+        plan = stackgrid.run(game, verify=False)
+        return plan.summary["leader_profit"], stackgrid.stress(plan, samples=2).summary["leader_profit"]["mean"]
+
+    assert figures(1e12) == pytest.approx(figures(1e3))

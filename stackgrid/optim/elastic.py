@@ -180,12 +180,15 @@ def as_good_as(program: Program, values: Array) -> Program:
     return linear.with_rows(cost[None], -np.inf, (cost * values).sum() + 1e-12 * np.abs(cost * values).sum())
 
 
-def minimise_in_turn(program: Program, objectives: Sequence[Array | Program], integer: bool = False) -> Array | None:
+def minimise_in_turn(
+    program: Program, objectives: Sequence[Array | Program], integer: bool = False, usual: float = 0
+) -> Array | None:
     """The lexicographic minimum, or None if there is no point. Integers are relaxed unless `integer`.
 
-    An objective is a cost for each column, or a program whose objective is taken, squares and all.
+    An objective is a cost for each column, or a program whose objective is taken, squares and all. A program whose
+    `usual` values are large is scaled.
     """
-    sizes, program = sizes_if_large(program), program if integer else program.relaxed()
+    sizes, program = sizes_if_large(program, usual), program if integer else program.relaxed()
     parts = [(each.cost, each.squares) if isinstance(each, Program) else (each, None) for each in objectives]
     stages = [program.with_objective(np.r_[c, np.zeros(len(sizes) - len(c))], squares) for c, squares in parts]
     if (sizes == 1).all():
@@ -222,10 +225,12 @@ def _minimise_stages(stages: Sequence[Program]) -> Array | None:
     return values
 
 
-def minimise_breach_first(program: Program, objectives: Sequence[Array | Program], rows: Indices) -> Array | None:
+def minimise_breach_first(
+    program: Program, objectives: Sequence[Array | Program], rows: Indices, usual: float = 0
+) -> Array | None:
     """As `minimise_in_turn`, where `rows` may be broken, by as little as possible."""
     elastic = with_slack(program.with_objective(np.zeros_like(program.cost)), rows)
-    values = minimise_in_turn(elastic, [elastic, *objectives])
+    values = minimise_in_turn(elastic, [elastic, *objectives], usual=usual)
     return None if values is None else values[: len(program.cost)]
 
 

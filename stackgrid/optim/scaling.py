@@ -21,6 +21,7 @@ _LARGEST_ENTRY = 1024  # of a continuous column in a scaled row
 _NEGLIGIBLE = 1e-12  # a limit this small is the rounding error of a substitution
 _FAR = 1e3  # two limits that differ by this factor are not of one size
 _EPSILON = 1e-5  # a limit this small stands for zero, if most are far larger
+_ABOVE_USUAL = 8
 _LARGE = 1e5  # the round-off of a few such terms is about 1e-10, a tenth of the precise tolerance
 
 
@@ -226,17 +227,19 @@ class ScaledSolver(Solver):
         return super().duals() * self._unit / self._row_sizes
 
 
-def sizes_if_large(program: Program) -> Array:
-    """The size of each column, or all ones where no term is so large that its round-off nears HiGHS's tolerance."""
-    ones, ends = np.ones(len(program.cost)), abs(np.array([program.lower, program.upper]))
-    limits, entries = abs(np.r_[program.row_lower, program.row_upper]), abs(program.matrix.data)
+def sizes_if_large(program: Program, usual: float) -> Array:
+    """The size of each column, or all ones where no term is so large that its round-off nears HiGHS's tolerance.
 
-    def is_large(columns: Array, *more: Array) -> bool:
-        return bool(np.r_[columns, entries * columns[program.matrix.indices], *more].max(initial=0) > _LARGE)
+    No size is far above `usual`, the size of the values that matter. A limit that never binds may be of any size.
+    """
+    ones, most = np.ones(len(program.cost)), np.exp2(np.ceil(np.log2(max(_ABOVE_USUAL * usual, 1))))
 
-    if not is_large(np.where(np.isfinite(ends), ends, 1).max(axis=0), limits[np.isfinite(limits)]):
+    def is_large(sizes: Array) -> bool:
+        return bool(np.r_[sizes, abs(program.matrix.data) * sizes[program.matrix.indices]].max(initial=0) > _LARGE)
+
+    if not is_large(np.minimum(np.maximum(abs(program.lower), abs(program.upper)), most)):
         return ones  # which spares most programs the work of sizing
-    sizes = SCALINGS[0].columns(program).clip(min=1)
+    sizes = SCALINGS[0].columns(program).clip(1, most)
     return sizes if is_large(sizes) else ones
 
 

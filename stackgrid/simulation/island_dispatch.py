@@ -211,7 +211,8 @@ class RedispatchProblem:
                 self._equate((parties[0].sender, name), column)
         self._program = program = builder.program()
         integer = np.isin(np.arange(len(program.cost)), self._binaries + self._integers)
-        self._solver = solver_in(sizes_if_large(replace(program, integer=integer)), program, **OPTIONS)
+        wished = sum(party.count * abs(bid.wish) for party in parties for bid in party.bids.values())
+        self._solver = solver_in(sizes_if_large(replace(program, integer=integer), wished), program, **OPTIONS)
 
     def correct(self, check: GridCheck) -> None:
         """Scale a network model's limits by the check's allowances, and have its buses supply the losses as well."""

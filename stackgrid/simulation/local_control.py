@@ -57,7 +57,7 @@ class PeriodModel:
     `flows` are those of which `power`, the variable that it bids, is made.
     """
 
-    def __init__(self, behaviour: Behaviour, power: str, period: Period, emergency: bool) -> None:
+    def __init__(self, behaviour: Behaviour, power: str, period: Period, emergency: bool, usual: float) -> None:
         name, whole, step = behaviour.name, behaviour.window, period.step
         model = pyo.ConcreteModel()
         model.entry, model.device = pyo.Var(pyo.Any, dense=False), pyo.Block([name])
@@ -85,7 +85,7 @@ class PeriodModel:
         self.columns = {key: column for column, key in enumerate(own)}
         self.integers = np.flatnonzero(compiled.program.integer).astype(np.int32)
         self.program = program = compiled.program.relaxed()
-        self.sizes = sizes_if_large(compiled.program)
+        self.sizes = sizes_if_large(compiled.program, usual)
         ranges = list(zip(program.lower[self.integers], program.upper[self.integers], strict=True))
         if not prod(high - low + 1 for low, high in ranges) <= MAX_MODES:
             raise InputError(f"The device {name} has more than {MAX_MODES} on/off states a step: too many to replay.")
@@ -179,8 +179,11 @@ class LocalController:
     It bids on one `port`: that of its `injection`, or for a device without one, such as a gas boiler, its last.
     """
 
-    def __init__(self, name: str, device: Device, plan: Mapping[str, Array], horizon: Horizon, leader: bool) -> None:
-        self.name, self.device, self.plan, self._horizon = name, device, plan, horizon
+    def __init__(
+        self, name: str, device: Device, plan: Mapping[str, Array], horizon: Horizon, leader: bool, usual: float
+    ) -> None:
+        """`usual` is the largest power that its owner plans for any device, by which its programs are scaled."""
+        self.name, self.device, self.plan, self._horizon, self._usual = name, device, plan, horizon, usual
         self.behaviour, self.ports = Behaviour(device, horizon, leader, name), ports_of(device)
         self.port = next((port for port in self.ports if port.power == "injection"), self.ports[-1])
         self._power, self._idle = self.port.power, {self.port.power: 0.0}
@@ -410,9 +413,9 @@ class LocalController:
         emergency = self._outage or not self.behaviour.narrowed.any()
         if (key := (period.step, period.hours, period.offset > 0, emergency)) not in self._compiled:
             try:
-                self._compiled[key] = PeriodModel(self.behaviour, self._power, period, emergency)
+                self._compiled[key] = PeriodModel(self.behaviour, self._power, period, emergency, self._usual)
             except InputError:  # its equations for a plan may be written for the whole horizon only
-                self._compiled[key] = PeriodModel(self.behaviour, self._power, period, True)
+                self._compiled[key] = PeriodModel(self.behaviour, self._power, period, True, self._usual)
         return self._compiled[key]
 
 

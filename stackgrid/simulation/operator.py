@@ -13,6 +13,7 @@ import numpy as np
 from stackgrid.agents.devices.load import Load
 from stackgrid.agents.devices.renewable import Renewable
 from stackgrid.agents.messages import Question, Reply
+from stackgrid.agents.portfolio import largest_power
 from stackgrid.agents.products import Products
 from stackgrid.agents.reserves import RESERVE_HOURS
 from stackgrid.arrays import Array
@@ -168,7 +169,10 @@ class Customer(Owner):
             for carrier, taken in zip(products.carriers, others, strict=True):
                 devices[f"{carrier} import"] = Load(power=taken.clip(min=0), carrier=carrier)
                 dispatch[f"{carrier} import"] = {"injection": -taken}
-        self.devices = [LocalController(name, d, dispatch[name], case.horizon, False) for name, d in devices.items()]
+        usual = largest_power(dispatch)
+        self.devices = [
+            LocalController(name, d, dispatch[name], case.horizon, False, usual) for name, d in devices.items()
+        ]
         self._limits_exports = any(each.behaviour.traits.export_from is not None for each in self.devices)
 
     def receive(self, question: Question) -> Reply:
@@ -208,8 +212,9 @@ class Operator(Owner):
         self._case, self._schedule, self._areas, self._round = case, schedule, Areas(case), 0
         self._draws: dict[tuple[str, ...], ScheduledDraw] = {}
         self._at_bus: dict[str, list[LocalController]] = defaultdict(list)
+        usual = largest_power(schedule.dispatch)
         self.devices = [
-            LocalController(name, device, schedule.dispatch[name], case.horizon, True)
+            LocalController(name, device, schedule.dispatch[name], case.horizon, True, usual)
             for name, device in case.leader.devices.items()
         ]
         for each in self.devices:
@@ -395,4 +400,5 @@ def allows(ahead: Coupling, injections: Mapping[str, float]) -> bool:
     for name, column in ahead.columns.items():
         lower[column] = upper[column] = injections[name]
     program = replace(ahead.program, lower=lower, upper=upper)
-    return solver_in(sizes_if_large(program), program, **OPTIONS).solve().status == "optimal"
+    demand = abs(program.row_lower[program.row_lower == program.row_upper]).max(initial=0)
+    return solver_in(sizes_if_large(program, demand), program, **OPTIONS).solve().status == "optimal"

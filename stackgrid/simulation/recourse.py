@@ -16,7 +16,7 @@ from pyomo.repn import generate_standard_repn
 
 from stackgrid.agents.devices.behaviour import Behaviour
 from stackgrid.agents.follower_model import build_site, draw_of, fix_draw
-from stackgrid.agents.portfolio import Dispatch, read_dispatch, schedule_parts
+from stackgrid.agents.portfolio import Dispatch, largest_power, read_dispatch, schedule_parts
 from stackgrid.agents.products import Products
 from stackgrid.agents.strategies.base import strategy_of
 from stackgrid.agents.supply import Supply, SupplyDay
@@ -112,7 +112,7 @@ class Recourse:
 
         model = join(case, roster_of(case), build_follower, scheduled=False)
         _pin_past(model.leader, so_far.outcome.dispatch, past)
-        missed = self._objectives(model, case, steady).load_best(past > 0)
+        missed = self._objectives(model, case, steady).load_best(past > 0, largest_power(plan.dispatch))
         settled = self._read(model, day, steady, so_far, past)
         return replace(settled, missed=missed or so_far.missed)
 
@@ -269,8 +269,8 @@ class _Objectives:
                     departures = (self.distance(p, plan[name][part][t]) for t, p in block.component(part).items())
                     self.add(side, "departure", weight * sum(departures))
 
-    def load_best(self, has_past: bool) -> bool:
-        """Solve, and return whether some device had to break a limit of its own."""
+    def load_best(self, has_past: bool, power: float) -> bool:
+        """Solve, and return whether some device had to break a limit of its own. The leader plans for about `power`."""
         variables = [variable for terms in self._terms.values() for variable, _ in terms]
         compiled = Compiled(self._model, keep=variables, objectives=[sum(terms) for terms in self._squares.values()])
         program, curved = compiled.program, dict(zip(self._squares, compiled.objectives, strict=True))
@@ -283,10 +283,10 @@ class _Objectives:
             columns = compiled.columns(variable for variable, _ in self._terms[key])
             cost = np.bincount(columns, [weight for _, weight in self._terms[key]], len(program.cost)).astype(float)
             objectives.append(program.with_objective(cost, curved[key].squares if key in curved else None))
-        values = minimise_in_turn(program, objectives)
+        values = minimise_in_turn(program, objectives, usual=power)
         if missed := values is None:
             rows = [row for row, rule in enumerate(compiled.constraints) if hasattr(rule.parent_block(), "injection")]
-            values = minimise_breach_first(program, objectives, np.array(rows, dtype=np.int32))
+            values = minimise_breach_first(program, objectives, np.array(rows, dtype=np.int32), power)
         if values is None:
             raise SolverError(f"{self._model.name}: the true day has no schedule at all, even with load unserved.")
         compiled.load(values, check=False)  # they were checked against the relaxed or elastic program that they solve

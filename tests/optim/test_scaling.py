@@ -44,14 +44,14 @@ def test_every_change_gives_the_same_values_and_duals_as_without_scaling():
 
 
 def test_only_a_large_program_is_sized():
-    assert sizes_if_large(supply(1000)).tolist() == [1, 1]
-    assert sizes_if_large(supply(1e9)).tolist() == [2**32, 2**32]
+    assert sizes_if_large(supply(1000), 5e3).tolist() == [1, 1]
+    assert sizes_if_large(supply(1e9), 5e9).tolist() == [2**32, 2**32]
 
 
 def test_neither_a_limit_that_never_binds_nor_round_off_sets_a_size():
-    assert (sizes_if_large(supply(1).with_rows([[1.0, 0]], -np.inf, 1e12)) == 1).all()
+    assert sizes_if_large(supply(1e12), 5).tolist() == [1, 1]
     noisy = supply(1e9).with_rows(np.ones((5, 2)), -1e-9, np.inf)
-    assert sizes_if_large(noisy).tolist() == [2**32, 2**32]
+    assert sizes_if_large(noisy, 5e9).tolist() == [2**32, 2**32]
 
 
 @pytest.mark.parametrize("scaling", SCALINGS[:2])
