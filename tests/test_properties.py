@@ -164,6 +164,12 @@ def test_an_epsilon_in_place_of_a_zero_changes_no_optimum(where, epsilon, factor
         assert_same_optimum(*games, method)
 
 
+@pytest.mark.parametrize("unit", [1e8, 1e-6])
+@pytest.mark.parametrize("seed", [3, 5])
+def test_prices_or_powers_that_are_all_tiny_are_no_epsilons(seed, unit):
+    assert_same_optimum(sized_game(seed, (), 1000), sized_game(seed, (), 1000, unit), "exact")
+
+
 def test_round_off_in_the_least_purchase_does_not_cap_the_profit_of_direct_control():
     def hub(factor):
         tank = {"type": "battery", "carrier": "heat", "max_energy": 6.0562, "cyclic": True, "max_charge": 2.632}

@@ -167,8 +167,12 @@ def _normalised(matrix: Matrix, blocks: Indices) -> Matrix:
 
 def scale(problem: Problem, scaling: Scaling = SCALINGS[0]) -> Problem:
     """Scale a bilevel problem: its columns and rows as one program, and the costs of each block by their own size."""
-    size = len(problem.leader.cost)
-    problem = problem.substitute(np.ones(size, dtype=bool), diagonal(scaling.columns(problem.joint)), np.zeros(size))
+    size, sizes = len(problem.leader.cost), scaling.columns(problem.joint)
+    # However small a price's bounds are, they are no epsilon: it multiplies quantities that may be as large.
+    reach = np.maximum(abs(problem.leader.lower), abs(problem.leader.upper))
+    tiny = (column_counts(problem.followers.prices) > 0) & (reach > 0) & (reach < sizes / 1024)
+    sizes[tiny] = np.exp2(np.log2(reach[tiny]).round())
+    problem = problem.substitute(np.ones(size, dtype=bool), diagonal(sizes), np.zeros(size))
     leader, followers = problem.leader, problem.followers
 
     rows = row_sizes(leader.matrix, leader.integer)
