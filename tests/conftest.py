@@ -1,5 +1,7 @@
+import gc
 import json
 import os
+import warnings
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -19,6 +21,14 @@ def shared():
         return root / name
 
     return find
+
+
+@pytest.fixture(scope="module")
+def collects_sockets():
+    """Free the sockets that a library leaves open, or a later test that counts its warnings would get theirs."""
+    yield
+    with warnings.catch_warnings(action="ignore", category=ResourceWarning):
+        gc.collect()
 
 
 @pytest.fixture

@@ -49,7 +49,7 @@ def told(study, folder, *given, **keys):
     with pytest.warns(StackgridWarning) as caught:
         study(*given, out=folder, **keys)
     warnings, page = stackgrid.open_run(folder).summary["warnings"], (folder / "report.html").read_text("utf-8")
-    assert sorted(warnings) == sorted(str(said.message) for said in caught)
+    assert sorted(warnings) == sorted(str(said.message) for said in caught if said.category is StackgridWarning)
     assert all(escape(warning) in page for warning in warnings)
     return warnings
 

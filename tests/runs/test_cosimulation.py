@@ -23,6 +23,8 @@ FORECAST = [4, 6, 12, 8] * 2
 KINDS = {"utility": "Leader", "farm": "Follower", "homes": "Follower"}
 TWO_DAYS = {"days": 2, "method": "exact"}
 
+pytestmark = pytest.mark.usefixtures("collects_sockets")
+
 
 def assert_same_run(result, expected):
     for table in ("steps", "storage", "bills", "dispatch"):

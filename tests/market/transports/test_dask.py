@@ -9,6 +9,8 @@ from tests.market.transports.games import GAME, assert_same, play
 
 distributed = pytest.importorskip("distributed")
 
+pytestmark = pytest.mark.usefixtures("collects_sockets")
+
 
 @pytest.fixture(scope="module")
 def dask():
